@@ -1,0 +1,67 @@
+//! A buddy allocator for page frames.
+//!
+//! It works on frame numbers and on [`Page`] descriptors that the caller supplies. It never
+//! touches the frames themselves, so they may be of any size and need not be mapped.
+//!
+//! ```
+//! use flagstone_buddy::{Buddy, Region, Request, Zone};
+//!
+//! static BUDDY: Buddy = Buddy::new();
+//!
+//! // A kernel takes these two from its early allocator.
+//! let descriptors = Box::leak(Box::new_uninit_slice(1024));
+//! let region = Box::leak(Box::new(Region::new(0x4_0000, descriptors, 0, Zone::Normal)?));
+//!
+//! BUDDY.add(region)?;
+//! BUDDY.release(0x4_0100..0x4_0400)?; // the first 256 frames stay reserved
+//!
+//! let block = BUDDY.alloc(3, Request::default())?;
+//! assert_eq!(block.frame() % 8, 0);
+//! assert_eq!(BUDDY.free_pages(), 768 - 8);
+//! // SAFETY: the block came from this allocator and is no longer in use.
+//! unsafe { BUDDY.free(block, None)? };
+//! # Ok::<(), flagstone_buddy::Error>(())
+//! ```
+//!
+//! # How it works
+//!
+//! A block of order *n* is 2ⁿ frames, starting at a multiple of 2ⁿ. Its buddy is the other half
+//! of the block of order *n* + 1 around it. Allocation halves a larger block until it fits, and
+//! freeing joins a block with its buddy for as long as that is free too.
+//!
+//! ```text
+//! node ─┬─ zone Normal ─┬─ order 0 ── page ── page      CPU 0 ── page ── page ── page
+//!       │               ├─ ...                          CPU 1 ── page
+//!       │               └─ order 10 ─ block
+//!       └─ zone DMA
+//! ```
+//!
+//! A block never leaves its [`Region`], and so never spans a hole or the edge of a zone or node.
+//!
+//! # Locks and interrupts
+//!
+//! Each zone has a spin lock, and so has each CPU's list; the CPU's is taken first. None of them
+//! masks interrupts: if a handler allocates, mask interrupts around every call.
+
+#![no_std]
+
+mod allocator;
+mod error;
+mod list;
+mod page;
+mod per_cpu;
+mod region;
+mod zone;
+
+pub use allocator::{Buddy, Request};
+pub use error::Error;
+pub use page::{Page, State};
+pub use per_cpu::CpuPages;
+pub use region::Region;
+pub use zone::{Zone, ZoneInfo};
+
+/// The order of the largest block: 1,024 frames.
+pub const MAX_ORDER: u8 = 10;
+
+/// How many NUMA nodes there can be.
+pub const MAX_NODES: usize = 8;

@@ -1,0 +1,173 @@
+//! The descriptor that each frame has.
+
+use core::cell::UnsafeCell;
+use core::fmt;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use crate::Zone;
+use crate::list::Links;
+use crate::zone::ZoneId;
+
+/// Frame numbers are below this: 52 bits of address with 4 KiB pages.
+pub(crate) const FRAME_LIMIT: u64 = 1 << 40;
+
+/// What a frame is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum State {
+    /// It has never been released to the allocator.
+    Reserved,
+    /// It lies in a block, after the block's first frame.
+    Inside,
+    /// It is free, on a CPU's list.
+    PerCpu,
+    /// It starts a free block of this order.
+    Free(u8),
+    /// It starts an allocated block of this order.
+    Allocated(u8),
+}
+
+impl State {
+    /// One byte, so that a neighbour reads the state and the order together.
+    const fn encode(self) -> u8 {
+        match self {
+            Self::Reserved => 0,
+            Self::Inside => 1,
+            Self::PerCpu => 2,
+            Self::Free(order) => 0x10 | order,
+            Self::Allocated(order) => 0x20 | order,
+        }
+    }
+
+    const fn decode(byte: u8) -> Self {
+        match byte {
+            0 => Self::Reserved,
+            1 => Self::Inside,
+            2 => Self::PerCpu,
+            0x20.. => Self::Allocated(byte & 0xf),
+            _ => Self::Free(byte & 0xf),
+        }
+    }
+}
+
+/// The part of a descriptor that is lent to whoever holds the frame.
+#[repr(C)]
+struct Payload {
+    kept: [MaybeUninit<u64>; 5],
+    links: MaybeUninit<Links>,
+}
+
+/// The 64-byte descriptor of one frame: 8 bytes for the allocator, 56 for the frame's holder.
+#[doc(alias = "struct page")]
+#[repr(C, align(64))]
+pub struct Page {
+    payload: UnsafeCell<Payload>,
+    frame_low: u32,
+    frame_high: u8,
+    zone: ZoneId,
+    /// The order of the largest block around this frame that lies inside its region.
+    max_order: u8,
+    /// Changed by the block's holder, or under the lock of the list that the block is on.
+    state: AtomicU8,
+}
+
+const _: () = assert!(size_of::<Page>() == 64);
+
+// SAFETY: the header is immutable or atomic. The payload is reached only through raw pointers,
+// by the frame's holder or under the lock of the list that the frame is on.
+unsafe impl Sync for Page {}
+// SAFETY: the links point at other descriptors, which any thread may use.
+unsafe impl Send for Page {}
+
+impl Page {
+    pub(crate) fn reserved(frame: usize, zone: ZoneId, max_order: u8) -> Self {
+        let kept = [MaybeUninit::zeroed(); 5];
+        Self {
+            payload: UnsafeCell::new(Payload { kept, links: MaybeUninit::zeroed() }),
+            frame_low: frame as u32,
+            frame_high: (frame as u64 >> 32) as u8,
+            zone,
+            max_order,
+            state: AtomicU8::new(State::Reserved.encode()),
+        }
+    }
+
+    /// The frame's number.
+    #[doc(alias = "page_to_pfn")]
+    #[inline]
+    pub fn frame(&self) -> usize {
+        (u64::from(self.frame_high) << 32 | u64::from(self.frame_low)) as usize
+    }
+
+    /// The frame's NUMA node.
+    #[inline]
+    pub fn node(&self) -> usize {
+        self.zone.node()
+    }
+
+    /// The frame's zone.
+    pub fn zone(&self) -> Zone {
+        self.zone.zone()
+    }
+
+    /// What the frame is doing. Unless the caller holds the frame, that can change at any time.
+    #[inline]
+    pub fn state(&self) -> State {
+        State::decode(self.state.load(Relaxed))
+    }
+
+    /// The 56 bytes that the frame's holder may use as it likes. They start as zeros. The
+    /// allocator never touches the first 40, and keeps links in the rest while the frame is free.
+    #[inline]
+    pub fn payload(&self) -> NonNull<[u64; 7]> {
+        NonNull::from(&self.payload).cast()
+    }
+
+    #[inline]
+    pub(crate) fn is(&self, state: State) -> bool {
+        self.state.load(Relaxed) == state.encode()
+    }
+
+    #[inline]
+    pub(crate) fn set(&self, state: State) {
+        self.state.store(state.encode(), Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn zone_id(&self) -> ZoneId {
+        self.zone
+    }
+
+    #[inline]
+    pub(crate) fn max_order(&self) -> u8 {
+        self.max_order
+    }
+
+    #[inline]
+    pub(crate) fn links(&self) -> *mut Links {
+        // SAFETY: this only computes the address of a field of `self`.
+        unsafe { (&raw mut (*self.payload.get()).links).cast() }
+    }
+
+    /// The descriptor of the other half of the block of `order + 1` around this frame.
+    ///
+    /// # Safety
+    /// `order` is below `max_order`.
+    #[inline]
+    pub(crate) unsafe fn buddy(&self, order: u8) -> &'static Page {
+        let low = self.frame_low as isize;
+        let address =
+            (&raw const *self).addr().wrapping_add_signed(((low ^ 1 << order) - low) * 64);
+        // SAFETY: the larger block lies inside the region, whose descriptors are one static slice
+        // that `Region::new` exposed.
+        unsafe { &*core::ptr::with_exposed_provenance(address) }
+    }
+}
+
+impl fmt::Debug for Page {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "Page({:#x}, {:?})", self.frame(), self.state())
+    }
+}

@@ -1,0 +1,192 @@
+//! One zone's free lists: splitting and merging.
+
+use crate::list::List;
+use crate::{Error, MAX_NODES, MAX_ORDER, Page, State};
+
+const ORDERS: usize = MAX_ORDER as usize + 1;
+
+/// How many zones there are over all nodes.
+pub(crate) const ZONES: usize = 2 * MAX_NODES;
+
+/// A class of memory. A request for [`Normal`](Self::Normal) falls back on [`Dma`](Self::Dma).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Zone {
+    /// Frames that every device can reach.
+    Dma,
+    /// All other frames.
+    #[default]
+    Normal,
+}
+
+/// A zone of one node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct ZoneId(u8);
+
+impl ZoneId {
+    #[inline]
+    pub(crate) fn new(node: usize, zone: Zone) -> Result<Self, Error> {
+        if node < MAX_NODES {
+            Ok(Self(node as u8 * 2 + zone as u8))
+        } else {
+            Err(Error::BadNode(node))
+        }
+    }
+
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        (0..ZONES as u8).map(Self)
+    }
+
+    #[inline]
+    pub(crate) fn index(self) -> usize {
+        usize::from(self.0) % ZONES
+    }
+
+    #[inline]
+    pub(crate) fn node(self) -> usize {
+        self.index() / 2
+    }
+
+    #[inline]
+    pub(crate) fn zone(self) -> Zone {
+        if self.0 & 1 == 0 { Zone::Dma } else { Zone::Normal }
+    }
+
+    /// The zone to try when this one has nothing.
+    #[inline]
+    pub(crate) fn lower(self) -> Option<Self> {
+        (self.zone() == Zone::Normal).then(|| Self(self.0 - 1))
+    }
+}
+
+/// A zone's figures at one moment, in frames.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ZoneInfo {
+    /// The node that it is on.
+    pub node: usize,
+    /// Which of the node's zones it is.
+    pub zone: Zone,
+    /// Frames that have been released to it.
+    pub managed: usize,
+    /// Free frames, those on CPUs' lists included.
+    pub free: usize,
+    /// Frames kept for requests that may use the reserve.
+    pub reserve: usize,
+    /// Free blocks of each order, as in Linux's `/proc/buddyinfo`.
+    pub free_blocks: [usize; ORDERS],
+}
+
+/// Invariant: `lists[n]` holds exactly the zone's pages whose state is `Free(n)`.
+#[doc(alias = "free_area")]
+pub(crate) struct FreeArea {
+    lists: [List; ORDERS],
+    free: usize,
+}
+
+impl FreeArea {
+    pub(crate) const EMPTY: Self = Self { lists: [List::EMPTY; ORDERS], free: 0 };
+
+    #[inline]
+    pub(crate) fn free(&self) -> usize {
+        self.free
+    }
+
+    pub(crate) fn free_blocks(&self) -> [usize; ORDERS] {
+        self.lists.each_ref().map(List::len)
+    }
+
+    /// Takes a block, splitting the smallest larger one if need be, and leaves at least `floor`
+    /// frames free.
+    #[inline]
+    pub(crate) fn take(&mut self, order: u8, floor: usize) -> Option<&'static Page> {
+        if self.free < floor.saturating_add(1 << order) {
+            return None;
+        }
+        let mut size = order;
+        let block = loop {
+            match self.lists.get_mut(usize::from(size))?.pop_front() {
+                Some(block) => break block,
+                None => size += 1,
+            }
+        };
+        while size > order {
+            size -= 1;
+            // SAFETY: the upper half is part of the free block, so it is in the region and unused.
+            unsafe { self.insert(block.buddy(size), size) };
+        }
+        block.set(State::Allocated(order));
+        self.free -= 1 << order;
+        Some(block)
+    }
+
+    /// Takes `block` if it is a free block of the top order.
+    ///
+    /// # Safety
+    /// The page belongs to this zone.
+    pub(crate) unsafe fn take_top(&mut self, block: &Page) {
+        if block.is(State::Free(MAX_ORDER)) {
+            // SAFETY: by the invariant, a page of this zone in that state is on that list.
+            unsafe { self.lists[ORDERS - 1].remove(block) };
+            block.set(State::Allocated(MAX_ORDER));
+            self.free -= 1 << MAX_ORDER;
+        }
+    }
+
+    /// Frees a block, merging it with its buddy for as long as that is free.
+    ///
+    /// # Safety
+    /// The block belongs to this zone, is on no list, and is not in use.
+    #[inline]
+    pub(crate) unsafe fn put(&mut self, mut block: &'static Page, mut order: u8) {
+        self.free += 1 << order;
+        let max_order = block.max_order().min(MAX_ORDER);
+        while order < max_order {
+            // SAFETY: the order is below `max_order`, which every page of the larger block shares.
+            let buddy = unsafe { block.buddy(order) };
+            if !buddy.is(State::Free(order)) {
+                break;
+            }
+            // SAFETY: the buddy shares the block's region, so by the invariant it is on this list.
+            unsafe { self.lists[usize::from(order)].remove(buddy) };
+            let (lower, upper) =
+                if core::ptr::from_ref(buddy) < block { (buddy, block) } else { (block, buddy) };
+            upper.set(State::Inside);
+            block = lower;
+            order += 1;
+        }
+        // SAFETY: the caller's promise, and the buddies are off their lists.
+        unsafe { self.insert(block, order) };
+    }
+
+    /// # Safety
+    /// As for [`put`](Self::put).
+    #[inline]
+    unsafe fn insert(&mut self, block: &'static Page, order: u8) {
+        block.set(State::Free(order));
+        // SAFETY: the caller's promise.
+        unsafe { self.lists[usize::from(order)].push_front(block) };
+    }
+
+    pub(crate) fn validate(&self, zone: ZoneId) -> Result<(), &'static str> {
+        let mut free = 0;
+        for (order, list) in (0..).zip(&self.lists) {
+            free += list.len() << order;
+            list.validate(|block| {
+                if !block.is(State::Free(order)) || block.zone_id() != zone {
+                    return Err("a block is on the wrong list");
+                }
+                if block.frame() % (1 << order) != 0 || order > block.max_order() {
+                    return Err("a block is misaligned or leaves its region");
+                }
+                // SAFETY: the order is below `max_order`.
+                if order < block.max_order() && unsafe { block.buddy(order) }.is(State::Free(order))
+                {
+                    return Err("two free buddies are not merged");
+                }
+                Ok(())
+            })?;
+        }
+        if free == self.free { Ok(()) } else { Err("a zone's free count differs from its lists") }
+    }
+}

@@ -1,0 +1,36 @@
+# shellcheck shell=bash
+# Sourced by every script: where things are, and the tools that scripts/setup unpacked.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+TOOLS=$ROOT/target/tools
+TRIPLE=aarch64-unknown-none-softfloat
+export ROOT TOOLS TRIPLE
+export PATH=$PATH:$TOOLS/bin:${CARGO_HOME:-$HOME/.cargo}/bin
+
+say() { printf '%s: %s\n' "${0##*/}" "$*" >&2; }
+die() { say "$@"; exit 1; }
+have() { command -v "$1" >/dev/null; }
+
+# Where scripts/setup builds core and alloc when rustup cannot supply them.
+own_sysroot() { echo "$TOOLS/sysroot-$(cd "$ROOT" && rustc --version | cut -d' ' -f2)"; }
+
+# Runs a cargo command for the bare target.
+bare_cargo() (
+    cd "$ROOT" || exit
+    if [[ -d $(own_sysroot) ]]; then
+        set -- "$1" --config "target.$TRIPLE.rustflags=['--sysroot', '$(own_sysroot)']" "${@:2}"
+    fi
+    cargo "$1" --target "$TRIPLE" "${@:2}"
+)
+
+# Prints the name of a gdb that knows AArch64 and Python, if there is one.
+find_gdb() {
+    local gdb
+    for gdb in ${GDB:+"$GDB"} gdb-multiarch aarch64-elf-gdb aarch64-linux-gnu-gdb gdb; do
+        if have "$gdb" && "$gdb" -nx -batch -ex 'python gdb.execute("set architecture aarch64")' &>/dev/null; then
+            echo "$gdb"
+            return
+        fi
+    done
+    return 1
+}
