@@ -211,12 +211,7 @@ impl<R: RelaxStrategy> Buddy<R> {
     /// Allocates `count` adjacent blocks of the top order, the first at a multiple of `align`
     /// frames. The search takes time in proportion to the zone's size.
     #[doc(alias = "alloc_contig_pages")]
-    pub fn alloc_run(
-        &self,
-        count: usize,
-        align: usize,
-        request: Request,
-    ) -> Result<&'static Page, Error> {
+    pub fn alloc_run(&self, count: usize, align: usize, request: Request) -> Result<&'static Page, Error> {
         if count == 0 || !align.is_power_of_two() {
             return Err(Error::BadRange);
         }
@@ -371,8 +366,7 @@ fn free_run(region: &Region, len: usize, align: usize) -> Option<&'static [Page]
     let mut start = region.frames().start;
     loop {
         start = start.checked_next_multiple_of(align)?;
-        let run = Some(region.pages_in(&(start..start.checked_add(len)?)))
-            .filter(|run| run.len() == len)?;
+        let run = Some(region.pages_in(&(start..start.checked_add(len)?))).filter(|run| run.len() == len)?;
         match run.iter().step_by(TOP).find(|block| !block.is(State::Free(MAX_ORDER))) {
             Some(taken) => start = taken.frame() + TOP,
             None => return Some(run),

@@ -73,10 +73,7 @@ impl List {
     }
 
     /// Checks the links and the length, and each page with `check`.
-    pub(crate) fn validate(
-        &self,
-        check: impl Fn(&Page) -> Result<(), &'static str>,
-    ) -> Result<(), &'static str> {
+    pub(crate) fn validate(&self, check: impl Fn(&Page) -> Result<(), &'static str>) -> Result<(), &'static str> {
         let address = |link: Link| link.map(core::ptr::from_ref);
         let (mut before, mut at) = (None, self.head);
         for _ in 0..self.len {

@@ -158,8 +158,7 @@ impl Page {
     #[inline]
     pub(crate) unsafe fn buddy(&self, order: u8) -> &'static Page {
         let low = self.frame_low as isize;
-        let address =
-            (&raw const *self).addr().wrapping_add_signed(((low ^ 1 << order) - low) * 64);
+        let address = (&raw const *self).addr().wrapping_add_signed(((low ^ 1 << order) - low) * 64);
         // SAFETY: the larger block lies inside the region, whose descriptors are one static slice
         // that `Region::new` exposed.
         unsafe { &*core::ptr::with_exposed_provenance(address) }

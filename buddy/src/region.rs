@@ -29,8 +29,7 @@ impl Region {
     ) -> Result<Self, Error> {
         let zone = ZoneId::new(node, zone)?;
         let end = first.checked_add(descriptors.len());
-        let end =
-            end.filter(|&end| end > first && end as u64 <= FRAME_LIMIT).ok_or(Error::BadRange)?;
+        let end = end.filter(|&end| end > first && end as u64 <= FRAME_LIMIT).ok_or(Error::BadRange)?;
         for (start, order) in blocks(first..end) {
             for (frame, slot) in (start..).zip(&mut descriptors[start - first..][..1 << order]) {
                 slot.write(Page::reserved(frame, zone, order));

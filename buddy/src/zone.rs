@@ -26,11 +26,7 @@ pub(crate) struct ZoneId(u8);
 impl ZoneId {
     #[inline]
     pub(crate) fn new(node: usize, zone: Zone) -> Result<Self, Error> {
-        if node < MAX_NODES {
-            Ok(Self(node as u8 * 2 + zone as u8))
-        } else {
-            Err(Error::BadNode(node))
-        }
+        if node < MAX_NODES { Ok(Self(node as u8 * 2 + zone as u8)) } else { Err(Error::BadNode(node)) }
     }
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
@@ -149,8 +145,7 @@ impl FreeArea {
             }
             // SAFETY: the buddy shares the block's region, so by the invariant it is on this list.
             unsafe { self.lists[usize::from(order)].remove(buddy) };
-            let (lower, upper) =
-                if core::ptr::from_ref(buddy) < block { (buddy, block) } else { (block, buddy) };
+            let (lower, upper) = if core::ptr::from_ref(buddy) < block { (buddy, block) } else { (block, buddy) };
             upper.set(State::Inside);
             block = lower;
             order += 1;
@@ -180,8 +175,7 @@ impl FreeArea {
                     return Err("a block is misaligned or leaves its region");
                 }
                 // SAFETY: the order is below `max_order`.
-                if order < block.max_order() && unsafe { block.buddy(order) }.is(State::Free(order))
-                {
+                if order < block.max_order() && unsafe { block.buddy(order) }.is(State::Free(order)) {
                     return Err("two free buddies are not merged");
                 }
                 Ok(())

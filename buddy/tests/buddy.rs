@@ -177,12 +177,9 @@ fn threads_lose_no_page() {
             let buddy = &buddy;
             scope.spawn(move || {
                 for round in 0..200 {
-                    let blocks: Vec<_> = (0..100)
-                        .map(|n| buddy.alloc(n % 3, Request { cpu, ..ANY }).unwrap())
-                        .collect();
-                    blocks
-                        .into_iter()
-                        .for_each(|block| free(buddy, block, Some(round % 4)).unwrap());
+                    let blocks: Vec<_> =
+                        (0..100).map(|n| buddy.alloc(n % 3, Request { cpu, ..ANY }).unwrap()).collect();
+                    blocks.into_iter().for_each(|block| free(buddy, block, Some(round % 4)).unwrap());
                 }
             });
         }

@@ -1,0 +1,256 @@
+//! Allocating from a cache and freeing to it: the fast paths, and the ladder behind them.
+
+use core::alloc::Layout;
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use crate::address::{at, pointer};
+use crate::cache::hook;
+use crate::debug::Origin;
+use crate::sync::Relaxed;
+use crate::{AllocError, AllocFlags, Backend, Event, KmemCache, Platform};
+
+/// An allocation, as it goes down the slow path.
+pub struct Request {
+    pub(crate) size: usize,
+    pub(crate) align: usize,
+    pub(crate) flags: AllocFlags,
+    pub(crate) node: Option<usize>,
+    pub(crate) origin: Origin,
+}
+
+impl Request {
+    #[inline(always)]
+    pub(crate) fn new(layout: Layout, flags: AllocFlags, node: Option<usize>, origin: Origin) -> Self {
+        Self { size: layout.size(), align: layout.align(), flags, node, origin }
+    }
+
+    /// A request for one of the heap's own structures.
+    pub(crate) fn for_heap(layout: Layout, flags: AllocFlags, node: Option<usize>) -> Self {
+        Self::new(layout, flags.for_metadata(), node, Origin::Heap)
+    }
+}
+
+impl<P: Platform, B: Backend> KmemCache<P, B> {
+    /// Allocates an object, from the calling CPU's node if that has memory.
+    #[doc(alias = "kmem_cache_alloc")]
+    #[inline(always)]
+    #[track_caller]
+    pub fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
+        match self.try_alloc(self.object_size(), self.align, flags) {
+            Some(object) => Ok(object),
+            None => self.alloc_slow(flags, None, Location::caller()),
+        }
+    }
+
+    /// Allocates an object filled with zeros.
+    #[doc(alias = "kmem_cache_zalloc")]
+    #[inline]
+    #[track_caller]
+    pub fn zalloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
+        self.alloc(flags | AllocFlags::ZERO)
+    }
+
+    /// Allocates an object from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the
+    /// nearest node that has memory.
+    #[doc(alias = "kmem_cache_alloc_node")]
+    #[track_caller]
+    pub fn alloc_node(&self, flags: AllocFlags, node: usize) -> Result<NonNull<u8>, AllocError> {
+        self.alloc_slow(flags, Some(node), Location::caller())
+    }
+
+    /// Overwrites all of `objects` with new objects. If that fails, none has been allocated.
+    #[doc(alias = "kmem_cache_alloc_bulk")]
+    #[inline]
+    #[track_caller]
+    pub fn alloc_bulk(&self, flags: AllocFlags, objects: &mut [NonNull<u8>]) -> Result<(), AllocError> {
+        let mut done = 0;
+        loop {
+            if self.is_plain() && flags.are_plain() {
+                done += B::try_alloc_bulk(self, &mut objects[done..]);
+            }
+            let Some(next) = objects.get_mut(done) else { return Ok(()) };
+            match self.alloc(flags) {
+                Ok(object) => (*next, done) = (object, done + 1),
+                Err(error) => {
+                    // SAFETY: they have just been allocated, and the caller will not get them.
+                    unsafe { self.free_bulk(&objects[..done]) };
+                    return Err(error);
+                }
+            }
+        }
+    }
+
+    /// Frees an object, on any CPU.
+    ///
+    /// # Safety
+    /// The object is a live one of this cache, and is not used again. If the cache has a
+    /// constructor, the object is as a constructed one should be.
+    #[doc(alias = "kmem_cache_free")]
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn free(&self, object: NonNull<u8>) {
+        let object = object.addr().get();
+        // SAFETY: the caller's promise. Without hooks, an object is its slot.
+        unsafe { if self.is_plain() { B::free(self, object) } else { self.free_slow(object, Location::caller()) } }
+    }
+
+    /// Frees several objects.
+    ///
+    /// # Safety
+    /// As for [`free`](Self::free), for each.
+    #[doc(alias = "kmem_cache_free_bulk")]
+    #[inline]
+    #[track_caller]
+    pub unsafe fn free_bulk(&self, objects: &[NonNull<u8>]) {
+        let caller = Location::caller();
+        // SAFETY: as in `free`.
+        unsafe {
+            if self.is_plain() {
+                B::free_bulk(self, objects);
+            } else {
+                objects.iter().for_each(|object| self.free_slow(object.addr().get(), caller));
+            }
+        }
+    }
+
+    /// The one test that the fast paths make.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
+        self.hooks.get() == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn try_alloc(&self, size: usize, align: usize, flags: AllocFlags) -> Option<NonNull<u8>> {
+        if !flags.are_plain() || !self.is_plain() {
+            return None;
+        }
+        // SAFETY: a slot's address is not 0.
+        B::try_alloc(self, size, align).map(|slot| unsafe { pointer(slot) })
+    }
+
+    #[inline(always)]
+    pub(crate) fn request(&self, flags: AllocFlags, node: Option<usize>, origin: Origin) -> Request {
+        Request { size: self.object_size(), align: self.align, flags, node, origin }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn alloc_slow(
+        &self,
+        flags: AllocFlags,
+        node: Option<usize>,
+        caller: &'static Location,
+    ) -> Result<NonNull<u8>, AllocError> {
+        // SAFETY: an object's address is not 0.
+        self.serve(&self.request(flags, node, Origin::Source(caller))).map(|object| unsafe { pointer(object) })
+    }
+
+    /// Serves any request, and returns the object's address.
+    #[inline]
+    pub(crate) fn serve(&self, request: &Request) -> Result<usize, AllocError> {
+        if self.is_plain() && request.flags.are_plain() {
+            return self.find_slot(request);
+        }
+        let result = self.serve_with_hooks(request);
+        self.note(if result.is_ok() { Event::Allocated } else { Event::Failed });
+        result
+    }
+
+    #[inline]
+    fn find_slot(&self, request: &Request) -> Result<usize, AllocError> {
+        self.heap.search(request, |source| B::alloc(self, request, source))
+    }
+
+    #[inline(never)]
+    fn serve_with_hooks(&self, request: &Request) -> Result<usize, AllocError> {
+        let flags = request.flags;
+        if flags.contains(AllocFlags::DMA) && !self.allocflags.contains(AllocFlags::DMA) {
+            return Err(AllocError::NotDma);
+        }
+        if flags.contains(AllocFlags::ZERO) && self.ctor.is_some() {
+            return Err(AllocError::Constructed);
+        }
+        if self.has(hook::FAIL) {
+            self.heap.injector.roll(request)?;
+        }
+        let object = loop {
+            let slot = self.find_slot(request);
+            self.report_corruption();
+            let object = slot? + self.guards.obj_offset;
+            // SAFETY: the back end has just handed the slot over.
+            if !self.has(hook::DEBUG) || unsafe { self.check_alloc(object, request) } {
+                break object;
+            }
+        };
+        // SAFETY: the object is live, and ours until we return it.
+        unsafe {
+            if flags.contains(AllocFlags::ACCOUNT) || self.has(hook::ACCOUNT) {
+                self.charge(object - self.guards.obj_offset, flags).inspect_err(|_| {
+                    self.take_back(object, request.origin);
+                })?;
+            }
+            if flags.contains(AllocFlags::ZERO) || self.has(hook::INIT_ON_ALLOC) {
+                at::<u8>(object).write_bytes(0, self.usable(object));
+            }
+        }
+        Ok(object)
+    }
+
+    /// How many bytes of an object its holder may use.
+    ///
+    /// # Safety
+    /// The object is a live one of this cache.
+    pub(crate) unsafe fn usable(&self, object: usize) -> usize {
+        // SAFETY: the caller's promise.
+        unsafe { if self.has(hook::DEBUG) { self.guarded_size(object) } else { B::measure(self, object).1 } }
+    }
+
+    /// # Safety
+    /// As for [`free`](Self::free), unless the cache is debugged.
+    #[cold]
+    #[inline(never)]
+    unsafe fn free_slow(&self, object: usize, caller: &'static Location) {
+        let origin = Origin::Source(caller);
+        // SAFETY: the caller's promise, or else the pointer has been checked.
+        unsafe {
+            if !self.has(hook::DEBUG) || self.heap.identify(object, Some(self), origin).is_some() {
+                self.release(object, origin);
+            }
+        }
+    }
+
+    /// Frees an object, whatever hooks are set.
+    ///
+    /// # Safety
+    /// The address is that of an object of this cache. Unless the cache is debugged, the object
+    /// is live. The caller gives it up.
+    pub(crate) unsafe fn release(&self, object: usize, origin: Origin) {
+        // SAFETY: the caller's promise.
+        if unsafe { self.take_back(object, origin) } {
+            self.note(Event::Freed);
+        }
+    }
+
+    /// Returns whether the object was freed, rather than reported.
+    ///
+    /// # Safety
+    /// As for [`release`](Self::release).
+    unsafe fn take_back(&self, object: usize, origin: Origin) -> bool {
+        let slot = object - self.guards.obj_offset;
+        // SAFETY: the caller's promise. After the check, the object is known to have been live.
+        unsafe {
+            if self.has(hook::ANY_SPECIAL) {
+                self.uncharge(slot);
+            }
+            if self.has(hook::DEBUG) && !self.check_free(object, origin) {
+                return false;
+            }
+            if self.has(hook::INIT_ON_FREE) {
+                at::<u8>(object).write_bytes(0, self.usable(object));
+            }
+            let freed = B::free_with_care(self, slot);
+            freed.inspect_err(|&kind| self.heap.report(&self.bug(kind, object, origin))).is_ok()
+        }
+    }
+}

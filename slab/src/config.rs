@@ -1,0 +1,140 @@
+//! The settings that a heap starts with, and the hooks through which it is watched.
+
+use core::fmt;
+use core::time::Duration;
+
+use crate::{CacheFlags, Event, Report};
+
+/// A heap's settings. Start from [`Config::new`], and change the fields that you need.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct Config {
+    /// Whether compatible caches share their slabs. On by default.
+    #[doc(alias = "slab_nomerge")]
+    pub merge: bool,
+    /// Whether SLAB batches frees to other nodes in alien arrays. On by default.
+    #[doc(alias = "noaliencache")]
+    pub alien_arrays: bool,
+    /// The order at which SLAB stops trying to waste less: by default 1, or 0 up to 32 MiB.
+    pub slab_max_order: Option<u8>,
+    /// The lowest order of SLUB's slabs: 0 by default.
+    pub slub_min_order: u8,
+    /// The highest order that SLUB prefers: 3 by default.
+    pub slub_max_order: u8,
+    /// How many objects SLUB wants in a slab. The default, 0, derives it from the CPU count.
+    pub slub_min_objects: usize,
+    /// Whether every object is zeroed when it is allocated.
+    pub init_on_alloc: bool,
+    /// Whether every object is zeroed when it is freed.
+    pub init_on_free: bool,
+    /// Whether caches keep [`Statistics`](crate::Statistics).
+    pub statistics: bool,
+    /// A random seed, which turns on encoded links, shuffled slabs and a check for double frees.
+    pub harden: Option<u64>,
+    /// Checks, out of [`CacheFlags::DEBUG`], for the caches that `debug_caches` names.
+    pub debug: CacheFlags,
+    /// Patterns with `*` and `?`, separated by commas. The default is `*`.
+    pub debug_caches: &'static str,
+    /// Whether each step of the bootstrap goes to the `log` crate.
+    pub log_bootstrap: bool,
+    /// Who is told of bugs and events. By default, bugs go to the `log` crate.
+    pub observer: &'static dyn Observer,
+}
+
+impl Config {
+    /// Linux's defaults.
+    pub const fn new() -> Self {
+        Self {
+            merge: true,
+            alien_arrays: true,
+            slab_max_order: None,
+            slub_min_order: 0,
+            slub_max_order: 3,
+            slub_min_objects: 0,
+            init_on_alloc: false,
+            init_on_free: false,
+            statistics: false,
+            harden: None,
+            debug: CacheFlags::empty(),
+            debug_caches: "*",
+            log_bootstrap: false,
+            observer: &Logger,
+        }
+    }
+
+    /// The checks that these settings turn on for a cache.
+    pub(crate) fn debug_for(&self, name: &str) -> CacheFlags {
+        let named = self.debug_caches.split(',').any(|glob| matches(glob.as_bytes(), name.as_bytes()));
+        if named { self.debug & CacheFlags::DEBUG } else { CacheFlags::empty() }
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// Watches a heap. Only [`report`](Self::report) may use the heap: the other methods can be
+/// called with its locks held.
+pub trait Observer: Sync {
+    /// A heap bug has been found, and the object set aside.
+    fn report(&self, report: &Report) {
+        log::error!("{report}");
+    }
+
+    /// A step of an allocation or free, while [tracing](crate::Heap::set_tracing) is on.
+    fn event(&self, _event: Event) {}
+
+    /// The time since boot, for the records of debugged objects and to space out warnings.
+    fn now(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// The address of the code that called the global allocator, which Rust does not pass on.
+    fn caller(&self) -> Option<usize> {
+        None
+    }
+
+    /// Names the function around an address that [`caller`](Self::caller) gave.
+    fn name_code(&self, address: usize, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "code at {address:#x}")
+    }
+}
+
+struct Logger;
+
+impl Observer for Logger {}
+
+/// Matches a glob. After a mismatch, only the last `*` need take one more byte.
+fn matches(glob: &[u8], name: &[u8]) -> bool {
+    let (mut g, mut n, mut star) = (0, 0, None);
+    while n < name.len() {
+        match (glob.get(g), star) {
+            (Some(b'*'), _) => (g, star) = (g + 1, Some((g + 1, n))),
+            (Some(&byte), _) if byte == b'?' || byte == name[n] => (g, n) = (g + 1, n + 1),
+            (_, Some((after, from))) => (g, n, star) = (after, from + 1, Some((after, from + 1))),
+            (_, None) => return false,
+        }
+    }
+    glob[g..].iter().all(|&byte| byte == b'*')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn globs_choose_the_caches_to_debug() {
+        let chosen = |debug_caches, name| {
+            let config = Config { debug: CacheFlags::POISON, debug_caches, ..Config::new() };
+            config.debug_for(name) == CacheFlags::POISON
+        };
+        for glob in ["*", "kmalloc-64", "kmalloc-*", "*-6?", "dentry,k*l*4", "kmalloc-64**"] {
+            assert!(chosen(glob, "kmalloc-64"), "{glob}");
+        }
+        for glob in ["", "kmalloc", "kmalloc-64?", "*-6", "dma-*", "k*x*4"] {
+            assert!(!chosen(glob, "kmalloc-64"), "{glob}");
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Who made a call.
+
+use core::fmt;
+use core::panic::Location;
+use core::ptr;
+use core::time::Duration;
+
+use crate::Observer;
+
+/// A call site, as it is passed down a slow path.
+#[derive(Clone, Copy)]
+pub enum Origin {
+    /// The heap itself.
+    Heap,
+    /// An unknown caller of the global allocator.
+    Global,
+    Source(&'static Location<'static>),
+    Code(usize),
+}
+
+impl Origin {
+    /// Asks the observer who called the global allocator.
+    pub(crate) fn resolve(self, observer: &dyn Observer) -> Self {
+        match self {
+            Self::Global => observer.caller().map_or(self, Self::Code),
+            _ => self,
+        }
+    }
+
+    /// Plain numbers, to be kept in memory that a bug may overwrite. The first is never 0.
+    pub(crate) fn pack(self) -> (u32, u64) {
+        match self {
+            Self::Heap => (1, 0),
+            Self::Global => (2, 0),
+            Self::Source(location) => (3, ptr::from_ref(location).expose_provenance() as u64),
+            Self::Code(address) => (4, address as u64),
+        }
+    }
+
+    /// # Safety
+    /// The numbers came from [`pack`](Self::pack), or the first is 0.
+    pub(crate) unsafe fn unpack(kind: u32, word: u64) -> Option<Self> {
+        match kind {
+            1 => Some(Self::Heap),
+            2 => Some(Self::Global),
+            // SAFETY: the caller's promise; locations are static.
+            3 => Some(Self::Source(unsafe { &*ptr::with_exposed_provenance(word as usize) })),
+            4 => Some(Self::Code(word as usize)),
+            _ => None,
+        }
+    }
+}
+
+/// Where a call came from. It displays as a file and line, or as a function.
+#[derive(Clone, Copy)]
+pub struct Site {
+    origin: Origin,
+    observer: &'static dyn Observer,
+}
+
+impl Site {
+    pub(crate) fn new(origin: Origin, observer: &'static dyn Observer) -> Self {
+        Self { origin, observer }
+    }
+
+    /// The place in the source, unless the call came through the global allocator.
+    pub fn location(&self) -> Option<&'static Location<'static>> {
+        if let Origin::Source(location) = self.origin { Some(location) } else { None }
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        self.origin
+    }
+}
+
+impl fmt::Display for Site {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.origin {
+            Origin::Heap => f.write_str("the heap itself"),
+            Origin::Global => f.write_str("a caller of the global allocator"),
+            Origin::Source(location) => write!(f, "{}:{}", location.file(), location.line()),
+            Origin::Code(address) => self.observer.name_code(address, f),
+        }
+    }
+}
+
+impl fmt::Debug for Site {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// The record of an allocation or a free.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Track {
+    /// Who called.
+    pub site: Site,
+    /// On which CPU.
+    pub cpu: usize,
+    /// When, by the [`Observer`]'s clock.
+    pub when: Duration,
+}
+
+impl fmt::Display for Track {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{} on cpu{} at {}.{:06}s", self.site, self.cpu, self.when.as_secs(), self.when.subsec_micros())
+    }
+}

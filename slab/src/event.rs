@@ -1,0 +1,133 @@
+//! The steps that allocations and frees take, which feed both tracing and statistics.
+
+use core::fmt;
+
+use crate::cache::hook;
+use crate::{Backend, Heap, KmemCache, Platform};
+
+/// One step of an allocation or a free. It displays as a short phrase.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's doc names its fields")]
+pub enum Event {
+    /// The object came from `cpu`'s own stock, which is called `stock`.
+    AllocHit { cpu: usize, stock: &'static str },
+    /// `cpu`'s own `stock` was empty.
+    AllocMiss { cpu: usize, stock: &'static str },
+    /// The object went into `cpu`'s own `stock`.
+    FreeHit { cpu: usize, stock: &'static str },
+    /// `cpu`'s own stock could not take the object, for the reason `why`.
+    FreeMiss { cpu: usize, why: &'static str },
+    /// A place had nothing to give, or a slab changed state, as the phrase says.
+    Step(&'static str),
+    /// `count` objects came out of the node's shared array.
+    FromShared { count: usize },
+    /// `count` objects went into the node's shared array.
+    ToShared { count: usize },
+    /// `count` objects left their slabs.
+    FromSlabs { count: usize },
+    /// `count` objects went back to their slabs, which left `free_slabs` empty on the node.
+    ToSlabs { count: usize, free_slabs: usize },
+    /// The object came straight from the slabs of `node`, which is not the CPU's.
+    RemoteAlloc { node: usize },
+    /// The object was freed away from its home, `node`.
+    RemoteFree { node: usize },
+    /// The alien array for `node` was full, and was emptied.
+    AlienOverflow { node: usize },
+    /// SLUB took a slab's `count` free objects for the CPU.
+    TookFreeList { count: usize },
+    /// SLUB moved `count` of a CPU's partial slabs to their node.
+    Unfroze { count: usize },
+    /// SLOB found a block on its list for `list` requests, after passing over `skipped` pages.
+    FirstFit { list: &'static str, skipped: usize },
+    /// SLOB found no block in any page that it holds.
+    NoFit,
+    /// SLOB freed the last block of a page.
+    Emptied,
+    /// SLOB freed a block, and joined it with `neighbours` free ones.
+    Coalesced { neighbours: usize },
+    /// A slab of 2^`order` pages was made on `node`, at `colour` if the allocator has colours.
+    Grew { order: u8, node: usize, colour: Option<usize> },
+    /// The page allocator had no block of `order` on `node`.
+    NoPages { order: u8, node: usize },
+    /// A slab went back to the page allocator.
+    Released,
+    /// A large request took `pages` pages, or gave them back, with no slab between.
+    Large { pages: usize },
+    /// An allocation has succeeded.
+    Allocated,
+    /// An allocation has failed.
+    Failed,
+    /// A free has finished.
+    Freed,
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let s = |count: usize| if count == 1 { "" } else { "s" };
+        match *self {
+            Self::AllocHit { cpu, stock } => write!(f, "cpu{cpu} {stock} hit"),
+            Self::AllocMiss { cpu, stock } => write!(f, "cpu{cpu} {stock} empty"),
+            Self::FreeHit { cpu, stock } => write!(f, "pushed on cpu{cpu} {stock}"),
+            Self::FreeMiss { cpu, why } => write!(f, "cpu{cpu} {why}"),
+            Self::Step(phrase) => f.write_str(phrase),
+            Self::FromShared { count } => write!(f, "moved {count} object{} from the shared array", s(count)),
+            Self::ToShared { count } => write!(f, "moved {count} object{} to the shared array", s(count)),
+            Self::FromSlabs { count } => write!(f, "moved {count} object{}", s(count)),
+            Self::ToSlabs { count, .. } => write!(f, "returned {count} object{} to slabs", s(count)),
+            Self::RemoteAlloc { node } => write!(f, "took one object from node {node}"),
+            Self::RemoteFree { node } => write!(f, "object belongs to node {node}"),
+            Self::AlienOverflow { node } => write!(f, "alien array for node {node} full"),
+            Self::TookFreeList { count } => write!(f, "took its {count} free object{}", s(count)),
+            Self::Unfroze { count } => write!(f, "moved {count} partial slab{} to the node", s(count)),
+            Self::FirstFit { list, skipped: 0 } => write!(f, "fitted in the first {list} page"),
+            Self::FirstFit { list, skipped } => write!(f, "fitted after {skipped} {list} page{}", s(skipped)),
+            Self::NoFit => f.write_str("no page has the room"),
+            Self::Emptied => f.write_str("that emptied the page"),
+            Self::Coalesced { neighbours: 0 } => f.write_str("put a block on its page's free list"),
+            Self::Coalesced { neighbours } => write!(f, "joined {neighbours} free neighbour{}", s(neighbours)),
+            Self::Grew { order, colour: Some(colour), .. } => {
+                write!(f, "grew a slab of order {order} at colour {colour}")
+            }
+            Self::Grew { order, .. } => write!(f, "grew a slab of order {order}"),
+            Self::NoPages { order, node } => write!(f, "no pages of order {order} on node {node}"),
+            Self::Released => f.write_str("released a slab"),
+            Self::Large { pages } => write!(f, "{pages} page{}, straight through the page allocator", s(pages)),
+            Self::Allocated => f.write_str("allocated"),
+            Self::Failed => f.write_str("failed"),
+            Self::Freed => f.write_str("freed"),
+        }
+    }
+}
+
+impl<P: Platform, B: Backend> KmemCache<P, B> {
+    /// Tells of a step, if anybody is listening.
+    #[inline(always)]
+    pub(crate) fn note(&self, event: Event) {
+        if self.has(hook::STATS | hook::TRACE) {
+            self.record(event);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn record(&self, event: Event) {
+        if self.has(hook::STATS) {
+            self.counters.record(event, B::COUNTS_AT_SLABS);
+        }
+        self.heap.trace(event);
+    }
+}
+
+impl<P: Platform, B: Backend> Heap<P, B> {
+    /// Starts or stops sending [`Event`]s to the [`Observer`](crate::Observer).
+    pub fn set_tracing(&self, on: bool) {
+        self.set_hook(hook::TRACE, |_| on, on);
+    }
+
+    pub(crate) fn trace(&self, event: Event) {
+        if self.has(hook::TRACE) {
+            self.config().observer.event(event);
+        }
+    }
+}

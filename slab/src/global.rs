@@ -1,0 +1,100 @@
+//! A heap as Rust's global allocator, and as an allocator for `allocator-api2`'s collections.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::ptr::{self, NonNull};
+
+use allocator_api2::alloc::{self as api, Allocator};
+
+use crate::alloc::Request;
+use crate::debug::Origin;
+use crate::{AllocFlags, Backend, Heap, KmemCache, Platform};
+
+/// Rust's interfaces have no flags, so the platform's `may_wait` alone decides about reclaim.
+const FLAGS: AllocFlags = AllocFlags::KERNEL;
+
+// SAFETY: kmalloc honours the layout, and a block stays valid until it is freed. The heap does
+// not unwind, unless a shrinker, destructor or observer that it calls does; `no_unwind` stops that.
+unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        no_unwind(|| self.allocate_block(layout.size(), layout.align(), FLAGS, Origin::Global))
+            .map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        no_unwind(|| self.allocate_block(layout.size(), layout.align(), FLAGS | AllocFlags::ZERO, Origin::Global))
+            .map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
+        // SAFETY: the caller's promise.
+        no_unwind(|| unsafe { self.release_block(block.addr(), Origin::Global) });
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller's promise: the block is live, and the new size makes a layout.
+        no_unwind(|| unsafe {
+            let new = Layout::from_size_align_unchecked(size, layout.align());
+            // krealloc never gives memory back, but `shrink_to_fit` is expected to.
+            if size < layout.size() / 2
+                && let Ok(smaller) = self.allocate_block(size, new.align(), AllocFlags::NOWAIT, Origin::Global)
+            {
+                smaller.as_ptr().copy_from_nonoverlapping(block, size);
+                self.release_block(block.addr(), Origin::Global);
+                return smaller.as_ptr();
+            }
+            let request = Request::new(new, FLAGS, None, Origin::Global);
+            self.resize(block.addr(), &request).map_or(ptr::null_mut(), NonNull::as_ptr)
+        })
+    }
+}
+
+/// A global allocator must not unwind. A panic cannot leave an `extern "C"` function: it aborts.
+#[inline(always)]
+fn no_unwind<T>(f: impl FnOnce() -> T) -> T {
+    #[inline(always)]
+    extern "C" fn call<T, F: FnOnce() -> T>(f: F) -> T {
+        f()
+    }
+    call(f)
+}
+
+// SAFETY: as above. Blocks do not move with the heap, which is static once it has any.
+unsafe impl<P: Platform, B: Backend> Allocator for Heap<P, B> {
+    #[inline]
+    fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, api::AllocError> {
+        let block = self.allocate_block(layout.size(), layout.align(), FLAGS, Origin::Global);
+        block.map(|block| NonNull::slice_from_raw_parts(block, layout.size())).map_err(|_| api::AllocError)
+    }
+
+    #[inline]
+    unsafe fn deallocate(&self, block: NonNull<u8>, _: Layout) {
+        // SAFETY: the caller's promise.
+        unsafe { self.release_block(block.addr().get(), Origin::Global) }
+    }
+}
+
+/// Serves layouts that fit one object, unless the cache has a constructor.
+// SAFETY: an object is valid until it is freed, and a cache outlives every reference to it.
+unsafe impl<P: Platform, B: Backend> Allocator for KmemCache<P, B> {
+    #[inline]
+    #[track_caller]
+    fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, api::AllocError> {
+        // A user would overwrite a constructed object, and SLOB's kmalloc caches have no one size.
+        let plain = self.ctor.is_none() && self.role == crate::cache::Role::Named;
+        if !plain || layout.size() > self.object_size() || layout.align() > self.align {
+            return Err(api::AllocError);
+        }
+        let object = self.alloc(FLAGS).map_err(|_| api::AllocError)?;
+        Ok(NonNull::slice_from_raw_parts(object, layout.size()))
+    }
+
+    #[inline]
+    #[track_caller]
+    unsafe fn deallocate(&self, object: NonNull<u8>, _: Layout) {
+        // SAFETY: the caller's promise.
+        unsafe { self.free(object) }
+    }
+}

@@ -1,0 +1,161 @@
+//! SLOB: first fit in pages that every cache shares, for the smallest machines.
+//!
+//! ```text
+//!  small  (under 256 B) ── page ── page      │ used │ free ─┼─ used ─┼─► free │ used │
+//!  medium (under 1 KiB) ── page
+//!  large  (the rest)    ── page ── page      a list turns, so that the last page to fit is first
+//! ```
+//!
+//! A cache is only a size, an alignment and a constructor, which runs at every allocation. An
+//! object of about a page or more has pages to itself, and an empty page goes back at once. The
+//! shared pages belong to the caches `kmalloc` and `dma-kmalloc`, which have no one size.
+//!
+//! There is one lock, and nothing is kept for each CPU. Pages are taken and given back outside it.
+
+mod blocks;
+mod header;
+mod inspect;
+mod pool;
+
+use core::fmt;
+use core::ops::Range;
+use core::sync::atomic::AtomicUsize;
+
+use self::pool::Lists;
+use crate::address::align_up;
+use crate::alloc::Request;
+use crate::backend::{BootArea, Fault, FreeView, Ops, Shape, SlabView, Visitor};
+use crate::cache::Role;
+use crate::heap::Reach;
+use crate::page::Source;
+use crate::spec::WORD;
+use crate::sync::{Lock, Relaxed};
+use crate::{BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, MAX_ORDER, Platform, SlabState, Spec};
+
+/// No block in use is smaller.
+const MIN_BLOCK: usize = 16;
+
+/// Linux's SLOB: the least memory, and the least speed.
+pub enum Slob {}
+
+/// SLOB's part of a descriptor. It changes under the lock.
+#[derive(Default)]
+pub struct Cache {
+    live: AtomicUsize,
+    pages: AtomicUsize,
+}
+
+impl Ops for Slob {
+    const KEY: &'static str = "slob";
+    const TITLE: &'static str = "SLOB";
+    const HAS_SLABS: bool = false;
+    const KMALLOC_MIN: usize = MIN_BLOCK;
+    #[allow(clippy::declare_interior_mutable_const, reason = "each heap is meant to get a copy")]
+    const SHARED: Lock<Lists> = Lock::new(Lists::EMPTY);
+
+    type Shared = Lock<Lists>;
+    type Cache = Cache;
+    type PerCpu = ();
+    type Node = ();
+    type Boot = BootArea<0x400>;
+
+    fn kmalloc_max<P: Platform>() -> usize {
+        P::PAGE_SIZE - header::SIZED
+    }
+
+    unsafe fn bootstrap<P: Platform>(heap: &'static Heap<P, Self>) -> Result<(), Error> {
+        let kmalloc = |name| Spec::new(name, Self::kmalloc_max::<P>()).usercopy(0, Self::kmalloc_max::<P>());
+        heap.locked(&heap.backend, |lists| *lists = Lists::EMPTY);
+        // SAFETY: the caller's promise.
+        unsafe {
+            heap.create_kmem_cache()?;
+            heap.kmalloc_caches[0][0].set(Some(heap.create_static(kmalloc("kmalloc"), Role::Kmalloc)?));
+        }
+        if heap.platform.has_dma_zone() {
+            let dma = heap.create_own(kmalloc("dma-kmalloc").flags(CacheFlags::DMA), Role::Kmalloc)?;
+            heap.kmalloc_caches[1][0].set(Some(dma));
+        }
+        heap.advance(SlabState::Up, format_args!("kmem_cache and kmalloc work, from static descriptors"));
+        Ok(())
+    }
+
+    fn plan<P: Platform>(_: &Heap<P, Self>, shape: Shape) -> Option<(Cache, usize)> {
+        // With a header, a block may start a whole alignment into its pages.
+        let before = if shape.keeps_contents { shape.align + header::DEBUGGED } else { 0 };
+        let size = align_up(shape.size, WORD).max(MIN_BLOCK);
+        (before + size <= P::PAGE_SIZE << MAX_ORDER).then(|| (Cache::default(), size))
+    }
+
+    #[inline(always)]
+    fn try_alloc<P: Platform>(cache: &KmemCache<P, Self>, size: usize, align: usize) -> Option<usize> {
+        cache.alloc_from(size, align, Source { node: cache.heap.local_node(), reserve: false })
+    }
+
+    fn alloc<P: Platform>(cache: &KmemCache<P, Self>, request: &Request, source: Source) -> Option<usize> {
+        cache.alloc_from(request.size, request.align, source)
+    }
+
+    #[inline(always)]
+    unsafe fn free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) {
+        // SAFETY: the caller's promise. Only a debugged cache finds bugs.
+        unsafe { _ = Self::free_with_care(cache, slot) }
+    }
+
+    #[inline(always)]
+    unsafe fn free_with_care<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> Result<(), BugKind> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            cache.destruct(slot, 1);
+            cache.free_block(slot)
+        }
+    }
+
+    unsafe fn measure<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> (Range<usize>, usize) {
+        let header = cache.header_size();
+        // SAFETY: the caller's promise.
+        let bytes = unsafe { cache.block_size(slot, header) };
+        (slot - header..slot - header + bytes, if header == 0 { cache.object_size() } else { bytes - header })
+    }
+
+    fn count<P: Platform>(cache: &KmemCache<P, Self>, info: &mut CacheInfo) {
+        (info.active_objects, info.pages) = (cache.backend.live.get(), cache.backend.pages.get());
+        info.total_objects = info.active_objects;
+        if cache.role == Role::Kmalloc {
+            (info.size, info.pages_per_slab, info.slabs, info.active_slabs) = (0, 1, info.pages, info.pages);
+        }
+    }
+
+    fn show<P: Platform>(cache: &KmemCache<P, Self>, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "\nactive_objs={} pages={}", cache.backend.live.get(), cache.backend.pages.get())?;
+        let lengths: [_; 4] = cache
+            .heap
+            .locked(&cache.heap.backend, |lists| core::array::from_fn(|n| lists.by_tag[cache.pool() + n].len()));
+        pool::LIST_NAMES.iter().zip(lengths).try_for_each(|(name, length)| write!(f, " pages_{name}={length}"))
+    }
+
+    fn describe_slab<P: Platform>(cache: &KmemCache<P, Self>, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "an object has {} bytes of header; a free block starts with its size and link", cache.header_size())
+    }
+
+    fn validate<P: Platform>(cache: &KmemCache<P, Self>, _: Reach) -> Result<(), Fault> {
+        if cache.backend.pages.get() > 0 { cache.check() } else { Ok(()) }
+    }
+
+    fn locate<P: Platform>(owner: &KmemCache<P, Self>, address: usize) -> Option<(usize, usize)> {
+        owner.slot_at(address)
+    }
+
+    fn visit_slabs<P: Platform>(cache: &KmemCache<P, Self>, _: Reach, visit: Visitor<P, SlabView>) {
+        cache.visit_slabs(visit);
+    }
+
+    fn visit_free<P: Platform>(cache: &KmemCache<P, Self>, _: Reach, visit: Visitor<P, FreeView>) {
+        if cache.role == Role::Kmalloc {
+            cache.visit_free(visit);
+        }
+    }
+
+    fn visit_slots<P: Platform>(cache: &KmemCache<P, Self>, _: Reach, visit: Visitor<P, usize>) {
+        cache.visit_slots(visit);
+    }
+}

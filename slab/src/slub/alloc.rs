@@ -1,0 +1,135 @@
+//! Allocation when the CPU's free list is empty, from the cheapest source down.
+
+use super::Slub;
+use super::cpu::CpuSlab;
+use super::state::State;
+use crate::cache::hook;
+use crate::list::List;
+use crate::page::{Page, Source};
+use crate::sync::{Cpu, Relaxed};
+use crate::{Event, KmemCache, Platform};
+
+impl<P: Platform> KmemCache<P, Slub> {
+    #[doc(alias = "___slab_alloc")]
+    #[inline]
+    pub(super) fn alloc_from(&self, source: Source) -> Option<usize> {
+        let found = self.heap.masked(|cpu| {
+            if self.may_freeze_for(cpu, source) {
+                self.alloc_on_cpu(cpu, source.node)
+            } else {
+                self.alloc_on_node(cpu, source, None)
+            }
+        });
+        if found.is_some() {
+            return found;
+        }
+        // Interrupts are on while the slab is made, so afterwards this may be another CPU, and it
+        // may have a slab again.
+        let (slab, state) = self.grow(source)?;
+        let mut doomed = List::EMPTY;
+        let slot = self.heap.masked(|cpu| {
+            if !source.reserve && self.has(hook::ANY_SPECIAL) {
+                self.node(source.node).with(cpu, |lists| self.end_pressure(lists));
+            }
+            if !self.may_freeze_for(cpu, source) {
+                return self.alloc_on_node(cpu, source, Some((slab, state)));
+            }
+            let own = self.cpu(cpu);
+            if own.slab.is_some() {
+                self.deactivate(cpu, &mut doomed);
+            }
+            state.emptied().frozen(true).install(slab);
+            own.load::<P>(slab, state);
+            self.pop(own)
+        });
+        self.release_slabs(doomed);
+        slot
+    }
+
+    /// Debugged slabs, the reserve's and other nodes' are never frozen: they stay on their lists,
+    /// and give one object at a time.
+    #[inline(always)]
+    fn may_freeze_for(&self, cpu: Cpu<P>, source: Source) -> bool {
+        !source.reserve && !self.has(hook::DEBUG) && self.heap.home(cpu) == source.node
+    }
+
+    #[cold]
+    fn alloc_on_node(&self, cpu: Cpu<P>, source: Source, new: Option<(&'static Page, State)>) -> Option<usize> {
+        let slot = self.node(source.node).with(cpu, |lists| {
+            if let Some((slab, state)) = new {
+                state.install(slab);
+                self.file(lists, slab, source.reserve, state, true);
+                if source.reserve {
+                    self.count_special(true);
+                }
+            }
+            self.take_one(lists, source.reserve)
+        });
+        self.note(match slot {
+            None => Event::Step("no partial slab"),
+            Some(_) if self.heap.home(cpu) != source.node => Event::RemoteAlloc { node: source.node },
+            Some(_) => Event::Step("took one object under the node's lock"),
+        });
+        slot
+    }
+
+    #[inline]
+    fn alloc_on_cpu(&self, cpu: Cpu<P>, node: usize) -> Option<usize> {
+        let own = self.cpu(cpu);
+        if own.freelist.get() != 0 {
+            self.note(Event::AllocHit { cpu: cpu.id(), stock: "free list" });
+            return self.pop(own);
+        }
+        self.note(Event::AllocMiss { cpu: cpu.id(), stock: "free list" });
+        if let Some(slab) = own.slab.get() {
+            if self.take_freelist(own, slab) {
+                return self.pop(own);
+            }
+            self.note(Event::Step("its slab is full, and is let go"));
+        }
+        let slab = own.pop_partial().inspect(|_| self.note(Event::Step("used a partial slab of the CPU's")));
+        self.take_freelist(own, slab.or_else(|| self.get_partial(cpu, node))?);
+        self.pop(own)
+    }
+
+    #[inline(always)]
+    fn pop(&self, own: &CpuSlab) -> Option<usize> {
+        let (slab, slot) = (own.slab.get()?, own.freelist.get());
+        // SAFETY: the slot heads the CPU's list.
+        (slot != 0).then_some(slot).inspect(|_| own.freelist.set(unsafe { self.checked_next(slab, slot) }))
+    }
+
+    /// Takes all that has been freed to a frozen slab, and makes that the CPU's slab. If there is
+    /// nothing, the slab is unfrozen in the same step, and the result is false.
+    #[doc(alias = "get_freelist")]
+    #[inline(always)]
+    fn take_freelist(&self, own: &CpuSlab, slab: &'static Page) -> bool {
+        let (old, _) = State::update(slab, |state| state.emptied().frozen(!state.is_full()));
+        if old.is_full() {
+            own.unload();
+        } else {
+            own.load::<P>(slab, old);
+            self.note(Event::TookFreeList { count: old.free() });
+        }
+        !old.is_full()
+    }
+
+    /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
+    #[inline]
+    fn get_partial(&self, cpu: Cpu<P>, node: usize) -> Option<&'static Page> {
+        let node = self.node(node);
+        let slab = (node.nr_partial.get() > 0).then(|| {
+            node.with(cpu, |lists| {
+                let mut freeze =
+                    || lists.partial.pop_front().inspect(|slab| _ = State::update(slab, |state| state.frozen(true)));
+                let first = freeze();
+                let more = (0..=self.backend.geometry.cpu_partial_slabs / 2).map_while(|_| freeze());
+                more.for_each(|slab| self.cpu(cpu).push_partial(slab));
+                first
+            })
+        });
+        let slab = slab.flatten();
+        self.note(Event::Step(if slab.is_some() { "froze a partial slab of the node's" } else { "no partial slab" }));
+        slab
+    }
+}

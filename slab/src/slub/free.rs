@@ -1,0 +1,156 @@
+//! Freeing to a slab that the CPU is not allocating from.
+
+use core::sync::atomic::Ordering::Acquire;
+
+use super::Slub;
+use super::state::State;
+use crate::cache::hook;
+use crate::heap::Reach;
+use crate::list::List;
+use crate::page::Page;
+use crate::sync::{Cpu, Relaxed};
+use crate::{BugKind, Event, KmemCache, Platform};
+
+impl<P: Platform> KmemCache<P, Slub> {
+    /// Pushes a slot on the CPU's own list, if it is of the CPU's slab.
+    ///
+    /// # Safety
+    /// The slot is this cache's, and is given up.
+    #[inline(always)]
+    pub(super) unsafe fn push_own<const CARE: bool>(&self, cpu: Cpu<P>, slot: usize) -> bool {
+        let own = self.cpu(cpu);
+        let holds = own.holds(slot);
+        if holds {
+            // SAFETY: the caller's promise.
+            unsafe { self.set_next::<CARE>(slot, own.freelist.replace(slot)) };
+        }
+        holds
+    }
+
+    /// # Safety
+    /// The slot is this cache's, and is given up.
+    pub(super) unsafe fn free_anywhere(&self, slot: usize) -> Result<(), BugKind> {
+        // SAFETY: the caller's promise.
+        let slab = unsafe { self.heap.slab_of(slot) };
+        let pushed = self.heap.masked(|cpu| {
+            let heads = || [self.cpu(cpu).freelist.get(), State::of(slab).head(slab.s_mem.get())];
+            if self.has(hook::HARDEN) && heads().contains(&slot) {
+                return Err(BugKind::DoubleFree);
+            }
+            // SAFETY: the caller's promise.
+            let pushed = unsafe { self.push_own::<true>(cpu, slot) };
+            self.note(match pushed {
+                true => Event::FreeHit { cpu: cpu.id(), stock: "free list" },
+                false => Event::FreeMiss { cpu: cpu.id(), why: "is not allocating from this slab" },
+            });
+            if self.heap.home(cpu) != slab.node() {
+                self.note(Event::RemoteFree { node: slab.node() });
+            }
+            Ok(pushed)
+        })?;
+        if !pushed {
+            // SAFETY: the caller's promise.
+            unsafe { self.free_to_slab::<true>(slot) };
+        }
+        Ok(())
+    }
+
+    /// One compare-and-swap, unless the slab changes list.
+    ///
+    /// # Safety
+    /// The slot is this cache's, and is given up.
+    #[doc(alias = "__slab_free")]
+    #[inline(always)]
+    pub(super) unsafe fn free_to_slab<const CARE: bool>(&self, slot: usize) {
+        // SAFETY: the caller's promise.
+        let slab = unsafe { self.heap.slab_of(slot) };
+        let (base, mut old) = (slab.s_mem.get(), State::of(slab));
+        while old.is_frozen() || !old.is_full() && old.inuse() > 1 {
+            // SAFETY: the slot is ours until the swap succeeds. After that, the slab may be gone.
+            unsafe { self.set_next::<CARE>(slot, old.head(base)) };
+            match old.swap(slab, old.pushed(slot - base, 1)) {
+                Ok(()) if CARE => return self.note(Event::Step("pushed on the slab's list by compare-and-swap")),
+                Ok(()) => return,
+                Err(now) => old = now,
+            }
+        }
+        // SAFETY: the caller's promise.
+        unsafe { self.free_and_move(slab, slot) }
+    }
+
+    /// Frees to a slab that was full, or that becomes empty.
+    ///
+    /// # Safety
+    /// The slot is the slab's, and is given up.
+    #[cold]
+    #[inline(never)]
+    unsafe fn free_and_move(&self, slab: &'static Page, slot: usize) {
+        let (base, mut doomed) = (slab.s_mem.get(), List::EMPTY);
+        let push = |old: State| {
+            // SAFETY: the slot is ours until a swap succeeds.
+            unsafe { self.set_next::<true>(slot, old.head(base)) };
+            old.pushed(slot - base, 1)
+        };
+        self.heap.masked(|cpu| {
+            let old = State::of(slab);
+            if old.is_full()
+                && !old.is_frozen()
+                && self.may_freeze(cpu, slab)
+                && old.swap(slab, push(old).frozen(true)).is_ok()
+            {
+                self.note(Event::Step("froze the full slab as a partial one of the CPU's"));
+                return self.put_cpu_partial(cpu, slab, &mut doomed);
+            }
+            self.node(slab.node()).with(cpu, |lists| {
+                let reserve = slab.reserve.get();
+                let (old, new) = State::update(slab, push);
+                self.note(Event::Step("pushed on the slab's list under the node's lock"));
+                if old.is_frozen() {
+                    return;
+                }
+                if self.is_surplus(lists, new) || reserve && new.inuse() == 0 {
+                    self.unfile(lists, slab, reserve, old);
+                    doomed.push_back(slab);
+                    if reserve {
+                        self.count_special(false);
+                    }
+                } else if old.is_full() {
+                    self.unfile(lists, slab, reserve, old);
+                    self.file(lists, slab, reserve, new, false);
+                }
+            });
+        });
+        self.release_slabs(doomed);
+    }
+
+    #[inline(always)]
+    fn may_freeze(&self, cpu: Cpu<P>, slab: &Page) -> bool {
+        !slab.reserve.load(Acquire) && !self.has(hook::DEBUG) && self.heap.home(cpu) == slab.node()
+    }
+
+    #[doc(alias = "flush_all")]
+    pub(super) fn flush_and_trim(&self, reach: Reach) {
+        let mut doomed = List::EMPTY;
+        for id in self.cpus_with_slabs() {
+            self.heap.as_cpu(id, reach, |cpu| {
+                self.deactivate(cpu, &mut doomed);
+                self.unfreeze_partials(cpu, &mut doomed);
+            });
+        }
+        for (_, node) in self.all_nodes() {
+            self.heap.masked(|cpu| {
+                node.with(cpu, |lists| {
+                    let mut all = core::mem::replace(&mut lists.partial, List::EMPTY);
+                    while let Some(slab) = all.pop_front() {
+                        if State::of(slab).inuse() == 0 {
+                            doomed.push_back(slab)
+                        } else {
+                            lists.partial.push_back(slab)
+                        }
+                    }
+                });
+            });
+        }
+        self.release_slabs(doomed);
+    }
+}

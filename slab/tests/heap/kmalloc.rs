@@ -1,0 +1,170 @@
+//! Blocks of any size.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::ptr::{NonNull, null_mut};
+
+use flagstone_slab::*;
+
+use crate::machine::*;
+
+on_all!(
+    every_size_is_served_and_powers_of_two_are_aligned,
+    every_layout_is_honoured,
+    impossible_sizes_are_errors,
+    nothing_is_a_pointer_that_may_be_freed,
+    krealloc_keeps_contents_and_survives_failure,
+    realloc_keeps_alignment_and_gives_memory_back,
+    blocks_above_the_top_order_are_runs,
+    tiny_blocks_aligned_to_a_page_cost_a_page,
+    dma_requests_get_dma_memory,
+);
+on_slab_and_slub!(a_block_grows_in_place_within_its_class);
+
+fn ksize<B: Backend>(heap: &Booted<B>, block: NonNull<u8>) -> usize {
+    // SAFETY: the tests pass live blocks.
+    unsafe { heap.ksize(block.as_ptr()) }
+}
+
+fn krealloc<B: Backend>(
+    heap: &Booted<B>,
+    block: NonNull<u8>,
+    size: usize,
+    flags: AllocFlags,
+) -> Result<NonNull<u8>, AllocError> {
+    // SAFETY: the tests pass live blocks.
+    unsafe { heap.krealloc(block.as_ptr(), size, flags) }
+}
+
+fn every_size_is_served_and_powers_of_two_are_aligned<B: Backend>() {
+    for debug in [CacheFlags::empty(), CacheFlags::DEBUG] {
+        let heap = Plan::with(|config| config.debug = debug).boot::<B>();
+        for size in (1..300).chain(4080..4100).chain((8..=22).flat_map(|n| [(1 << n) - 1, 1 << n, (1 << n) + 1])) {
+            let blocks = [heap.kmalloc(size, KERNEL).unwrap(), heap.kzalloc(size, KERNEL).unwrap()];
+            assert!(peek(blocks[1], 0, size).iter().all(|&byte| byte == 0));
+            for block in blocks {
+                assert_eq!(block.addr().get() % if size.is_power_of_two() { size.max(8) } else { 8 }, 0, "{size}");
+                assert!((size..2 * size.max(32)).contains(&ksize(&heap, block)), "{size}");
+                poke(block, 0, 0xff, ksize(&heap, block));
+                heap.kfree(block);
+            }
+            heap.shrink().unwrap();
+        }
+    }
+}
+
+fn every_layout_is_honoured<B: Backend>() {
+    for debug in [CacheFlags::empty(), CacheFlags::RED_ZONE] {
+        let heap = Plan::with(|config| config.debug = debug).boot::<B>();
+        for (size, align) in
+            [(96, 64), (96, 32), (65, 16), (192, 128), (130, 64), (32, 4096), (1, 8192), (0, 64), (3000, 1024)]
+        {
+            let layout = Layout::from_size_align(size, align).unwrap();
+            let blocks: Vec<_> = (0..150).map(|_| heap.kmalloc_layout(layout, KERNEL).unwrap()).collect();
+            assert!(blocks.iter().all(|block| block.addr().get() % align == 0), "{layout:?}");
+            assert_disjoint(&blocks, size);
+            blocks.into_iter().for_each(|block| heap.kfree(block));
+        }
+    }
+}
+
+fn impossible_sizes_are_errors<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    assert_eq!(heap.kmalloc(usize::MAX, KERNEL), Err(AllocError::TooLarge));
+    assert_eq!(heap.kcalloc(usize::MAX / 2, 3, KERNEL), Err(AllocError::TooLarge));
+    let layout = Layout::from_size_align(isize::MAX as usize, 1).unwrap();
+    assert_eq!(heap.kmalloc_layout(layout, KERNEL), Err(AllocError::TooLarge));
+    assert_eq!(heap.kmalloc_layout(Layout::from_size_align(8, 1 << 62).unwrap(), KERNEL), Err(AllocError::OutOfMemory));
+    assert_eq!(heap.kmalloc(65 * MIB, KERNEL), Err(AllocError::OutOfMemory));
+    assert_eq!(heap.kmalloc(8, KERNEL | AllocFlags::DMA), Err(AllocError::NotDma));
+}
+
+fn nothing_is_a_pointer_that_may_be_freed<B: Backend>() {
+    for debug in [CacheFlags::empty(), CacheFlags::RED_ZONE] {
+        let heap = Plan::with(|config| config.debug = debug).boot::<B>();
+        let (before, nothing) = (heap.pages(), heap.kcalloc(0, 8, KERNEL).unwrap());
+        assert_eq!((ksize(&heap, nothing), heap.pages()), (0, before));
+        heap.kfree(nothing);
+        // SAFETY: null may be freed and resized.
+        let fresh = unsafe {
+            heap.heap.kfree(null_mut());
+            heap.krealloc(null_mut(), 40, KERNEL).unwrap()
+        };
+        assert_eq!(krealloc(&heap, fresh, 0, KERNEL), Ok(nothing));
+    }
+}
+
+fn krealloc_keeps_contents_and_survives_failure<B: Backend>() {
+    for debug in [CacheFlags::empty(), CacheFlags::DEBUG] {
+        let heap = Plan::with(|config| config.debug = debug).boot::<B>();
+        let mut block = heap.kzalloc(20, KERNEL).unwrap();
+        poke(block, 0, 0x5a, 20);
+        for size in [30, 129, 5000, 100_000, 5 * MIB] {
+            block = krealloc(&heap, block, size, KERNEL | AllocFlags::ZERO).unwrap();
+            assert!(peek(block, 20, size - 20).iter().all(|&byte| byte == 0), "{size}");
+            assert_eq!(krealloc(&heap, block, 100 * MIB, KERNEL), Err(AllocError::OutOfMemory));
+            assert_eq!(peek(block, 0, 20), [0x5a; 20]);
+        }
+        heap.kfree(block);
+    }
+}
+
+fn a_block_grows_in_place_within_its_class<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let block = heap.kmalloc(40, KERNEL).unwrap();
+    assert_eq!((ksize(&heap, block), krealloc(&heap, block, 56, KERNEL)), (64, Ok(block)));
+    heap.kfree(block);
+}
+
+fn realloc_keeps_alignment_and_gives_memory_back<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let (before, mut layout) = (heap.settled(), Layout::from_size_align(64, 128).unwrap());
+    // SAFETY: each call is given the block and the layout that the last one left.
+    unsafe {
+        let mut block = heap.alloc_zeroed(layout);
+        block.write_bytes(0x77, 8);
+        for size in [129, 5000, 3 * MIB, 8] {
+            block = heap.realloc(block, layout, size);
+            layout = Layout::from_size_align(size, 128).unwrap();
+            assert_eq!((block.addr() % 128, block.cast::<[u8; 8]>().read()), (0, [0x77; 8]));
+        }
+        assert!(before - heap.settled() <= 1);
+        assert!(heap.realloc(block, layout, 1 << 40).is_null());
+        heap.dealloc(block, layout);
+    }
+}
+
+fn blocks_above_the_top_order_are_runs<B: Backend>() {
+    let heap = Plan::small(80 * MIB).boot::<B>();
+    let (before, block) = (heap.pages(), heap.kmalloc(64 * MIB - 5, KERNEL).unwrap());
+    assert_eq!((ksize(&heap, block), heap.pages() - before), (64 * MIB, 16384));
+    assert_eq!(heap.whatis(block.addr().get() + 63 * MIB).unwrap().unwrap().object, Some(block.addr().get()));
+    heap.kfree(block);
+}
+
+fn tiny_blocks_aligned_to_a_page_cost_a_page<B: Backend>() {
+    let heap = Plan::small(128 * MIB).boot::<B>();
+    let cost = |size, align| {
+        let layout = Layout::from_size_align(size, align).unwrap();
+        let (before, mut blocks) = (heap.settled(), Vec::new());
+        let steps = heap.explain(|| blocks.extend((0..16_384).map(|_| heap.kmalloc_layout(layout, KERNEL).unwrap())));
+        let pages = before - heap.buddy().free_pages();
+        blocks.into_iter().for_each(|block| heap.kfree(block));
+        (pages, steps)
+    };
+    assert_eq!(cost(1, 4096), cost(4096, 1));
+}
+
+fn dma_requests_get_dma_memory<B: Backend>() {
+    let heap = Plan { dma: 8 * MIB, ..Plan::default() }.boot::<B>();
+    let zone = |block| heap.frame(block).zone();
+    for size in [8, 3000, 100_000] {
+        let blocks = [KERNEL, KERNEL | AllocFlags::DMA].map(|flags| heap.kmalloc(size, flags).unwrap());
+        assert_eq!(blocks.map(zone), [flagstone_buddy::Zone::Normal, flagstone_buddy::Zone::Dma]);
+        blocks.into_iter().for_each(|block| heap.kfree(block));
+    }
+    let cache = heap.create(Spec::new("dma", 1000).flags(CacheFlags::DMA)).unwrap();
+    let objects = cache.exhaust(KERNEL);
+    assert!(objects.len() > 7000 && objects.iter().all(|&object| zone(object) == flagstone_buddy::Zone::Dma));
+    cache.give(objects);
+    assert_eq!(heap.cache("plain", 8).alloc(KERNEL | AllocFlags::DMA), Err(AllocError::NotDma));
+}

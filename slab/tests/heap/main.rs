@@ -1,0 +1,43 @@
+//! The heap's behaviour, on a simulated machine. What all three allocators share is tested once,
+//! and run on each.
+
+#![cfg(not(loom))]
+
+/// Makes a test for each back end out of each generic function.
+macro_rules! on_all {
+    ($($test:ident),* $(,)?) => { on!([slab: Slab, slub: Slub, slob: Slob] $($test),*); };
+}
+
+/// Likewise, for the two back ends that have slabs.
+macro_rules! on_slab_and_slub {
+    ($($test:ident),* $(,)?) => { on!([slab: Slab, slub: Slub] $($test),*); };
+}
+
+macro_rules! on {
+    ($backends:tt $($test:ident),*) => { $(on!(@one $test $backends);)* };
+    (@one $test:ident [$($name:ident: $backend:ident),*]) => {
+        mod $test {
+            $(#[test]
+            fn $name() {
+                super::$test::<flagstone_slab::$backend>();
+            })*
+        }
+    };
+}
+
+mod arena;
+mod bugs;
+mod caches;
+mod faults;
+mod kmalloc;
+mod linux;
+mod looking;
+mod machine;
+mod model;
+mod numa;
+mod pressure;
+mod slab;
+mod slob;
+mod slub;
+mod threads;
+mod typed;

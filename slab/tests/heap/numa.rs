@@ -1,0 +1,73 @@
+//! Machines with several nodes.
+
+use std::alloc::Layout;
+
+use flagstone_slab::*;
+
+use crate::machine::*;
+
+on_all!(
+    memory_is_local_then_nearest,
+    a_named_node_is_honoured,
+    remote_frees_never_come_back_as_local_objects,
+    nodes_may_lack_memory_or_cpus,
+);
+
+fn memory_is_local_then_nearest<B: Backend>() {
+    let heap = Plan { cpus: vec![0, 1, 2, 3], nodes: vec![4 * MIB; 4], ..Plan::default() }.boot::<B>();
+    let cache = heap.cache("spread", 4096);
+    let objects = on(2, || cache.exhaust(AllocFlags::NOWAIT));
+    let mut order: Vec<_> = objects.iter().map(|&object| heap.frame(object).node()).collect();
+    order.dedup();
+    assert_eq!(order, [2, 3, 1, 0]);
+    cache.give(objects);
+}
+
+fn a_named_node_is_honoured<B: Backend>() {
+    let heap = Plan::two_nodes(8 * MIB).boot::<B>();
+    let (cache, only) = (heap.cache("placed", 512), KERNEL | AllocFlags::THISNODE);
+    for size in [100, 100_000] {
+        let block = heap.kmalloc_node(Layout::array::<u8>(size).unwrap(), KERNEL, 1).unwrap();
+        assert_eq!((heap.frame(block).node(), heap.whatis(block.addr().get()).unwrap().unwrap().node), (1, 1));
+        heap.kfree(block);
+    }
+    let mut objects: Vec<_> = std::iter::from_fn(|| cache.alloc_node(only, 1).ok()).collect();
+    assert!(objects.len() > 15_000 && objects.iter().all(|&object| heap.frame(object).node() == 1));
+    assert_eq!(on(2, || cache.alloc(only)), Err(AllocError::OutOfMemory));
+    objects.push(cache.alloc_node(KERNEL, 1).unwrap());
+    assert_eq!(heap.frame(objects[objects.len() - 1]).node(), 0);
+    assert_eq!(cache.alloc_node(KERNEL, 2), Err(AllocError::BadNode));
+    cache.give(objects);
+}
+
+fn remote_frees_never_come_back_as_local_objects<B: Backend>() {
+    for alien_arrays in [true, false] {
+        let heap = Plan::two_nodes(16 * MIB).and(|config| config.alien_arrays = alien_arrays).boot::<B>();
+        let cache = heap.cache("crossing", 128);
+        let far = cache.take(2000);
+        on(2, || cache.give(far.iter().copied().step_by(2)));
+        let near = on(2, || cache.take(3000));
+        assert!(near.iter().all(|&object| heap.frame(object).node() == 1));
+        assert_eq!(heap.validate(), Ok(0));
+        cache.give(far.into_iter().skip(1).step_by(2).chain(near));
+    }
+}
+
+fn nodes_may_lack_memory_or_cpus<B: Backend>() {
+    let heap = Plan { cpus: vec![0, 0, 1, 1], nodes: vec![0, 8 * MIB, 0, 8 * MIB], ..Plan::default() }.boot::<B>();
+    let cache = heap.cache("odd", 64);
+    let objects =
+        [cache.alloc(KERNEL), cache.alloc_node(KERNEL, 0), cache.alloc_node(KERNEL, 2), cache.alloc_node(KERNEL, 3)];
+    assert_eq!(objects.map(|object| heap.frame(object.unwrap()).node()), [1, 1, 3, 3]);
+    assert_eq!(cache.alloc_node(KERNEL | AllocFlags::THISNODE, 0), Err(AllocError::OutOfMemory));
+    cache.give(objects.into_iter().flatten());
+}
+
+#[test]
+fn a_descriptor_has_a_link_for_each_node_and_no_more() {
+    let size = |nodes| {
+        let heap = Plan { nodes: vec![4 * MIB; nodes], ..Plan::default() }.boot::<Slab>();
+        heap.find("kmem_cache").unwrap().object_size()
+    };
+    assert_eq!(size(8) - size(1), 7 * size_of::<usize>());
+}

@@ -1,0 +1,152 @@
+//! Running out of memory, the reserve, and groups.
+
+use std::ptr::NonNull;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use flagstone_slab::*;
+
+use crate::machine::*;
+
+on_all!(
+    every_page_comes_back_after_exhaustion,
+    the_last_objects_are_fetched_from_another_cpu,
+    shrinkers_serve_only_those_who_may_wait,
+    reserve_objects_stay_with_privileged_callers,
+    a_bulk_request_is_all_or_nothing,
+    groups_pay_until_their_objects_are_freed,
+    kmalloc_is_charged_only_when_asked,
+);
+
+fn every_page_comes_back_after_exhaustion<B: Backend>() {
+    let heap = Plan::small(8 * MIB).boot::<B>();
+    let cache = heap.create(Spec::new("all", 1024).ctor(fill_ctor)).unwrap();
+    let before = heap.settled();
+    for _ in 0..3 {
+        let objects = cache.exhaust(KERNEL);
+        assert!(heap.buddy().free_pages() <= 1);
+        on(1, || cache.give(objects));
+        assert_eq!(heap.settled(), before);
+    }
+}
+
+fn the_last_objects_are_fetched_from_another_cpu<B: Backend>() {
+    let heap = Plan::small(4 * MIB).boot::<B>();
+    let cache = heap.cache("last", 256);
+    let mut objects = cache.exhaust(KERNEL);
+    let last = objects.swap_remove(100);
+    on(1, || cache.give([last]));
+    assert_eq!(cache.alloc(KERNEL), Ok(last));
+    cache.give(objects.into_iter().chain([last]));
+}
+
+struct Hoard<B: Backend> {
+    cache: Mutex<Option<CacheRef<Machine, B>>>,
+    objects: Mutex<Vec<usize>>,
+    calls: AtomicUsize,
+}
+
+impl<B: Backend> Shrinker for Hoard<B> {
+    fn shrink(&self) -> usize {
+        assert!(!is_masked());
+        self.calls.fetch_add(1, Relaxed);
+        let cache = self.cache.lock().unwrap().clone().unwrap();
+        // This fails, and must not come back here.
+        assert_eq!(cache.alloc(KERNEL), Err(AllocError::OutOfMemory));
+        let objects = std::mem::take(&mut *self.objects.lock().unwrap());
+        cache.give(objects.iter().map(|&address| NonNull::new(address as *mut u8).unwrap()));
+        objects.len()
+    }
+}
+
+fn shrinkers_serve_only_those_who_may_wait<B: Backend>() {
+    let heap = Plan::small(4 * MIB).boot::<B>();
+    let (cache, other) = (heap.cache("hoard", 512), heap.cache("other", 5000));
+    let objects = Mutex::new(cache.exhaust(KERNEL).iter().map(|object| object.addr().get()).collect());
+    let hoard: &Hoard<B> =
+        Box::leak(Box::new(Hoard { cache: Mutex::new(heap.find("hoard")), objects, calls: 0.into() }));
+    heap.register_shrinker(hoard).unwrap();
+    for flags in [AllocFlags::NOWAIT, AllocFlags::ATOMIC, KERNEL | AllocFlags::MEMALLOC] {
+        assert_eq!(other.alloc(flags), Err(AllocError::OutOfMemory));
+    }
+    assert_eq!(in_handler(|| other.alloc(KERNEL)), Err(AllocError::OutOfMemory));
+    assert_eq!(hoard.calls.load(Relaxed), 0);
+    other.give(other.take(1));
+    assert_eq!(hoard.calls.load(Relaxed), 1);
+
+    heap.unregister_shrinker(hoard);
+    other.give(other.exhaust(KERNEL));
+    assert_eq!(hoard.calls.load(Relaxed), 1);
+    assert_eq!((0..20).filter(|_| heap.register_shrinker(hoard).is_ok()).count(), 16);
+    heap.unregister_shrinker(hoard);
+    *hoard.cache.lock().unwrap() = None;
+}
+
+fn reserve_objects_stay_with_privileged_callers<B: Backend>() {
+    let heap = Plan::small(4 * MIB).boot::<B>();
+    heap.buddy().set_reserve(32);
+    let (cache, filler) = (heap.cache("scarce", 128), heap.cache("filler", 4096));
+    let (ballast, mut ordinary) = (filler.take(20), cache.exhaust(KERNEL));
+    assert_eq!(heap.buddy().free_pages(), 32);
+
+    let mut reserved: Vec<_> = [AllocFlags::ATOMIC, AllocFlags::MEMALLOC]
+        .repeat(40)
+        .into_iter()
+        .map(|flags| cache.alloc(flags).unwrap())
+        .collect();
+    assert_eq!((cache.alloc(KERNEL), heap.buddy().free_pages()), (Err(AllocError::OutOfMemory), 29));
+    cache.give(reserved.drain(..40));
+    assert_eq!(cache.alloc(AllocFlags::NOWAIT), Err(AllocError::OutOfMemory));
+    assert_eq!(heap.validate(), Ok(0));
+
+    // Once ordinary pages can be had again, the reserve's slabs are everybody's.
+    filler.give(ballast);
+    ordinary.extend(cache.exhaust(KERNEL));
+    assert!(ordinary.iter().any(|&object| std::ptr::eq(heap.frame(object), heap.frame(reserved[39]))));
+    cache.give(ordinary.into_iter().chain(reserved));
+}
+
+fn a_bulk_request_is_all_or_nothing<B: Backend>() {
+    let heap = Plan::small(4 * MIB).boot::<B>();
+    let cache = heap.cache("bulk", 2000);
+    assert_eq!(cache.alloc_bulk(KERNEL, &mut [NonNull::dangling(); 3000]), Err(AllocError::OutOfMemory));
+    assert_eq!(cache.census().unwrap().live, 0);
+}
+
+fn groups_pay_until_their_objects_are_freed<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let [a, b] = [100 * 64, usize::MAX].map(|limit| &*Box::leak(Box::new(Group::new(limit))));
+    let cache = heap.create(Spec::new("paid", 60).flags(CacheFlags::ACCOUNT)).unwrap();
+    let mut objects = cache.take(5);
+    for _ in 0..100 {
+        for group in [a, b] {
+            GROUP.set(Some(group));
+            objects.extend(cache.take(1));
+        }
+    }
+    GROUP.set(Some(a));
+    assert_eq!(cache.alloc(KERNEL), Err(AllocError::OverLimit));
+    assert_eq!((a.usage(), b.usage(), cache.census().unwrap().live), (6400, 6400, 205));
+    a.set_limit(101 * 64);
+    objects.extend(cache.take(1));
+    on(3, || cache.give(objects));
+    assert_eq!((a.usage(), a.peak(), b.usage(), b.peak()), (0, 6464, 0, 6400));
+}
+
+fn kmalloc_is_charged_only_when_asked<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let group = &*Box::leak(Box::new(Group::new(6 * MIB)));
+    GROUP.set(Some(group));
+    for size in [100, 3000, 5 * MIB / 2] {
+        let free = heap.kmalloc(size, KERNEL).unwrap();
+        assert_eq!(group.usage(), 0);
+        let paid = heap.kmalloc(size, KERNEL | AllocFlags::ACCOUNT).unwrap();
+        heap.kfree(free);
+        assert!((size..2 * size).contains(&group.usage()));
+        heap.kfree(paid);
+    }
+    assert_eq!(heap.kmalloc(7 * MIB, KERNEL | AllocFlags::ACCOUNT), Err(AllocError::OverLimit));
+    group.set_limit(usize::MAX);
+    assert_eq!(heap.kmalloc(99 * MIB, KERNEL | AllocFlags::ACCOUNT), Err(AllocError::OutOfMemory));
+    assert_eq!(group.usage(), 0);
+}

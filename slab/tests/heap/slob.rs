@@ -1,0 +1,89 @@
+//! What is SLOB's alone.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use flagstone_slab::*;
+
+use crate::machine::*;
+
+#[test]
+fn caches_share_pages_by_first_fit_and_empty_pages_go_at_once() {
+    let heap = Plan::default().boot::<Slob>();
+    let (a, b) = (heap.cache("a", 32), heap.cache("b", 24));
+    let before = heap.pages();
+    let row = a.take(3);
+    a.give([row[1]]);
+    let (filling, after) = (b.take(1), b.take(1));
+    assert_eq!((filling[0], after[0]), (row[1], shifted(row[2], 32)));
+    assert_eq!([&a, &b].map(|cache| cache.info().active_objects), [2, 2]);
+    a.give([row[2], row[0]]);
+    b.give(after);
+    assert_eq!(heap.pages(), before + 1);
+    b.give(filling);
+    assert_eq!(heap.pages(), before);
+}
+
+#[test]
+fn free_neighbours_join_into_one_block() {
+    let heap = Plan::default().boot::<Slob>();
+    let (small, larger) = (heap.cache("small", 64), heap.cache("larger", 192));
+    let row = small.take(5);
+    small.give([row[1], row[3]]);
+    assert!(heap.explain(|| small.give([row[2]])).starts_with("joined 2 free neighbours"));
+    assert_eq!(larger.take(1), [row[1]]);
+    larger.give([row[1]]);
+    small.give([row[0], row[4]]);
+}
+
+#[test]
+fn the_three_sizes_of_request_keep_to_their_own_pages() {
+    let heap = Plan::default().boot::<Slob>();
+    let caches = [248, 256, 1016, 1024].map(|size| heap.cache(&format!("of-{size}"), size));
+    let objects = caches.each_ref().map(|cache| cache.take(1)[0]);
+    let [small, medium, medium_too, large] = objects.map(|object| heap.frame(object).frame());
+    assert!(small != medium && small != large && medium_too != large);
+    assert_eq!(["pages_small", "pages_large"].map(|key| caches[0].figure(key)), [1, 1]);
+    caches.iter().zip(objects).for_each(|(cache, object)| cache.give([object]));
+}
+
+#[test]
+fn the_list_turns_to_the_last_page_that_fitted() {
+    let heap = Plan::default().boot::<Slob>();
+    let (small, larger) = (heap.cache("small", 64), heap.cache("larger", 128));
+    let mut row = small.take(128);
+    let (wide, narrow) = (row[0], row[64]);
+    small.give([row.remove(64), row.remove(2), row.remove(1), row.remove(0)].into_iter().skip(1).chain([narrow]));
+    assert_eq!(larger.take(1), [wide]);
+    row.extend(small.take(1));
+    assert_eq!(row.last(), Some(&shifted(wide, 128)));
+    larger.give([wide]);
+    small.give(row);
+}
+
+#[test]
+fn the_constructor_runs_at_every_allocation() {
+    static CALLS: AtomicUsize = AtomicUsize::new(0);
+    let heap = Plan::default().boot::<Slob>();
+    let cache = heap.create(Spec::new("each", 200).ctor(|_| _ = CALLS.fetch_add(1, Relaxed))).unwrap();
+    (0..50).for_each(|_| cache.give(cache.take(5)));
+    assert_eq!(CALLS.load(Relaxed), 250);
+}
+
+#[test]
+fn what_slob_lacks_is_said() {
+    let heap = Plan::default().boot::<Slob>();
+    let tuned = heap.cache("a", 8).tune(Tunables { limit: 2, batchcount: 1, shared: 0 });
+    assert_eq!(tuned.unwrap_err().to_string(), "SLOB has no tunables");
+    assert_eq!(heap.reap(Duration::ZERO), Err(Error::Unsupported("SLOB", "reaper")));
+    assert_eq!(
+        heap.create(Spec::new("a", 8).flags(CacheFlags::POISON)).err(),
+        Some(Error::Unsupported("SLOB", "poisoning"))
+    );
+}
+
+#[test]
+fn slob_holds_the_fewest_pages_after_boot() {
+    let slob = Plan::default().boot::<Slob>().pages();
+    assert!(slob < Plan::default().boot::<Slub>().pages() && slob < Plan::default().boot::<Slab>().pages());
+}

@@ -1,0 +1,61 @@
+//! Real threads as CPUs.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use flagstone_slab::*;
+
+use crate::machine::*;
+
+on_all!(objects_cross_cpus_while_caches_come_and_go, a_name_is_given_to_one_of_those_who_race_for_it);
+
+fn objects_cross_cpus_while_caches_come_and_go<B: Backend>() {
+    let debugged = Plan::two_nodes(32 * MIB).and(|config| config.debug = CacheFlags::DEBUG);
+    for plan in [Plan::default(), Plan::two_nodes(32 * MIB), debugged] {
+        let heap = plan.boot::<B>();
+        let cache = TypedCache::new(heap.heap, "passed", CacheFlags::empty()).unwrap();
+        let (mailbox, running) = (Mutex::new(Vec::new()), AtomicUsize::new(3));
+        let worker = |cpu: usize| {
+            for round in 0..400 {
+                let made: Vec<_> =
+                    (0..1 + round * 7 % 150).map(|n| cache.alloc([cpu + n; 12], KERNEL).unwrap()).collect();
+                let received = std::mem::replace(&mut *mailbox.lock().unwrap(), made);
+                assert!(received.iter().enumerate().all(|(n, object)| **object == [received[0][0] + n; 12]));
+            }
+            running.fetch_sub(1, Relaxed);
+        };
+        std::thread::scope(|scope| {
+            let workers: Vec<_> = (1..4).map(|cpu| scope.spawn(move || on(cpu, || worker(cpu)))).collect();
+            for round in (0..).take_while(|_| !workers.iter().all(|worker| worker.is_finished())) {
+                let other = heap.cache("brief", 90 + round % 20);
+                other.give(other.take(50));
+                _ = cache.tune(Tunables { limit: 1 + round % 90, batchcount: 1 + round % 90 / 2, shared: round % 3 });
+                _ = heap.reap(Duration::from_secs(round as u64));
+                assert_eq!((cache.shrink(), heap.validate()), (Ok(()), Ok(0)));
+                other.destroy().unwrap();
+            }
+        });
+        drop(mailbox);
+        assert_eq!((running.into_inner(), cache.census().unwrap().live), (0, 0));
+    }
+}
+
+fn a_name_is_given_to_one_of_those_who_race_for_it<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let holders = AtomicUsize::new(0);
+    let race = |cpu: usize| {
+        for _ in 0..500 {
+            let _alias = heap.cache(&format!("own-{cpu}"), 64);
+            match heap.create(Spec::new("prize", 64 + cpu % 2 * 8)) {
+                Ok(cache) => {
+                    assert_eq!(holders.fetch_add(1, Relaxed), 0);
+                    cache.give(cache.take(3));
+                    holders.fetch_sub(1, Relaxed);
+                }
+                Err(error) => assert_eq!(error, Error::DuplicateName),
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..4).for_each(|cpu| _ = scope.spawn(move || on(cpu, || race(cpu)))));
+}

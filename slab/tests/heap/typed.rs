@@ -1,0 +1,134 @@
+//! The safe API, misused as far as safe code can.
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use allocator_api2::{boxed::Box as BoxIn, vec::Vec as VecIn};
+use flagstone_slab::*;
+
+use crate::machine::*;
+
+on_all!(
+    a_box_owns_its_value,
+    a_forgotten_box_keeps_its_memory,
+    constructed_objects_are_dropped_once,
+    a_panicking_constructor_loses_nothing,
+    a_panicking_destructor_still_frees,
+    collections_can_use_a_heap_or_a_cache,
+);
+on_slab_and_slub!(a_constructed_object_keeps_its_state);
+
+const NONE: CacheFlags = CacheFlags::empty();
+
+thread_local! {
+    static ALIVE: Cell<usize> = const { Cell::new(0) };
+    static ALLOWED: Cell<usize> = const { Cell::new(usize::MAX) };
+}
+
+struct Counted(Vec<u8>);
+
+impl Default for Counted {
+    fn default() -> Self {
+        ALLOWED.set(ALLOWED.get().checked_sub(1).expect("this constructor panics on purpose"));
+        ALIVE.set(ALIVE.get() + 1);
+        Self(vec![1, 2, 3])
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        assert!(!is_masked(), "destructors run with no lock held");
+        ALIVE.set(ALIVE.get() - 1);
+    }
+}
+
+fn a_box_owns_its_value<B: Backend>() {
+    #[repr(align(256))]
+    #[derive(Debug)]
+    struct Wide(Arc<u32>);
+    let (heap, shared) = (Plan::default().boot::<B>(), Arc::new(7));
+    let cache = TypedCache::new(heap.heap, "wide", NONE).unwrap();
+    let [a, b] = [(); 2].map(|()| cache.alloc(Wide(shared.clone()), KERNEL).unwrap());
+    assert_eq!((*a.0, std::ptr::from_ref(&*a).addr() % 256, Arc::strong_count(&shared)), (7, 0, 3));
+    std::thread::scope(|scope| _ = scope.spawn(|| on(1, || drop(a))));
+    let value = CacheBox::into_inner(b).unwrap();
+    assert_eq!((Arc::strong_count(&shared), cache.census().unwrap().live), (2, 0));
+    heap.inject(Failures::Nth(1), None);
+    let (value, error) = cache.alloc(value, KERNEL).unwrap_err();
+    assert_eq!((*value.0, error), (7, AllocError::Injected));
+    drop(TypedCache::new(heap.heap, "unit", NONE).unwrap().alloc((), KERNEL).unwrap());
+}
+
+fn a_forgotten_box_keeps_its_memory<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let cache = TypedCache::new(heap.heap, "forgotten", NONE).unwrap();
+    let boxed = cache.alloc([9u8; 100], KERNEL).unwrap();
+    let address = std::ptr::from_ref(&*boxed).addr();
+    std::mem::forget(boxed);
+    drop(cache);
+    heap.bug(BugKind::ObjectsRemaining);
+    assert_eq!(heap.whatis(address).unwrap().unwrap().place, Some(Place::Live));
+    heap.abandon();
+}
+
+fn constructed_objects_are_dropped_once<B: Backend>() {
+    for debug in [NONE, CacheFlags::DEBUG] {
+        let heap = Plan::with(|config| config.debug = debug).boot::<B>();
+        let cache = ConstructedCache::<Counted, _, _>::new(heap.heap, "counted", NONE).unwrap();
+        let mut boxes: Vec<_> = (0..2000).map(|_| cache.alloc(KERNEL).unwrap()).collect();
+        assert!(boxes.iter().all(|boxed| boxed.0 == [1, 2, 3]));
+        assert!(CacheBox::into_inner(boxes.pop().unwrap()).is_err());
+        drop(boxes);
+        assert_eq!(ALIVE.get(), cache.info().total_objects);
+        drop(cache);
+        assert_eq!(ALIVE.get(), 0);
+    }
+}
+
+fn a_constructed_object_keeps_its_state<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let cache = ConstructedCache::<Counted, _, _>::new(heap.heap, "kept", NONE).unwrap();
+    cache.alloc(KERNEL).unwrap().0.push(4);
+    assert_eq!(cache.alloc(KERNEL).unwrap().0, [1, 2, 3, 4]);
+}
+
+fn a_panicking_constructor_loses_nothing<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let cache = ConstructedCache::<[Counted; 16], _, _>::new(heap.heap, "fragile", NONE).unwrap();
+    let before = heap.settled();
+    ALLOWED.set(if B::NAME == "slob" { 5 } else { 40 });
+    assert!(catch_unwind(AssertUnwindSafe(|| cache.alloc(KERNEL).map(drop))).is_err());
+    assert_eq!((ALIVE.get(), heap.settled()), (0, before));
+    ALLOWED.set(usize::MAX);
+    cache.alloc(KERNEL).unwrap();
+}
+
+fn a_panicking_destructor_still_frees<B: Backend>() {
+    #[derive(Debug)]
+    struct Bomb;
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("this destructor panics on purpose");
+        }
+    }
+    let heap = Plan::default().boot::<B>();
+    let cache = TypedCache::new(heap.heap, "bomb", NONE).unwrap();
+    let boxed = cache.alloc(Bomb, KERNEL).unwrap();
+    assert!(catch_unwind(AssertUnwindSafe(|| drop(boxed))).is_err());
+    assert_eq!(cache.census().unwrap().live, 0);
+}
+
+fn collections_can_use_a_heap_or_a_cache<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let mut numbers = VecIn::new_in(heap.heap);
+    numbers.extend(0..100_000u64);
+    assert_eq!(numbers.iter().sum::<u64>(), 4_999_950_000);
+
+    let (cache, constructed) = (heap.cache("pairs", 16), heap.create(Spec::new("made", 16).ctor(fill_ctor)).unwrap());
+    let pair = BoxIn::new_in([1u64, 2], &*cache);
+    assert_eq!((*pair, cache.census().unwrap().live), ([1, 2], 1));
+    assert!(BoxIn::try_new_in([0u64; 3], &*cache).is_err());
+    assert!(BoxIn::try_new_in(0u128, &*cache).is_err());
+    assert!(BoxIn::try_new_in(0u8, &*constructed).is_err());
+}
