@@ -34,3 +34,12 @@ find_gdb() {
     done
     return 1
 }
+
+# Prints a size such as 512, 64M or 2G in MiB.
+mebibytes() {
+    [[ $1 =~ ^([1-9][0-9]{0,8})([MmGg]?)(i?B)?$ ]] || return 1
+    case ${BASH_REMATCH[2]} in
+    G | g) echo $((BASH_REMATCH[1] * 1024)) ;;
+    *) echo "${BASH_REMATCH[1]}" ;;
+    esac
+}

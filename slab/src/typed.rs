@@ -130,7 +130,13 @@ impl<T: Default + Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P
     }
 }
 
-impl<T, P: Platform, B: Backend> CacheBox<'_, T, P, B> {
+impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
+    /// Gives the object up for good, and lends it for as long as the cache is borrowed.
+    pub fn leak(this: Self) -> &'c mut T {
+        // SAFETY: by the invariant, and the object is never freed.
+        unsafe { ManuallyDrop::new(this).object.as_mut() }
+    }
+
     /// Moves the value out and frees the object. An object of a [`ConstructedCache`] must keep
     /// its value, so its handle is given back.
     pub fn into_inner(this: Self) -> Result<T, Self> {

@@ -13,6 +13,8 @@ use crate::{Backend, CacheFlags, Error, Heap, KmemCache, Name, Place, Platform, 
 pub struct CacheInfo {
     /// The cache's name.
     pub name: Name,
+    /// How many names it has: one, and its aliases.
+    pub refcount: usize,
     /// Objects that are not free in a node's slabs, so those in CPUs' stocks too.
     pub active_objects: usize,
     /// All objects in its slabs.
@@ -53,7 +55,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// The cache's figures. This is quick, and works in any context.
     pub fn info(&self) -> CacheInfo {
         let statistics = self.has(hook::STATS).then(|| self.counters.read());
-        let mut info = CacheInfo { name: self.name(), size: self.size, statistics, ..CacheInfo::default() };
+        let (name, refcount) = self.heap.locked(&self.entry, |entry| (entry.name, entry.refcount));
+        let mut info = CacheInfo { name, refcount, size: self.size, statistics, ..CacheInfo::default() };
         B::count(self, &mut info);
         info
     }

@@ -1,0 +1,52 @@
+# The scripts do the work. docs/running.md describes the targets and the variables.
+
+# These reach the scripts as they were typed, with any $ left alone.
+VARIABLES := ALLOCATOR SMP MEM NUMA CPU APPEND CMD SCRIPT TRACE QEMU QEMU_ARGS GDB GDB_ARGS
+$(foreach name,$(VARIABLES),$(eval override $(name) := $$(value $(name))))
+export $(VARIABLES)
+
+.PHONY: help run image gdb gdb-server gdb-attach replay bench bench-linux bench-host test soak lint clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
+	@echo "Variables: ALLOCATOR=slab|slub|slob SMP=4 MEM=1G NUMA=1 CPU=cortex-a72"
+	@echo "  APPEND='kernel parameters' CMD='command; command' SCRIPT=file QEMU= QEMU_ARGS="
+
+run: ## Build, boot, run the self-tests, and print slabinfo
+	@scripts/run
+
+image: ## Write target/Image-<allocator> and target/kernel-<allocator>.elf
+	@scripts/image
+
+gdb: ## Boot halted, and attach gdb (GDB_ARGS=)
+	@scripts/gdb
+
+gdb-server: ## Boot with the monitor on this terminal, for gdb-attach in another
+	@scripts/gdb server
+
+gdb-attach: ## Attach gdb to the kernel that gdb-server booted
+	@scripts/gdb attach
+
+replay: ## Replay a Linux trace on all three allocators (TRACE=file)
+	@scripts/replay
+
+bench: ## Count instructions, beside other Rust allocators
+	@scripts/bench
+
+bench-linux: ## Build Linux 6.1 three times, and count beside it
+	@scripts/bench-linux
+
+bench-host: ## Time real threads on the host, beside talc, mimalloc and the system's allocator
+	@scripts/bench host
+
+test: ## Run every test, on the host and in QEMU
+	@scripts/test
+
+soak: ## Run the long tests: stress, repeated boots, many random cases, fuzzing
+	@scripts/soak
+
+lint: ## Check formatting and lints
+	@scripts/lint
+
+clean: ## Remove everything that was built or unpacked
+	rm -rf target

@@ -1,0 +1,122 @@
+//! From the boot loader to Rust in the upper half: `entry.S`, and the page tables that it needs.
+
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use aarch64_cpu::registers::{CNTHCTL_EL2, HCR_EL2, MAIR_EL1, SCTLR_EL1, SPSR_EL2, TCR_EL1};
+
+use crate::layout::{self, EXCEPTION_STACK_TOP, IMAGE, PAGE_SIZE, STACK_SLOT, STACKS};
+use crate::mmu::Access;
+
+/// The bits of `SCTLR_EL1` that are reserved as ones in Armv8.0.
+const SCTLR_RES1: u64 = 0x30d0_0800;
+
+core::arch::global_asm!(
+    include_str!("entry.S"),
+    // Little-endian, 4 KiB pages, anywhere in memory.
+    IMAGE_FLAGS = const 0b1010,
+    STACKS = const STACKS,
+    STACK_SLOT = const STACK_SLOT,
+    EXCEPTION_STACK_TOP = const EXCEPTION_STACK_TOP,
+    SCTLR_OFF = const SCTLR_RES1,
+    SCTLR_ON = const SCTLR_RES1
+        | SCTLR_EL1::M::Enable.value
+        | SCTLR_EL1::C::Cacheable.value
+        | SCTLR_EL1::I::Cacheable.value
+        | SCTLR_EL1::SA::Enable.value
+        | SCTLR_EL1::WXN::Enable.value,
+    HCR = const HCR_EL2::RW::EL1IsAarch64.value,
+    CNTHCTL = const CNTHCTL_EL2::EL1PCEN::SET.value | CNTHCTL_EL2::EL1PCTEN::SET.value,
+    CPTR_NO_TRAPS = const 0x33ff,
+    // SRE and Enable, with the bypass of IRQ and FIQ off.
+    ICC_SRE_EL2_ENABLE = const 0b1111,
+    SPSR_EL1H_MASKED = const SPSR_EL2::M::EL1h.value
+        | SPSR_EL2::D::Masked.value
+        | SPSR_EL2::A::Masked.value
+        | SPSR_EL2::I::Masked.value
+        | SPSR_EL2::F::Masked.value,
+    MAIR = const MAIR_EL1::Attr0_Normal_Inner::WriteBack_NonTransient_ReadWriteAlloc.value
+        | MAIR_EL1::Attr0_Normal_Outer::WriteBack_NonTransient_ReadWriteAlloc.value
+        | MAIR_EL1::Attr1_Device::nonGathering_nonReordering_EarlyWriteAck.value,
+    TCR = const TCR_EL1::T0SZ.val(16).value
+        | TCR_EL1::TG0::KiB_4.value
+        | TCR_EL1::SH0::Inner.value
+        | TCR_EL1::IRGN0::WriteBack_ReadAlloc_WriteAlloc_Cacheable.value
+        | TCR_EL1::ORGN0::WriteBack_ReadAlloc_WriteAlloc_Cacheable.value
+        | TCR_EL1::T1SZ.val(16).value
+        | TCR_EL1::TG1::KiB_4.value
+        | TCR_EL1::SH1::Inner.value
+        | TCR_EL1::IRGN1::WriteBack_ReadAlloc_WriteAlloc_Cacheable.value
+        | TCR_EL1::ORGN1::WriteBack_ReadAlloc_WriteAlloc_Cacheable.value,
+    TCR_IPS_SHIFT = const TCR_EL1::IPS.shift,
+    TCR_NO_LOWER_HALF = const TCR_EL1::EPD0::DisableTTBR0Walks.value,
+    PA_48_BITS = const 5,
+    ROOT = sym ROOT,
+    IDENTITY = sym IDENTITY,
+    map_image = sym map_image,
+    secondary_main = sym crate::smp::secondary_main,
+);
+
+/// A page table. Its entries are only ever loaded and stored, which works with the MMU off.
+#[repr(C, align(4096))]
+pub(crate) struct Table([AtomicUsize; 512]);
+
+impl Table {
+    const fn empty() -> Self {
+        Self([const { AtomicUsize::new(0) }; 512])
+    }
+
+    /// Sets the entry for an address, in a table of the given level.
+    pub(crate) fn set(&self, level: usize, address: usize, physical: usize, attributes: usize) {
+        const VALID_TABLE_OR_PAGE: usize = 0b11;
+        self.0[(address >> (39 - 9 * level)) % 512].store(physical | attributes | VALID_TABLE_OR_PAGE, Relaxed);
+    }
+
+    fn address(&self) -> usize {
+        core::ptr::from_ref(self).addr()
+    }
+}
+
+/// The upper half's table of level 0, on every core and for good.
+pub(crate) static ROOT: Table = Table::empty();
+/// Levels 1 and 2 of the image's mapping.
+static UPPER: [Table; 2] = [const { Table::empty() }; 2];
+/// Level 3, for 16 MiB.
+static PAGES: [Table; 8] = [const { Table::empty() }; 8];
+/// Levels 0 to 2 of a mapping of the image's start to itself, in which a core turns its MMU on.
+static IDENTITY: [Table; 3] = [const { Table::empty() }; 3];
+
+pub(crate) static LOAD_ADDRESS: AtomicUsize = AtomicUsize::new(0);
+pub(crate) static ENTRY_LEVEL: AtomicUsize = AtomicUsize::new(0);
+
+/// Maps the image, each section as it should be.
+///
+/// This runs with the MMU off, at the address where the image was loaded. So it must use no
+/// atomic read-modify-write and no pointer that is stored in data, and what it sees of any
+/// static's address is physical.
+extern "C" fn map_image(current_el: usize) {
+    let sections = layout::sections();
+    let load = sections.text.start;
+    LOAD_ADDRESS.store(load, Relaxed);
+    ENTRY_LEVEL.store(current_el >> 2, Relaxed);
+
+    let map = |range: Range<usize>, access: Access| {
+        for physical in range.step_by(PAGE_SIZE) {
+            let offset = physical - load;
+            UPPER[1].set(2, IMAGE + offset, PAGES[offset >> 21].address(), 0);
+            PAGES[offset >> 21].set(3, IMAGE + offset, physical, access.attributes().bits());
+        }
+    };
+    map(sections.text, Access::Code);
+    map(sections.rodata, Access::ReadOnly);
+    map(sections.data.start..sections.bss.end, Access::Data);
+    for stack in layout::stacks(0) {
+        map(stack, Access::Data);
+    }
+    UPPER[0].set(1, IMAGE, UPPER[1].address(), 0);
+    ROOT.set(0, IMAGE, UPPER[0].address(), 0);
+
+    IDENTITY[2].set(2, load, PAGES[0].address(), 0);
+    IDENTITY[1].set(1, load, IDENTITY[2].address(), 0);
+    IDENTITY[0].set(0, load, IDENTITY[1].address(), 0);
+}

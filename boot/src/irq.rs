@@ -1,0 +1,75 @@
+//! Interrupts: which there are, and who handles them.
+
+use spin::Once;
+
+use crate::gic::Controller;
+use crate::{Machine, console, cpu, smp, timer};
+
+/// Asks a core to look at its mailbox, or only wakes it.
+pub(crate) const IPI_CALL: u32 = 0;
+/// Stops a core for good.
+pub(crate) const IPI_STOP: u32 = 1;
+
+struct Interrupts {
+    gic: Controller,
+    timer: u32,
+    uart: u32,
+    on_tick: fn(),
+}
+
+static INTERRUPTS: Once<Interrupts> = Once::new();
+
+/// The interrupt controller has no redistributor for this core.
+#[derive(Debug, thiserror::Error)]
+#[error("the interrupt controller does not serve this core")]
+pub struct NotServed;
+
+/// Starts the interrupt controller and this core's tick, and unmasks interrupts. `on_tick` is
+/// called in the timer's handler, on every core.
+///
+/// # Safety
+/// This is done once, on the boot core, while the early heap is the global allocator. The machine
+/// is this one, and the caller is in no masked section.
+pub unsafe fn init(machine: &Machine, on_tick: fn()) -> Result<(), NotServed> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let gic = Controller::new(machine);
+        let interrupts =
+            INTERRUPTS.call_once(|| Interrupts { gic, timer: machine.timer_irq, uart: machine.uart_irq, on_tick });
+        init_core()?;
+        interrupts.gic.route_here(interrupts.uart);
+        cpu::enable_interrupts();
+    }
+    Ok(())
+}
+
+pub(crate) fn init_core() -> Result<(), NotServed> {
+    let interrupts = INTERRUPTS.get().ok_or(NotServed)?;
+    timer::arm();
+    interrupts.gic.init_core(1 << IPI_CALL | 1 << IPI_STOP | 1 << interrupts.timer)
+}
+
+pub(crate) fn send(cpu: usize, ipi: u32) {
+    INTERRUPTS.get().inspect(|interrupts| interrupts.gic.send(cpu, ipi));
+}
+
+/// Makes sure that nothing wakes this core again.
+pub(crate) fn silence() {
+    timer::stop();
+    INTERRUPTS.get().inspect(|interrupts| interrupts.gic.silence());
+}
+
+pub(crate) fn handle() {
+    let Some(interrupts) = INTERRUPTS.get() else { return };
+    interrupts.gic.handle(|id| match id {
+        IPI_CALL => smp::answer(),
+        IPI_STOP => cpu::halt(),
+        _ if id == interrupts.timer => {
+            (interrupts.on_tick)();
+            // Afterwards, so that a slow handler still leaves the thread a whole period.
+            timer::arm();
+        }
+        _ if id == interrupts.uart => console::interrupt(),
+        _ => log::warn!("unexpected interrupt {id}"),
+    });
+}

@@ -1,0 +1,45 @@
+//! Everything in Flagstone that touches the hardware.
+//!
+//! The first core enters at `_start`, turns the MMU on and calls the kernel's
+//! `extern "C" fn start_kernel(device_tree: usize) -> !`. From there the kernel drives this crate:
+//! it reads the [`Machine`] out of the device tree, maps memory, and starts the devices and the
+//! other cores. The crate allocates through the global allocator, and does not care whose it is.
+//!
+//! Only the reading of device trees is built for the host, where it is tested.
+
+#![no_std]
+
+extern crate alloc;
+
+mod tree;
+
+pub use tree::{Conduit, Core, Gic, MAX_CPUS, MAX_NODES, Machine, Ram, TreeError};
+
+#[cfg(target_os = "none")]
+pub mod console;
+#[cfg(target_os = "none")]
+pub mod cpu;
+#[cfg(target_os = "none")]
+mod entry;
+#[cfg(target_os = "none")]
+mod exception;
+#[cfg(target_os = "none")]
+pub mod fatal;
+#[cfg(target_os = "none")]
+mod gic;
+#[cfg(target_os = "none")]
+pub mod irq;
+#[cfg(target_os = "none")]
+pub mod layout;
+#[cfg(target_os = "none")]
+pub mod mmu;
+#[cfg(target_os = "none")]
+pub mod power;
+#[cfg(target_os = "none")]
+pub mod probe;
+#[cfg(target_os = "none")]
+pub mod smp;
+#[cfg(target_os = "none")]
+pub mod symbols;
+#[cfg(target_os = "none")]
+pub mod timer;

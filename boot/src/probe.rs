@@ -1,0 +1,104 @@
+//! Accesses that are allowed to fault. They are for threads: in a handler, any fault is fatal.
+
+pub use crate::exception::Fault;
+use crate::exception::Frame;
+
+/// What a probe returns in x0 and x1.
+#[repr(C)]
+struct Outcome {
+    /// The value read, or the address that faulted.
+    value: usize,
+    /// 0, or the syndrome of the fault.
+    esr: u64,
+}
+
+// Each is one instruction that may fault, with x30 leading back to Rust.
+core::arch::global_asm!(
+    ".section .text.probes, \"ax\"",
+    ".global probe_read, probe_write, probe_semihost, probe_jump, probes_end",
+    "probe_read:     ldrb w0, [x0]; mov x1, xzr; ret",
+    "probe_write:    strb w1, [x0]; mov x1, xzr; ret",
+    "probe_semihost: hlt #0xf000;   mov x1, xzr; ret",
+    // A jump faults at its target, so it is known by a mark in x16 instead.
+    "probe_jump:     adr x16, probes_end; mov x1, xzr; br x0",
+    "probes_end:",
+);
+
+unsafe extern "C" {
+    fn probe_read(address: usize) -> Outcome;
+    fn probe_write(address: usize, byte: u8) -> Outcome;
+    fn probe_semihost(operation: usize, parameters: *const usize) -> Outcome;
+    fn probe_jump(address: usize) -> Outcome;
+    fn probes_end();
+}
+
+impl Outcome {
+    fn result(self) -> Result<usize, Fault> {
+        if self.esr == 0 { Ok(self.value) } else { Err(Fault { esr: self.esr, address: self.value }) }
+    }
+}
+
+/// If a thread faulted in a probe, makes the probe return the fault.
+pub(crate) fn recover(frame: &mut Frame, fault: Fault) -> bool {
+    let (start, end) = (probe_read as *const () as usize, probes_end as *const () as usize);
+    let in_thread = frame.spsr & 1 == 0;
+    let probing = in_thread && ((start..end).contains(&frame.pc) || frame.x[16] == end && frame.x[0] == frame.pc);
+    if probing {
+        (frame.x[0], frame.x[1], frame.x[16], frame.pc) = (fault.address, fault.esr as usize, 0, frame.x[30]);
+    }
+    probing
+}
+
+/// Reads a byte from any address. Reading a device's register may change the device.
+pub fn read(address: usize) -> Result<u8, Fault> {
+    // SAFETY: a fault is caught, and the compiler assumes nothing about the byte.
+    unsafe { probe_read(address) }.result().map(|byte| byte as u8)
+}
+
+/// Writes a byte to any address.
+///
+/// # Safety
+/// If the write succeeds, nothing relied on that byte.
+pub unsafe fn write(address: usize, byte: u8) -> Result<(), Fault> {
+    // SAFETY: the caller's promise, and a fault is caught.
+    unsafe { probe_write(address, byte) }.result().map(drop)
+}
+
+/// Calls the code at an address.
+///
+/// # Safety
+/// If it can be executed, it is a lone `ret`.
+pub unsafe fn execute(address: usize) -> Result<(), Fault> {
+    // SAFETY: the caller's promise, and a fault is caught.
+    unsafe { probe_jump(address) }.result().map(drop)
+}
+
+/// Asks the debugger or emulator to exit with a status. Without semihosting, it just returns.
+pub(crate) fn semihost_exit(status: u8) {
+    const SYS_EXIT: usize = 0x18;
+    const APPLICATION_EXIT: usize = 0x2_0026;
+    // SAFETY: the call reads two words, and its undefined instruction is caught.
+    unsafe { probe_semihost(SYS_EXIT, [APPLICATION_EXIT, status.into()].as_ptr()) };
+}
+
+/// Asks the MMU about an access without making it. Returns the fault's status, if there is one.
+macro_rules! translate {
+    ($operation:literal, $address:expr) => {
+        crate::cpu::masked(|| {
+            let result: u64;
+            // SAFETY: this only sets PAR_EL1, which no handler can change before it is read.
+            unsafe { core::arch::asm!(concat!("at ", $operation, ", {0}"), "isb", "mrs {0}, par_el1", inout(reg) $address as u64 => result, options(nostack, preserves_flags)) };
+            (result & 1 == 1).then_some(result >> 1 & 0x3f)
+        })
+    };
+}
+
+/// Whether an address could be read.
+pub fn is_mapped(address: usize) -> bool {
+    translate!("s1e1r", address).is_none()
+}
+
+/// The fault that a write to an address would take, found without writing.
+pub fn check_write(address: usize) -> Result<(), Fault> {
+    translate!("s1e1w", address).map_or(Ok(()), |status| Err(Fault::on_write(address, status)))
+}

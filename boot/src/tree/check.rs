@@ -1,0 +1,83 @@
+//! Checking a device tree's structure, which the `fdt` crate takes on trust in places.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use super::TreeError::{self, Damaged};
+
+/// The arm64 boot protocol allows no larger tree.
+pub(crate) const MAX_SIZE: usize = 2 << 20;
+pub(crate) const HEADER_SIZE: usize = 40;
+
+const MAGIC: usize = 0xd00d_feed;
+const MAX_DEPTH: usize = 32;
+
+const BEGIN_NODE: usize = 1;
+const END_NODE: usize = 2;
+const PROPERTY: usize = 3;
+const NOP: usize = 4;
+const END: usize = 9;
+
+fn word(bytes: &[u8], offset: usize) -> Option<usize> {
+    Some(u32::from_be_bytes(*bytes.get(offset..)?.first_chunk()?) as usize)
+}
+
+/// The text that starts at an offset and ends with a zero byte.
+fn text(bytes: &[u8], offset: usize) -> Option<&str> {
+    core::ffi::CStr::from_bytes_until_nul(bytes.get(offset..)?).ok()?.to_str().ok()
+}
+
+/// The size that a tree's header gives it.
+pub(crate) fn total_size(header: &[u8]) -> Result<usize, TreeError> {
+    if word(header, 0) != Some(MAGIC) {
+        return Err(TreeError::Missing);
+    }
+    word(header, 4).filter(|size| (HEADER_SIZE..=MAX_SIZE).contains(size)).ok_or(Damaged("its size is out of range"))
+}
+
+/// Checks the header and every token, and returns the entries of the memory reservation block.
+pub(super) fn structure(blob: &[u8]) -> Result<Vec<Range<u64>>, TreeError> {
+    let blob = blob.get(..total_size(blob)?).ok_or(Damaged("it is cut short"))?;
+    let field = |index: usize| word(blob, 4 * index).unwrap_or(0);
+    if field(5) < 17 || field(6) > 17 {
+        return Err(Damaged("its version is not 17"));
+    }
+    let block = |start: usize, len| blob.get(start..start + len).ok_or(Damaged("a block lies outside it"));
+    if !(field(2) | field(9)).is_multiple_of(4) {
+        return Err(Damaged("its structure block is misaligned"));
+    }
+    tokens(block(field(2), field(9))?, block(field(3), field(8))?).ok_or(Damaged("its nodes are malformed"))?;
+
+    let (numbers, _) = blob.get(field(4)..).unwrap_or_default().as_chunks();
+    let mut entries = numbers.as_chunks().0.iter().map(|entry: &[_; 2]| entry.map(u64::from_be_bytes));
+    let count = entries.position(|entry| entry == [0, 0]).filter(|&count| count <= super::MAX_RANGES);
+    let count = count.ok_or(Damaged("its list of reserved memory does not end"))?;
+    let entries = numbers.as_chunks().0[..count].iter().map(|entry: &[_; 2]| entry.map(u64::from_be_bytes));
+    Ok(entries.map(|[start, size]| start..start.saturating_add(size)).collect())
+}
+
+/// There is one root, without a name, and each node's properties come before its children.
+fn tokens(block: &[u8], strings: &[u8]) -> Option<()> {
+    let (mut offset, mut depth, mut last) = (0, 0, END);
+    loop {
+        let token = word(block, offset)?;
+        let len = match token {
+            BEGIN_NODE if depth < MAX_DEPTH && (depth > 0 || last == END) => {
+                depth += 1;
+                text(block, offset + 4).filter(|name| name.is_empty() == (depth == 1))?.len() + 1
+            }
+            PROPERTY if matches!(last, BEGIN_NODE | PROPERTY) => {
+                text(strings, word(block, offset + 8)?)?;
+                8 + word(block, offset + 4)?
+            }
+            END_NODE => {
+                depth = depth.checked_sub(1)?;
+                0
+            }
+            NOP => 0,
+            END => return (depth == 0 && last == END_NODE).then_some(()),
+            _ => return None,
+        };
+        (offset, last) = (offset + 4 + len.next_multiple_of(4), if token == NOP { last } else { token });
+    }
+}

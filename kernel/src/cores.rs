@@ -1,0 +1,118 @@
+//! Per-CPU areas, and the two contexts in which code runs on a core.
+//!
+//! Each core's *thread* is its idle loop, which runs queued work and the reaper with interrupts
+//! on, and may wait for other cores. Its *timer handler* may not. The first core's thread is the
+//! monitor, and is the only one that queues work.
+
+use alloc::vec::Vec;
+use core::ptr;
+use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::Ordering::{Acquire, Release};
+use core::time::Duration;
+
+use flagstone_boot::{Machine, cpu, smp, timer};
+use spin::Once;
+use spin::mutex::SpinMutex;
+
+use crate::memory::reaper::{self, Alarm};
+
+/// A lock for threads only: it does not mask interrupts.
+pub type Mutex<T> = SpinMutex<T, cpu::Yield>;
+
+type Job<'a> = &'a (dyn Fn() + Sync);
+
+/// What one core has to itself.
+#[repr(align(128))]
+pub struct Area {
+    pub node: usize,
+    pub reap: Alarm,
+    /// The work that is queued. The core empties this when it has done it.
+    job: AtomicPtr<Job<'static>>,
+}
+
+static AREAS: Once<Vec<Area>> = Once::new();
+
+/// What every core's timer handler runs, if anything.
+static TICK: AtomicPtr<Job<'static>> = AtomicPtr::new(ptr::null_mut());
+
+pub fn setup_per_cpu_areas(machine: &Machine) {
+    let area = |node| Area { node, reap: Alarm::default(), job: AtomicPtr::default() };
+    AREAS.call_once(|| machine.cores.iter().map(|core| area(core.node)).collect());
+}
+
+/// Every core's area, whether it runs or not.
+#[inline]
+pub fn areas() -> &'static [Area] {
+    AREAS.get().map_or(&[], Vec::as_slice)
+}
+
+/// The timer's handler.
+pub fn tick() {
+    areas()[cpu::id()].reap.tick();
+    // SAFETY: `with_tick` keeps the closure alive until no handler can still be running it.
+    if let Some(handler) = unsafe { TICK.load(Acquire).as_ref() } {
+        handler();
+    }
+}
+
+/// The thread of every core but the first.
+pub fn idle() -> ! {
+    let queued = &areas()[cpu::id()].job;
+    loop {
+        idle_until(|| !queued.load(Acquire).is_null());
+        // SAFETY: `run` keeps the closure alive until the queue is empty again.
+        unsafe { (*queued.load(Acquire))() };
+        queued.store(ptr::null_mut(), Release);
+        smp::wake(0);
+    }
+}
+
+/// Sleeps until `done` is true, getting up to reap when that is due.
+pub fn idle_until(mut done: impl FnMut() -> bool) {
+    let (alarm, mut finished) = (&areas()[cpu::id()].reap, false);
+    while !finished {
+        reaper::run_if_due(alarm);
+        cpu::wait_until(|| {
+            finished = done();
+            finished || alarm.is_due()
+        });
+    }
+}
+
+/// Runs `job` in the threads of some running cores at once, and waits for them all.
+pub fn run(cpus: impl Iterator<Item = usize> + Clone, job: impl Fn() + Sync) {
+    assert_eq!(cpu::id(), 0, "only the first core queues work");
+    let (mut job, others): (Job, _) = (&job, cpus.clone().filter(|&cpu| cpu != 0));
+    let (queued, here) = ((&raw mut job).cast(), job);
+    for cpu in others.clone() {
+        areas()[cpu].job.store(queued, Release);
+        smp::wake(cpu);
+    }
+    cpus.filter(|&cpu| cpu == 0).for_each(|_| here());
+    cpu::wait_until(|| others.clone().all(|cpu| areas()[cpu].job.load(Acquire).is_null()));
+}
+
+/// Runs `job` in every core's thread at once.
+pub fn everywhere(job: impl Fn() + Sync) {
+    run(smp::online(), job);
+}
+
+/// Runs `f` in one running core's thread.
+pub fn on<T: Send>(cpu: usize, f: impl FnOnce() -> T + Send) -> T {
+    let (f, result) = (Mutex::new(Some(f)), Mutex::new(None));
+    run([cpu].into_iter(), || *result.lock() = f.lock().take().map(|f| f()));
+    result.into_inner().expect("the core has run the job")
+}
+
+/// Runs `f` while every core's timer runs `handler` each `period`.
+pub fn with_tick<T>(period: Duration, handler: impl Fn() + Sync, f: impl FnOnce() -> T) -> T {
+    let mut handler: Job = &handler;
+    TICK.store((&raw mut handler).cast(), Release);
+    timer::set_period(period);
+    let result = f();
+    timer::set_period(timer::PERIOD);
+    TICK.store(ptr::null_mut(), Release);
+    // A core that answers a call is not in its timer's handler.
+    smp::online().for_each(|cpu| smp::call(cpu, &mut || ()));
+    result
+}

@@ -1,0 +1,164 @@
+//! The page allocator: giving it the machine's RAM, and using it directly.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::ops::Range;
+use core::ptr::NonNull;
+use core::slice;
+
+use flagstone_boot::cpu::{self, Yield};
+use flagstone_boot::layout::{DESCRIPTORS, LINEAR, PAGE_SIZE};
+use flagstone_boot::mmu::{self, Access};
+use flagstone_boot::{Machine, Ram, smp, symbols};
+use flagstone_buddy::{Buddy, CpuPages, Page, Region, Request, Zone, ZoneInfo};
+use flagstone_slab::BuddyPages;
+use spin::Once;
+
+use super::{Virt, pointer};
+use crate::cores;
+use crate::ranges::Ranges;
+
+/// Memory below this is the DMA zone, as on Linux for arm64.
+pub const DMA_LIMIT: usize = 1 << 32;
+
+/// What one entry of a level 2 page table maps.
+const BLOCK: usize = 2 << 20;
+
+/// Every call on it is made with interrupts masked.
+#[unsafe(no_mangle)]
+pub static BUDDY: Buddy<Yield> = Buddy::new();
+
+static MACHINE: Once<&Machine> = Once::new();
+
+#[derive(Debug, thiserror::Error)]
+pub enum InitError {
+    #[error("no room for {0}")]
+    NoRoom(&'static str),
+    #[error(transparent)]
+    Buddy(#[from] flagstone_buddy::Error),
+}
+
+pub fn machine() -> &'static Machine {
+    MACHINE.get().expect("the page allocator has started")
+}
+
+/// Maps the RAM, gives each core its stacks, and hands all that is left to the page allocator.
+///
+/// # Safety
+/// This is done once, on the boot core, while the early heap is in use.
+pub unsafe fn init(machine: &'static Machine) -> Result<(), InitError> {
+    MACHINE.call_once(|| machine);
+    let mut regions = Ranges(machine.memory.clone());
+    regions.split_at(DMA_LIMIT);
+
+    // The linear map leaves out the image, so that text has no writable alias, all but the part
+    // of it that the early heap will hand over.
+    let (image, early) = (mmu::image(), symbols::spare_memory());
+    let mut free = regions.clone();
+    let holes = [image.start..mmu::image_physical(early.start), mmu::image_physical(early.end)..image.end];
+    machine.reserved.iter().chain(&holes).for_each(|hole| free.remove(hole));
+    for Ram { range, .. } in &free.0 {
+        // SAFETY: the caller's promise, and this is RAM at its place in the linear map.
+        unsafe { mmu::map(LINEAR + range.start, range.clone(), Access::Data) };
+    }
+    machine.initrd.iter().chain([&image]).for_each(|used| free.remove(used));
+
+    let mut mapped = 0;
+    for ram in &regions.0 {
+        // SAFETY: the caller's promise, and the regions are in ascending order.
+        unsafe { add_region(ram, &mut free, &mut mapped) }?;
+    }
+    for (cpu, core) in machine.cores.iter().enumerate().skip(1) {
+        let stacks = free.take(smp::stack_bytes(), PAGE_SIZE, 0, core.node).ok_or(InitError::NoRoom("stacks"))?;
+        // SAFETY: the caller's promise, and the memory has been taken for good.
+        unsafe { smp::map_stacks(cpu, stacks) };
+    }
+    let lists: Vec<_> = machine.cores.iter().map(|_| CpuPages::new()).collect();
+    cpu::masked(|| {
+        BUDDY.set_cpus(lists.leak())?;
+        free.0.iter().try_for_each(|ram| BUDDY.release(frames(&ram.range)))
+    })?;
+    Ok(())
+}
+
+fn frames(range: &Range<usize>) -> Range<usize> {
+    range.start / PAGE_SIZE..range.end / PAGE_SIZE
+}
+
+/// Puts memory behind a region's part of the array of descriptors, and tells buddy of it.
+///
+/// # Safety
+/// As for [`init`]. The array is mapped up to `mapped`, and no region so far lies above this one.
+unsafe fn add_region(ram: &Ram, free: &mut Ranges, mapped: &mut usize) -> Result<(), InitError> {
+    let frames = frames(&ram.range);
+    let array = DESCRIPTORS + frames.start * size_of::<Page>()..DESCRIPTORS + frames.end * size_of::<Page>();
+    let (start, end) = ((array.start / PAGE_SIZE * PAGE_SIZE).max(*mapped), array.end.next_multiple_of(PAGE_SIZE));
+    if start < end {
+        // If the two addresses agree within a block, the mapping can be made of blocks.
+        let align = if end - start >= BLOCK { BLOCK } else { PAGE_SIZE };
+        let memory =
+            free.take(end - start, align, start % align, ram.node).ok_or(InitError::NoRoom("page descriptors"))?;
+        // SAFETY: the caller's promise, and the memory has been taken for good.
+        unsafe { mmu::map(start, memory..memory + (end - start), Access::Data) };
+        *mapped = end;
+    }
+    // SAFETY: that part of the array is mapped, and is this region's alone.
+    let descriptors = unsafe { slice::from_raw_parts_mut(pointer(array.start).cast(), frames.len()) };
+    let zone = if ram.range.start < DMA_LIMIT { Zone::Dma } else { Zone::Normal };
+    let region = Box::leak(Box::new(Region::new(frames.start, descriptors, ram.node, zone)?));
+    Ok(cpu::masked(|| BUDDY.add(region))?)
+}
+
+/// Hands over a frame of the early heap, unless the machine reserves it.
+pub(super) fn release(frame: usize) -> bool {
+    let reserved = machine().reserved.iter().any(|range| frames(range).contains(&frame));
+    !reserved && cpu::masked(|| BUDDY.release(frame..frame + 1)).is_ok()
+}
+
+/// Keeps Linux's `min_free_kbytes` back: 4 KiB times the square root of the KiB of memory.
+pub fn set_reserve() {
+    let kib = (16 * BUDDY.total_pages() * PAGE_SIZE / 1024).isqrt();
+    cpu::masked(|| BUDDY.set_reserve(kib * 1024 / PAGE_SIZE));
+}
+
+pub fn initrd(machine: &Machine) -> Option<&'static [u8]> {
+    // SAFETY: `init` mapped it, and kept it from the page allocator.
+    machine.initrd.as_ref().map(|initrd| unsafe { slice::from_raw_parts(pointer(LINEAR + initrd.start), initrd.len()) })
+}
+
+pub fn free_pages() -> usize {
+    cpu::masked(|| BUDDY.free_pages())
+}
+
+pub fn zones() -> impl Iterator<Item = ZoneInfo> {
+    let mut zones = BUDDY.zones();
+    core::iter::from_fn(move || cpu::masked(|| zones.next()))
+}
+
+pub fn validate() -> Result<(), flagstone_buddy::Error> {
+    cpu::masked(|| BUDDY.validate())
+}
+
+/// The descriptor of the frame around any address of the linear map.
+pub fn descriptor(address: usize) -> Option<&'static Page> {
+    BUDDY.page(address.checked_sub(LINEAR)? / PAGE_SIZE)
+}
+
+/// Takes a page from this core's node, or else from any.
+#[inline]
+pub fn alloc_page(reserve: bool) -> Option<NonNull<u8>> {
+    cpu::masked(|| {
+        let from = |node| BUDDY.alloc(0, Request { node, zone: Zone::Normal, reserve, cpu: Some(cpu::id()) }).ok();
+        let page = from(cores::areas()[cpu::id()].node).or_else(|| (0..machine().nodes).find_map(from))?;
+        NonNull::new(pointer(LINEAR + page.frame() * PAGE_SIZE))
+    })
+}
+
+/// # Safety
+/// The page came from [`alloc_page`], and is not used again.
+#[inline]
+pub unsafe fn free_page(page: NonNull<u8>) {
+    // SAFETY: the caller's promise.
+    cpu::masked(|| unsafe { BUDDY.free(Virt.page(page.addr().get()), Some(cpu::id())) })
+        .expect("the page was allocated");
+}

@@ -1,0 +1,85 @@
+//! Driving SLAB's reaper: the timer's handler notes that it is due, and the core's thread runs it.
+
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use core::time::Duration;
+
+use flagstone_boot::timer;
+use flagstone_slab::Error;
+
+use super::HEAP;
+use crate::cores;
+
+const EVERY_SECONDS: u64 = 2;
+
+/// How many reasons there are not to reap. Not having started is one.
+static PAUSES: AtomicUsize = AtomicUsize::new(1);
+
+/// How far rounds that were run by hand have put the reaper's clock ahead, in seconds.
+static AHEAD: AtomicU64 = AtomicU64::new(0);
+
+/// When one core reaps next.
+pub struct Alarm {
+    next_second: AtomicU64,
+    due: AtomicBool,
+}
+
+impl Default for Alarm {
+    fn default() -> Self {
+        Self { next_second: AtomicU64::new(timer::now().as_secs() + EVERY_SECONDS), due: AtomicBool::new(false) }
+    }
+}
+
+impl Alarm {
+    pub fn tick(&self) {
+        let now = timer::now().as_secs();
+        if now >= self.next_second.load(Relaxed) {
+            self.next_second.store(now + EVERY_SECONDS, Relaxed);
+            self.due.store(true, Relaxed);
+        }
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.due.load(Relaxed)
+    }
+}
+
+pub fn start() {
+    PAUSES.fetch_sub(1, SeqCst);
+}
+
+pub fn run_if_due(alarm: &Alarm) {
+    if alarm.is_due() && alarm.due.swap(false, Relaxed) && PAUSES.load(SeqCst) == 0 {
+        log::trace!("reaping");
+        // The other allocators have nothing to reap.
+        _ = reap_here();
+    }
+}
+
+/// In whole seconds, so that every other round is one of the node's whatever the timer's jitter.
+fn reap_here() -> Result<(), Error> {
+    HEAP.reap(Duration::from_secs(timer::now().as_secs() + AHEAD.load(Relaxed)))
+}
+
+/// Runs a round on some cores, one after another, as if its time had come.
+pub fn by_hand(mut cpus: impl Iterator<Item = usize>) -> Result<(), Error> {
+    AHEAD.fetch_add(EVERY_SECONDS, Relaxed);
+    cpus.try_for_each(|cpu| cores::on(cpu, reap_here))
+}
+
+/// While one exists, no core reaps unasked.
+pub struct Paused(());
+
+/// Stops the reaper, and waits for any round that has begun.
+pub fn pause() -> Paused {
+    if PAUSES.fetch_add(1, SeqCst) == 0 {
+        cores::everywhere(|| ());
+    }
+    Paused(())
+}
+
+impl Drop for Paused {
+    fn drop(&mut self) {
+        PAUSES.fetch_sub(1, SeqCst);
+    }
+}

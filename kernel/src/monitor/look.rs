@@ -1,0 +1,128 @@
+//! The commands that look at memory and at the page allocator.
+
+use core::fmt;
+
+use flagstone_boot::layout::{self, LINEAR, PAGE_SIZE};
+use flagstone_boot::symbols::Symbol;
+use flagstone_boot::{print, println, probe, smp};
+use flagstone_buddy::{State, Zone};
+use flagstone_slab::{CacheFlags, Leak, Mark};
+
+use super::{Outcome, fail};
+use crate::cores;
+use crate::memory::{HEAP, pages};
+
+/// The most that `peek` prints.
+const PEEK_LIMIT: usize = 64 << 10;
+
+/// Calls `f` on one byte of each page of a range, so that nothing is done unless all can be.
+fn each_page(address: usize, len: usize, f: impl Fn(usize) -> Result<(), probe::Fault>) -> Outcome {
+    let end = address.checked_add(len).ok_or("the range runs past the end of the address space")?;
+    Ok((address..end).step_by(PAGE_SIZE).chain((address..end).next_back()).try_for_each(f)?)
+}
+
+pub fn peek(address: usize, len: usize) -> Outcome {
+    if len > PEEK_LIMIT {
+        fail!("peek shows at most {PEEK_LIMIT} bytes at a time");
+    }
+    each_page(address, len, |address| probe::read(address).map(drop))?;
+    for row in (address..address + len).step_by(16) {
+        let bytes = (row..address + len).take(16).filter_map(|address| probe::read(address).ok());
+        println!("{row:#x}:{}", fmt::from_fn(|f| bytes.clone().try_for_each(|byte| write!(f, " {byte:02x}"))));
+    }
+    Ok(())
+}
+
+pub fn poke(address: usize, byte: u8, len: usize) -> Outcome {
+    each_page(address, len, probe::check_write)?;
+    // SAFETY: there is none: damaging memory is what the user asked for.
+    Ok((address..address + len).try_for_each(|address| unsafe { probe::write(address, byte) })?)
+}
+
+fn zone_name(zone: Zone) -> &'static str {
+    if zone == Zone::Dma { "DMA" } else { "Normal" }
+}
+
+pub fn buddyinfo() {
+    for zone in pages::zones() {
+        let counts = fmt::from_fn(|f| zone.free_blocks.iter().try_for_each(|count| write!(f, "{count:6} ")));
+        println!("Node {}, zone {:>8} {counts}", zone.node, zone_name(zone.zone));
+    }
+}
+
+pub fn meminfo() {
+    let nodes = pages::machine().nodes;
+    let figures = |node: Option<usize>| {
+        let zones = pages::zones().filter(|zone| node.is_none_or(|node| node == zone.node));
+        let cpus = smp::online().filter(|&cpu| node.is_none_or(|node| node == cores::areas()[cpu].node)).count();
+        (
+            zones.fold([0; 3], |[total, free, reserve], zone| {
+                [total + zone.managed, free + zone.free, reserve + zone.reserve]
+            }),
+            cpus,
+        )
+    };
+    let ([total, free, reserve], cpus) = figures(None);
+    println!(
+        "total_pages={total} free_pages={free} slab_pages={} cpus={cpus} nodes={nodes} reserve_pages={reserve}",
+        HEAP.pages()
+    );
+    for node in 0..nodes {
+        let ([total, free, reserve], cpus) = figures(Some(node));
+        println!("node={node} total_pages={total} free_pages={free} cpus={cpus} reserve_pages={reserve}");
+    }
+}
+
+pub fn validate() -> Outcome {
+    let buddy = pages::validate().inspect_err(|error| println!("BUG buddy: freelist-corrupt\n  {error}"));
+    let errors = HEAP.validate()? + usize::from(buddy.is_err());
+    println!("errors={errors}");
+    if errors > 0 {
+        fail!("the heap is damaged");
+    }
+    Ok(())
+}
+
+pub fn whatis(address: usize) -> Outcome {
+    print!("addr={address:#x} ");
+    let page = pages::descriptor(address);
+    if let Some(found) = HEAP.whatis(address)? {
+        println!("{found}");
+    } else if let Some(area) = layout::describe(address) {
+        let symbol = Symbol::at(address);
+        if symbol.mangled().is_some() { println!("{area} symbol={symbol}") } else { println!("{area}") }
+    } else if let Some(block) = page.and_then(|page| pages::BUDDY.block(page.frame())) {
+        let in_initrd = pages::machine().initrd.as_ref().is_some_and(|initrd| initrd.contains(&(address - LINEAR)));
+        match block.state() {
+            State::Free(order) => println!("kind=page state=free order={order}"),
+            State::PerCpu => println!("kind=page state=free order=0 parked=per-cpu"),
+            State::Allocated(order) => println!("kind=page state=allocated order={order}"),
+            _ => println!("kind={} state=reserved", if in_initrd { "initrd" } else { "page" }),
+        }
+    } else {
+        println!("kind={}", if probe::is_mapped(address) { "device" } else { "unmapped" });
+    }
+    if let Some(page) = page {
+        println!(
+            "phys={:#x} page={:#x} node={} zone={}",
+            address - LINEAR,
+            page.frame(),
+            page.node(),
+            zone_name(page.zone())
+        );
+    }
+    Ok(())
+}
+
+pub fn leaks(since: Mark) -> Outcome {
+    if !HEAP.caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
+        fail!("no cache records its users; boot with slab_debug=U, or create one with debug=U");
+    }
+    let (mut sites, mut all_objects, mut all_bytes) = (0, 0, 0);
+    HEAP.leaks(since, |Leak { site, cache, objects, bytes, .. }| {
+        println!("objects={objects} bytes={bytes} cache={cache} site={site}");
+        (sites, all_objects, all_bytes) = (sites + 1, all_objects + objects, all_bytes + bytes);
+    })?;
+    println!("sites={sites} total_objects={all_objects} total_bytes={all_bytes}");
+    Ok(())
+}

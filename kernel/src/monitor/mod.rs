@@ -1,0 +1,267 @@
+//! The monitor: a prompt on the serial port, and scripts.
+//!
+//! It must not disturb the heap that it shows, so parsing and printing allocate nothing, and its
+//! lists of kept objects are pages of their own.
+
+mod blocks;
+mod caches;
+mod explain;
+mod groups;
+mod kept;
+mod look;
+
+use core::fmt::{self, Write};
+
+use arrayvec::ArrayString;
+use flagstone_boot::{console, power, print, println, smp};
+use flagstone_slab::Mark;
+
+use self::caches::Caches;
+use self::explain::Explainer;
+use self::groups::Groups;
+use crate::input::command::{self, Command, Crash, HELP};
+use crate::input::editor::{Editor, PROMPT};
+use crate::input::params::Params;
+use crate::input::script;
+use crate::memory::{HEAP, pointer, reaper, watch};
+use crate::{cores, selftest, stress};
+
+/// The exit status when a command or a self-test has failed, or a heap bug has been reported.
+const FAILED: u8 = 2;
+
+/// Why a command failed: a message, cut short if need be.
+pub struct Failure(ArrayString<200>);
+
+impl<E: fmt::Display> From<E> for Failure {
+    fn from(error: E) -> Self {
+        struct Clipped(ArrayString<200>);
+        impl Write for Clipped {
+            fn write_str(&mut self, text: &str) -> fmt::Result {
+                text.chars().try_for_each(|c| self.0.write_char(c))
+            }
+        }
+        let mut message = Clipped(ArrayString::new());
+        _ = write!(message, "{error}");
+        Self(message.0)
+    }
+}
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+/// Ends a command with a message.
+macro_rules! fail {
+    ($($message:tt)*) => { return Err(format_args!($($message)*).into()) };
+}
+pub(crate) use fail;
+
+pub struct Monitor {
+    params: Params,
+    initrd: Option<&'static [u8]>,
+    caches: Caches,
+    groups: Groups,
+    explainer: Explainer,
+    /// The value of `$`.
+    last: Option<usize>,
+    mark: Mark,
+    sourcing: bool,
+    failed: bool,
+}
+
+impl Monitor {
+    pub fn new(params: Params, initrd: Option<&'static [u8]>) -> Result<Self, flagstone_slab::Error> {
+        let (caches, groups, explainer) = (Caches::new()?, Groups::new()?, Explainer::default());
+        Ok(Self {
+            params,
+            initrd,
+            caches,
+            groups,
+            explainer,
+            last: None,
+            mark: Mark::default(),
+            sourcing: false,
+            failed: false,
+        })
+    }
+
+    pub fn note_failure(&mut self) {
+        self.failed = true;
+    }
+
+    /// Runs the commands of `run=`, or else the prompt.
+    pub fn run(&mut self) -> ! {
+        if let Some(script) = self.params.run {
+            self.script(script);
+            self.power_off();
+        }
+        println!("{}\nType help for the commands, and poweroff to leave.", HEAP.slabinfo());
+        let mut editor = Editor::default();
+        loop {
+            print!("{PROMPT}");
+            let line = loop {
+                let mut byte = None;
+                cores::idle_until(|| {
+                    byte = console::read();
+                    byte.is_some()
+                });
+                if let Some(line) = byte.and_then(|byte| editor.feed(byte, &mut Echo)) {
+                    break line;
+                }
+            };
+            match line {
+                Ok(line) => script::commands(&line).for_each(|command| self.command(command)),
+                Err(error) => self.complain(&error),
+            }
+        }
+    }
+
+    fn power_off(&self) -> ! {
+        power::exit(if self.failed || watch::bugs() > 0 { FAILED } else { 0 })
+    }
+
+    fn complain(&mut self, why: &dyn fmt::Display) {
+        println!("error: {why}");
+        self.failed = true;
+    }
+
+    fn script(&mut self, script: &str) {
+        for command in script::commands(script) {
+            cores::idle_until(|| true);
+            println!("> {command}");
+            self.command(command);
+        }
+    }
+
+    fn command(&mut self, line: &str) {
+        match command::parse(line, self.last) {
+            Ok((command, cpu)) => _ = self.dispatch(command, cpu).map_err(|Failure(why)| self.complain(&why)),
+            Err(error) => self.complain(&error),
+        }
+    }
+
+    /// Runs the commands that direct the cores themselves here, and any other on its core.
+    fn dispatch(&mut self, command: Command, cpu: Option<usize>) -> Outcome {
+        use Command::*;
+        match (command, cpu.unwrap_or(0)) {
+            (_, cpu) if !smp::is_online(cpu) => fail!("cpu={cpu} is not online"),
+            (Reap, _) => reaper::by_hand(smp::online().filter(|&core| cpu.is_none_or(|cpu| cpu == core)))?,
+            (Stress { .. } | Selftest(_) | Source | Replay { .. } | Bench(_), cpu @ 1..) => {
+                fail!("cpu={cpu} makes no sense for a command that uses every core")
+            }
+            (Stress { seconds, seed }, _) => stress::run(seconds as u64, seed)?,
+            (Selftest(pattern), _) => match selftest::run(pattern) {
+                tally if tally.failed > 0 => fail!("a self-test failed"),
+                tally if tally.passed + tally.skipped == 0 => fail!("no self-test's name contains '{pattern}'"),
+                _ => {}
+            },
+            (Source, _) => self.source()?,
+            (Replay { csv }, _) => crate::replay::run(self.initrd("TRACE")?, self.params.heap, csv)?,
+            (Bench(pattern), _) => crate::bench::run(pattern, self.params.heap)?,
+            (_, cpu) => cores::on(cpu, || {
+                let outcome = self.execute(command);
+                self.explainer.flush();
+                outcome
+            })?,
+        }
+        Ok(())
+    }
+
+    fn execute(&mut self, command: Command) -> Outcome {
+        use Command::*;
+        match command {
+            Create { name, size, align, flags, ctor, useroffset, usersize } => {
+                let spec =
+                    flagstone_slab::Spec::new(name, size).align(align).flags(flags).usercopy(useroffset, usersize);
+                self.caches.create(name, if ctor { spec.ctor(caches::constructor) } else { spec })?;
+            }
+            Alloc { name, count, flags, node } => self.alloc(name, count, flags, node)?,
+            Free { name, count, oldest } => self.free(name, count, oldest)?,
+            Kmalloc { size, align, flags, node } => self.kmalloc(size, align, flags, node)?,
+            Krealloc { address, size } => self.krealloc(address, size)?,
+            Kfree { address, cache } => self.kfree(address, cache)?,
+            Peek { address, len } => look::peek(address, len)?,
+            Poke { address, byte, len } => look::poke(address, byte, len)?,
+            Show(name) => println!("{}", caches::find(name)?.show()),
+            Map(name) => println!("{}", caches::find(name)?.map()?),
+            Tune(name, tunables) => caches::find(name)?.tune(tunables)?,
+            Shrink(Some(name)) => caches::find(name)?.shrink()?,
+            Shrink(None) => HEAP.shrink()?,
+            Destroy(name) => self.caches.destroy(name)?,
+            Slabinfo => println!("{}", HEAP.slabinfo()),
+            Buddyinfo => look::buddyinfo(),
+            Meminfo => look::meminfo(),
+            Explain(on) => self.explainer.switch(on),
+            Whatis(address) => look::whatis(address)?,
+            Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,
+            Mark => self.mark = HEAP.mark(),
+            Validate => look::validate()?,
+            Usercopy { address, len } => {
+                // SAFETY: only the monitor destroys caches, and it is here.
+                unsafe { HEAP.check_usercopy(pointer(address), len) }?;
+                println!("usercopy=ok");
+            }
+            Fail(failures, only) => HEAP.inject(failures, only.map(caches::find).transpose()?.as_deref()),
+            Groups => self.groups.list(),
+            Group { name, limit } => self.groups.select(name, limit)?,
+            Crash(how) => crash(how),
+            Help(name) => help(name)?,
+            Poweroff => self.power_off(),
+            Reap | Stress { .. } | Selftest(_) | Source | Replay { .. } | Bench(_) => {
+                unreachable!("dispatch runs these")
+            }
+        }
+        Ok(())
+    }
+
+    fn initrd(&self, variable: &str) -> Outcome<&'static [u8]> {
+        self.initrd.ok_or_else(|| {
+            format_args!("there is no initrd, or it is empty; pass {variable}= to make, or -initrd to QEMU").into()
+        })
+    }
+
+    fn source(&mut self) -> Outcome {
+        let text = script::text(self.initrd("SCRIPT")?)?;
+        if core::mem::replace(&mut self.sourcing, true) {
+            fail!("a script cannot source itself");
+        }
+        self.script(text);
+        self.sourcing = false;
+        Ok(())
+    }
+}
+
+struct Echo;
+
+impl Write for Echo {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        print!("{text}");
+        Ok(())
+    }
+}
+
+fn help(name: Option<&str>) -> Outcome {
+    if let Some((form, what)) = name.map(command::help).transpose()? {
+        println!("{form}\n  {what}");
+        return Ok(());
+    }
+    for (form, what) in HELP {
+        println!("{:<10} {what}", form.split(' ').next().unwrap_or(form));
+    }
+    println!("help COMMAND shows its form. Add cpu=K to run a command on that core. Numbers are");
+    println!("decimal or 0x, with k or M if you like. $ is the last address allocated: try $+8.");
+    Ok(())
+}
+
+#[inline(never)]
+fn crash(how: Crash) {
+    #[inline(never)]
+    fn recurse(depth: usize) -> usize {
+        let frame = core::hint::black_box([depth; 32]);
+        if frame[0] == usize::MAX { 0 } else { core::hint::black_box(recurse(depth + 1)) + frame[1] }
+    }
+    match how {
+        Crash::Panic => panic!("the monitor was asked to panic"),
+        // SAFETY: nothing is mapped at 0, so this never completes.
+        Crash::Fault => unsafe { core::arch::asm!("str xzr, [{}]", in(reg) 0usize, options(nostack)) },
+        Crash::Overflow => _ = recurse(0),
+    }
+}

@@ -1,0 +1,4 @@
+//! r
+pub fn run(_: &[u8], _: flagstone_slab::Config, _: bool) -> crate::monitor::Outcome {
+    Ok(())
+}

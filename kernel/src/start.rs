@@ -1,0 +1,130 @@
+//! The boot sequence.
+
+use alloc::boxed::Box;
+use core::fmt::Display;
+
+use flagstone_boot::{Machine, console, fatal, irq, mmu, power, smp, timer};
+use flagstone_slab::{Backend, Config};
+
+use crate::input::params::Params;
+use crate::memory::{self, Allocator, HEAP, early, pages, watch};
+use crate::monitor::Monitor;
+use crate::{cores, selftest};
+
+/// `flagstone-boot` calls this on the first core, with the MMU on and interrupts masked.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn start_kernel(device_tree: usize) -> ! {
+    early::init();
+    let machine = setup_arch(device_tree);
+    let params = parse_args(machine);
+    log::info!("start_kernel: Flagstone {} with {}", env!("CARGO_PKG_VERSION"), Allocator::NAME);
+    describe(machine);
+
+    cores::setup_per_cpu_areas(machine);
+    // SAFETY: this is the boot core, and the early heap is in use until `mm_init` ends.
+    unsafe { irq::init(machine, cores::tick) }.unwrap_or_else(|error| give_up(error));
+
+    mm_init(machine, params.heap);
+    kmem_cache_init_late();
+    smp_init(machine);
+    if params.reap {
+        memory::reaper::start();
+    }
+
+    let mut monitor = Monitor::new(params, pages::initrd(machine)).unwrap_or_else(|error| too_little(error));
+    if params.selftest && selftest::run("").failed > 0 {
+        monitor.note_failure();
+    }
+    HEAP.inject(params.failures, None);
+    monitor.run()
+}
+
+/// Reads the device tree, and starts the console.
+fn setup_arch(device_tree: usize) -> &'static Machine {
+    // SAFETY: this is the boot core, once, with the early heap in use. The tree vouches for its
+    // UART; without a tree, the board's usual one is the only way to say what went wrong.
+    let machine = unsafe {
+        let machine = mmu::read_tree(device_tree);
+        console::init(machine.as_ref().map_or(console::FALLBACK_UART, |machine| machine.uart));
+        machine.unwrap_or_else(|error| give_up(error))
+    };
+    power::init(machine.psci);
+    Box::leak(Box::new(machine))
+}
+
+fn parse_args(machine: &'static Machine) -> Params {
+    let too_long =
+        |bytes| give_up(format_args!("the command line has {bytes} bytes, and may have 65536; use a script"));
+    let line = machine.bootargs.as_deref().unwrap_or_else(too_long);
+    let seed = machine.seed.unwrap_or_else(|| timer::now().as_nanos() as u64);
+    let mut params = Params::parse(line, seed, |warning| log::warn!("{warning}"));
+    log::set_max_level(params.loglevel);
+    if params.run.is_none() {
+        console::use_carriage_returns();
+    }
+    if params.heap.harden.is_some() && machine.seed.is_none() {
+        log::warn!("the device tree has no rng-seed, so the secrets of slab_harden come from the clock");
+    }
+    params.heap.observer = &watch::Kernel;
+    params
+}
+
+fn describe(machine: &Machine) {
+    let mib = machine.memory.iter().map(|ram| ram.range.len()).sum::<usize>() >> 20;
+    let gic = if matches!(machine.gic, flagstone_boot::Gic::V2 { .. }) { 2 } else { 3 };
+    log::info!("loaded at {:#x} and entered at EL{}; the MMU is on", mmu::image().start, power::entry_level());
+    log::info!("machine: {} cores, {mib} MiB, {} nodes, GICv{gic}", machine.cores.len(), machine.nodes);
+    machine.memory.iter().for_each(|ram| log::debug!("memory {:#x?} is on node {}", ram.range, ram.node));
+    machine.reserved.iter().for_each(|range| log::debug!("memory {range:#x?} is reserved"));
+    machine.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+}
+
+/// Starts the page allocator, and the slab layer on top of it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+fn mm_init(machine: &'static Machine, config: Config) {
+    log::info!("mm_init");
+    // SAFETY: this is the boot core, once, with the early heap in use.
+    unsafe { pages::init(machine) }.unwrap_or_else(|error| too_little(error));
+    let unused = early::hand_over();
+    pages::set_reserve();
+    log::info!("buddy has {} pages, {unused} of them unused early memory", pages::BUDDY.total_pages());
+    kmem_cache_init(config);
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+fn kmem_cache_init(mut config: Config) {
+    log::info!("kmem_cache_init");
+    config.log_bootstrap = true;
+    // SAFETY: no other core runs, and the tick, the observer and the logger allocate nothing.
+    unsafe { HEAP.init(config) }.unwrap_or_else(|error| too_little(error));
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+fn kmem_cache_init_late() {
+    log::info!("kmem_cache_init_late");
+    HEAP.init_late().unwrap_or_else(|error| too_little(error));
+}
+
+fn smp_init(machine: &Machine) {
+    for (cpu, &core) in machine.cores.iter().enumerate().skip(1) {
+        // SAFETY: `pages::init` gave every core its stacks, and this is the boot core.
+        if let Err(error) = unsafe { smp::start(cpu, core, cores::idle) } {
+            log::warn!("cpu{cpu} (MPIDR {:#x}) failed to start: {error}", core.mpidr);
+        }
+    }
+    log::info!("{} of {} cores are online", smp::online().count(), machine.cores.len());
+}
+
+fn too_little(error: impl Display) -> ! {
+    give_up(format_args!("too little RAM to boot ({error}); give the machine more"))
+}
+
+fn give_up(why: impl Display) -> ! {
+    log::set_max_level(log::LevelFilter::Error);
+    log::error!("{why}");
+    power::exit(fatal::STATUS)
+}
