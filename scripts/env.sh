@@ -43,3 +43,15 @@ mebibytes() {
     *) echo "${BASH_REMATCH[1]}" ;;
     esac
 }
+
+# Prints the path of Debian's archive of Linux, if it is installed or has been unpacked.
+linux_source() {
+    local archive
+    for archive in {,"$TOOLS/root"}/usr/src/linux-source-6.1.tar.xz; do
+        if [[ -f $archive ]]; then
+            echo "$archive"
+            return
+        fi
+    done
+    return 1
+}

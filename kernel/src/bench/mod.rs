@@ -1,4 +1,186 @@
-//! r
-pub fn run(_: &str, _: flagstone_slab::Config) -> crate::monitor::Outcome {
+//! `bench`: what an allocation and its free cost, in each allocator.
+//!
+//! Under QEMU's `-icount shift=0` an instruction takes a nanosecond, so the clock counts them.
+//! Otherwise the figures are times, and are called so.
+
+mod ours;
+#[cfg(feature = "peers")]
+mod peers;
+mod workloads;
+
+use core::fmt;
+use core::time::Duration;
+
+use flagstone_boot::{println, smp};
+use flagstone_slab::{CacheFlags, Config, Error, Slab, Slob, Slub};
+
+use self::workloads::{Measured, Subject, timed};
+use crate::memory::spare::{self, Spare};
+use crate::memory::{self, reaper};
+use crate::monitor::{Outcome, fail};
+
+/// The largest workload holds about 80 MiB, and the peers' arena is 128 MiB and aligned to that.
+const NEEDED_MIB: usize = if cfg!(feature = "peers") { 400 } else { 128 };
+
+#[derive(Clone, Copy)]
+enum Workload {
+    Pair,
+    Batch(usize),
+    Churn,
+    Memory,
+    /// `Churn` on this many cores at once, by the wall clock.
+    Together(usize),
+    // The rest are for our allocators alone.
+    KmallocPair,
+    Bulk,
+    Remote,
+    PagePair,
+    Hold(usize),
+    Scatter(usize),
+    /// `Pair` with an option on.
+    With(fn(&mut Config)),
+}
+
+const WORKLOADS: &[(&str, Workload)] = {
+    use Workload::*;
+    &[
+        ("pair", Pair),
+        ("kmalloc-pair", KmallocPair),
+        ("bulk-16", Bulk),
+        ("batch-64", Batch(64)),
+        ("batch-256", Batch(256)),
+        ("batch-1024", Batch(1024)),
+        ("batch-4096", Batch(4096)),
+        ("churn", Churn),
+        ("remote", Remote),
+        ("page-pair", PagePair),
+        ("hold-10k", Hold(10_000)),
+        ("hold-1M", Hold(1_000_000)),
+        ("scatter-10k", Scatter(10_000)),
+        ("scatter-1M", Scatter(1_000_000)),
+        ("with-slab_stats", With(|config| config.statistics = true)),
+        ("with-slab_harden", With(|config| config.harden = Some(1))),
+        ("with-init_on_alloc", With(|config| config.init_on_alloc = true)),
+        ("with-init_on_free", With(|config| config.init_on_free = true)),
+        ("with-slab_debug-F", With(|config| config.debug = CacheFlags::CONSISTENCY_CHECKS)),
+        ("with-slab_debug-Z", With(|config| config.debug = CacheFlags::RED_ZONE)),
+        ("with-slab_debug-P", With(|config| config.debug = CacheFlags::POISON)),
+        ("with-slab_debug-U", With(|config| config.debug = CacheFlags::STORE_USER)),
+        ("with-slab_debug", With(|config| config.debug = CacheFlags::DEBUG)),
+        ("memory", Memory),
+        ("wall-1", Together(1)),
+        ("wall-2", Together(2)),
+    ]
+};
+
+struct Bench<'a> {
+    pattern: &'a str,
+    counts_instructions: bool,
+}
+
+type Named = (&'static str, Workload);
+
+impl Bench<'_> {
+    /// The workloads that were asked for, and that this machine can run.
+    fn chosen(&self) -> impl Iterator<Item = Named> {
+        let can_run = |workload| match workload {
+            Workload::Together(cpus) => !self.counts_instructions && (0..cpus).all(smp::is_online),
+            Workload::Remote => smp::is_online(1),
+            _ => true,
+        };
+        // A workload's whole name means that one alone.
+        let exact = WORKLOADS.iter().any(|(name, _)| *name == self.pattern);
+        let is_meant = move |name: &str| if exact { name == self.pattern } else { name.contains(self.pattern) };
+        WORKLOADS.iter().copied().filter(move |&(name, workload)| is_meant(name) && can_run(workload))
+    }
+
+    fn print(&self, allocator: &str, workload: &str, (time, pairs): Measured) {
+        let unit = if self.counts_instructions { "instructions" } else { "nanoseconds" };
+        let tenths = (time.as_nanos() as usize * 10 + pairs / 2) / pairs;
+        println!(
+            "bench allocator={allocator} workload={workload} {unit}={}",
+            fmt::from_fn(|f| write!(f, "{}.{}", tenths / 10, tenths % 10))
+        );
+    }
+
+    fn print_memory(&self, allocator: &str, (asked, pages): (usize, usize)) {
+        println!("memory allocator={allocator} workload=churn asked_bytes={asked} held_pages={pages}");
+    }
+
+    /// Runs a workload if it is one that any allocator can.
+    fn run_shared(&self, allocator: &str, subject: &impl Subject, (name, workload): Named) {
+        let measured = match workload {
+            Workload::Pair => workloads::pair(subject, 200_000),
+            Workload::Batch(size) => workloads::batch(subject, size, 10_000, 5, 0),
+            Workload::Churn => Some(workloads::churn(subject)),
+            Workload::Together(cpus) => Some(workloads::churn_together(subject, cpus)),
+            _ => None,
+        };
+        measured.inspect(|&measured| self.print(allocator, name, measured));
+    }
+
+    /// Each workload gets a heap of its own.
+    fn run_ours<B: Spare>(&self) -> Result<(), Error> {
+        for (name, workload) in self.chosen() {
+            let mut config = Config::new();
+            config.merge = false;
+            if let Workload::With(option) = workload {
+                option(&mut config);
+            }
+            if B::NAME == "slob" && (config.harden.is_some() || config.debug.contains(CacheFlags::POISON)) {
+                continue;
+            }
+            let run = |heap: &'static memory::Heap<B>| match workload {
+                Workload::KmallocPair => Some(workloads::kmalloc_pair(heap)),
+                Workload::Bulk => ours::bulk(heap),
+                Workload::Remote => workloads::batch(heap, 64, 1000, 50, 1),
+                Workload::PagePair => Some(ours::page_pair()),
+                Workload::Hold(live) => workloads::batch(heap, 64, live, 1, 0),
+                Workload::Scatter(live) => workloads::scatter(heap, live),
+                Workload::With(_) => workloads::pair(heap, 10_000),
+                Workload::Memory => {
+                    self.print_memory(B::NAME, workloads::churn_memory(heap, |_, _| heap.pages()));
+                    None
+                }
+                _ => {
+                    self.run_shared(B::NAME, heap, (name, workload));
+                    None
+                }
+            };
+            // SAFETY: a workload frees all that it allocates, and this is the first core.
+            unsafe { spare::with_heap(config, run) }?.0.inspect(|&measured| self.print(B::NAME, name, measured));
+        }
+        Ok(())
+    }
+}
+
+/// Whether a loop of a known number of instructions takes that many nanoseconds.
+fn counts_instructions() -> bool {
+    const TURNS: u64 = 500_000;
+    // SAFETY: this only counts a register down.
+    let spin = || unsafe {
+        core::arch::asm!("2: subs {0}, {0}, #1", "b.ne 2b", inout(reg) TURNS => _, options(nomem, nostack))
+    };
+    let exact = |_| timed(spin).abs_diff(Duration::from_nanos(2 * TURNS)) < Duration::from_nanos(TURNS / 250);
+    (0..5).filter(|&n| exact(n)).count() >= 4
+}
+
+pub fn run(pattern: &str) -> Outcome {
+    let _paused = reaper::pause();
+    let bench = Bench { pattern, counts_instructions: counts_instructions() };
+    if bench.chosen().next().is_none() {
+        fail!("no workload that this machine can run has '{pattern}' in its name");
+    }
+    if memory::settled_pages() < NEEDED_MIB << 8 {
+        fail!("the benchmark needs {NEEDED_MIB} MiB of free memory");
+    }
+    if !bench.counts_instructions {
+        log::info!("QEMU is not counting instructions, so these are times; make bench has it count");
+    }
+    bench.run_ours::<Slab>()?;
+    bench.run_ours::<Slub>()?;
+    bench.run_ours::<Slob>()?;
+    #[cfg(feature = "peers")]
+    peers::run(&bench)?;
     Ok(())
 }

@@ -4,6 +4,7 @@ pub mod command;
 pub mod editor;
 pub mod params;
 pub mod script;
+pub mod trace;
 
 use flagstone_slab::{CacheFlags, Failures};
 

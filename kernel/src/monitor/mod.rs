@@ -155,7 +155,7 @@ impl Monitor {
             },
             (Source, _) => self.source()?,
             (Replay { csv }, _) => crate::replay::run(self.initrd("TRACE")?, self.params.heap, csv)?,
-            (Bench(pattern), _) => crate::bench::run(pattern, self.params.heap)?,
+            (Bench(pattern), _) => crate::bench::run(pattern)?,
             (_, cpu) => cores::on(cpu, || {
                 let outcome = self.execute(command);
                 self.explainer.flush();

@@ -1,0 +1,88 @@
+//! Our allocators as subjects, and the workloads that only they can run.
+
+use core::hint::black_box;
+use core::ptr::{self, NonNull};
+
+use flagstone_slab::{AllocFlags, Backend, Spec};
+
+use super::workloads::{Measured, Subject, second, timed};
+use crate::memory::{Heap, KmemCache, pages};
+
+impl<B: Backend> Subject for Heap<B> {
+    type Cache = KmemCache<B>;
+
+    fn with_cache<T>(&self, size: usize, f: impl FnOnce(&Self::Cache) -> T) -> Option<T> {
+        // SAFETY: the kernel's heaps are all statics.
+        let heap: &'static Self = unsafe { &*ptr::from_ref(self) };
+        Some(f(&*heap.create(Spec::new("bench", size)).ok()?))
+    }
+
+    #[inline(never)]
+    fn alloc(cache: &Self::Cache) -> *mut u8 {
+        cache.alloc(AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    #[inline(never)]
+    fn kmalloc(&self, size: usize) -> *mut u8 {
+        Heap::kmalloc(self, size, AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    #[inline(never)]
+    unsafe fn free(cache: &Self::Cache, object: *mut u8) {
+        // SAFETY: the caller's promise.
+        unsafe { cache.free(NonNull::new_unchecked(object)) }
+    }
+
+    #[inline(always)]
+    unsafe fn kfree(&self, block: *mut u8, _: usize) {
+        /// # Safety
+        /// As for the heap's own.
+        #[inline(never)]
+        unsafe fn untold<B: Backend>(heap: &Heap<B>, block: *mut u8) {
+            // SAFETY: the caller's promise.
+            unsafe { Heap::kfree(heap, block) }
+        }
+        // SAFETY: the caller's promise.
+        unsafe { untold(self, block) }
+    }
+}
+
+#[inline(never)]
+pub fn bulk<B: Backend>(heap: &Heap<B>) -> Option<Measured> {
+    #[inline(never)]
+    fn alloc<B: Backend>(cache: &KmemCache<B>, objects: &mut [NonNull<u8>]) -> bool {
+        cache.alloc_bulk(AllocFlags::KERNEL, objects).is_ok()
+    }
+    /// # Safety
+    /// The objects are live ones of the cache.
+    #[inline(never)]
+    unsafe fn free<B: Backend>(cache: &KmemCache<B>, objects: &[NonNull<u8>]) {
+        // SAFETY: the caller's promise.
+        unsafe { cache.free_bulk(objects) }
+    }
+    heap.with_cache(64, |cache| {
+        let mut objects = [NonNull::dangling(); 16];
+        let (cache, objects) = (black_box(cache), black_box(&mut objects[..]));
+        // SAFETY: they have just been allocated.
+        let mut round = || alloc(cache, objects).then(|| unsafe { free(cache, objects) });
+        second(160_000, || timed(|| (0..10_000).for_each(|_| _ = round())))
+    })
+}
+
+#[inline(never)]
+pub fn page_pair() -> Measured {
+    #[inline(never)]
+    fn alloc(reserve: bool) -> Option<NonNull<u8>> {
+        pages::alloc_page(reserve)
+    }
+    /// # Safety
+    /// The page is live.
+    #[inline(never)]
+    unsafe fn free(page: NonNull<u8>) {
+        // SAFETY: the caller's promise.
+        unsafe { pages::free_page(page) }
+    }
+    let reserve = black_box(false);
+    // SAFETY: the page has just been allocated.
+    second(50_000, || timed(|| (0..50_000).for_each(|_| _ = alloc(reserve).map(|page| unsafe { free(page) }))))
+}

@@ -1,0 +1,331 @@
+//! Linux's allocation traces, from text to a list of steps. docs/replay.md has the rules.
+
+mod file;
+mod line;
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use alloc::{format, vec};
+use core::fmt;
+use core::time::Duration;
+
+use hashbrown::HashMap;
+
+pub use self::file::text_size;
+use self::line::{Event, Kind, Line, number};
+
+/// Requests above this are left out of the estimate of memory: they may fail, and that is counted.
+const HUGE: u32 = 4 << 20;
+
+/// Why a file cannot be replayed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TraceError {
+    /// It has no text.
+    #[error("the trace is empty")]
+    Empty,
+    /// It is of this other kind.
+    #[error("the file is {0}")]
+    NotText(&'static str),
+    /// It does not unpack.
+    #[error("the gzip file is damaged: {0}")]
+    Gzip(&'static str),
+    /// It has this many lines, but none is an event that can be replayed.
+    #[error(
+        "none of the {0} lines is a kmalloc, kfree, kmem_cache_alloc or kmem_cache_free event; enable those under events/kmem"
+    )]
+    NoEvents(usize),
+    /// Every pointer is hidden.
+    #[error(
+        "every pointer is (____ptrval____), which cannot be matched; record again after: echo 0 > options/hash-ptr"
+    )]
+    HiddenPointers,
+    /// On this line, this field of an event is missing or is no number.
+    #[error("line {0}: the event's {1} is missing or damaged")]
+    Damaged(usize, &'static str),
+    /// There is not the memory to hold it.
+    #[error("the trace is too large for this machine")]
+    TooLarge,
+}
+
+/// The trace's own figures, which no allocator changes. They display as `key=value` words.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[allow(missing_docs, reason = "docs/replay.md defines them")]
+pub struct Counts {
+    pub events: u64,
+    pub allocs: u64,
+    pub frees: u64,
+    pub null: u64,
+    pub unknown_frees: u64,
+    pub reused: u64,
+    pub cross_cpu_frees: u64,
+    pub peak_live_bytes: u64,
+    pub end_live_bytes: u64,
+}
+
+impl fmt::Display for Counts {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self {
+            events,
+            allocs,
+            frees,
+            null,
+            unknown_frees,
+            reused,
+            cross_cpu_frees,
+            peak_live_bytes,
+            end_live_bytes,
+        } = self;
+        write!(
+            f,
+            "events={events} allocs={allocs} frees={frees} null={null} unknown_frees={unknown_frees} reused={reused}"
+        )?;
+        write!(
+            f,
+            " cross_cpu_frees={cross_cpu_frees} peak_live_bytes={peak_live_bytes} end_live_bytes={end_live_bytes}"
+        )
+    }
+}
+
+/// One call on the allocator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Step {
+    /// The trace's CPU.
+    pub cpu: u16,
+    /// A small number that stands for the object while it is live.
+    pub slot: u32,
+    /// What is done.
+    pub action: Action,
+}
+
+/// What a [`Step`] does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the variant's doc names its fields")]
+pub enum Action {
+    /// Allocates `bytes`, zeroed or not, from this one of [`Trace::caches`] or else from kmalloc.
+    Alloc { cache: Option<u16>, bytes: u32, zero: bool },
+    /// Frees the object.
+    Free,
+}
+
+/// A cache that the trace uses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cache {
+    /// What the trace calls it, with anything unprintable replaced.
+    pub name: Option<String>,
+    /// The size of its objects.
+    pub size: u32,
+}
+
+impl Cache {
+    /// Its name, or else its size.
+    pub fn label(&self) -> String {
+        self.name.clone().unwrap_or_else(|| format!("size-{}", self.size))
+    }
+}
+
+/// A trace that has been read.
+#[derive(Debug, Default)]
+pub struct Trace {
+    /// Its figures.
+    pub counts: Counts,
+    /// What to do.
+    pub steps: Vec<Step>,
+    /// The caches to do it with.
+    pub caches: Vec<Cache>,
+    /// How many slots the steps use.
+    pub slots: usize,
+    /// For every [`Trace::TIME_EVERY`]th step, how long after the first it came.
+    pub times: Vec<Duration>,
+    /// How long after the first step the last came.
+    pub duration: Duration,
+    /// About how many bytes an allocator needs for the objects, at the most.
+    pub footprint: u64,
+    /// What a user should know about the file.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy)]
+struct Live {
+    slot: u32,
+    bytes: u32,
+    footprint: u32,
+    cpu: u16,
+    cache: Option<u16>,
+}
+
+#[derive(Default)]
+struct Reader {
+    trace: Trace,
+    live: HashMap<u64, Live>,
+    free_slots: Vec<u32>,
+    /// By the name in the allocation, if there is one, and the size.
+    caches: HashMap<(Option<String>, u32), u16>,
+    footprint: u64,
+    started: Option<Duration>,
+    /// How many fields the last whole event of each kind had.
+    fields: [usize; 4],
+    lines: usize,
+    lost: u64,
+    hidden: u64,
+}
+
+fn push<T>(list: &mut Vec<T>, item: T) -> Result<(), TraceError> {
+    list.try_reserve(1).map(|()| list.push(item)).map_err(|_| TraceError::TooLarge)
+}
+
+fn printable(name: &[u8]) -> String {
+    name.iter().take(60).map(|&byte| if byte.is_ascii_graphic() { byte.into() } else { '?' }).collect()
+}
+
+impl Trace {
+    /// How many steps apart [`times`](Self::times) are.
+    pub const TIME_EVERY: usize = 64;
+
+    /// Reads a file, compressed or not. `progress` is told of each line's number.
+    pub fn read(file: &[u8], mut progress: impl FnMut(usize)) -> Result<Self, TraceError> {
+        let (mut reader, mut blank) = (Reader::default(), true);
+        file::each_line(file, |line, ended| {
+            (reader.lines, blank) = (reader.lines + 1, blank && line.is_empty());
+            progress(reader.lines);
+            match line::parse(line) {
+                Line::Event(event) if ended || reader.looks_whole(&event) => reader.event(event)?,
+                Line::Event(_) => {
+                    reader.trace.warnings =
+                        vec![format!("line {}, the last, is cut short and is skipped", reader.lines)]
+                }
+                Line::Lost(events) => reader.lost = reader.lost.saturating_add(events),
+                Line::Other => {}
+            }
+            Ok(())
+        })?;
+        let Reader { mut trace, lines, lost, hidden, .. } = reader;
+        match trace.counts.events {
+            0 if blank => return Err(TraceError::Empty),
+            0 if hidden > 0 => return Err(TraceError::HiddenPointers),
+            0 => return Err(TraceError::NoEvents(lines)),
+            _ => {}
+        }
+        if lost > 0 {
+            trace.warnings.push(format!("{lost} events were lost when the trace was recorded; raise buffer_size_kb"));
+        }
+        if hidden > 0 {
+            trace.warnings.push(format!("{hidden} events have (____ptrval____) for a pointer, and are skipped"));
+        }
+        Ok(trace)
+    }
+}
+
+impl Reader {
+    /// Whether a last line without an ending is all there: it has as many fields as others of its
+    /// kind, and does not stop in the middle of one that counts.
+    fn looks_whole(&self, Event { kind, fields, .. }: &Event) -> bool {
+        let Some(ptr) = fields.ptr else { return false };
+        let ends_with = |field: Option<&[u8]>| field.is_some_and(|value| core::ptr::eq(value, fields.last));
+        let digits = ptr.strip_prefix(b"0x").unwrap_or(ptr);
+        let whole_ptr = digits.len() == 16
+            || ptr.ends_with(b")")
+            || number(digits, 16).is_some_and(|ptr| self.live.contains_key(&ptr));
+        let sized = matches!(kind, Kind::Kfree | Kind::CacheFree) || !fields.gfp_flags.is_empty();
+        let cut = fields.last.is_empty()
+            || [&b"true"[..], b"false"].iter().any(|word| word.starts_with(fields.last) && *word != fields.last);
+        sized && !cut && fields.count >= self.fields[*kind as usize] && (whole_ptr || !ends_with(fields.ptr))
+    }
+
+    fn event(&mut self, event: Event) -> Result<(), TraceError> {
+        let Event { kind, cpu, time, fields } = event;
+        let damaged = |field| TraceError::Damaged(self.lines, field);
+        let ptr = match fields.ptr.ok_or(damaged("ptr"))? {
+            b"(null)" | b"(nil)" => 0,
+            b"(____ptrval____)" | b"(ptrval)" => {
+                self.hidden += 1;
+                return Ok(());
+            }
+            digits => number(digits.strip_prefix(b"0x").unwrap_or(digits), 16).ok_or(damaged("ptr"))?,
+        };
+        // Nothing serves 4 GiB, so a larger request fails just as well at that size.
+        let size = |value: Option<&[u8]>, field| {
+            Ok(number(value.unwrap_or_default(), 10).ok_or(damaged(field))?.min(u32::MAX.into()) as u32)
+        };
+        let sizes = match kind {
+            Kind::Kmalloc => Some((size(fields.bytes_req, "bytes_req")?, None)),
+            Kind::CacheAlloc => {
+                Some((size(fields.bytes_req, "bytes_req")?, Some(size(fields.bytes_alloc, "bytes_alloc")?)))
+            }
+            Kind::Kfree | Kind::CacheFree => None,
+        };
+        self.fields[kind as usize] = fields.count;
+        self.trace.duration = time.saturating_sub(*self.started.get_or_insert(time)).max(self.trace.duration);
+        self.trace.counts.events += 1;
+        if ptr <= 16 {
+            self.trace.counts.null += 1;
+            return Ok(());
+        }
+        let (old, counts) = (self.release(ptr, cpu)?, &mut self.trace.counts);
+        match (sizes, old) {
+            (Some((bytes, object_size)), _) => {
+                counts.reused += u64::from(old.is_some());
+                let zero = fields.gfp_flags.split(|&byte| byte == b'|').any(|flag| flag.ends_with(b"GFP_ZERO"));
+                let cache = object_size.map(|size| self.cache(fields.name, size)).transpose()?;
+                self.allocate(ptr, cpu, cache, bytes, zero)?;
+            }
+            (None, None) => counts.unknown_frees += 1,
+            (None, Some(old)) => {
+                counts.frees += 1;
+                counts.cross_cpu_frees += u64::from(old.cpu != cpu);
+                if let (Some(cache), Some(name)) = (old.cache, fields.name) {
+                    self.trace.caches[usize::from(cache)].name.get_or_insert_with(|| printable(name));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn cache(&mut self, name: Option<&[u8]>, size: u32) -> Result<u16, TraceError> {
+        let key = (name.map(printable), size);
+        if let Some(&cache) = self.caches.get(&key) {
+            return Ok(cache);
+        }
+        let cache = self.trace.caches.len().try_into().map_err(|_| TraceError::TooLarge)?;
+        push(&mut self.trace.caches, Cache { name: key.0.clone(), size })?;
+        self.caches.try_reserve(1).map_err(|_| TraceError::TooLarge)?;
+        self.caches.insert(key, cache);
+        Ok(cache)
+    }
+
+    fn step(&mut self, step: Step) -> Result<(), TraceError> {
+        if self.trace.steps.len().is_multiple_of(Trace::TIME_EVERY) {
+            push(&mut self.trace.times, self.trace.duration)?;
+        }
+        push(&mut self.trace.steps, step)
+    }
+
+    fn allocate(&mut self, ptr: u64, cpu: u16, cache: Option<u16>, bytes: u32, zero: bool) -> Result<(), TraceError> {
+        let slot = self.free_slots.pop().unwrap_or(self.trace.slots as u32);
+        let size = cache.map_or(bytes, |cache| self.trace.caches[usize::from(cache)].size);
+        let footprint = if size > HUGE {
+            0
+        } else if cache.is_some() {
+            size
+        } else {
+            size.next_power_of_two().max(32)
+        };
+        self.live.try_reserve(1).map_err(|_| TraceError::TooLarge)?;
+        self.live.insert(ptr, Live { slot, bytes, footprint, cpu, cache });
+        self.footprint += u64::from(footprint);
+
+        let Trace { counts, slots, footprint, .. } = &mut self.trace;
+        (*slots, *footprint) = ((*slots).max(slot as usize + 1), self.footprint.max(*footprint));
+        (counts.allocs, counts.end_live_bytes) = (counts.allocs + 1, counts.end_live_bytes + u64::from(bytes));
+        counts.peak_live_bytes = counts.peak_live_bytes.max(counts.end_live_bytes);
+        self.step(Step { cpu, slot, action: Action::Alloc { cache, bytes, zero } })
+    }
+
+    /// Frees the object at a pointer, if there is one.
+    fn release(&mut self, ptr: u64, cpu: u16) -> Result<Option<Live>, TraceError> {
+        let Some(old) = self.live.remove(&ptr) else { return Ok(None) };
+        self.trace.counts.end_live_bytes -= u64::from(old.bytes);
+        self.footprint -= u64::from(old.footprint);
+        push(&mut self.free_slots, old.slot)?;
+        self.step(Step { cpu, slot: old.slot, action: Action::Free }).map(|()| Some(old))
+    }
+}

@@ -1,0 +1,101 @@
+//! The results of a replay: as `key=value` words, as a table, and as CSV.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use core::fmt;
+
+use flagstone_boot::layout::PAGE_SIZE;
+use flagstone_boot::println;
+
+use super::{Run, player};
+use crate::input::trace::Trace;
+
+/// How many of the caches that waste most are shown.
+const WORST: usize = 5;
+
+type Figure = (&'static str, &'static str, fn(&Run) -> String);
+
+/// Each figure's key, its label in the table, and its value.
+const FIGURES: &[Figure] = &[
+    ("peak_pages", "pages at the peak", |run| run.peak.pages.to_string()),
+    ("peak_requested_bytes", "  bytes asked for", |run| run.peak.live.to_string()),
+    ("peak_rounding_bytes", "  lost to rounding", |run| run.peak.rounding.to_string()),
+    ("peak_metadata_bytes", "  lost to metadata", |run| run.peak.metadata.to_string()),
+    ("peak_free_bytes", "  free in slabs", |run| run.peak.free.to_string()),
+    ("peak_parked_bytes", "  parked for CPUs", |run| run.peak.parked.to_string()),
+    ("end_pages", "pages at the end", |run| run.end.pages.to_string()),
+    ("end_requested_bytes", "  bytes asked for", |run| run.end.live.to_string()),
+    ("end_rounding_bytes", "  lost to rounding", |run| run.end.rounding.to_string()),
+    ("end_metadata_bytes", "  lost to metadata", |run| run.end.metadata.to_string()),
+    ("end_free_bytes", "  free in slabs", |run| run.end.free.to_string()),
+    ("end_parked_bytes", "  parked for CPUs", |run| run.end.parked.to_string()),
+    ("hit_percent", "fast-path hits, %", |run| {
+        let permille = 1000 * run.hits / (run.hits + run.misses).max(1);
+        format!("{}.{}", permille / 10, permille % 10)
+    }),
+    ("slabs_made", "slabs made", |run| run.slabs_made.to_string()),
+    ("slabs_released", "slabs released", |run| run.slabs_released.to_string()),
+    ("remote_frees", "frees from another core", |run| run.remote_frees.to_string()),
+    ("failed", "allocations that failed", |run| run.failed.to_string()),
+    ("corrupt", "objects damaged", |run| run.corrupt.to_string()),
+    ("leaked_pages", "pages leaked", |run| run.leaked_pages.to_string()),
+];
+
+fn each<T>(items: &[T], show: impl Fn(&T, &mut fmt::Formatter) -> fmt::Result) -> impl fmt::Display {
+    fmt::from_fn(move |f| items.iter().try_for_each(|item| show(item, f)))
+}
+
+pub fn print(runs: &[Run]) {
+    for run in runs {
+        println!(
+            "allocator={}{}",
+            run.allocator,
+            each(FIGURES, |(key, _, value), f| write!(f, " {key}={}", value(run)))
+        );
+    }
+    println!("\n{:<26}{}", "", each(runs, |run, f| write!(f, "{:>12}", run.allocator.to_uppercase())));
+    for (_, label, value) in FIGURES {
+        println!("{label:<26}{}", each(runs, |run, f| write!(f, "{:>12}", value(run))));
+    }
+    println!("\nThe caches that waste most at the peak, in bytes of rounding, free and parked objects:");
+    for rank in 0..WORST {
+        let cell = |run: &Run, f: &mut fmt::Formatter| match run.peak.waste.get(rank) {
+            Some((label, bytes)) => write!(f, "  {:<16.16}{bytes:>8}", label.replace('=', ":")),
+            None => write!(f, "{:26}", ""),
+        };
+        if rank == 0 {
+            println!("{}", each(runs, |run, f| write!(f, "  {:<24}", run.allocator.to_uppercase())));
+        }
+        println!("{}", each(runs, cell));
+    }
+}
+
+/// A name from the trace as a CSV field that no spreadsheet takes for a formula.
+fn field(name: &str) -> String {
+    let guard = if name.starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    format!("\"{guard}{}\"", name.replace('"', "\"\""))
+}
+
+/// Three tables, whose lines start with `csv` and the table's name, for `scripts/replay` to file.
+pub fn print_csv(trace: &Trace, runs: &[Run]) {
+    println!("csv figures allocator{}", each(FIGURES, |(key, ..), f| write!(f, ",{key}")));
+    for run in runs {
+        println!("csv figures {}{}", run.allocator, each(FIGURES, |(.., value), f| write!(f, ",{}", value(run))));
+    }
+    println!("csv caches allocator,cache,peak_wasted_bytes");
+    for run in runs {
+        run.peak
+            .waste
+            .iter()
+            .for_each(|(label, bytes)| println!("csv caches {},{},{bytes}", run.allocator, field(label)));
+    }
+    println!("csv memory step,seconds,live_bytes{}", each(runs, |run, f| write!(f, ",{}_bytes", run.allocator)));
+    for sample in 0..runs[0].samples.len() {
+        let step = ((sample + 1) * player::stride(trace)).min(trace.steps.len());
+        let time =
+            trace.times.get(step / Trace::TIME_EVERY).filter(|_| step < trace.steps.len()).unwrap_or(&trace.duration);
+        let live = runs.iter().map(|run| run.samples[sample].1).max().unwrap_or(0);
+        let held = each(runs, |run, f| write!(f, ",{}", run.samples[sample].0 * PAGE_SIZE));
+        println!("csv memory {step},{}.{:06},{live}{held}", time.as_secs(), time.subsec_micros());
+    }
+}
