@@ -1,13 +1,15 @@
 //! The allocator: regions, zones and per-CPU lists put together.
 
-use core::iter;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicPtr, AtomicUsize};
+use core::{iter, ptr, slice};
 
 use spin::mutex::SpinMutex;
 use spin::relax::Spin;
 use spin::{Once, RelaxStrategy};
 
+use crate::per_cpu::HotList;
 use crate::region::blocks;
 use crate::zone::{FreeArea, ZONES, ZoneId};
 use crate::{CpuPages, Error, MAX_ORDER, Page, Region, State, Zone, ZoneInfo};
@@ -36,17 +38,19 @@ struct ZoneState<R> {
     // Written under `area`'s lock, and read without it.
     managed: AtomicUsize,
     reserve: AtomicUsize,
-    /// Whether the reserve has been broken into, so that frees must mend it first.
-    short: AtomicBool,
+    /// How many pages a CPU's list may hold: none while the reserve has been broken into, so that
+    /// frees mend that first.
+    high: AtomicUsize,
     area: SpinMutex<FreeArea, R>,
 }
 
 impl<R: RelaxStrategy> ZoneState<R> {
-    #[inline]
+    #[inline(always)]
     fn with<T>(&self, f: impl FnOnce(&mut FreeArea) -> T) -> T {
         let mut area = self.area.lock();
         let result = f(&mut area);
-        self.short.store(area.free() < self.reserve.load(Relaxed), Relaxed);
+        let short = area.free() < self.reserve.load(Relaxed);
+        self.high.store(if short { 0 } else { HIGH_BATCHES * self.batch() }, Relaxed);
         result
     }
 
@@ -56,10 +60,28 @@ impl<R: RelaxStrategy> ZoneState<R> {
         (self.managed.load(Relaxed) / 4096).clamp(1, 32)
     }
 
-    /// How many frames `request` must leave free.
+    /// How many frames a request must leave free.
     #[inline]
-    fn floor(&self, request: Request) -> usize {
-        if request.reserve { 0 } else { self.reserve.load(Relaxed) }
+    fn floor(&self, may_use_reserve: bool) -> usize {
+        if may_use_reserve { 0 } else { self.reserve.load(Relaxed) }
+    }
+
+    /// Frees a block, unless it is not allocated. If it is a page that found a CPU's `list` full,
+    /// a batch of that list's goes with it.
+    ///
+    /// # Safety
+    /// As for [`Buddy::free`]. The block and the list are this zone's.
+    #[inline(never)]
+    unsafe fn take_back(&self, block: &'static Page, list: Option<&HotList<R>>) -> bool {
+        let State::Allocated(order) = block.state() else { return false };
+        // SAFETY: the caller's promise.
+        self.with(|area| unsafe {
+            area.put(block, order);
+            if let Some(list) = list.filter(|_| order == 0) {
+                list.spill(area, self.high.load(Relaxed).saturating_sub(self.batch()));
+            }
+        });
+        true
     }
 }
 
@@ -70,7 +92,9 @@ pub struct Buddy<R: 'static = Spin> {
     regions: Once<&'static Region>,
     /// Held while the chain grows, and while reserved frames are released.
     layout: SpinMutex<(), R>,
-    cpus: Once<&'static [CpuPages<R>]>,
+    /// The lists of `cpu_count` CPUs. The pointer is set first, and once.
+    cpus: AtomicPtr<CpuPages<R>>,
+    cpu_count: AtomicUsize,
 }
 
 impl<R: RelaxStrategy> Default for Buddy<R> {
@@ -86,11 +110,17 @@ impl<R: RelaxStrategy> Buddy<R> {
             ZoneState {
                 managed: AtomicUsize::new(0),
                 reserve: AtomicUsize::new(0),
-                short: AtomicBool::new(false),
+                high: AtomicUsize::new(0),
                 area: SpinMutex::new(FreeArea::EMPTY),
             }
         }; ZONES];
-        Self { zones, regions: Once::new(), layout: SpinMutex::new(()), cpus: Once::new() }
+        Self {
+            zones,
+            regions: Once::new(),
+            layout: SpinMutex::new(()),
+            cpus: AtomicPtr::new(ptr::dangling_mut()),
+            cpu_count: AtomicUsize::new(0),
+        }
     }
 
     /// Adds a region, at any time. Its frames stay reserved until they are
@@ -140,10 +170,11 @@ impl<R: RelaxStrategy> Buddy<R> {
     /// Gives each CPU a list of single pages. A CPU without one uses the zones directly.
     pub fn set_cpus(&self, cpus: &'static mut [CpuPages<R>]) -> Result<(), Error> {
         let _layout = self.layout.lock();
-        if self.cpus.is_completed() {
+        if !self.all_cpus().is_empty() {
             return Err(Error::CpusAlreadySet);
         }
-        self.cpus.call_once(|| cpus);
+        self.cpus.store(cpus.as_mut_ptr(), Relaxed);
+        self.cpu_count.store(cpus.len(), Release);
         Ok(())
     }
 
@@ -160,22 +191,37 @@ impl<R: RelaxStrategy> Buddy<R> {
 
     /// Allocates 2^`order` frames, aligned to their number, and returns the first one's descriptor.
     #[doc(alias = "alloc_pages")]
-    #[inline]
+    #[inline(always)]
     pub fn alloc(&self, order: u8, request: Request) -> Result<&'static Page, Error> {
+        let mut id = ZoneId::new(request.node, request.zone)?;
         if order > MAX_ORDER {
             return Err(Error::BadOrder(order));
         }
-        self.first_zone(request, |id| {
+        if self.zone(id).managed.load(Relaxed) == 0 {
+            id = id.lowest();
+        }
+        let cpu = self.cpu(request.cpu).filter(|_| order == 0 && !request.reserve);
+        let at_hand = cpu.and_then(|cpu| cpu.list(id).pop());
+        at_hand.or_else(|| self.alloc_from_zones(order, id, request.reserve, cpu)).ok_or(Error::OutOfMemory)
+    }
+
+    #[inline(never)]
+    fn alloc_from_zones(
+        &self,
+        order: u8,
+        id: ZoneId,
+        reserve: bool,
+        cpu: Option<&CpuPages<R>>,
+    ) -> Option<&'static Page> {
+        self.first_zone(id, |id| {
             let zone = self.zone(id);
-            match self.cpu(request.cpu) {
-                Some(cpu) if order == 0 && !request.reserve => cpu.with(id, |list| {
-                    if list.len() == 0 {
-                        zone.with(|area| list.refill(area, zone.batch(), zone.floor(request)));
-                    }
-                    list.pop()
-                }),
-                _ => zone.with(|area| area.take(order, zone.floor(request))),
+            let Some(list) = cpu.map(|cpu| cpu.list(id)) else {
+                return zone.with(|area| area.take(order, zone.floor(reserve)));
+            };
+            if list.len() == 0 {
+                zone.with(|area| list.refill(area, zone.batch(), zone.floor(reserve)));
             }
+            list.pop()
         })
     }
 
@@ -185,25 +231,17 @@ impl<R: RelaxStrategy> Buddy<R> {
     /// The descriptor is one of this allocator's. If its block is allocated then the caller holds
     /// it, and is done with the descriptors' payloads.
     #[doc(alias = "__free_pages")]
-    #[inline]
+    #[inline(always)]
     pub unsafe fn free(&self, block: &'static Page, cpu: Option<usize>) -> Result<(), Error> {
-        let State::Allocated(order) = block.state() else {
-            return Err(Error::NotAllocated(block.frame()));
-        };
         let zone = self.zone(block.zone_id());
-        match self.cpu(cpu) {
-            Some(cpu) if order == 0 && !zone.short.load(Relaxed) => {
-                cpu.with(block.zone_id(), |list| {
-                    if list.len() >= HIGH_BATCHES * zone.batch() {
-                        // SAFETY: the list and the area are both the block's zone's.
-                        zone.with(|area| unsafe { list.spill(area, zone.batch()) });
-                    }
-                    // SAFETY: the caller gives the page up.
-                    unsafe { list.push(block) };
-                })
+        let list = self.cpu(cpu).map(|cpu| cpu.list(block.zone_id()));
+        // SAFETY: the caller gives the block up, and these are its zone's.
+        unsafe {
+            match list {
+                Some(list) if block.is(State::Allocated(0)) && list.len() < zone.high.load(Relaxed) => list.push(block),
+                _ if zone.take_back(block, list) => {}
+                _ => return Err(Error::NotAllocated(block.frame())),
             }
-            // SAFETY: the caller gives the block up, and this is its zone.
-            _ => zone.with(|area| unsafe { area.put(block, order) }),
         }
         Ok(())
     }
@@ -216,17 +254,18 @@ impl<R: RelaxStrategy> Buddy<R> {
             return Err(Error::BadRange);
         }
         let len = count.checked_mul(TOP).ok_or(Error::OutOfMemory)?;
-        self.first_zone(request, |id| {
+        let run = self.first_zone(ZoneId::new(request.node, request.zone)?, |id| {
             let zone = self.zone(id);
             zone.with(|area| {
-                area.free().checked_sub(len).filter(|&left| left >= zone.floor(request))?;
+                area.free().checked_sub(len).filter(|&left| left >= zone.floor(request.reserve))?;
                 let mut regions = self.regions().filter(|region| region.zone == id);
                 let run = regions.find_map(|region| free_run(region, len, align.max(TOP)))?;
                 // SAFETY: the region is of this zone.
                 run.iter().step_by(TOP).for_each(|block| unsafe { area.take_top(block) });
                 run.first()
             })
-        })
+        });
+        run.ok_or(Error::OutOfMemory)
     }
 
     /// Frees `count` adjacent blocks of the top order.
@@ -268,7 +307,7 @@ impl<R: RelaxStrategy> Buddy<R> {
     pub fn zones(&self) -> impl Iterator<Item = ZoneInfo> {
         ZoneId::all().filter(|&id| self.zone(id).managed.load(Relaxed) > 0).map(|id| {
             let zone = self.zone(id);
-            let parked: usize = self.all_cpus().iter().map(|cpu| cpu.len(id)).sum();
+            let parked: usize = self.all_cpus().iter().map(|cpu| cpu.list(id).len()).sum();
             zone.with(|area| ZoneInfo {
                 node: id.node(),
                 zone: id.zone(),
@@ -294,32 +333,24 @@ impl<R: RelaxStrategy> Buddy<R> {
     pub fn validate(&self) -> Result<(), Error> {
         let check = |id| {
             self.zone(id).with(|area| area.validate(id))?;
-            self.all_cpus().iter().try_for_each(|cpu| cpu.with(id, |list| list.validate(id)))
+            self.all_cpus().iter().try_for_each(|cpu| cpu.list(id).validate(id))
         };
         ZoneId::all().try_for_each(check).map_err(Error::Corrupt)
     }
 
-    /// Tries `take` on the request's zone and then on the one below. Pages on CPUs' lists are
-    /// called in before a zone is given up.
-    #[inline]
-    fn first_zone(
-        &self,
-        request: Request,
-        take: impl Fn(ZoneId) -> Option<&'static Page>,
-    ) -> Result<&'static Page, Error> {
-        let mut id = ZoneId::new(request.node, request.zone)?;
+    /// Tries `take` on a zone and then on the one below. Pages on CPUs' lists are called in
+    /// before a zone is given up.
+    #[inline(always)]
+    fn first_zone(&self, mut id: ZoneId, take: impl Fn(ZoneId) -> Option<&'static Page>) -> Option<&'static Page> {
         let mut drained = false;
         loop {
-            if self.zone(id).managed.load(Relaxed) > 0 {
-                if let Some(block) = take(id) {
-                    return Ok(block);
-                }
-                if !drained && self.drain_zone(id) {
-                    drained = true;
-                    continue;
-                }
+            if let Some(block) = take(id) {
+                return Some(block);
             }
-            (id, drained) = (id.lower().ok_or(Error::OutOfMemory)?, false);
+            drained = !drained && self.drain_zone(id);
+            if !drained {
+                id = Some(id.lowest()).filter(|&lowest| lowest != id)?;
+            }
         }
     }
 
@@ -327,9 +358,9 @@ impl<R: RelaxStrategy> Buddy<R> {
     #[cold]
     fn drain_zone(&self, id: ZoneId) -> bool {
         let mut moved = false;
-        for cpu in self.all_cpus().iter().filter(|cpu| cpu.len(id) > 0) {
+        for cpu in self.all_cpus().iter().filter(|cpu| cpu.list(id).len() > 0) {
             // SAFETY: the list and the area are the same zone's.
-            cpu.with(id, |list| self.zone(id).with(|area| unsafe { list.spill(area, usize::MAX) }));
+            self.zone(id).with(|area| unsafe { cpu.list(id).spill(area, 0) });
             moved = true;
         }
         moved
@@ -342,7 +373,9 @@ impl<R: RelaxStrategy> Buddy<R> {
 
     #[inline]
     fn all_cpus(&self) -> &[CpuPages<R>] {
-        self.cpus.get().copied().unwrap_or_default()
+        let count = self.cpu_count.load(Acquire);
+        // SAFETY: that pairs with the release in `set_cpus`, so the pointer is to that many lists.
+        unsafe { slice::from_raw_parts(self.cpus.load(Relaxed), count) }
     }
 
     #[inline]

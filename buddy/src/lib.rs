@@ -40,7 +40,7 @@
 //!
 //! # Locks and interrupts
 //!
-//! Each zone has a spin lock, and so has each CPU's list; the CPU's is taken first. None of them
+//! Each zone has a spin lock, and so has each CPU's list; the zone's is taken first. None of them
 //! masks interrupts: if a handler allocates, mask interrupts around every call.
 
 #![no_std]

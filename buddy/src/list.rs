@@ -13,12 +13,11 @@ pub(crate) struct Links {
 /// Invariant: the list has the sole use of the links of the pages on it.
 pub(crate) struct List {
     head: Link,
-    tail: Link,
     len: usize,
 }
 
 impl List {
-    pub(crate) const EMPTY: Self = Self { head: None, tail: None, len: 0 };
+    pub(crate) const EMPTY: Self = Self { head: None, len: 0 };
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
@@ -32,9 +31,8 @@ impl List {
         // SAFETY: the caller hands over the page's links, and the head's are the list's.
         unsafe {
             page.links().write(Links { next: self.head, prev: None });
-            match self.head {
-                Some(head) => (*head.links()).prev = Some(page),
-                None => self.tail = Some(page),
+            if let Some(head) = self.head {
+                (*head.links()).prev = Some(page);
             }
         }
         self.head = Some(page);
@@ -52,9 +50,8 @@ impl List {
                 Some(prev) => (*prev.links()).next = next,
                 None => self.head = next,
             }
-            match next {
-                Some(next) => (*next.links()).prev = prev,
-                None => self.tail = prev,
+            if let Some(next) = next {
+                (*next.links()).prev = prev;
             }
         }
         self.len -= 1;
@@ -64,12 +61,6 @@ impl List {
     pub(crate) fn pop_front(&mut self) -> Link {
         // SAFETY: the head is on this list.
         self.head.inspect(|page| unsafe { self.remove(page) })
-    }
-
-    #[inline]
-    pub(crate) fn pop_back(&mut self) -> Link {
-        // SAFETY: the tail is on this list.
-        self.tail.inspect(|page| unsafe { self.remove(page) })
     }
 
     /// Checks the links and the length, and each page with `check`.
@@ -86,7 +77,7 @@ impl List {
             }
             (before, at) = (at, links.next);
         }
-        if at.is_some() || address(before) != address(self.tail) {
+        if at.is_some() {
             return Err("a list does not end where its count says");
         }
         Ok(())

@@ -158,9 +158,18 @@ impl Page {
     #[inline]
     pub(crate) unsafe fn buddy(&self, order: u8) -> &'static Page {
         let low = self.frame_low as isize;
-        let address = (&raw const *self).addr().wrapping_add_signed(((low ^ 1 << order) - low) * 64);
-        // SAFETY: the larger block lies inside the region, whose descriptors are one static slice
-        // that `Region::new` exposed.
+        // SAFETY: by the caller's promise, the larger block lies inside the region.
+        unsafe { self.neighbour((low ^ 1 << order) - low) }
+    }
+
+    /// The descriptor of the frame that is `frames` further on.
+    ///
+    /// # Safety
+    /// There is a descriptor of this allocator's at that distance.
+    #[inline]
+    pub(crate) unsafe fn neighbour(&self, frames: isize) -> &'static Page {
+        let address = (&raw const *self).addr().wrapping_add_signed(frames * size_of::<Self>() as isize);
+        // SAFETY: the caller's promise; descriptors are static, and `Region::new` exposed them.
         unsafe { &*core::ptr::with_exposed_provenance(address) }
     }
 }

@@ -1,12 +1,12 @@
 //! Single pages that one CPU keeps at hand, so that it seldom needs a zone's lock.
 
+use core::iter;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use spin::RelaxStrategy;
 use spin::mutex::SpinMutex;
 use spin::relax::Spin;
 
-use crate::list::List;
 use crate::zone::{FreeArea, ZONES, ZoneId};
 use crate::{Page, State};
 
@@ -14,32 +14,17 @@ use crate::{Page, State};
 /// [`Buddy::set_cpus`](crate::Buddy::set_cpus).
 #[doc(alias = "per_cpu_pages")]
 #[repr(align(128))]
-pub struct CpuPages<R = Spin> {
-    /// Contended only when another CPU, short of memory, empties the lists.
-    lists: [SpinMutex<HotList, R>; ZONES],
-    /// The lists' lengths, for reading without their locks.
-    lengths: [AtomicUsize; ZONES],
-}
+pub struct CpuPages<R = Spin>([HotList<R>; ZONES]);
 
 impl<R: RelaxStrategy> CpuPages<R> {
     /// Empty lists.
     pub const fn new() -> Self {
-        Self {
-            lists: [const { SpinMutex::new(HotList(List::EMPTY)) }; ZONES],
-            lengths: [const { AtomicUsize::new(0) }; ZONES],
-        }
+        Self([const { HotList { top: SpinMutex::new(None), len: AtomicUsize::new(0) } }; ZONES])
     }
 
-    #[inline]
-    pub(crate) fn with<T>(&self, zone: ZoneId, f: impl FnOnce(&mut HotList) -> T) -> T {
-        let mut list = self.lists[zone.index()].lock();
-        let result = f(&mut list);
-        self.lengths[zone.index()].store(list.len(), Relaxed);
-        result
-    }
-
-    pub(crate) fn len(&self, zone: ZoneId) -> usize {
-        self.lengths[zone.index()].load(Relaxed)
+    #[inline(always)]
+    pub(crate) fn list(&self, zone: ZoneId) -> &HotList<R> {
+        &self.0[zone.index()]
     }
 }
 
@@ -49,52 +34,104 @@ impl<R: RelaxStrategy> Default for CpuPages<R> {
     }
 }
 
-/// Free pages of one zone, the most recently used first.
-pub(crate) struct HotList(List);
+type Link = Option<&'static Page>;
 
-impl HotList {
-    #[inline]
+/// A stack of free pages of one zone, the most recently used on top.
+///
+/// Invariant: it has the sole use of its pages' links, and `len` counts them.
+#[repr(align(32))]
+pub(crate) struct HotList<R> {
+    /// Contended only when another CPU, short of memory, empties the list.
+    top: SpinMutex<Link, R>,
+    /// Written under the lock, and read without it.
+    len: AtomicUsize,
+}
+
+/// Where a page on a stack says which is below it.
+#[inline(always)]
+fn below(page: &Page) -> *mut Link {
+    page.links().cast()
+}
+
+/// How many descriptors further on in memory `to` is.
+#[inline(always)]
+fn distance(from: &Page, to: &Page) -> isize {
+    core::ptr::from_ref(to).addr().wrapping_sub(core::ptr::from_ref(from).addr()) as isize >> size_of::<Page>().ilog2()
+}
+
+impl<R: RelaxStrategy> HotList<R> {
+    #[inline(always)]
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.len.load(Relaxed)
     }
 
-    #[inline]
-    pub(crate) fn pop(&mut self) -> Option<&'static Page> {
-        self.0.pop_front().inspect(|page| page.set(State::Allocated(0)))
+    #[inline(always)]
+    pub(crate) fn pop(&self) -> Link {
+        let mut top = self.top.lock();
+        let page = (*top)?;
+        // SAFETY: by the invariant.
+        *top = unsafe { below(page).read() };
+        self.len.store(self.len() - 1, Relaxed);
+        page.set(State::Allocated(0));
+        Some(page)
     }
 
     /// # Safety
     /// The page is a block of order 0 of the list's zone, on no list, and not in use.
-    #[inline]
-    pub(crate) unsafe fn push(&mut self, page: &'static Page) {
+    #[inline(always)]
+    pub(crate) unsafe fn push(&self, page: &'static Page) {
+        let mut top = self.top.lock();
         page.set(State::PerCpu);
         // SAFETY: the caller's promise.
-        unsafe { self.0.push_front(page) };
+        unsafe { below(page).write(top.replace(page)) };
+        self.len.store(self.len() + 1, Relaxed);
     }
 
     /// Takes up to `count` pages from the list's zone, leaving `floor` free there.
-    pub(crate) fn refill(&mut self, area: &mut FreeArea, count: usize, floor: usize) {
-        for page in (0..count).map_while(|_| area.take(0, floor)) {
-            // SAFETY: the page has just been allocated.
-            unsafe { self.push(page) };
-        }
+    pub(crate) fn refill(&self, area: &mut FreeArea, count: usize, floor: usize) {
+        let (mut top, mut len) = (self.top.lock(), 0);
+        area.take_singles(count, floor, |page| {
+            page.set(State::PerCpu);
+            // SAFETY: the page has just left the zone.
+            unsafe { below(page).write(top.replace(page)) };
+            len += 1;
+        });
+        self.len.store(self.len() + len, Relaxed);
     }
 
-    /// Gives the `count` coldest pages back.
+    /// Gives all but the `keep` hottest pages back.
     ///
     /// # Safety
     /// `area` is the list's zone.
-    pub(crate) unsafe fn spill(&mut self, area: &mut FreeArea, count: usize) {
-        for page in (0..count).map_while(|_| self.0.pop_back()) {
-            // SAFETY: the page is free, of that zone, and has just left its list.
-            unsafe { area.put(page, 0) };
+    pub(crate) unsafe fn spill(&self, area: &mut FreeArea, keep: usize) {
+        let mut top = self.top.lock();
+        let (keep, mut link) = (keep.min(self.len()), &raw mut *top);
+        // SAFETY: by the invariant, the stack has at least `keep` pages. Each of the others is
+        // free, of that zone, and read before it is given back.
+        unsafe {
+            (0..keep).for_each(|_| link = below((*link).unwrap_unchecked()));
+            let mut next = link.replace(None);
+            // Pages that were freed together are often neighbours, and merge sooner as a run.
+            while let Some(mut first) = next {
+                let mut len = 0;
+                while let Some(page) =
+                    next.filter(|&page| len == 0 || distance(first, page) == -1 || distance(first, page) == len)
+                {
+                    (first, len, next) =
+                        (if distance(first, page) < 0 { page } else { first }, len + 1, below(page).read());
+                    page.set(State::Inside);
+                }
+                area.put_run(first, len as usize);
+            }
         }
+        self.len.store(keep, Relaxed);
     }
 
     pub(crate) fn validate(&self, zone: ZoneId) -> Result<(), &'static str> {
-        self.0.validate(|page| {
-            let belongs = page.is(State::PerCpu) && page.zone_id() == zone;
-            if belongs { Ok(()) } else { Err("a page on a CPU's list does not belong there") }
-        })
+        let top = self.top.lock();
+        let belongs = |page: &&Page| page.is(State::PerCpu) && page.zone_id() == zone;
+        // SAFETY: by the invariant.
+        let pages = iter::successors(*top, |page| unsafe { below(page).read() }).take(self.len() + 1);
+        if pages.take_while(belongs).count() == self.len() { Ok(()) } else { Err("a CPU's list is damaged") }
     }
 }

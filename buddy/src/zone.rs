@@ -48,10 +48,10 @@ impl ZoneId {
         if self.0 & 1 == 0 { Zone::Dma } else { Zone::Normal }
     }
 
-    /// The zone to try when this one has nothing.
+    /// The node's DMA zone.
     #[inline]
-    pub(crate) fn lower(self) -> Option<Self> {
-        (self.zone() == Zone::Normal).then(|| Self(self.0 - 1))
+    pub(crate) fn lowest(self) -> Self {
+        Self(self.0 & !1)
     }
 }
 
@@ -94,7 +94,7 @@ impl FreeArea {
 
     /// Takes a block, splitting the smallest larger one if need be, and leaves at least `floor`
     /// frames free.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&mut self, order: u8, floor: usize) -> Option<&'static Page> {
         if self.free < floor.saturating_add(1 << order) {
             return None;
@@ -116,6 +116,21 @@ impl FreeArea {
         Some(block)
     }
 
+    /// Takes up to `count` single pages: the same that as many calls of [`take`](Self::take) would
+    /// give, but without splitting a block that is wanted whole.
+    #[inline]
+    pub(crate) fn take_singles(&mut self, count: usize, floor: usize, mut f: impl FnMut(&'static Page)) {
+        let mut left = count.min(self.free.saturating_sub(floor));
+        while left > 0 {
+            let smallest = self.lists.iter().position(|list| list.len() > 0).unwrap_or(0);
+            let order = smallest.min(left.ilog2() as usize) as u8;
+            let Some(block) = self.take(order, 0) else { return };
+            // SAFETY: a block's descriptors lie side by side, in their region's slice.
+            (0..1 << order).rev().for_each(|n| f(unsafe { block.neighbour(n) }));
+            left -= 1 << order;
+        }
+    }
+
     /// Takes `block` if it is a free block of the top order.
     ///
     /// # Safety
@@ -133,7 +148,7 @@ impl FreeArea {
     ///
     /// # Safety
     /// The block belongs to this zone, is on no list, and is not in use.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn put(&mut self, mut block: &'static Page, mut order: u8) {
         self.free += 1 << order;
         let max_order = block.max_order().min(MAX_ORDER);
@@ -152,6 +167,24 @@ impl FreeArea {
         }
         // SAFETY: the caller's promise, and the buddies are off their lists.
         unsafe { self.insert(block, order) };
+    }
+
+    /// Frees the `len` single pages whose descriptors lie side by side from `first` on.
+    ///
+    /// # Safety
+    /// As for [`put`](Self::put), for each. Their state is `Inside`.
+    #[inline(always)]
+    pub(crate) unsafe fn put_run(&mut self, first: &'static Page, len: usize) {
+        let mut done = 0;
+        while done < len {
+            // SAFETY: the caller's promise. `max_order` keeps each block inside one region.
+            unsafe {
+                let block = first.neighbour(done as isize);
+                let order = block.frame().trailing_zeros().min((len - done).ilog2()).min(block.max_order().into());
+                self.put(block, order as u8);
+                done += 1 << order;
+            }
+        }
     }
 
     /// # Safety

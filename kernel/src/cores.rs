@@ -6,11 +6,11 @@
 
 use alloc::vec::Vec;
 use core::ptr;
-use core::sync::atomic::AtomicPtr;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicPtr, AtomicU8};
 use core::time::Duration;
 
-use flagstone_boot::{Machine, cpu, smp, timer};
+use flagstone_boot::{MAX_CPUS, MAX_NODES, Machine, cpu, smp, timer};
 use spin::Once;
 use spin::mutex::SpinMutex;
 
@@ -24,7 +24,6 @@ type Job<'a> = &'a (dyn Fn() + Sync);
 /// What one core has to itself.
 #[repr(align(128))]
 pub struct Area {
-    pub node: usize,
     pub reap: Alarm,
     /// The work that is queued. The core empties this when it has done it.
     job: AtomicPtr<Job<'static>>,
@@ -32,18 +31,27 @@ pub struct Area {
 
 static AREAS: Once<Vec<Area>> = Once::new();
 
+/// Each core's NUMA node, where the allocators' paths can find it in one load.
+static NODES: [AtomicU8; MAX_CPUS] = [const { AtomicU8::new(0) }; _];
+
 /// What every core's timer handler runs, if anything.
 static TICK: AtomicPtr<Job<'static>> = AtomicPtr::new(ptr::null_mut());
 
 pub fn setup_per_cpu_areas(machine: &Machine) {
-    let area = |node| Area { node, reap: Alarm::default(), job: AtomicPtr::default() };
-    AREAS.call_once(|| machine.cores.iter().map(|core| area(core.node)).collect());
+    machine.cores.iter().zip(&NODES).for_each(|(core, node)| node.store(core.node as u8, Relaxed));
+    let area = |_| Area { reap: Alarm::default(), job: AtomicPtr::default() };
+    AREAS.call_once(|| machine.cores.iter().map(area).collect());
 }
 
 /// Every core's area, whether it runs or not.
 #[inline]
 pub fn areas() -> &'static [Area] {
     AREAS.get().map_or(&[], Vec::as_slice)
+}
+
+#[inline(always)]
+pub fn node(cpu: usize) -> usize {
+    usize::from(NODES[cpu % MAX_CPUS].load(Relaxed)) % MAX_NODES
 }
 
 /// The timer's handler.

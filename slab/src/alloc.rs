@@ -1,12 +1,14 @@
 //! Allocating from a cache and freeing to it: the fast paths, and the ladder behind them.
 
 use core::alloc::Layout;
+use core::hint::cold_path;
 use core::panic::Location;
 use core::ptr::NonNull;
 
 use crate::address::{at, pointer};
 use crate::cache::hook;
 use crate::debug::Origin;
+use crate::page::Source;
 use crate::sync::Relaxed;
 use crate::{AllocError, AllocFlags, Backend, Event, KmemCache, Platform};
 
@@ -37,9 +39,12 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline(always)]
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        match self.try_alloc(self.object_size(), self.align, flags) {
+        match self.try_alloc(self.size, self.align, flags) {
             Some(object) => Ok(object),
-            None => self.alloc_slow(flags, None, Location::caller()),
+            None => {
+                cold_path();
+                self.alloc_slow(self.object_size(), self.align, flags, Origin::Source(Location::caller()))
+            }
         }
     }
 
@@ -56,7 +61,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[doc(alias = "kmem_cache_alloc_node")]
     #[track_caller]
     pub fn alloc_node(&self, flags: AllocFlags, node: usize) -> Result<NonNull<u8>, AllocError> {
-        self.alloc_slow(flags, Some(node), Location::caller())
+        let request = self.request(flags, Some(node), Origin::Source(Location::caller()));
+        // SAFETY: an object's address is not 0.
+        self.serve(&request).map(|object| unsafe { pointer(object) })
     }
 
     /// Overwrites all of `objects` with new objects. If that fails, none has been allocated.
@@ -92,7 +99,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub unsafe fn free(&self, object: NonNull<u8>) {
         let object = object.addr().get();
         // SAFETY: the caller's promise. Without hooks, an object is its slot.
-        unsafe { if self.is_plain() { B::free(self, object) } else { self.free_slow(object, Location::caller()) } }
+        unsafe {
+            let plain = self.is_plain();
+            if !plain || !B::try_free(self, object) {
+                cold_path();
+                self.free_slow(object, plain, Location::caller());
+            }
+        }
     }
 
     /// Frees several objects.
@@ -109,7 +122,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             if self.is_plain() {
                 B::free_bulk(self, objects);
             } else {
-                objects.iter().for_each(|object| self.free_slow(object.addr().get(), caller));
+                objects.iter().for_each(|object| self.free_slow(object.addr().get(), false, caller));
             }
         }
     }
@@ -134,35 +147,35 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         Request { size: self.object_size(), align: self.align, flags, node, origin }
     }
 
-    #[cold]
+    /// Refills the CPU's stock if nothing stands in the way of that, and else goes the long way.
     #[inline(never)]
-    fn alloc_slow(
+    pub(crate) fn alloc_slow(
         &self,
+        size: usize,
+        align: usize,
         flags: AllocFlags,
-        node: Option<usize>,
-        caller: &'static Location,
+        origin: Origin,
     ) -> Result<NonNull<u8>, AllocError> {
+        let mut object = None;
+        // SLOB's fast path has tried this already.
+        if B::HAS_SLABS && flags.are_plain() && self.is_plain() {
+            object =
+                B::alloc::<P, false>(self, size, align, flags, Source { node: self.heap.local_node(), reserve: false });
+        }
+        let object = object.map_or_else(|| self.serve(&Request { size, align, flags, node: None, origin }), Ok)?;
         // SAFETY: an object's address is not 0.
-        self.serve(&self.request(flags, node, Origin::Source(caller))).map(|object| unsafe { pointer(object) })
+        Ok(unsafe { pointer(object) })
     }
 
     /// Serves any request, and returns the object's address.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn serve(&self, request: &Request) -> Result<usize, AllocError> {
-        if self.is_plain() && request.flags.are_plain() {
-            return self.find_slot(request);
-        }
         let result = self.serve_with_hooks(request);
         self.note(if result.is_ok() { Event::Allocated } else { Event::Failed });
         result
     }
 
     #[inline]
-    fn find_slot(&self, request: &Request) -> Result<usize, AllocError> {
-        self.heap.search(request, |source| B::alloc(self, request, source))
-    }
-
-    #[inline(never)]
     fn serve_with_hooks(&self, request: &Request) -> Result<usize, AllocError> {
         let flags = request.flags;
         if flags.contains(AllocFlags::DMA) && !self.allocflags.contains(AllocFlags::DMA) {
@@ -175,7 +188,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             self.heap.injector.roll(request)?;
         }
         let object = loop {
-            let slot = self.find_slot(request);
+            let slot = self
+                .heap
+                .search(request, |source| B::alloc::<P, true>(self, request.size, request.align, flags, source));
             self.report_corruption();
             let object = slot? + self.guards.obj_offset;
             // SAFETY: the back end has just handed the slot over.
@@ -206,12 +221,20 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         unsafe { if self.has(hook::DEBUG) { self.guarded_size(object) } else { B::measure(self, object).1 } }
     }
 
+    /// `declined` says that no hook was set, but the fast path could not take the object.
+    ///
     /// # Safety
     /// As for [`free`](Self::free), unless the cache is debugged.
-    #[cold]
     #[inline(never)]
-    unsafe fn free_slow(&self, object: usize, caller: &'static Location) {
-        let origin = Origin::Source(caller);
+    unsafe fn free_slow(&self, object: usize, declined: bool, caller: &'static Location) {
+        // SAFETY: the caller's promise.
+        unsafe { if declined { B::free(self, object) } else { self.free_with_hooks(object, Origin::Source(caller)) } }
+    }
+
+    /// # Safety
+    /// As for [`free_slow`](Self::free_slow).
+    #[inline(never)]
+    unsafe fn free_with_hooks(&self, object: usize, origin: Origin) {
         // SAFETY: the caller's promise, or else the pointer has been checked.
         unsafe {
             if !self.has(hook::DEBUG) || self.heap.identify(object, Some(self), origin).is_some() {

@@ -9,12 +9,12 @@ use core::ptr::NonNull;
 use core::time::Duration;
 
 use crate::address::pointer;
-use crate::alloc::Request;
+use crate::cache::Role;
 use crate::classes::{self, SizeIndex};
 use crate::heap::Reach;
 use crate::page::{Page, Source};
 use crate::sync::{Cpu, Relaxed};
-use crate::{BugKind, CacheInfo, Error, Heap, KmemCache, Place, Platform, Tunables};
+use crate::{AllocFlags, BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, Place, Platform, Tunables};
 
 /// One of the three allocators: [`Slab`](crate::Slab), [`Slub`](crate::Slub) or
 /// [`Slob`](crate::Slob). It cannot be implemented elsewhere.
@@ -32,7 +32,8 @@ pub struct Shape {
     pub(crate) align: usize,
     /// Whether a free slot's bytes must be left alone, as with a constructor or debugging.
     pub(crate) keeps_contents: bool,
-    pub(crate) reclaimable: bool,
+    pub(crate) flags: CacheFlags,
+    pub(crate) role: Role,
 }
 
 /// Damage to a back end's own structures.
@@ -132,28 +133,41 @@ pub trait Ops: Sized + 'static {
         0
     }
 
-    /// The whole path: a slot from `source`, with a new slab if need be.
-    fn alloc<P: Platform>(cache: &KmemCache<P, Self>, request: &Request, source: Source) -> Option<usize>;
+    /// The whole path: a slot from `source`, with a new slab if need be. Without `CARE`, no hook
+    /// was set when the request began, and the source is the CPU's home.
+    fn alloc<P: Platform, const CARE: bool>(
+        cache: &KmemCache<P, Self>,
+        size: usize,
+        align: usize,
+        flags: AllocFlags,
+        source: Source,
+    ) -> Option<usize>;
 
-    /// Frees a slot of a cache that has no hook set.
+    /// The fast path: frees a slot if that is quickly done. It is called only when no hook is set.
     ///
     /// # Safety
     /// The slot is this cache's, and the caller gives it up.
+    unsafe fn try_free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> bool;
+
+    /// Frees a slot that [`try_free`](Self::try_free) has just declined.
+    ///
+    /// # Safety
+    /// As for `try_free`.
     unsafe fn free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize);
 
     /// Frees slots of a cache that has no hook set.
     ///
     /// # Safety
-    /// As for [`free`](Self::free).
+    /// As for [`try_free`](Self::try_free).
     unsafe fn free_bulk<P: Platform>(cache: &KmemCache<P, Self>, slots: &[NonNull<u8>]) {
         // SAFETY: the caller's promise.
-        slots.iter().for_each(|slot| unsafe { Self::free(cache, slot.addr().get()) });
+        slots.iter().for_each(|&slot| unsafe { cache.free(slot) });
     }
 
     /// Frees a slot of any cache, minding nodes, the reserve and hardening.
     ///
     /// # Safety
-    /// As for [`free`](Self::free).
+    /// As for [`try_free`](Self::try_free).
     unsafe fn free_with_care<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> Result<(), BugKind>;
 
     /// The bytes that the back end set aside for a slot, and how many of them are the holder's.

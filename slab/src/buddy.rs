@@ -30,7 +30,7 @@ pub unsafe trait BuddyPages: Sync + 'static {
     ///
     /// # Safety
     /// The frame is in one of the allocator's regions.
-    #[inline]
+    #[inline(always)]
     unsafe fn page(&self, address: usize) -> &'static Page {
         // SAFETY: the caller's promise.
         unsafe { self.buddy().page(frame(self, address)).unwrap_unchecked() }
@@ -72,12 +72,12 @@ fn translate(PageRequest { cpu, node, dma, reserve }: PageRequest) -> Request {
 unsafe impl<T: BuddyPages> Pages for T {
     const PAGE_SIZE: usize = <T as BuddyPages>::PAGE_SIZE;
 
-    #[inline]
+    #[inline(always)]
     fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
         memory(self, self.buddy().alloc(order, translate(request)).ok()?)
     }
 
-    #[inline]
+    #[inline(always)]
     unsafe fn free_pages(&self, block: NonNull<u8>, _: u8, cpu: usize) {
         // SAFETY: the caller's promise.
         let freed = unsafe { self.buddy().free(self.page(block.addr().get()), Some(cpu)) };

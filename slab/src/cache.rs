@@ -25,15 +25,17 @@ pub(crate) mod hook {
     pub(crate) const ACCOUNT: usize = 1 << 6;
     pub(crate) const HARDEN: usize = 1 << 7;
     pub(crate) const NUMA: usize = 1 << 8;
+    /// SLOB must run a constructor and a destructor for each object.
+    pub(crate) const CONSTRUCT: usize = 1 << 9;
     /// The bits from here up count reserve slabs and charged objects, because of which each free
     /// must look at its page.
-    pub(crate) const SPECIAL: usize = 1 << 9;
+    pub(crate) const SPECIAL: usize = 1 << 10;
     pub(crate) const ANY_SPECIAL: usize = !(SPECIAL - 1);
 }
 
 /// What a cache is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
+pub enum Role {
     /// It holds descriptors, and so must start with static nodes.
     Descriptors,
     /// It holds node structures, and so must too.
@@ -122,7 +124,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
                 size: guards.slot_size(spec.size),
                 align,
                 keeps_contents: spec.ctor.is_some() || flags.intersects(CacheFlags::DEBUG),
-                reclaimable: flags.contains(CacheFlags::RECLAIM_ACCOUNT),
+                flags,
+                role,
             };
             B::plan(heap, shape).map(|plan| (flags, guards, plan))
         };
@@ -134,6 +137,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let mut hooks = heap.hooks.get();
         if spec.ctor.is_some() {
             flags.remove(CacheFlags::POISON);
+            hooks |= if B::HAS_SLABS { 0 } else { hook::CONSTRUCT };
             hooks &= !(hook::INIT_ON_ALLOC | hook::INIT_ON_FREE);
         }
         if flags.contains(CacheFlags::POISON) {

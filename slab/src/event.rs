@@ -109,6 +109,14 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         }
     }
 
+    /// Like [`note`](Self::note), on a path that without `CARE` knows that no hook is set.
+    #[inline(always)]
+    pub(crate) fn note_if<const CARE: bool>(&self, event: Event) {
+        if CARE {
+            self.note(event);
+        }
+    }
+
     #[cold]
     #[inline(never)]
     fn record(&self, event: Event) {

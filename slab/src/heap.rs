@@ -139,13 +139,19 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(always)]
     pub(crate) fn masked<T>(&self, f: impl FnOnce(Cpu<P>) -> T) -> T {
         // SAFETY: the platform promises just what the token proves, for the length of the call.
-        self.platform.masked(|id| f(unsafe { Cpu::new(id) }))
+        self.platform.masked(
+            #[inline(always)]
+            |id| f(unsafe { Cpu::new(id) }),
+        )
     }
 
     /// Runs `f` under a lock, from a context that has not masked interrupts.
     #[inline(always)]
     pub(crate) fn locked<S, T>(&self, lock: &Lock<S>, f: impl FnOnce(&mut S) -> T) -> T {
-        self.masked(|cpu| f(&mut lock.lock(cpu)))
+        self.masked(
+            #[inline(always)]
+            |cpu| f(&mut lock.lock(cpu)),
+        )
     }
 
     /// The node that a CPU takes its memory from.

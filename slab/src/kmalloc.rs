@@ -1,6 +1,7 @@
 //! Blocks of any size, freed from the pointer alone.
 
 use core::alloc::Layout;
+use core::hint::cold_path;
 use core::panic::Location;
 use core::ptr::NonNull;
 
@@ -122,13 +123,14 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         flags: AllocFlags,
         origin: Origin,
     ) -> Result<NonNull<u8>, AllocError> {
-        match self.class(size, align, false).and_then(|cache| cache.try_alloc(size, align, flags)) {
-            Some(block) => Ok(block),
-            None => self.kmalloc_slow(size, align, flags, origin),
+        let class = self.class(size, align, false);
+        if let Some(block) = class.and_then(|cache| cache.try_alloc(size, align, flags)) {
+            return Ok(block);
         }
+        cold_path();
+        self.kmalloc_slow(size, align, flags, origin, class)
     }
 
-    #[cold]
     #[inline(never)]
     fn kmalloc_slow(
         &self,
@@ -136,9 +138,15 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         align: usize,
         flags: AllocFlags,
         origin: Origin,
+        class: Option<&KmemCache<P, B>>,
     ) -> Result<NonNull<u8>, AllocError> {
-        // SAFETY: a block's address is not 0.
-        self.serve(&Request { size, align, flags, node: None, origin }).map(|block| unsafe { pointer(block) })
+        match class.filter(|_| !flags.contains(AllocFlags::DMA)) {
+            Some(cache) => cache.alloc_slow(size, align, flags, origin),
+            // SAFETY: a block's address is not 0.
+            None => {
+                self.serve(&Request { size, align, flags, node: None, origin }).map(|block| unsafe { pointer(block) })
+            }
+        }
     }
 
     /// Allocates one of the heap's own structures.
@@ -173,24 +181,35 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// As for [`kfree`](Self::kfree).
     #[inline(always)]
     pub(crate) unsafe fn release_block(&self, address: usize, origin: Origin) {
+        let mut plain = None;
         // SAFETY: the caller's promise. A page with an owner is a slab of that cache.
         unsafe {
-            if address > self.kfree_floor.get()
-                && let Some(cache) = at::<KmemCache<P, B>>(self.page(address).slab_cache.get()).as_ref()
-                && cache.is_plain()
-            {
-                B::free(cache, address);
-            } else {
-                self.kfree_slow(address, origin);
+            if address > self.kfree_floor.get() {
+                plain = at::<KmemCache<P, B>>(self.page(address).slab_cache.get())
+                    .as_ref()
+                    .filter(|cache| cache.is_plain());
+            }
+            if !plain.is_some_and(|cache| B::try_free(cache, address)) {
+                cold_path();
+                self.kfree_slow(address, plain, origin);
             }
         }
     }
 
+    /// `declined` is the block's cache, if that had no hook set but its fast path would not do.
+    ///
     /// # Safety
     /// As for [`kfree`](Self::kfree), unless pointers are being checked.
-    #[cold]
     #[inline(never)]
-    unsafe fn kfree_slow(&self, address: usize, origin: Origin) {
+    unsafe fn kfree_slow(&self, address: usize, declined: Option<&KmemCache<P, B>>, origin: Origin) {
+        // SAFETY: the caller's promise.
+        unsafe { declined.map_or_else(|| self.kfree_with_hooks(address, origin), |cache| B::free(cache, address)) }
+    }
+
+    /// # Safety
+    /// As for [`kfree_slow`](Self::kfree_slow).
+    #[inline(never)]
+    unsafe fn kfree_with_hooks(&self, address: usize, origin: Origin) {
         // SAFETY: the caller's promise, or the check in `block`.
         unsafe {
             match self.block(address, origin) {

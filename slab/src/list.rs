@@ -14,23 +14,23 @@ pub struct List {
 impl List {
     pub(crate) const EMPTY: Self = Self { head: None, tail: None, len: 0 };
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn first(&self) -> Option<&'static Page> {
         self.head
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn iter(&self) -> impl Iterator<Item = &'static Page> {
         let mut next = self.head;
         iter::from_fn(move || next.inspect(|page| next = page.next.get()))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push_front(&mut self, page: &'static Page) {
         page.prev.set(None);
         page.next.set(self.head);
@@ -41,7 +41,7 @@ impl List {
         self.len += 1;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push_back(&mut self, page: &'static Page) {
         page.next.set(None);
         page.prev.set(self.tail);
@@ -53,7 +53,7 @@ impl List {
     }
 
     /// Unlinks a page that is on this list.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, page: &Page) {
         let (prev, next) = (page.prev.get(), page.next.get());
         match prev {
@@ -67,18 +67,18 @@ impl List {
         self.len -= 1;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop_front(&mut self) -> Option<&'static Page> {
         self.head.inspect(|page| self.remove(page))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop_back(&mut self) -> Option<&'static Page> {
         self.tail.inspect(|page| self.remove(page))
     }
 
     /// Makes a page of this list its first, by moving those before it to the back.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn rotate_to(&mut self, page: &'static Page) {
         if let (Some(last), Some(head), Some(tail)) = (page.prev.get(), self.head, self.tail) {
             tail.next.set(Some(head));
@@ -99,5 +99,21 @@ impl List {
             (before, seen) = (Some(page), seen + 1);
         }
         seen == self.len && before == self.tail
+    }
+}
+
+/// Empty slabs that have left their lists under a lock, to be released once that is dropped.
+#[derive(Default)]
+pub struct Doomed(Option<&'static Page>);
+
+impl Doomed {
+    #[inline(always)]
+    pub(crate) fn push(&mut self, slab: &'static Page) {
+        slab.next.set(self.0.replace(slab));
+    }
+
+    #[inline(always)]
+    pub(crate) fn pop(&mut self) -> Option<&'static Page> {
+        self.0.inspect(|slab| self.0 = slab.next.get())
     }
 }

@@ -9,7 +9,7 @@ use crate::{AllocFlags, Backend, Event, Heap, KmemCache, PageRequest, Platform};
 
 /// The heap's view of a [`PageDescriptor`](crate::PageDescriptor).
 ///
-/// Every page of a slab has `slab_cache` and `order`; the other fields are used in the first page
+/// Every page of a slab has `slab_cache`, `order` and `s_mem`; the other fields are used in the first page
 /// alone. When the heap does not hold a page, `slab_cache` and `charges` are 0.
 #[doc(alias("struct slab", "struct page"))]
 #[repr(C)]
@@ -25,7 +25,7 @@ pub struct Page {
     pub(crate) tag: AtomicU8,
     /// SLAB: how many objects have left the slab. SLOB: a bound on the largest free block.
     pub(crate) active: AtomicU32,
-    /// The address of the first slot.
+    /// The address of the first slot; in a later page, of the slab.
     pub(crate) s_mem: AtomicUsize,
     /// The address of the table of groups that pay for the slots starting in this very page.
     pub(crate) charges: AtomicUsize,
@@ -45,19 +45,19 @@ impl PartialEq for Page {
 }
 
 impl Page {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn node(&self) -> usize {
         self.node.get().into()
     }
 
     /// The size of the slab that the page is part of.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn slab_bytes<P: Platform>(&self) -> usize {
         P::PAGE_SIZE << self.order.get()
     }
 
     /// Where the slab that the page heads begins.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn base<P: Platform>(&self) -> usize {
         self.s_mem.get() & self.slab_bytes::<P>().wrapping_neg()
     }
@@ -87,19 +87,23 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.platform.contains(address).then(|| unsafe { self.page(address) })
     }
 
-    /// The descriptor of the first page of the slab around an address.
+    /// The descriptor of the first page of the slab around an address, and an address in that page.
     ///
     /// # Safety
     /// The address is in a slab.
     #[doc(alias = "virt_to_slab")]
     #[inline(always)]
-    pub(crate) unsafe fn slab_of(&self, address: usize) -> &'static Page {
-        // SAFETY: the caller's promise; a slab is aligned to its size.
-        unsafe { self.page(address & self.page(address).slab_bytes::<P>().wrapping_neg()) }
+    pub(crate) unsafe fn slab_of(&self, address: usize) -> (&'static Page, usize) {
+        // SAFETY: the caller's promise. If the first slot is not in the first page, no address of
+        // that page is an object's.
+        unsafe {
+            let start = self.page(address).s_mem.get();
+            (self.page(start), start)
+        }
     }
 
     /// Takes 2^`order` pages from the platform, and returns their address.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take_pages(&self, order: u8, dma: bool, source: Source) -> Option<usize> {
         let Source { node, reserve } = source;
         let block =
@@ -110,7 +114,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 
     /// # Safety
     /// The block came from [`take_pages`](Self::take_pages) with this order, and is not in use.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn give_pages(&self, base: usize, order: u8) {
         self.pages.fetch_sub(1 << order, Ordering::Relaxed);
         // SAFETY: the caller's promise.
@@ -119,10 +123,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 }
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// Takes pages for a slab and marks them as this cache's. `s_mem` is their start.
+    /// Takes pages for a slab and marks them as this cache's. Returns the first, and its address.
     #[doc(alias("kmem_getpages", "alloc_slab_page"))]
-    #[inline]
-    pub(crate) fn new_slab(&self, order: u8, source: Source) -> Option<&'static Page> {
+    #[inline(always)]
+    pub(crate) fn new_slab(&self, order: u8, source: Source) -> Option<(&'static Page, usize)> {
         let Some(base) = self.heap.take_pages(order, self.allocflags.contains(AllocFlags::DMA), source) else {
             self.note(Event::NoPages { order, node: source.node });
             return None;
@@ -131,14 +135,14 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             // SAFETY: the page has just been allocated.
             let page = unsafe { self.heap.page(base + n * P::PAGE_SIZE) };
             page.order.set(order);
+            page.s_mem.set(base);
             page.slab_cache.set(self.address());
         }
         // SAFETY: likewise.
         let slab = unsafe { self.heap.page(base) };
-        slab.s_mem.set(base);
         slab.node.set(source.node as u8);
         slab.reserve.set(source.reserve);
-        Some(slab)
+        Some((slab, base))
     }
 
     /// Gives a slab's pages back.
@@ -146,7 +150,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// # Safety
     /// The slab came from [`new_slab`](Self::new_slab), is on no list, and is not in use.
     #[doc(alias = "kmem_freepages")]
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn free_slab(&self, slab: &Page) {
         let (base, order) = (slab.base::<P>(), slab.order.get());
         for n in 0..1usize << order {

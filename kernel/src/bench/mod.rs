@@ -12,7 +12,7 @@ use core::fmt;
 use core::time::Duration;
 
 use flagstone_boot::{println, smp};
-use flagstone_slab::{CacheFlags, Config, Error, Slab, Slob, Slub};
+use flagstone_slab::{AllocFlags, CacheFlags, Config, Error, Slab, Slob, Slub};
 
 use self::workloads::{Measured, Subject, timed};
 use crate::memory::spare::{self, Spare};
@@ -54,6 +54,7 @@ const WORKLOADS: &[(&str, Workload)] = {
         ("churn", Churn),
         ("remote", Remote),
         ("page-pair", PagePair),
+        ("pair-empty", Pair),
         ("hold-10k", Hold(10_000)),
         ("hold-1M", Hold(1_000_000)),
         ("scatter-10k", Scatter(10_000)),
@@ -146,6 +147,15 @@ impl Bench<'_> {
                     self.run_shared(B::NAME, heap, (name, workload));
                     None
                 }
+            };
+            // Linux's heap has the objects of its boot in it. Without one, SLOB would take a page
+            // and give it back for every pair, which is what `pair-empty` shows.
+            let run = |heap: &'static memory::Heap<B>| {
+                let resident = heap.kmalloc(if name == "pair-empty" { 0 } else { 32 }, AllocFlags::KERNEL).ok()?;
+                let measured = run(heap);
+                // SAFETY: the block is live.
+                unsafe { heap.kfree(resident.as_ptr()) };
+                measured
             };
             // SAFETY: a workload frees all that it allocates, and this is the first core.
             unsafe { spare::with_heap(config, run) }?.0.inspect(|&measured| self.print(B::NAME, name, measured));

@@ -8,6 +8,14 @@ use flagstone_slab::{AllocFlags, Backend, Spec};
 use super::workloads::{Measured, Subject, second, timed};
 use crate::memory::{Heap, KmemCache, pages};
 
+/// No instruction. With frame pointers on, a function that ends in a tail call makes a frame even
+/// on its fast path, which a caller that inlines the allocator would not pay for.
+#[inline(always)]
+fn no_tail_call() {
+    // SAFETY: it is empty.
+    unsafe { core::arch::asm!("", options(nomem, nostack, preserves_flags)) };
+}
+
 impl<B: Backend> Subject for Heap<B> {
     type Cache = KmemCache<B>;
 
@@ -30,7 +38,8 @@ impl<B: Backend> Subject for Heap<B> {
     #[inline(never)]
     unsafe fn free(cache: &Self::Cache, object: *mut u8) {
         // SAFETY: the caller's promise.
-        unsafe { cache.free(NonNull::new_unchecked(object)) }
+        unsafe { cache.free(NonNull::new_unchecked(object)) };
+        no_tail_call();
     }
 
     #[inline(always)]
@@ -40,7 +49,8 @@ impl<B: Backend> Subject for Heap<B> {
         #[inline(never)]
         unsafe fn untold<B: Backend>(heap: &Heap<B>, block: *mut u8) {
             // SAFETY: the caller's promise.
-            unsafe { Heap::kfree(heap, block) }
+            unsafe { Heap::kfree(heap, block) };
+            no_tail_call();
         }
         // SAFETY: the caller's promise.
         unsafe { untold(self, block) }
@@ -72,8 +82,8 @@ pub fn bulk<B: Backend>(heap: &Heap<B>) -> Option<Measured> {
 #[inline(never)]
 pub fn page_pair() -> Measured {
     #[inline(never)]
-    fn alloc(reserve: bool) -> Option<NonNull<u8>> {
-        pages::alloc_page(reserve)
+    fn alloc() -> Option<NonNull<u8>> {
+        pages::alloc_page(false)
     }
     /// # Safety
     /// The page is live.
@@ -82,7 +92,6 @@ pub fn page_pair() -> Measured {
         // SAFETY: the caller's promise.
         unsafe { pages::free_page(page) }
     }
-    let reserve = black_box(false);
     // SAFETY: the page has just been allocated.
-    second(50_000, || timed(|| (0..50_000).for_each(|_| _ = alloc(reserve).map(|page| unsafe { free(page) }))))
+    second(50_000, || timed(|| (0..50_000).for_each(|_| _ = alloc().map(|page| unsafe { free(page) }))))
 }

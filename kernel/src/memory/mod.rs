@@ -76,7 +76,10 @@ unsafe impl Cpus for Virt {
 
     #[inline(always)]
     fn masked<T>(&self, f: impl FnOnce(usize) -> T) -> T {
-        cpu::masked(|| f(cpu::id()))
+        cpu::masked(
+            #[inline(always)]
+            || f(cpu::id()),
+        )
     }
 
     fn may_wait(&self) -> bool {
@@ -88,7 +91,7 @@ unsafe impl Cpus for Virt {
     }
 
     fn node_of(&self, cpu: usize) -> usize {
-        cores::areas()[cpu].node
+        cores::node(cpu)
     }
 
     fn current_group(&self) -> Option<&'static Group> {

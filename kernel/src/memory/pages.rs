@@ -147,11 +147,16 @@ pub fn descriptor(address: usize) -> Option<&'static Page> {
 /// Takes a page from this core's node, or else from any.
 #[inline]
 pub fn alloc_page(reserve: bool) -> Option<NonNull<u8>> {
-    cpu::masked(|| {
-        let from = |node| BUDDY.alloc(0, Request { node, zone: Zone::Normal, reserve, cpu: Some(cpu::id()) }).ok();
-        let page = from(cores::areas()[cpu::id()].node).or_else(|| (0..machine().nodes).find_map(from))?;
-        NonNull::new(pointer(LINEAR + page.frame() * PAGE_SIZE))
-    })
+    #[inline(always)]
+    fn from(node: usize, reserve: bool) -> Option<&'static Page> {
+        cpu::masked(|| BUDDY.alloc(0, Request { node, zone: Zone::Normal, reserve, cpu: Some(cpu::id()) }).ok())
+    }
+    #[cold]
+    fn from_any(reserve: bool) -> Option<&'static Page> {
+        (0..machine().nodes).find_map(|node| from(node, reserve))
+    }
+    let page = from(cores::node(cpu::id()), reserve).or_else(|| from_any(reserve))?;
+    NonNull::new(pointer(LINEAR + page.frame() * PAGE_SIZE))
 }
 
 /// # Safety

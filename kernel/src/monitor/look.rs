@@ -54,7 +54,7 @@ pub fn meminfo() {
     let nodes = pages::machine().nodes;
     let figures = |node: Option<usize>| {
         let zones = pages::zones().filter(|zone| node.is_none_or(|node| node == zone.node));
-        let cpus = smp::online().filter(|&cpu| node.is_none_or(|node| node == cores::areas()[cpu].node)).count();
+        let cpus = smp::online().filter(|&cpu| node.is_none_or(|node| node == cores::node(cpu))).count();
         (
             zones.fold([0; 3], |[total, free, reserve], zone| {
                 [total + zone.managed, free + zone.free, reserve + zone.reserve]

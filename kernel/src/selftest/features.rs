@@ -31,9 +31,9 @@ pub fn numa() -> Verdict {
         ensure!(homes == [Some(node); 2]);
     }
     // Each core frees objects of another's, and must still get local ones.
-    for cpu in smp::online().filter(|&cpu| has_memory(cores::areas()[cpu].node)) {
+    for cpu in smp::online().filter(|&cpu| has_memory(cores::node(cpu))) {
         held = cores::on(cpu, || (drop(held), Held::take(&cache, 40)).1)?;
-        ensure!(held.objects.iter().all(|&object| memory::node_of(object) == Some(cores::areas()[cpu].node)));
+        ensure!(held.objects.iter().all(|&object| memory::node_of(object) == Some(cores::node(cpu))));
     }
     ensure!(cache.alloc_node(KERNEL, pages::machine().nodes) == Err(AllocError::BadNode));
     Ok(())

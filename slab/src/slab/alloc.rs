@@ -8,10 +8,9 @@ use super::array::ArrayCache;
 use super::freelist::FreeList;
 use super::geometry::Layout;
 use super::node::Lists;
-use crate::alloc::Request;
 use crate::cache::hook;
 use crate::debug::Origin;
-use crate::list::List;
+use crate::list::Doomed;
 use crate::page::{Page, Source};
 use crate::sync::{Cpu, Relaxed, Undo};
 use crate::{AllocFlags, Event, KmemCache, Platform};
@@ -28,15 +27,15 @@ enum Look {
 
 impl<P: Platform> KmemCache<P, Slab> {
     #[doc(alias("cache_alloc_refill", "____cache_alloc_node"))]
-    #[inline]
-    pub(super) fn alloc_from(&self, request: &Request, source: Source) -> Option<usize> {
-        let (colour, wanted) = match self.heap.masked(|cpu| self.look(cpu, source)) {
+    #[inline(always)]
+    pub(super) fn alloc_from<const CARE: bool>(&self, flags: AllocFlags, source: Source) -> Option<usize> {
+        let (colour, wanted) = match self.heap.masked(|cpu| self.look::<CARE>(cpu, source)) {
             (Look::Found(slot), _) => return Some(slot),
             (Look::Grow(colour), wanted) => (colour, wanted),
         };
         // Interrupts are on while the slab is made, so afterwards this may be another CPU, and
         // its array need not be empty.
-        let slab = self.grow(request.flags, source, colour)?;
+        let slab = self.grow::<CARE>(flags, source, colour)?;
         self.heap.masked(|cpu| {
             let lists = &mut *self.node(source.node).list_lock.lock(cpu);
             if source.reserve {
@@ -44,55 +43,58 @@ impl<P: Platform> KmemCache<P, Slab> {
                 lists.reserve.push_front(slab);
                 return self.take_reserved(lists);
             }
-            self.end_pressure(lists);
+            if CARE {
+                self.end_pressure(lists);
+            }
             lists.free_objects += self.backend.geometry.num;
             let array = self.cpu(cpu);
-            if self.heap.home(cpu) != source.node {
-                return self.take_one(source.node, |slot| self.note_taken(self.draw_on(lists, slab, slot)));
+            if CARE && self.heap.home(cpu) != source.node {
+                return self
+                    .take_one(source.node, |slot| self.note_taken::<CARE>(self.draw_on::<CARE>(lists, slab, slot)));
             }
             if array.avail() > 0 {
                 lists.slabs_free.push_back(slab);
             } else {
-                array.extend(wanted, |slots| self.note_taken(self.draw_on(lists, slab, slots)));
+                array.extend(wanted, |slots| self.note_taken::<CARE>(self.draw_on::<CARE>(lists, slab, slots)));
             }
             array.pop()
         })
     }
 
     /// Looks for an object without growing. Also returns how many a refill wants.
-    #[inline]
-    fn look(&self, cpu: Cpu<P>, source: Source) -> (Look, usize) {
-        let (array, local) = (self.cpu(cpu), self.heap.home(cpu) == source.node && !source.reserve);
+    #[inline(always)]
+    fn look<const CARE: bool>(&self, cpu: Cpu<P>, source: Source) -> (Look, usize) {
+        let (array, local) = (self.cpu(cpu), !CARE || self.heap.home(cpu) == source.node && !source.reserve);
         if local {
             if let Some(slot) = array.pop() {
-                self.note(Event::AllocHit { cpu: cpu.id(), stock: "array" });
+                self.note_if::<CARE>(Event::AllocHit { cpu: cpu.id(), stock: "array" });
                 return (Look::Found(slot), 0);
             }
-            self.note(Event::AllocMiss { cpu: cpu.id(), stock: "array" });
+            self.note_if::<CARE>(Event::AllocMiss { cpu: cpu.id(), stock: "array" });
         }
         let batchcount = array.batchcount.get();
         let wanted = if array.touched.get() { batchcount } else { batchcount.min(BATCHREFILL_LIMIT) };
         let lists = &mut *self.node(source.node).list_lock.lock(cpu);
         let slot = if local {
-            self.refill(lists, array, wanted)
+            self.refill::<CARE>(lists, array, wanted)
         } else if source.reserve {
             self.take_reserved(lists)
         } else {
-            self.take_one(source.node, |slot| self.take_from_lists(lists, slot))
+            self.take_one(source.node, |slot| self.take_from_lists::<CARE>(lists, slot))
         };
         (slot.map_or_else(|| Look::Grow(self.next_colour(lists)), Look::Found), wanted)
     }
 
-    #[inline]
-    fn refill(&self, lists: &mut Lists, array: &ArrayCache, wanted: usize) -> Option<usize> {
+    #[inline(always)]
+    fn refill<const CARE: bool>(&self, lists: &mut Lists, array: &ArrayCache, wanted: usize) -> Option<usize> {
         if lists.shared.avail() > 0 {
             lists.shared.touched.set(true);
-            self.note(Event::FromShared { count: array.take_from(&lists.shared, wanted) });
+            self.note_if::<CARE>(Event::FromShared { count: array.take_from(&lists.shared, wanted) });
         } else {
             if lists.shared.limit() > 0 {
-                self.note(Event::Step("shared array empty"));
+                self.note_if::<CARE>(Event::Step("shared array empty"));
             }
-            array.extend(wanted, |slots| self.take_from_lists(lists, slots));
+            array.extend(wanted, |slots| self.take_from_lists::<CARE>(lists, slots));
         }
         array.pop()
     }
@@ -103,13 +105,13 @@ impl<P: Platform> KmemCache<P, Slab> {
         (take(&mut slot) > 0).then_some(slot[0]).inspect(|_| self.note(Event::RemoteAlloc { node }))
     }
 
-    #[inline]
-    fn note_taken(&self, count: usize) -> usize {
-        self.note(Event::FromSlabs { count });
+    #[inline(always)]
+    fn note_taken<const CARE: bool>(&self, count: usize) -> usize {
+        self.note_if::<CARE>(Event::FromSlabs { count });
         count
     }
 
-    #[inline]
+    #[inline(always)]
     fn next_colour(&self, lists: &mut Lists) -> usize {
         lists.colour_next =
             if lists.colour_next + 1 < self.backend.geometry.colour { lists.colour_next + 1 } else { 0 };
@@ -119,7 +121,7 @@ impl<P: Platform> KmemCache<P, Slab> {
     #[cold]
     fn take_reserved(&self, lists: &mut Lists) -> Option<usize> {
         let (slab, mut slot) = (lists.reserve.pop_front()?, [0]);
-        let taken = self.note_taken(self.take_from_slab(lists, slab, &mut slot));
+        let taken = self.note_taken::<true>(self.take_from_slab::<true>(lists, slab, &mut slot));
         if slab.active.get() as usize == self.backend.geometry.num {
             lists.reserve.push_back(slab)
         } else {
@@ -129,7 +131,7 @@ impl<P: Platform> KmemCache<P, Slab> {
     }
 
     /// An ordinary slab could be had, so the reserve's slabs become ordinary too.
-    #[inline]
+    #[inline(always)]
     fn end_pressure(&self, lists: &mut Lists) {
         while let Some(slab) = lists.reserve.pop_front() {
             let (active, num) = (slab.active.get() as usize, self.backend.geometry.num);
@@ -142,23 +144,26 @@ impl<P: Platform> KmemCache<P, Slab> {
 
     /// Makes a slab, with no lock held and interrupts as the caller had them.
     #[doc(alias("cache_grow", "cache_grow_begin", "alloc_slabmgmt"))]
-    #[inline]
-    fn grow(&self, flags: AllocFlags, source: Source, colour: usize) -> Option<&'static Page> {
+    #[inline(always)]
+    fn grow<const CARE: bool>(&self, flags: AllocFlags, source: Source, colour: usize) -> Option<&'static Page> {
         let geometry = &self.backend.geometry;
-        let slab = self.new_slab(geometry.gfporder, source)?;
-        slab.s_mem.set(slab.s_mem.get() + colour * geometry.colour_off);
+        let (slab, base) = self.new_slab(geometry.gfporder, source)?;
+        let first = base + colour * geometry.colour_off;
+        slab.s_mem.set(first);
         slab.freelist.set(0);
         // SAFETY: until it is returned, the slab is ours alone.
         unsafe {
             let undo = Undo(|| self.free_bare_slab(slab));
             let off_slab = if geometry.layout == Layout::OffSlab { self.alloc_freelist(flags, source)? } else { 0 };
-            let random = self.has(hook::HARDEN).then_some(&self.heap.random);
+            let random = (CARE && self.has(hook::HARDEN)).then_some(&self.heap.random);
             FreeList::<P>::of(slab, geometry).init(off_slab, random);
-            self.add_guards(slab.s_mem.get(), geometry.num, self.object_size());
-            self.construct(slab.s_mem.get(), geometry.num);
+            if CARE {
+                self.add_guards(first, geometry.num, self.object_size());
+            }
+            self.construct(first, geometry.num);
             mem::forget(undo);
         }
-        self.note(Event::Grew { order: geometry.gfporder, node: source.node, colour: Some(colour) });
+        self.note_if::<CARE>(Event::Grew { order: geometry.gfporder, node: source.node, colour: Some(colour) });
         Some(slab)
     }
 
@@ -172,9 +177,9 @@ impl<P: Platform> KmemCache<P, Slab> {
 
     /// Releases slabs that have been taken off their lists, with no lock held.
     #[doc(alias = "slabs_destroy")]
-    #[inline]
-    pub(super) fn release_slabs(&self, mut doomed: List) {
-        while let Some(slab) = doomed.pop_front() {
+    #[inline(always)]
+    pub(super) fn release_slabs(&self, mut doomed: Doomed) {
+        while let Some(slab) = doomed.pop() {
             // SAFETY: a doomed slab is empty, and nobody else can find it.
             unsafe {
                 self.destruct(slab.s_mem.get(), self.backend.geometry.num);
@@ -186,7 +191,7 @@ impl<P: Platform> KmemCache<P, Slab> {
 
     /// # Safety
     /// The slab is on no list, and none of its objects is in use or constructed.
-    #[inline]
+    #[inline(always)]
     unsafe fn free_bare_slab(&self, slab: &Page) {
         let freelist = slab.freelist.get() as usize;
         // SAFETY: the caller's promise. An off-slab list is from kmalloc, or null.

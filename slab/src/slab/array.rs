@@ -78,12 +78,13 @@ impl ArrayCache {
     #[inline(always)]
     pub(super) fn push(&self, slot: usize) -> bool {
         let avail = self.avail();
-        if avail < self.limit() {
-            // SAFETY: by the invariant.
-            unsafe { self.entry(avail).write(slot) };
-            self.avail.set(avail + 1);
+        if avail >= self.limit() {
+            return false;
         }
-        avail < self.limit()
+        // SAFETY: by the invariant.
+        unsafe { self.entry(avail).write(slot) };
+        self.avail.set(avail + 1);
+        true
     }
 
     /// Shows `f` the objects, the oldest first. It must not change this array.

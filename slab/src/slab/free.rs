@@ -7,7 +7,7 @@ use super::Slab;
 use super::array::ArrayCache;
 use crate::address::at;
 use crate::cache::hook;
-use crate::list::List;
+use crate::list::Doomed;
 use crate::page::Page;
 use crate::sync::{Cpu, Lock, Relaxed};
 use crate::{BugKind, Event, KmemCache, Platform};
@@ -26,10 +26,9 @@ pub(super) struct Alien {
 impl<P: Platform> KmemCache<P, Slab> {
     /// # Safety
     /// The slot is this cache's, from an ordinary slab of the CPU's node, and is given up.
-    #[cold]
     #[inline(never)]
     pub(super) unsafe fn free_to_full_array(&self, slot: usize) {
-        let mut doomed = List::EMPTY;
+        let mut doomed = Doomed::default();
         self.heap.masked(|cpu| self.park(cpu, slot, &mut doomed));
         self.release_slabs(doomed);
     }
@@ -39,8 +38,8 @@ impl<P: Platform> KmemCache<P, Slab> {
     #[doc(alias = "___cache_free")]
     pub(super) unsafe fn free_anywhere(&self, slot: usize) -> Result<(), BugKind> {
         // SAFETY: the caller's promise.
-        let slab = unsafe { self.heap.slab_of(slot) };
-        let mut doomed = List::EMPTY;
+        let slab = unsafe { self.heap.slab_of(slot).0 };
+        let mut doomed = Doomed::default();
         self.heap.masked(|cpu| {
             // SAFETY: the caller's promise.
             if slab.reserve.get() && unsafe { self.free_reserved(cpu, slab, slot, &mut doomed) } {
@@ -62,8 +61,8 @@ impl<P: Platform> KmemCache<P, Slab> {
     }
 
     /// Pushes an object of the CPU's node on its array, flushing that first if it is full.
-    #[inline]
-    fn park(&self, cpu: Cpu<P>, slot: usize, doomed: &mut List) {
+    #[inline(always)]
+    fn park(&self, cpu: Cpu<P>, slot: usize, doomed: &mut Doomed) {
         let array = self.cpu(cpu);
         if array.room() == 0 {
             self.note(Event::FreeMiss { cpu: cpu.id(), why: "array full" });
@@ -75,8 +74,8 @@ impl<P: Platform> KmemCache<P, Slab> {
     }
 
     #[doc(alias = "cache_flusharray")]
-    #[inline]
-    fn flush(&self, cpu: Cpu<P>, array: &ArrayCache, doomed: &mut List) {
+    #[inline(always)]
+    fn flush(&self, cpu: Cpu<P>, array: &ArrayCache, doomed: &mut Doomed) {
         let lists = &mut *self.node(self.heap.home(cpu)).list_lock.lock(cpu);
         match lists.shared.room().min(array.batchcount.get()) {
             // SAFETY: a CPU's array holds objects of its node.
@@ -91,7 +90,7 @@ impl<P: Platform> KmemCache<P, Slab> {
     /// # Safety
     /// The slot is the slab's, and is given up.
     #[cold]
-    unsafe fn free_reserved(&self, cpu: Cpu<P>, slab: &'static Page, slot: usize, doomed: &mut List) -> bool {
+    unsafe fn free_reserved(&self, cpu: Cpu<P>, slab: &'static Page, slot: usize, doomed: &mut Doomed) -> bool {
         let lists = &mut *self.node(slab.node()).list_lock.lock(cpu);
         if !slab.reserve.get() {
             return false;
@@ -102,7 +101,7 @@ impl<P: Platform> KmemCache<P, Slab> {
         lists.reserve.remove(slab);
         if slab.active.get() == 0 {
             self.count_special(false);
-            doomed.push_back(slab);
+            doomed.push(slab);
         } else {
             lists.reserve.push_front(slab);
         }
@@ -112,7 +111,7 @@ impl<P: Platform> KmemCache<P, Slab> {
     /// # Safety
     /// The slot is of an ordinary slab of node `home`, and is given up.
     #[doc(alias = "cache_free_alien")]
-    unsafe fn free_remote(&self, cpu: Cpu<P>, home: usize, slot: usize, doomed: &mut List) -> Result<(), BugKind> {
+    unsafe fn free_remote(&self, cpu: Cpu<P>, home: usize, slot: usize, doomed: &mut Doomed) -> Result<(), BugKind> {
         self.note(Event::RemoteFree { node: home });
         let Some(alien) = self.aliens(self.heap.home(cpu)).get(home) else {
             // SAFETY: the caller's promise.
@@ -142,7 +141,7 @@ impl<P: Platform> KmemCache<P, Slab> {
 
     /// Empties the alien array for node `home` into its shared array, and the rest into its slabs.
     #[doc(alias = "__drain_alien_cache")]
-    pub(super) fn send_home(&self, cpu: Cpu<P>, alien: &ArrayCache, home: usize, doomed: &mut List) {
+    pub(super) fn send_home(&self, cpu: Cpu<P>, alien: &ArrayCache, home: usize, doomed: &mut Doomed) {
         if alien.avail() > 0 {
             let lists = &mut *self.node(home).list_lock.lock(cpu);
             if let count @ 1.. = lists.shared.take_from(alien, usize::MAX) {

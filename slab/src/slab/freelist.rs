@@ -65,7 +65,7 @@ impl<'a, P: Platform> FreeList<'a, P> {
     ///
     /// # Safety
     /// `off_slab` is the address of memory for the list, if the layout needs that.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn init(&self, off_slab: usize, random: Option<&Random>) {
         let Geometry { num, size, layout, freelist_size, .. } = *self.geometry;
         let last = random.map_or(num - 1, |random| random.below(num));

@@ -4,7 +4,7 @@ use core::fmt;
 
 use crate::address::align_up;
 use crate::backend::Shape;
-use crate::{MAX_ORDER, Tunables};
+use crate::{CacheFlags, MAX_ORDER, Tunables};
 
 /// No slot is smaller.
 const MIN_SIZE: usize = 16;
@@ -111,7 +111,7 @@ fn choose_order(size: usize, layout: Layout, shape: Shape, machine: &Machine) ->
         .take_while(|fit| fit.num <= max_objects)
         .filter(|fit| fit.num > 0 && (layout != Layout::OffSlab || list_is_cheap(fit.num)));
     let settles = |fit: &Fit| {
-        shape.reclaimable
+        shape.flags.contains(CacheFlags::RECLAIM_ACCOUNT)
             || fit.order >= machine.slab_max_order
             || fit.left_over <= (machine.page_size << fit.order) / 8
     };

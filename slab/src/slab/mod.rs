@@ -32,14 +32,13 @@ use core::time::Duration;
 
 use self::geometry::{Geometry, Layout, Machine, default_tunables};
 use crate::address::pointer;
-use crate::alloc::Request;
 use crate::backend::{BootArea, Fault, FreeView, Ops, Shape, SlabView, Visitor};
 use crate::cache::{Role, hook};
 use crate::classes::kmalloc_index;
 use crate::heap::Reach;
 use crate::page::Source;
 use crate::sync::Lock;
-use crate::{BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, Platform, SlabState, Tunables};
+use crate::{AllocFlags, BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, Platform, SlabState, Tunables};
 
 /// The arrays of a cache that was made before kmalloc worked.
 const BOOT_TUNABLES: Tunables = Tunables { limit: 1, batchcount: 1, shared: 0 };
@@ -146,17 +145,26 @@ impl Ops for Slab {
         })
     }
 
-    #[inline]
-    fn alloc<P: Platform>(cache: &KmemCache<P, Self>, request: &Request, source: Source) -> Option<usize> {
-        cache.alloc_from(request, source)
+    #[inline(always)]
+    fn alloc<P: Platform, const CARE: bool>(
+        cache: &KmemCache<P, Self>,
+        _: usize,
+        _: usize,
+        flags: AllocFlags,
+        source: Source,
+    ) -> Option<usize> {
+        cache.alloc_from::<CARE>(flags, source)
+    }
+
+    #[inline(always)]
+    unsafe fn try_free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> bool {
+        cache.heap.masked(|cpu| cache.cpu(cpu).push(slot))
     }
 
     #[inline(always)]
     unsafe fn free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) {
-        if !cache.heap.masked(|cpu| cache.cpu(cpu).push(slot)) {
-            // SAFETY: the caller's promise. With no hook set there is one node, and no reserve slab.
-            unsafe { cache.free_to_full_array(slot) };
-        }
+        // SAFETY: the caller's promise. With no hook set there is one node, and no reserve slab.
+        unsafe { cache.free_to_full_array(slot) }
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use super::Slab;
 use super::array::ArrayCache;
 use super::freelist::FreeList;
 use crate::cache::hook;
-use crate::list::List;
+use crate::list::{Doomed, List};
 use crate::page::Page;
 use crate::sync::{Lock, Relaxed};
 use crate::{Event, KmemCache, Platform};
@@ -91,9 +91,14 @@ impl<P: Platform> KmemCache<P, Slab> {
 
     /// Takes objects from a slab that is on no list. A damaged one gives none, and becomes full.
     #[inline(always)]
-    pub(super) fn take_from_slab(&self, lists: &mut Lists, slab: &'static Page, slots: &mut [usize]) -> usize {
+    pub(super) fn take_from_slab<const CARE: bool>(
+        &self,
+        lists: &mut Lists,
+        slab: &'static Page,
+        slots: &mut [usize],
+    ) -> usize {
         let freelist = self.freelist(lists, slab);
-        if self.has(hook::DEBUG | hook::HARDEN) && !freelist.is_sound() {
+        if CARE && self.has(hook::DEBUG | hook::HARDEN) && !freelist.is_sound() {
             self.corrupt.set(freelist.address());
             let lost = freelist.abandon();
             lists.free_objects -= if slab.reserve.get() { 0 } else { lost };
@@ -103,8 +108,13 @@ impl<P: Platform> KmemCache<P, Slab> {
 
     /// Takes objects from an ordinary slab that is on no list, and puts it on the right one.
     #[inline(always)]
-    pub(super) fn draw_on(&self, lists: &mut Lists, slab: &'static Page, slots: &mut [usize]) -> usize {
-        let taken = self.take_from_slab(lists, slab, slots);
+    pub(super) fn draw_on<const CARE: bool>(
+        &self,
+        lists: &mut Lists,
+        slab: &'static Page,
+        slots: &mut [usize],
+    ) -> usize {
+        let taken = self.take_from_slab::<CARE>(lists, slab, slots);
         lists.free_objects -= taken;
         match slab.active.get() as usize {
             0 => lists.slabs_free.push_back(slab),
@@ -114,8 +124,8 @@ impl<P: Platform> KmemCache<P, Slab> {
     }
 
     /// Fills `slots` from partial slabs and then from free ones, as far as they go.
-    #[inline]
-    pub(super) fn take_from_lists(&self, lists: &mut Lists, slots: &mut [usize]) -> usize {
+    #[inline(always)]
+    pub(super) fn take_from_lists<const CARE: bool>(&self, lists: &mut Lists, slots: &mut [usize]) -> usize {
         let mut taken = 0;
         while taken < slots.len() && lists.free_objects > 0 {
             let slab = lists.slabs_partial.pop_front().or_else(|| {
@@ -123,10 +133,18 @@ impl<P: Platform> KmemCache<P, Slab> {
                 lists.slabs_free.pop_front()
             });
             let Some(slab) = slab else { break };
-            self.note(Event::Step(if slab.active.get() == 0 { "used a free slab" } else { "used a partial slab" }));
-            taken += self.draw_on(lists, slab, &mut slots[taken..]);
+            self.note_if::<CARE>(Event::Step(if slab.active.get() == 0 {
+                "used a free slab"
+            } else {
+                "used a partial slab"
+            }));
+            taken += self.draw_on::<CARE>(lists, slab, &mut slots[taken..]);
         }
-        self.note(if taken == 0 { Event::Step("no partial slab") } else { Event::FromSlabs { count: taken } });
+        self.note_if::<CARE>(if taken == 0 {
+            Event::Step("no partial slab")
+        } else {
+            Event::FromSlabs { count: taken }
+        });
         taken
     }
 
@@ -136,8 +154,8 @@ impl<P: Platform> KmemCache<P, Slab> {
     /// # Safety
     /// The slots are of this node's ordinary slabs, and are not in use or in any array hereafter.
     #[doc(alias = "free_block")]
-    #[inline]
-    pub(super) unsafe fn put_back(&self, lists: &mut Lists, mut slots: &[usize], doomed: &mut List) {
+    #[inline(always)]
+    pub(super) unsafe fn put_back(&self, lists: &mut Lists, mut slots: &[usize], doomed: &mut Doomed) {
         let (num, count) = (self.backend.geometry.num, slots.len());
         let slab_mask = (P::PAGE_SIZE << self.backend.geometry.gfporder).wrapping_neg();
         while let Some(&slot) = slots.first() {
@@ -162,11 +180,11 @@ impl<P: Platform> KmemCache<P, Slab> {
     }
 
     /// Moves the coldest empty slab to `doomed`, and returns whether there was one.
-    #[inline]
-    pub(super) fn doom_one(&self, lists: &mut Lists, doomed: &mut List) -> bool {
+    #[inline(always)]
+    pub(super) fn doom_one(&self, lists: &mut Lists, doomed: &mut Doomed) -> bool {
         let Some(slab) = lists.slabs_free.pop_back() else { return false };
         lists.free_objects -= self.backend.geometry.num;
-        doomed.push_back(slab);
+        doomed.push(slab);
         true
     }
 
@@ -174,14 +192,14 @@ impl<P: Platform> KmemCache<P, Slab> {
     ///
     /// # Safety
     /// The array is this cache's, and its objects are this node's.
-    #[inline]
-    pub(super) unsafe fn drain(&self, lists: &mut Lists, array: &ArrayCache, most: usize, doomed: &mut List) {
+    #[inline(always)]
+    pub(super) unsafe fn drain(&self, lists: &mut Lists, array: &ArrayCache, most: usize, doomed: &mut Doomed) {
         // SAFETY: the caller's promise; objects of reserve slabs never enter an array.
         array.take_oldest(most, |slots| unsafe { self.put_back(lists, slots, doomed) });
     }
 
     /// Returns up to `most` of the shared array's oldest objects to their slabs.
-    pub(super) fn drain_shared(&self, lists: &mut Lists, most: usize, doomed: &mut List) {
+    pub(super) fn drain_shared(&self, lists: &mut Lists, most: usize, doomed: &mut Doomed) {
         let shared = core::mem::take(&mut lists.shared);
         // SAFETY: a shared array holds objects of its own node.
         unsafe { self.drain(lists, &shared, most, doomed) };

@@ -5,7 +5,7 @@ use core::time::Duration;
 use super::Slab;
 use super::array::ArrayCache;
 use crate::heap::Reach;
-use crate::list::List;
+use crate::list::Doomed;
 use crate::sync::Cpu;
 use crate::{KmemCache, Platform};
 
@@ -24,7 +24,7 @@ fn toll(array: &ArrayCache) -> usize {
 
 impl<P: Platform> KmemCache<P, Slab> {
     pub(super) fn reap(&self, now: Duration) {
-        let mut doomed = List::EMPTY;
+        let mut doomed = Doomed::default();
         self.heap.masked(|cpu| {
             let (home, array) = (self.heap.home(cpu), self.cpu(cpu));
             self.reap_alien(cpu, home, &mut doomed);
@@ -41,7 +41,7 @@ impl<P: Platform> KmemCache<P, Slab> {
         self.release_slabs(doomed);
     }
 
-    fn reap_alien(&self, cpu: Cpu<P>, node: usize, doomed: &mut List) {
+    fn reap_alien(&self, cpu: Cpu<P>, node: usize, doomed: &mut Doomed) {
         let aliens = self.aliens(node);
         if aliens.is_empty() {
             return;
@@ -55,7 +55,7 @@ impl<P: Platform> KmemCache<P, Slab> {
         self.send_home(cpu, &aliens[home].array.lock(cpu), home, doomed);
     }
 
-    fn reap_node(&self, cpu: Cpu<P>, node: usize, now: Duration, doomed: &mut List) {
+    fn reap_node(&self, cpu: Cpu<P>, node: usize, now: Duration, doomed: &mut Doomed) {
         let lists = &mut *self.node(node).list_lock.lock(cpu);
         if now < lists.next_reap {
             return;
@@ -75,7 +75,7 @@ impl<P: Platform> KmemCache<P, Slab> {
 
     #[doc(alias("drain_cpu_caches", "drain_freelist"))]
     pub(super) fn drain_all(&self, reach: Reach) {
-        let mut doomed = List::EMPTY;
+        let mut doomed = Doomed::default();
         for id in self.cpus_with_objects() {
             self.heap.as_cpu(id, reach, |cpu| self.drain_cpu(cpu, &mut doomed));
         }
@@ -101,7 +101,7 @@ impl<P: Platform> KmemCache<P, Slab> {
         (0..self.heap.topology().cpus).filter(|&id| unsafe { self.peek(id) }.avail() > 0)
     }
 
-    pub(super) fn drain_cpu(&self, cpu: Cpu<P>, doomed: &mut List) {
+    pub(super) fn drain_cpu(&self, cpu: Cpu<P>, doomed: &mut Doomed) {
         let lists = &mut self.node(self.heap.home(cpu)).list_lock.lock(cpu);
         // SAFETY: a CPU's array holds objects of its node.
         unsafe { self.drain(lists, self.cpu(cpu), usize::MAX, doomed) };

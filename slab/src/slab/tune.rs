@@ -10,7 +10,7 @@ use super::{BOOT_TUNABLES, Slab};
 use crate::address::{align_up, at};
 use crate::debug::Origin;
 use crate::heap::Reach;
-use crate::list::List;
+use crate::list::Doomed;
 use crate::sync::{Lock, Undo};
 use crate::{AllocError, AllocFlags, Error, Heap, KmemCache, Platform, Tunables};
 
@@ -111,7 +111,7 @@ impl<P: Platform> KmemCache<P, Slab> {
     /// # Safety
     /// `next` gives blocks of the sizes that `to` calls for, or none if `to` is `BOOT_TUNABLES`.
     unsafe fn exchange_arrays(&self, to: Tunables, reach: Reach, mut next: impl FnMut() -> Option<usize>) {
-        let (heap, mut doomed) = (self.heap, List::EMPTY);
+        let (heap, mut doomed) = (self.heap, Doomed::default());
         for id in 0..heap.topology().cpus {
             let (new, mut old) = (next(), 0);
             heap.as_cpu(id, reach, |cpu| {

@@ -6,7 +6,6 @@
 
 use super::Slob;
 use crate::address::at;
-use crate::cache::{Role, hook};
 use crate::{KmemCache, Platform};
 
 pub(super) const SIZED: usize = 8;
@@ -36,16 +35,6 @@ pub(super) unsafe fn cache_at(block: usize) -> usize {
 }
 
 impl<P: Platform> KmemCache<P, Slob> {
-    /// How many bytes come before each of this cache's slots.
-    #[inline(always)]
-    pub(super) fn header_size(&self) -> usize {
-        match self.role {
-            _ if self.has(hook::DEBUG) => DEBUGGED,
-            Role::Kmalloc => SIZED,
-            _ => 0,
-        }
-    }
-
     /// Writes a new block's header, and returns its slot.
     ///
     /// # Safety

@@ -52,7 +52,7 @@ impl<P: Platform> KmemCache<P, Slob> {
                 let span = page.base::<P>() + page.slab_bytes::<P>() - page.s_mem.get();
                 visit(cpu, SlabView { page, list: "whole", cpu: None, span });
             }
-            _ if tag / 4 * 4 == self.pool() => {
+            _ if tag / 4 * 4 == self.backend.pool => {
                 visit(cpu, SlabView { page, list: LIST_NAMES[tag % 4], cpu: None, span: P::PAGE_SIZE })
             }
             _ => {}
@@ -86,7 +86,7 @@ impl<P: Platform> KmemCache<P, Slob> {
         let page = self.heap.try_page(address & bytes.wrapping_neg())?;
         self.heap.locked(&self.heap.backend, |_: &mut Lists| match usize::from(page.tag.get()) {
             _ if !self.owns(page) => None,
-            WHOLE => Some((page.s_mem.get() + self.header_size(), self.address())),
+            WHOLE => Some((page.s_mem.get() + self.backend.header, self.address())),
             DEBUG_POOL.. => {
                 // SAFETY: the page is of that pool, and the lock is held.
                 let found = unsafe { debugged_blocks::<P>(page) }.find(|(block, _)| block.contains(&address));

@@ -23,14 +23,13 @@ use core::sync::atomic::AtomicUsize;
 
 use self::pool::Lists;
 use crate::address::align_up;
-use crate::alloc::Request;
 use crate::backend::{BootArea, Fault, FreeView, Ops, Shape, SlabView, Visitor};
 use crate::cache::Role;
 use crate::heap::Reach;
 use crate::page::Source;
 use crate::spec::WORD;
-use crate::sync::{Lock, Relaxed};
-use crate::{BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, MAX_ORDER, Platform, SlabState, Spec};
+use crate::sync::{Lock, Relaxed, Undo};
+use crate::{AllocFlags, BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, MAX_ORDER, Platform, SlabState, Spec};
 
 /// No block in use is smaller.
 const MIN_BLOCK: usize = 16;
@@ -38,9 +37,13 @@ const MIN_BLOCK: usize = 16;
 /// Linux's SLOB: the least memory, and the least speed.
 pub enum Slob {}
 
-/// SLOB's part of a descriptor. It changes under the lock.
-#[derive(Default)]
+/// SLOB's part of a descriptor.
 pub struct Cache {
+    /// How many bytes come before each slot.
+    header: usize,
+    /// The tag of the first list of the pages that it draws on.
+    pool: usize,
+    // These change under the lock.
     live: AtomicUsize,
     pages: AtomicUsize,
 }
@@ -83,35 +86,56 @@ impl Ops for Slob {
         // With a header, a block may start a whole alignment into its pages.
         let before = if shape.keeps_contents { shape.align + header::DEBUGGED } else { 0 };
         let size = align_up(shape.size, WORD).max(MIN_BLOCK);
-        (before + size <= P::PAGE_SIZE << MAX_ORDER).then(|| (Cache::default(), size))
+        let (debugged, dma) = (shape.flags.intersects(CacheFlags::DEBUG), shape.flags.contains(CacheFlags::DMA));
+        let header = if debugged { header::DEBUGGED } else { header::SIZED * usize::from(shape.role == Role::Kmalloc) };
+        let pool = pool::DMA_POOL * usize::from(dma) + pool::DEBUG_POOL * usize::from(debugged);
+        (before + size <= P::PAGE_SIZE << MAX_ORDER)
+            .then(|| (Cache { header, pool, live: 0.into(), pages: 0.into() }, size))
     }
 
     #[inline(always)]
     fn try_alloc<P: Platform>(cache: &KmemCache<P, Self>, size: usize, align: usize) -> Option<usize> {
-        cache.alloc_from(size, align, Source { node: cache.heap.local_node(), reserve: false })
+        cache.alloc_from::<false>(size, align, Source { node: cache.heap.local_node(), reserve: false })
     }
 
-    fn alloc<P: Platform>(cache: &KmemCache<P, Self>, request: &Request, source: Source) -> Option<usize> {
-        cache.alloc_from(request.size, request.align, source)
+    fn alloc<P: Platform, const CARE: bool>(
+        cache: &KmemCache<P, Self>,
+        size: usize,
+        align: usize,
+        _: AllocFlags,
+        source: Source,
+    ) -> Option<usize> {
+        let slot = cache.alloc_from::<true>(size, align, source)?;
+        // SAFETY: the slot is new. If the constructor panics, it goes back.
+        unsafe {
+            let undo = Undo(|| _ = cache.free_block::<true>(slot));
+            cache.construct(slot, 1);
+            core::mem::forget(undo);
+        }
+        Some(slot)
     }
 
     #[inline(always)]
-    unsafe fn free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) {
+    unsafe fn try_free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> bool {
         // SAFETY: the caller's promise. Only a debugged cache finds bugs.
+        unsafe { cache.free_block::<false>(slot) }.is_ok()
+    }
+
+    unsafe fn free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) {
+        // SAFETY: the caller's promise.
         unsafe { _ = Self::free_with_care(cache, slot) }
     }
 
-    #[inline(always)]
     unsafe fn free_with_care<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> Result<(), BugKind> {
         // SAFETY: the caller's promise.
         unsafe {
             cache.destruct(slot, 1);
-            cache.free_block(slot)
+            cache.free_block::<true>(slot)
         }
     }
 
     unsafe fn measure<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> (Range<usize>, usize) {
-        let header = cache.header_size();
+        let header = cache.backend.header;
         // SAFETY: the caller's promise.
         let bytes = unsafe { cache.block_size(slot, header) };
         (slot - header..slot - header + bytes, if header == 0 { cache.object_size() } else { bytes - header })
@@ -129,12 +153,12 @@ impl Ops for Slob {
         write!(f, "\nactive_objs={} pages={}", cache.backend.live.get(), cache.backend.pages.get())?;
         let lengths: [_; 4] = cache
             .heap
-            .locked(&cache.heap.backend, |lists| core::array::from_fn(|n| lists.by_tag[cache.pool() + n].len()));
+            .locked(&cache.heap.backend, |lists| core::array::from_fn(|n| lists.by_tag[cache.backend.pool + n].len()));
         pool::LIST_NAMES.iter().zip(lengths).try_for_each(|(name, length)| write!(f, " pages_{name}={length}"))
     }
 
     fn describe_slab<P: Platform>(cache: &KmemCache<P, Self>, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "an object has {} bytes of header; a free block starts with its size and link", cache.header_size())
+        write!(f, "an object has {} bytes of header; a free block starts with its size and link", cache.backend.header)
     }
 
     fn validate<P: Platform>(cache: &KmemCache<P, Self>, _: Reach) -> Result<(), Fault> {

@@ -4,34 +4,36 @@ use super::Slub;
 use super::cpu::CpuSlab;
 use super::state::State;
 use crate::cache::hook;
-use crate::list::List;
+use crate::list::Doomed;
 use crate::page::{Page, Source};
 use crate::sync::{Cpu, Relaxed};
 use crate::{Event, KmemCache, Platform};
 
 impl<P: Platform> KmemCache<P, Slub> {
     #[doc(alias = "___slab_alloc")]
-    #[inline]
-    pub(super) fn alloc_from(&self, source: Source) -> Option<usize> {
-        let found = self.heap.masked(|cpu| {
-            if self.may_freeze_for(cpu, source) {
-                self.alloc_on_cpu(cpu, source.node)
-            } else {
-                self.alloc_on_node(cpu, source, None)
-            }
-        });
-        if found.is_some() {
-            return found;
-        }
+    #[inline(always)]
+    pub(super) fn alloc_from<const CARE: bool>(&self, source: Source) -> Option<usize> {
+        let found = self.heap.masked(
+            #[inline(always)]
+            |cpu| match self.may_freeze_for::<CARE>(cpu, source) {
+                true => self.alloc_on_cpu::<CARE>(cpu, source.node),
+                false => self.alloc_on_node(cpu, source, None),
+            },
+        );
+        found.or_else(|| self.alloc_from_new_slab::<CARE>(source))
+    }
+
+    #[inline(never)]
+    fn alloc_from_new_slab<const CARE: bool>(&self, source: Source) -> Option<usize> {
         // Interrupts are on while the slab is made, so afterwards this may be another CPU, and it
         // may have a slab again.
-        let (slab, state) = self.grow(source)?;
-        let mut doomed = List::EMPTY;
+        let (slab, state) = self.grow::<CARE>(source)?;
+        let mut doomed = Doomed::default();
         let slot = self.heap.masked(|cpu| {
-            if !source.reserve && self.has(hook::ANY_SPECIAL) {
+            if CARE && !source.reserve && self.has(hook::ANY_SPECIAL) {
                 self.node(source.node).with(cpu, |lists| self.end_pressure(lists));
             }
-            if !self.may_freeze_for(cpu, source) {
+            if !self.may_freeze_for::<CARE>(cpu, source) {
                 return self.alloc_on_node(cpu, source, Some((slab, state)));
             }
             let own = self.cpu(cpu);
@@ -40,7 +42,7 @@ impl<P: Platform> KmemCache<P, Slub> {
             }
             state.emptied().frozen(true).install(slab);
             own.load::<P>(slab, state);
-            self.pop(own)
+            self.pop::<CARE>(own)
         });
         self.release_slabs(doomed);
         slot
@@ -49,8 +51,8 @@ impl<P: Platform> KmemCache<P, Slub> {
     /// Debugged slabs, the reserve's and other nodes' are never frozen: they stay on their lists,
     /// and give one object at a time.
     #[inline(always)]
-    fn may_freeze_for(&self, cpu: Cpu<P>, source: Source) -> bool {
-        !source.reserve && !self.has(hook::DEBUG) && self.heap.home(cpu) == source.node
+    fn may_freeze_for<const CARE: bool>(&self, cpu: Cpu<P>, source: Source) -> bool {
+        (!CARE || !source.reserve && !self.has(hook::DEBUG)) && self.heap.home(cpu) == source.node
     }
 
     #[cold]
@@ -73,50 +75,52 @@ impl<P: Platform> KmemCache<P, Slub> {
         slot
     }
 
-    #[inline]
-    fn alloc_on_cpu(&self, cpu: Cpu<P>, node: usize) -> Option<usize> {
+    #[inline(always)]
+    fn alloc_on_cpu<const CARE: bool>(&self, cpu: Cpu<P>, node: usize) -> Option<usize> {
         let own = self.cpu(cpu);
         if own.freelist.get() != 0 {
-            self.note(Event::AllocHit { cpu: cpu.id(), stock: "free list" });
-            return self.pop(own);
+            self.note_if::<CARE>(Event::AllocHit { cpu: cpu.id(), stock: "free list" });
+            return self.pop::<CARE>(own);
         }
-        self.note(Event::AllocMiss { cpu: cpu.id(), stock: "free list" });
+        self.note_if::<CARE>(Event::AllocMiss { cpu: cpu.id(), stock: "free list" });
         if let Some(slab) = own.slab.get() {
-            if self.take_freelist(own, slab) {
-                return self.pop(own);
+            if self.take_freelist::<CARE>(own, slab) {
+                return self.pop::<CARE>(own);
             }
-            self.note(Event::Step("its slab is full, and is let go"));
+            self.note_if::<CARE>(Event::Step("its slab is full, and is let go"));
         }
-        let slab = own.pop_partial().inspect(|_| self.note(Event::Step("used a partial slab of the CPU's")));
-        self.take_freelist(own, slab.or_else(|| self.get_partial(cpu, node))?);
-        self.pop(own)
+        let slab = own.pop_partial().inspect(|_| self.note_if::<CARE>(Event::Step("used a partial slab of the CPU's")));
+        self.take_freelist::<CARE>(own, slab.or_else(|| self.get_partial::<CARE>(cpu, node))?);
+        self.pop::<CARE>(own)
     }
 
     #[inline(always)]
-    fn pop(&self, own: &CpuSlab) -> Option<usize> {
-        let (slab, slot) = (own.slab.get()?, own.freelist.get());
+    fn pop<const CARE: bool>(&self, own: &CpuSlab) -> Option<usize> {
+        let slot = Some(own.freelist.get()).filter(|&slot| slot != 0)?;
         // SAFETY: the slot heads the CPU's list.
-        (slot != 0).then_some(slot).inspect(|_| own.freelist.set(unsafe { self.checked_next(slab, slot) }))
+        own.freelist
+            .set(unsafe { if CARE { self.checked_next(own.slab.get()?, slot) } else { self.next::<false>(slot) } });
+        Some(slot)
     }
 
     /// Takes all that has been freed to a frozen slab, and makes that the CPU's slab. If there is
     /// nothing, the slab is unfrozen in the same step, and the result is false.
     #[doc(alias = "get_freelist")]
     #[inline(always)]
-    fn take_freelist(&self, own: &CpuSlab, slab: &'static Page) -> bool {
+    fn take_freelist<const CARE: bool>(&self, own: &CpuSlab, slab: &'static Page) -> bool {
         let (old, _) = State::update(slab, |state| state.emptied().frozen(!state.is_full()));
         if old.is_full() {
             own.unload();
         } else {
             own.load::<P>(slab, old);
-            self.note(Event::TookFreeList { count: old.free() });
+            self.note_if::<CARE>(Event::TookFreeList { count: old.free() });
         }
         !old.is_full()
     }
 
     /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
-    #[inline]
-    fn get_partial(&self, cpu: Cpu<P>, node: usize) -> Option<&'static Page> {
+    #[inline(always)]
+    fn get_partial<const CARE: bool>(&self, cpu: Cpu<P>, node: usize) -> Option<&'static Page> {
         let node = self.node(node);
         let slab = (node.nr_partial.get() > 0).then(|| {
             node.with(cpu, |lists| {
@@ -129,7 +133,11 @@ impl<P: Platform> KmemCache<P, Slub> {
             })
         });
         let slab = slab.flatten();
-        self.note(Event::Step(if slab.is_some() { "froze a partial slab of the node's" } else { "no partial slab" }));
+        self.note_if::<CARE>(Event::Step(if slab.is_some() {
+            "froze a partial slab of the node's"
+        } else {
+            "no partial slab"
+        }));
         slab
     }
 }

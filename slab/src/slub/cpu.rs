@@ -5,7 +5,7 @@ use core::iter;
 
 use super::Slub;
 use super::state::State;
-use crate::list::List;
+use crate::list::Doomed;
 use crate::page::Page;
 use crate::sync::{Cpu, Link, Relaxed};
 use crate::{Event, KmemCache, Platform};
@@ -74,23 +74,31 @@ impl CpuSlab {
 }
 
 impl<P: Platform> KmemCache<P, Slub> {
-    /// Keeps a slab that the CPU has just frozen. If it has enough, those go to the node first.
-    #[inline]
-    pub(super) fn put_cpu_partial(&self, cpu: Cpu<P>, slab: &'static Page, doomed: &mut List) {
-        if self.cpu(cpu).partial_slabs.get() >= self.backend.geometry.cpu_partial_slabs {
-            self.unfreeze_partials(cpu, doomed);
-        }
-        self.cpu(cpu).push_partial(slab);
+    /// If the CPU has too many partial slabs, moves all but the newest to the node.
+    #[doc(alias = "put_cpu_partial")]
+    #[inline(never)]
+    pub(super) fn unfreeze_older_partials(&self) {
+        let mut doomed = Doomed::default();
+        self.heap.masked(|cpu| {
+            let own = self.cpu(cpu);
+            if own.partial_slabs.get() > self.backend.geometry.cpu_partial_slabs
+                && let Some(newest) = own.pop_partial()
+            {
+                self.unfreeze_partials(cpu, &mut doomed);
+                own.push_partial(newest);
+            }
+        });
+        self.release_slabs(doomed);
     }
 
-    #[inline]
-    pub(super) fn unfreeze_partials(&self, cpu: Cpu<P>, doomed: &mut List) {
+    #[inline(always)]
+    pub(super) fn unfreeze_partials(&self, cpu: Cpu<P>, doomed: &mut Doomed) {
         let own = self.cpu(cpu);
         self.note(Event::Unfroze { count: own.partial_slabs.get() });
         self.node(self.heap.home(cpu)).with(cpu, |lists| {
             while let Some(slab) = own.pop_partial() {
                 let (_, state) = State::update(slab, |state| state.frozen(false));
-                if self.is_surplus(lists, state) { doomed.push_back(slab) } else { lists.partial.push_back(slab) }
+                if self.is_surplus(lists, state) { doomed.push(slab) } else { lists.partial.push_back(slab) }
             }
         });
     }
@@ -98,7 +106,7 @@ impl<P: Platform> KmemCache<P, Slub> {
     /// Gives the CPU's slab, and the objects on the CPU's list, back to the node.
     #[doc(alias = "deactivate_slab")]
     #[cold]
-    pub(super) fn deactivate(&self, cpu: Cpu<P>, doomed: &mut List) {
+    pub(super) fn deactivate(&self, cpu: Cpu<P>, doomed: &mut Doomed) {
         let own = self.cpu(cpu);
         let Some(slab) = own.slab.get() else { return };
         let (base, head) = (slab.s_mem.get(), own.freelist.get());
@@ -112,11 +120,7 @@ impl<P: Platform> KmemCache<P, Slub> {
                 unsafe { self.set_next::<true>(tail, state.head(base)) };
                 state.pushed(head - base, (before + 1).min(state.inuse())).frozen(false)
             });
-            if self.is_surplus(lists, state) {
-                doomed.push_back(slab)
-            } else {
-                self.file(lists, slab, false, state, true)
-            }
+            if self.is_surplus(lists, state) { doomed.push(slab) } else { self.file(lists, slab, false, state, true) }
         });
     }
 

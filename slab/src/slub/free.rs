@@ -6,7 +6,7 @@ use super::Slub;
 use super::state::State;
 use crate::cache::hook;
 use crate::heap::Reach;
-use crate::list::List;
+use crate::list::{Doomed, List};
 use crate::page::Page;
 use crate::sync::{Cpu, Relaxed};
 use crate::{BugKind, Event, KmemCache, Platform};
@@ -31,9 +31,9 @@ impl<P: Platform> KmemCache<P, Slub> {
     /// The slot is this cache's, and is given up.
     pub(super) unsafe fn free_anywhere(&self, slot: usize) -> Result<(), BugKind> {
         // SAFETY: the caller's promise.
-        let slab = unsafe { self.heap.slab_of(slot) };
+        let (slab, base) = unsafe { self.heap.slab_of(slot) };
         let pushed = self.heap.masked(|cpu| {
-            let heads = || [self.cpu(cpu).freelist.get(), State::of(slab).head(slab.s_mem.get())];
+            let heads = || [self.cpu(cpu).freelist.get(), State::of(slab).head(base)];
             if self.has(hook::HARDEN) && heads().contains(&slot) {
                 return Err(BugKind::DoubleFree);
             }
@@ -48,69 +48,86 @@ impl<P: Platform> KmemCache<P, Slub> {
             }
             Ok(pushed)
         })?;
-        if !pushed {
-            // SAFETY: the caller's promise.
-            unsafe { self.free_to_slab::<true>(slot) };
+        // SAFETY: the caller's promise.
+        unsafe {
+            if !pushed && !self.push_on_slab::<true>(slot) {
+                self.free_and_move::<true>(slot);
+            }
         }
         Ok(())
     }
 
-    /// One compare-and-swap, unless the slab changes list.
+    /// Frees with one compare-and-swap, unless the slab would have to change list.
     ///
     /// # Safety
-    /// The slot is this cache's, and is given up.
+    /// The slot is this cache's, and is given up if this is true.
     #[doc(alias = "__slab_free")]
     #[inline(always)]
-    pub(super) unsafe fn free_to_slab<const CARE: bool>(&self, slot: usize) {
+    pub(super) unsafe fn push_on_slab<const CARE: bool>(&self, slot: usize) -> bool {
         // SAFETY: the caller's promise.
-        let slab = unsafe { self.heap.slab_of(slot) };
-        let (base, mut old) = (slab.s_mem.get(), State::of(slab));
+        let (slab, base) = unsafe { self.heap.slab_of(slot) };
+        let mut old = State::of(slab);
         while old.is_frozen() || !old.is_full() && old.inuse() > 1 {
             // SAFETY: the slot is ours until the swap succeeds. After that, the slab may be gone.
             unsafe { self.set_next::<CARE>(slot, old.head(base)) };
-            match old.swap(slab, old.pushed(slot - base, 1)) {
-                Ok(()) if CARE => return self.note(Event::Step("pushed on the slab's list by compare-and-swap")),
-                Ok(()) => return,
-                Err(now) => old = now,
+            if let Err(now) = old.swap(slab, old.pushed(slot - base, 1)) {
+                old = now;
+                continue;
             }
+            self.note_if::<CARE>(Event::Step("pushed on the slab's list by compare-and-swap"));
+            return true;
         }
-        // SAFETY: the caller's promise.
-        unsafe { self.free_and_move(slab, slot) }
+        false
     }
 
     /// Frees to a slab that was full, or that becomes empty.
     ///
     /// # Safety
-    /// The slot is the slab's, and is given up.
-    #[cold]
+    /// The slot is this cache's, and is given up.
     #[inline(never)]
-    unsafe fn free_and_move(&self, slab: &'static Page, slot: usize) {
-        let (base, mut doomed) = (slab.s_mem.get(), List::EMPTY);
-        let push = |old: State| {
-            // SAFETY: the slot is ours until a swap succeeds.
-            unsafe { self.set_next::<true>(slot, old.head(base)) };
-            old.pushed(slot - base, 1)
-        };
-        self.heap.masked(|cpu| {
+    pub(super) unsafe fn free_and_move<const CARE: bool>(&self, slot: usize) {
+        // SAFETY: the caller's promise.
+        let (slab, base) = unsafe { self.heap.slab_of(slot) };
+        let must_unfreeze = self.heap.masked(|cpu| {
             let old = State::of(slab);
-            if old.is_full()
-                && !old.is_frozen()
-                && self.may_freeze(cpu, slab)
-                && old.swap(slab, push(old).frozen(true)).is_ok()
-            {
-                self.note(Event::Step("froze the full slab as a partial one of the CPU's"));
-                return self.put_cpu_partial(cpu, slab, &mut doomed);
+            if !old.is_full() || old.is_frozen() || !self.may_freeze(cpu, slab) {
+                return None;
             }
+            // SAFETY: the slot is ours until the swap succeeds.
+            unsafe { self.set_next::<CARE>(slot, 0) };
+            old.swap(slab, old.pushed(slot - base, 1).frozen(true)).ok()?;
+            self.note_if::<CARE>(Event::Step("froze the full slab as a partial one of the CPU's"));
+            self.cpu(cpu).push_partial(slab);
+            Some(self.cpu(cpu).partial_slabs.get() > self.backend.geometry.cpu_partial_slabs)
+        });
+        match must_unfreeze {
+            Some(false) => {}
+            Some(true) => self.unfreeze_older_partials(),
+            // SAFETY: the caller's promise.
+            None => unsafe { self.free_under_lock(slab, slot) },
+        }
+    }
+
+    /// # Safety
+    /// The slot is the slab's, and is given up.
+    #[inline(never)]
+    unsafe fn free_under_lock(&self, slab: &'static Page, slot: usize) {
+        let (base, mut doomed) = (slab.s_mem.get(), Doomed::default());
+        self.heap.masked(|cpu| {
             self.node(slab.node()).with(cpu, |lists| {
                 let reserve = slab.reserve.get();
-                let (old, new) = State::update(slab, push);
+                let (old, new) = State::update(slab, |old| {
+                    // SAFETY: the slot is ours until the swap succeeds.
+                    unsafe { self.set_next::<true>(slot, old.head(base)) };
+                    old.pushed(slot - base, 1)
+                });
                 self.note(Event::Step("pushed on the slab's list under the node's lock"));
                 if old.is_frozen() {
                     return;
                 }
                 if self.is_surplus(lists, new) || reserve && new.inuse() == 0 {
                     self.unfile(lists, slab, reserve, old);
-                    doomed.push_back(slab);
+                    doomed.push(slab);
                     if reserve {
                         self.count_special(false);
                     }
@@ -130,7 +147,7 @@ impl<P: Platform> KmemCache<P, Slub> {
 
     #[doc(alias = "flush_all")]
     pub(super) fn flush_and_trim(&self, reach: Reach) {
-        let mut doomed = List::EMPTY;
+        let mut doomed = Doomed::default();
         for id in self.cpus_with_slabs() {
             self.heap.as_cpu(id, reach, |cpu| {
                 self.deactivate(cpu, &mut doomed);
@@ -142,11 +159,7 @@ impl<P: Platform> KmemCache<P, Slub> {
                 node.with(cpu, |lists| {
                     let mut all = core::mem::replace(&mut lists.partial, List::EMPTY);
                     while let Some(slab) = all.pop_front() {
-                        if State::of(slab).inuse() == 0 {
-                            doomed.push_back(slab)
-                        } else {
-                            lists.partial.push_back(slab)
-                        }
+                        if State::of(slab).inuse() == 0 { doomed.push(slab) } else { lists.partial.push_back(slab) }
                     }
                 });
             });

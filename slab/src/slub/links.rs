@@ -77,7 +77,7 @@ impl<P: Platform> KmemCache<P, Slub> {
     ///
     /// # Safety
     /// The slab is new, and has that many slots.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn link_all(&self, base: usize, objects: usize) -> State {
         if self.has(hook::HARDEN) {
             // SAFETY: the caller's promise.

@@ -31,12 +31,11 @@ use core::fmt;
 use core::ptr::NonNull;
 
 use self::geometry::Geometry;
-use crate::alloc::Request;
 use crate::backend::{BootArea, Fault, FreeView, Ops, Shape, SlabView, Visitor, fill, slot_around};
 use crate::cache::Role;
 use crate::heap::Reach;
 use crate::page::Source;
-use crate::{BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, Platform, SlabState, Spec};
+use crate::{AllocFlags, BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, Platform, SlabState, Spec};
 
 /// Linux's SLUB: no queues to tune or reap, and little memory held for each CPU.
 pub enum Slub {}
@@ -113,19 +112,27 @@ impl Ops for Slub {
         })
     }
 
-    #[inline]
-    fn alloc<P: Platform>(cache: &KmemCache<P, Self>, _: &Request, source: Source) -> Option<usize> {
-        cache.alloc_from(source)
+    #[inline(always)]
+    fn alloc<P: Platform, const CARE: bool>(
+        cache: &KmemCache<P, Self>,
+        _: usize,
+        _: usize,
+        _: AllocFlags,
+        source: Source,
+    ) -> Option<usize> {
+        cache.alloc_from::<CARE>(source)
+    }
+
+    #[inline(always)]
+    unsafe fn try_free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { cache.heap.masked(|cpu| cache.push_own::<false>(cpu, slot)) || cache.push_on_slab::<false>(slot) }
     }
 
     #[inline(always)]
     unsafe fn free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) {
         // SAFETY: the caller's promise.
-        unsafe {
-            if !cache.heap.masked(|cpu| cache.push_own::<false>(cpu, slot)) {
-                cache.free_to_slab::<false>(slot);
-            }
-        }
+        unsafe { cache.free_and_move::<false>(slot) }
     }
 
     #[inline]
@@ -134,7 +141,9 @@ impl Ops for Slub {
         // SAFETY: the caller's promise.
         unsafe {
             while let Some(slot) = cache.heap.masked(|cpu| slots.find(|&slot| !cache.push_own::<false>(cpu, slot))) {
-                cache.free_to_slab::<false>(slot);
+                if !cache.push_on_slab::<false>(slot) {
+                    cache.free_and_move::<false>(slot);
+                }
             }
         }
     }

@@ -8,7 +8,7 @@ use super::Slub;
 use super::geometry::OrderObjects;
 use super::state::State;
 use crate::cache::hook;
-use crate::list::List;
+use crate::list::{Doomed, List};
 use crate::page::{Page, Source};
 use crate::sync::{Cpu, NodeLock, Relaxed as _, Undo};
 use crate::{Event, KmemCache, Platform};
@@ -115,28 +115,30 @@ impl<P: Platform> KmemCache<P, Slub> {
 
     /// Makes a slab, with no lock held and interrupts as the caller had them.
     #[doc(alias = "allocate_slab")]
-    #[inline]
-    pub(super) fn grow(&self, source: Source) -> Option<(&'static Page, State)> {
+    #[inline(always)]
+    pub(super) fn grow<const CARE: bool>(&self, source: Source) -> Option<(&'static Page, State)> {
         let (oo, min) = (self.backend.geometry.oo, self.backend.geometry.min);
         let mut size = if source.reserve { min } else { oo };
-        let slab = loop {
+        let (slab, base) = loop {
             match self.new_slab(size.order, source) {
                 Some(slab) => break slab,
                 None if size == min => return None,
                 None => size = min,
             }
         };
-        let (base, OrderObjects { order, objects }) = (slab.s_mem.get(), size);
+        let OrderObjects { order, objects } = size;
         // SAFETY: until it is returned, the slab is ours alone.
         let state = unsafe {
             let undo = Undo(|| self.free_slab(slab));
-            self.add_guards(base, objects, self.object_size());
+            if CARE {
+                self.add_guards(base, objects, self.object_size());
+            }
             self.construct(base, objects);
             mem::forget(undo);
             self.link_all(base, objects)
         };
         self.nr_slabs(slab).fetch_add(1, Relaxed);
-        self.note(Event::Grew { order, node: source.node, colour: None });
+        self.note_if::<CARE>(Event::Grew { order, node: source.node, colour: None });
         Some((slab, state))
     }
 
@@ -147,9 +149,9 @@ impl<P: Platform> KmemCache<P, Slub> {
 
     /// Releases slabs that have been taken off their lists, with no lock held.
     #[doc(alias = "discard_slab")]
-    #[inline]
-    pub(super) fn release_slabs(&self, mut doomed: List) {
-        while let Some(slab) = doomed.pop_front() {
+    #[inline(always)]
+    pub(super) fn release_slabs(&self, mut doomed: Doomed) {
+        while let Some(slab) = doomed.pop() {
             self.nr_slabs(slab).fetch_sub(1, Relaxed);
             // SAFETY: a doomed slab is empty, and nobody else can find it.
             unsafe {

@@ -1,0 +1,93 @@
+//! A real gdb on the gdbstub.
+
+use std::process::Command;
+
+use crate::harness::*;
+
+fn arguments(commands: &[&str]) -> String {
+    format!("GDB_ARGS=-batch {}", commands.iter().map(|command| format!("-ex '{command}' ")).collect::<String>())
+}
+
+#[test]
+fn make_gdb_steps_before_the_mmu_watches_the_bootstrap_and_follows_every_core() {
+    let commands = [
+        "info breakpoints",
+        "break flagstone_boot::entry::map_image",
+        "continue",
+        "next",
+        "next",
+        "print/x load",
+        "backtrace",
+        "delete",
+        "break kmem_cache_init",
+        "continue",
+        "backtrace",
+        "print config.merge",
+        "kmem state",
+        "delete",
+        "kmem watch",
+        "continue",
+        "kmem state",
+        "continue",
+        "kmem state",
+        "delete",
+        "break kmem_cache_init_late",
+        "continue",
+        "kmem state",
+        "delete",
+        "break flagstone::cores::tick if $_thread == 3",
+        "continue",
+        "backtrace",
+        "kmem state",
+    ];
+    let run = make(&["gdb", "APPEND=selftest=0", "CMD=stress 1", &arguments(&commands)]);
+    run.says(&["No breakpoints", "boot/src/entry.rs", "= 0x40200000", "primary_entry"])
+        .says(&[
+            "kernel/src/start.rs",
+            "mm_init",
+            "start_kernel",
+            "= true",
+            "slab_state=DOWN",
+            "slab_state=PARTIAL\n",
+            "slab_state=PARTIAL_NODE",
+            "slab_state=UP",
+        ])
+        .says(&["Thread 3", "irq::handle", "secondary_main", "slab_state="]);
+    let left = finish(Command::new("sh").args(["-c", "ps -A -o args | grep -c '[I]mage-slab-gdb'"]), "");
+    assert_eq!(left.text.trim(), "0");
+}
+
+#[test]
+fn kmem_prints_what_the_kernel_prints_even_after_a_panic() {
+    for allocator in ALLOCATORS {
+        let script = "create a 200; alloc a 500 cpu=1; free a 300 oldest cpu=2; kmalloc 100; kmalloc 100; kfree $ cpu=3; whatis $; slabinfo; buddyinfo; crash panic";
+        let variables = [("APPEND", "selftest=0 slab_reap=0 slab_stats=1"), ("NUMA", "2"), ("CMD", script)];
+        let kernel = boot(allocator, &variables);
+        let whatis = format!("kmem whatis {}", value(kernel.outputs("whatis")[0], "addr"));
+        let commands = [
+            "break kernel_panic",
+            "continue",
+            "echo ----\\n",
+            "kmem slabinfo",
+            "kmem buddyinfo",
+            &whatis,
+            &whatis.replace("whatis", "slab"),
+            "kmem cache a",
+            "kmem validate",
+        ];
+        let run = finish(
+            Command::new("make")
+                .args(["gdb", &format!("ALLOCATOR={allocator}"), &arguments(&commands)])
+                .envs(variables)
+                .env("GDB_BUILD", "release"),
+            "",
+        );
+        let seen =
+            Run { text: run.text.split_once("----\n").unwrap_or_else(|| panic!("{}", run.text)).1.into(), status: 0 };
+        let state = format!(
+            "state=free{}",
+            kernel.outputs("whatis")[0].lines().next().unwrap().split_once("state=free").unwrap().1
+        );
+        seen.says(&[run.outputs("slabinfo")[0], run.outputs("buddyinfo")[0], &state, "s_mem=", "name=a", "errors=0"]);
+    }
+}

@@ -1,0 +1,14 @@
+//! The kernel in QEMU, driven as a user drives it. `make test` builds the images and runs these.
+
+#![cfg(not(target_os = "none"))]
+
+mod boot;
+mod bugs;
+mod gdb;
+mod harness;
+mod machines;
+mod manual;
+mod monitor;
+mod replay;
+#[path = "../input/virt.rs"]
+mod virt;

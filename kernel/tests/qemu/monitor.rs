@@ -1,0 +1,164 @@
+//! The monitor's commands.
+
+use crate::harness::*;
+
+#[test]
+fn linuxs_recorded_steps_can_be_typed_in() {
+    let csv = std::fs::read_to_string(root().join("slab/tests/heap/recorded/slab-steps.csv")).unwrap();
+    let rows: Vec<Vec<_>> = csv.lines().skip(1).map(|line| line.split(',').collect()).collect();
+    let command = |row: &Vec<&str>| match row[1] {
+        "create" => format!("free s all; destroy s; create s {}; show s\n", row[0]),
+        "alloc" => format!("alloc s {} cpu={}; show s\n", row[3], row[2]),
+        "shrink" => "shrink s; show s\n".into(),
+        free => format!("free s {} {} cpu={}; show s\n", row[3], &free[5..], row[2]),
+    };
+    let script = file(["create s 8\n".into(), rows.iter().map(command).collect::<String>()].concat());
+    let run = boot("slab", &[("APPEND", "selftest=0 slab_reap=0"), ("SCRIPT", path(&script))]).exits(0);
+    let shown = |output| {
+        ["avail", "shared_avail", "slabs_full", "slabs_partial", "slabs_free", "free_objects"]
+            .map(|key| value(output, key))
+            .join(",")
+    };
+    assert_eq!(
+        run.outputs("show").into_iter().map(shown).collect::<Vec<_>>(),
+        rows.iter().map(|row| row[4..].join(",")).collect::<Vec<_>>()
+    );
+}
+
+#[test]
+fn every_page_comes_back_after_running_out_three_times() {
+    for allocator in ALLOCATORS {
+        let round = "alloc a 10M; slabinfo; free a all cpu=1; shrink all; meminfo; ".repeat(3);
+        let run = boot(allocator, &[("MEM", "64M"), ("CMD", &format!("create a 700; shrink all; meminfo; {round}"))])
+            .exits(2);
+        let free = run.figures("meminfo", "free_pages");
+        assert_eq!(free, [free[0]; 4]);
+        assert!(run.figures("alloc", "allocated").iter().all(|&count| count > 70_000), "{}", run.text);
+        assert!((1..3).contains(&run.text.matches("warning: out of memory").count()), "{}", run.text);
+    }
+}
+
+#[test]
+fn looking_does_not_disturb_the_heap() {
+    for allocator in ALLOCATORS {
+        let looks = "show a cpu=3; map a; whatis $; peek $; buddyinfo; meminfo; validate; help; nonsense; free a 9";
+        let run = monitor(allocator, "slab_stats=1", &format!("create a 64; alloc a 5; slabinfo; {looks}; slabinfo"))
+            .exits(2);
+        assert_eq!(run.outputs("slabinfo")[0], run.outputs("slabinfo")[1]);
+    }
+}
+
+#[test]
+fn bad_requests_are_refused_and_the_script_goes_on() {
+    let refusals = [
+        ("create a 0", "bad size 0"),
+        ("create a 8 align=3", "bad alignment 3"),
+        ("create kmem_cache 8", "exists"),
+        ("destroy kmem_cache", "the kernel's own"),
+        ("show b", "no cache called 'b'"),
+        ("alloc b 1 cpu=4", "cpu=4 is not online"),
+        ("kmalloc 8 node=1", "no such node"),
+        ("kmalloc 0xffffffffffffffff", "too large"),
+        ("kfree 0x1234", "not the start of a live object"),
+        ("kmalloc 100; kfree $+8", "not the start of a live object"),
+        ("kfree $; kfree $", "error: 0x"),
+        ("peek 0", "translation fault"),
+        ("poke 0xffff800000000000 0", "permission fault"),
+        ("leaks", "slab_debug=U"),
+        ("source", "no initrd"),
+        ("tune kmem_cache 4 5 0", "tunables"),
+    ];
+    for allocator in ALLOCATORS {
+        let commands = refusals.map(|(command, _)| command).join("; ");
+        let run =
+            monitor(allocator, "", &format!("{commands}; validate")).says(&refusals.map(|(_, words)| words)).exits(2);
+        assert_eq!(
+            (run.text.matches("\nerror: ").count(), run.figures("validate", "errors")),
+            (refusals.len(), vec![0])
+        );
+    }
+}
+
+#[test]
+fn the_timer_reaps_an_idle_cache_and_so_does_reap() {
+    let work = "create a 1024; alloc a 30 cpu=1; free a all cpu=1; show a";
+    let by_hand = monitor("slab", "", &format!("{work}; {} show a", "reap; ".repeat(20))).exits(0);
+    assert_eq!(["slabs_full", "slabs_partial", "slabs_free"].map(|key| by_hand.figures("show", key)[1]), [0; 3]);
+    let by_timer = boot("slab", &[("APPEND", "selftest=0 loglevel=trace"), ("CMD", "stress 3")]).exits(0);
+    assert!((0..4).all(|cpu| by_timer.text.contains(&format!("cpu{cpu}] reaping"))), "{}", by_timer.text);
+    monitor("slub", "", "reap").says(&["error: SLUB has no reaper"]);
+}
+
+#[test]
+fn aliases_groups_and_injected_failures_work_at_the_prompt() {
+    for allocator in ["slab", "slub"] {
+        let run = monitor(
+            allocator,
+            "",
+            "create a 100; create b 104; show b; alloc b 3; destroy b; destroy a; free b all; destroy b",
+        );
+        run.says(&[
+            "merged=a",
+            "refcount=2 aliases=b",
+            "BUG b: objects-remaining",
+            "> destroy a\n> free b all\nfreed=3\n> destroy b\nexit 2",
+        ]);
+    }
+    let groups = "create a 128 account; group g 1k; alloc a 9; group; free a all cpu=2; group g; group none; fail 2 a; alloc a 5";
+    let expected = [
+        "allocated=8",
+        "error: the group is at its limit",
+        "usage=1024",
+        "usage=0 peak=1024",
+        "allocated=1",
+        "error: injected",
+    ];
+    ALLOCATORS.into_iter().for_each(|allocator| _ = monitor(allocator, "", groups).says(&expected));
+}
+
+#[test]
+fn explain_tells_the_path_and_collapses_hits() {
+    let commands = "create a 200; explain on; alloc a 16; free a 2 cpu=1; explain off; alloc a 1";
+    let grew = "alloc: cpu0 array empty; shared array empty; no partial slab; grew a slab of order 0 at colour 0; moved 16 objects\n";
+    monitor("slab", "", commands).says(&[
+        grew,
+        "alloc x15: cpu0 array hit\n",
+        "free x2: pushed on cpu1 array\n",
+        "> alloc a 1\nallocated=1",
+    ]);
+    monitor("slub", "", commands).says(&[
+        "cpu0 free list empty",
+        "grew a slab",
+        "alloc x15: cpu0 free list hit",
+        "compare-and-swap",
+    ]);
+    monitor("slob", "", commands).says(&["fitted in the first small page", "joined"]);
+}
+
+#[test]
+fn whatis_names_any_address() {
+    let addresses = "kmalloc 100; whatis $+5; kfree $ cpu=1; whatis $; kmalloc 9M; whatis $+5M; kfree $; whatis $; \
+        whatis 0xffff800000000100; whatis 0xffff0078000bff00; whatis 0xffff000009000000; whatis 0";
+    let names = [
+        "cache=kmalloc-128",
+        "offset=5 state=live",
+        "state=free parked=cpu1",
+        "kind=large",
+        "kind=page state=free",
+        "section=text",
+        "kind=stack cpu=2",
+        "kind=device",
+        "kind=unmapped",
+    ];
+    monitor("slab", "", addresses).says(&names).exits(0);
+}
+
+#[test]
+fn the_benchmark_counts_instructions_the_same_every_time() {
+    let run = || {
+        boot("slab", &[("APPEND", "selftest=0"), ("CMD", "bench bulk-16"), ("QEMU_ARGS", "-icount shift=0,sleep=off")])
+            .exits(0)
+    };
+    let [first, second] = [run(), run()].map(|run| run.outputs("bench")[0].to_string());
+    assert_eq!((first.matches("workload=bulk-16 instructions=").count(), &first), (3, &second));
+}

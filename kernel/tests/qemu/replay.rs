@@ -1,0 +1,75 @@
+//! Replaying traces.
+
+use std::process::Command;
+
+use crate::harness::*;
+
+fn replay(trace: &str, variables: &[(&str, &str)]) -> Run {
+    boot("slab", &[&[("APPEND", "selftest=0"), ("CMD", "replay"), ("INITRD", trace)], variables].concat())
+}
+
+fn results(run: &Run) -> Vec<&str> {
+    let lines: Vec<_> = run.text.lines().filter(|line| line.starts_with("allocator=")).collect();
+    assert_eq!(lines.iter().map(|line| value(line, "allocator")).collect::<Vec<_>>(), ALLOCATORS, "{}", run.text);
+    lines
+}
+
+#[test]
+fn every_recorded_trace_replays_cleanly_and_its_bytes_add_up() {
+    let counts = std::fs::read_to_string(root().join("kernel/traces/counts.txt")).unwrap();
+    for (name, counts) in counts.lines().filter_map(|line| line.split_once(' ')) {
+        let run = replay(&format!("kernel/traces/{name}"), &[]).says(&[counts]).exits(0);
+        for line in results(&run) {
+            assert_eq!(["failed", "corrupt", "leaked_pages"].map(|key| figure(line, key)), [0; 3]);
+            assert_eq!(figure(line, "end_requested_bytes"), figure(counts, "end_live_bytes"));
+            for moment in ["peak", "end"] {
+                let parts = ["requested", "rounding", "metadata", "free", "parked"]
+                    .map(|part| figure(line, &format!("{moment}_{part}_bytes")));
+                let held = figure(line, &format!("{moment}_pages")) * 4096;
+                assert!(parts.iter().sum::<usize>() == held && parts[2] < 400_000 + held / 20, "{line}");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_figures_repeat_and_follow_the_kernel_parameters() {
+    let trace = "kernel/traces/files.txt.gz";
+    let (first, again, tuned) =
+        (replay(trace, &[]), replay(trace, &[]), replay(trace, &[("APPEND", "selftest=0 slub_max_order=0")]));
+    assert_eq!(results(&first), results(&again));
+    assert!(results(&first)[0] == results(&tuned)[0] && results(&first)[1] != results(&tuned)[1]);
+}
+
+#[test]
+fn make_replay_writes_csv_and_a_chart_with_names_as_plain_text() {
+    let event = |name: &str, rest: &str| format!(" a-1 [009] 1.0: {name}: {rest}\n");
+    let trace = file(
+        event("kmem_cache_alloc", "ptr=100 name==1+\"<b>\", bytes_req=8 bytes_alloc=64 gfp_flags=x")
+            + &event("kmalloc", "ptr=200 bytes_req=99999999999 bytes_alloc=0 gfp_flags=x")
+            + &event("kmem_cache_alloc", "ptr=300 bytes_req=9000000 bytes_alloc=9000000 gfp_flags=x"),
+    );
+    let out = tempfile::tempdir().unwrap();
+    let run = finish(
+        Command::new("make").args(["replay", &format!("TRACE={}", path(&trace))]).env("REPLAY_OUT", out.path()),
+        "",
+    );
+    assert!(run.status == 0 && results(&run).iter().all(|line| figure(line, "failed") == 2), "{}", run.text);
+    let written = |name| std::fs::read_to_string(out.path().join(name)).unwrap();
+    assert!(written("figures.csv").starts_with("allocator,peak_pages,") && written("figures.csv").lines().count() == 4);
+    assert!(written("caches.csv").contains("slab,\"'=1+\"\"<b>\"\",\","), "{}", written("caches.csv"));
+    assert!(written("memory.svg").contains("SLOB") && written("memory.svg").contains("a name, with $paces"));
+}
+
+#[test]
+fn a_trace_that_is_too_large_is_refused_with_a_size_that_will_do() {
+    let trace = "kernel/traces/boot.txt.gz";
+    let refused = replay(trace, &[("MEM", "24M")]).says(&["error: the trace is too large"]).exits(2);
+    replay(trace, &[("MEM", value(&refused.text, "MEM"))]).says(&["failed=0", "failed=0", "failed=0"]).exits(0);
+}
+
+#[test]
+fn a_file_that_is_no_trace_gets_its_cause() {
+    replay(path(&file("PERFILE2....")), &[]).says(&["error: ", "perf script"]).exits(2);
+    assert_ne!(make(&["replay", &format!("TRACE={}", path(&file("")))]).says(&["the trace is empty"]).status, 0);
+}

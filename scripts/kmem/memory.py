@@ -1,0 +1,73 @@
+"""Reading Rust values, whatever cells, atomics and locks they are wrapped in."""
+
+from collections.abc import Iterator
+
+import gdb
+
+PAGE_SIZE = 4096
+#: No list is followed further, so that a damaged one ends.
+LONGEST = 1 << 23
+
+
+def read(address: int, size: int = 8) -> int:
+    """The little-endian number at an address."""
+    return int.from_bytes(bytes(gdb.selected_inferior().read_memory(address, size)), "little")
+
+
+def address_of(value: gdb.Value) -> int:
+    """Where a value is."""
+    return int(value.address) & (2**64 - 1)
+
+
+def number(value: gdb.Value) -> int:
+    """An integer, flag, address or optional reference, in any wrapper of the same size."""
+    return read(address_of(value), value.type.sizeof)
+
+
+def at(address: int, kind: gdb.Type | str) -> gdb.Value:
+    """The value of a type that is at an address."""
+    found = gdb.lookup_type(kind) if isinstance(kind, str) else kind
+    return gdb.Value(address).cast(found.pointer()).dereference()
+
+
+def inner(value: gdb.Value) -> gdb.Value:
+    """What a lock or a cell holds."""
+    while any(wrapper in (value.type.name or "").split("<")[0] for wrapper in ("::Lock", "Mutex", "Cell")):
+        names = {field.name for field in value.type.fields()}
+        value = value[next(name for name in ("data", "value", "__0") if name in names)]
+    return value
+
+
+def items(array: gdb.Value) -> list[gdb.Value]:
+    """The elements of an array."""
+    return [array[index] for index in range(array.type.range()[1] + 1)]
+
+
+def variant(value: gdb.Value) -> str:
+    """The name of a plain enum's variant."""
+    return str(value).rsplit("::", 1)[-1]
+
+
+def text(name: gdb.Value) -> str:
+    """A cache's name."""
+    string = name["__0"]
+    data = gdb.selected_inferior().read_memory(address_of(string["xs"]), number(string["len"]))
+    return bytes(data).decode(errors="replace")
+
+
+def chain(first: int, kind: gdb.Type | str) -> Iterator[gdb.Value]:
+    """The values on a list that is linked by `next`."""
+    seen: set[int] = set()
+    while first and first not in seen and len(seen) < LONGEST:
+        seen.add(first)
+        value = at(first, kind)
+        yield value
+        first = number(value["next"])
+
+
+def static(name: str) -> gdb.Value:
+    """One of the kernel's statics."""
+    symbol = gdb.lookup_global_symbol(name) or gdb.lookup_static_symbol(name)
+    if symbol is None:
+        raise gdb.GdbError(f"the kernel has no {name}; are its symbols loaded?")
+    return symbol.value()

@@ -1,0 +1,97 @@
+"""SLAB's caches."""
+
+from collections.abc import Iterator
+
+import gdb
+
+from .caches import Cache, Row, is_sound, pages, topology
+from .memory import at, inner, number, read, variant
+
+NODE = "flagstone_slab::slab::node::Node"
+ARRAY = "flagstone_slab::slab::array::ArrayCache"
+LISTS = ("slabs_full", "slabs_partial", "slabs_free", "reserve")
+
+
+def _entries(array: gdb.Value) -> list[int]:
+    return [read(number(array["entries"]) + 8 * index) for index in range(number(array["avail"]))]
+
+
+class Slab(Cache):
+    """A cache of SLAB's."""
+
+    def __init__(self, value: gdb.Value) -> None:
+        super().__init__(value)
+        self.geometry = self.backend["geometry"]
+        self.num = number(self.geometry["num"])
+        self.lists = [inner(node["list_lock"]) for node in self.nodes(NODE)]
+
+    def _total(self, field: str) -> int:
+        return sum(number(lists[field]["len"] if field in LISTS else lists[field]) for lists in self.lists)
+
+    def row(self) -> Row:
+        reserved = [page for lists in self.lists for page in pages(lists["reserve"])]
+        free = self._total("free_objects") + sum(self.num - number(page["active"]) for page in reserved)
+        slabs = sum(map(self._total, LISTS))
+        tunables = inner(self.backend["tunables"])
+        limit, batchcount, shared = (number(tunables[key]) for key in ("limit", "batchcount", "shared"))
+        return Row(
+            *(slabs * self.num - free, slabs * self.num, self.size, self.num, 1 << number(self.geometry["gfporder"])),
+            *(limit, batchcount, shared),
+            *(slabs - self._total("slabs_free"), slabs, sum(number(lists["shared"]["avail"]) for lists in self.lists)),
+        )
+
+    def details(self) -> Iterator[str]:
+        keys = ("num", "gfporder", "freelist_size", "colour", "colour_off")
+        layout = variant(self.geometry["layout"]).lower().replace("slab", "-slab")
+        yield " ".join(f"{key}={number(self.geometry[key])}" for key in keys) + f" layout={layout}"
+        row, avail = self.row(), ",".join(str(number(array["avail"])) for array in self.cpus(ARRAY))
+        yield f"limit={row.limit} batchcount={row.batchcount} shared={row.shared} avail={avail}"
+        totals = (f"{key}={self._total(key)}" for key in (*LISTS[:3], "free_objects"))
+        yield f"shared_avail={row.sharedavail} " + " ".join(totals)
+        for node, lists in enumerate(self.lists):
+            for name in LISTS:
+                if slabs := pages(lists[name]):
+                    shown = " ".join(f"{number(page['s_mem']):#x}" for page in slabs[:3])
+                    yield f"node={node} {name}: {shown}{' ...' * (len(slabs) > 3)}"
+
+    def slots(self, page: gdb.Value) -> int:
+        return self.num
+
+    def _indices(self, page: gdb.Value) -> list[int]:
+        width = number(self.geometry["freelist_size"]) // self.num
+        return [read(number(page["freelist"]) + n * width, width) for n in range(number(page["active"]), self.num)]
+
+    def _parked(self) -> Iterator[tuple[int, str]]:
+        arrays = [(array, f"cpu{cpu}") for cpu, array in enumerate(self.cpus(ARRAY))]
+        for index, node in enumerate(self.nodes(NODE)):
+            arrays.append((self.lists[index]["shared"], f"node{index}-shared"))
+            if first := number(node["alien"]):
+                aliens = at(first, "flagstone_slab::slab::free::Alien").address
+                arrays += [(inner(aliens[home]["array"]), f"node{index}-alien") for home in range(topology("nodes"))]
+        return ((slot, place) for array, place in arrays for slot in _entries(array))
+
+    def free(self, page: gdb.Value) -> dict[range, str]:
+        first = number(page["s_mem"])
+        slots = [(first + index * self.size, "") for index in self._indices(page)]
+        slots += [(slot, place) for slot, place in self._parked() if self.slot_around(page, slot) is not None]
+        return {range(slot, slot + self.size): place for slot, place in slots}
+
+    def faults(self) -> Iterator[str]:
+        allowed = (range(self.num, self.num + 1), range(1, self.num), range(1), range(1, self.num + 1))
+        for lists in self.lists:
+            free = 0
+            for name, active in zip(LISTS, allowed, strict=True):
+                if not is_sound(lists[name]):
+                    yield f"{name} is broken"
+                for page in pages(lists[name]):
+                    indices = self._indices(page)
+                    free += len(indices) * (name != "reserve")
+                    if number(page["slab_cache"]) != self.address or number(page["active"]) not in active:
+                        yield f"the slab at {number(page['s_mem']):#x} does not belong on {name}"
+                    if len(set(indices) & set(range(self.num))) != len(indices):
+                        yield f"the free list at {number(page['freelist']):#x} has a bad or repeated index"
+            if free != number(lists["free_objects"]):
+                yield "free_objects differs from what the slabs hold"
+        parked = [slot for slot, _ in self._parked()]
+        if len(set(parked)) != len(parked):
+            yield "an object is parked twice"
