@@ -1,6 +1,9 @@
 // The first instructions of every core, by Linux's arm64 boot protocol: the MMU and the data
 // cache are off, and the image has been cleaned to the point of coherency.
 
+// Debuggers alone unwind the stack.
+.cfi_sections .debug_frame
+
 .macro address reg, symbol
     adrp \reg, \symbol
     add \reg, \reg, :lo12:\symbol

@@ -1,5 +1,7 @@
 // The exception vectors. Each saves a `Frame` on the exception stack and calls Rust.
 
+.cfi_sections .debug_frame
+
 .macro vector kind, nested=0
 .balign 0x80
 .if \nested

@@ -48,6 +48,11 @@ pub fn panic(info: &PanicInfo) -> ! {
 }
 
 pub(crate) fn fault(cause: fmt::Arguments, address: Option<usize>, frame: &Frame) -> ! {
+    // A further fault carries on below the thread's stack pointer, which may be what overflowed.
+    // SAFETY: handlers run on SP_EL1, and the thread never runs again.
+    unsafe {
+        asm!("msr sp_el0, {}", in(reg) layout::stacks(cpu::id())[0].end, options(nomem, nostack, preserves_flags))
+    };
     take_over();
     println!("fault on cpu{}: {cause}", cpu::id());
     if let Some(area) = address.and_then(layout::describe) {

@@ -215,13 +215,17 @@ impl<R: RelaxStrategy> Buddy<R> {
     ) -> Option<&'static Page> {
         self.first_zone(id, |id| {
             let zone = self.zone(id);
-            let Some(list) = cpu.map(|cpu| cpu.list(id)) else {
-                return zone.with(|area| area.take(order, zone.floor(reserve)));
-            };
-            if list.len() == 0 {
-                zone.with(|area| list.refill(area, zone.batch(), zone.floor(reserve)));
-            }
-            list.pop()
+            // Under the zone's lock, no other CPU can empty the list between its refill and our pop.
+            let list = cpu.map(|cpu| cpu.list(id));
+            list.and_then(HotList::pop).or_else(|| {
+                zone.with(|area| match list {
+                    Some(list) => {
+                        list.refill(area, zone.batch(), zone.floor(reserve));
+                        list.pop()
+                    }
+                    None => area.take(order, zone.floor(reserve)),
+                })
+            })
         })
     }
 

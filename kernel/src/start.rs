@@ -33,6 +33,9 @@ extern "C" fn start_kernel(device_tree: usize) -> ! {
     }
 
     let mut monitor = Monitor::new(params, pages::initrd(machine)).unwrap_or_else(|error| too_little(error));
+    if !memory::has_room() {
+        too_little("less than a megabyte is left");
+    }
     if params.selftest && selftest::run("").failed > 0 {
         monitor.note_failure();
     }

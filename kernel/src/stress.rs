@@ -89,22 +89,24 @@ impl Shared {
     }
 
     fn free(&self, object: NonNull<u8>) {
+        let Some(source) = self.check(object) else { return };
         // SAFETY: the object is ours, and its stamp says where it came from.
-        self.check(object).map(|source| unsafe {
-            self.caches.get(source).map_or_else(|| HEAP.kfree(object.as_ptr()), |cache| cache.free(object))
-        });
+        unsafe { self.caches.get(source).map_or_else(|| HEAP.kfree(object.as_ptr()), |cache| cache.free(object)) }
     }
 
     /// Puts an object on the table, and frees whatever was there.
     fn pass(&self, dice: &mut Xorshift, object: NonNull<u8>) {
-        NonNull::new(self.table[dice.below(self.table.len())].swap(object.as_ptr(), AcqRel))
-            .map(|other| self.free(other));
+        if let Some(other) = NonNull::new(self.table[dice.below(self.table.len())].swap(object.as_ptr(), AcqRel)) {
+            self.free(other);
+        }
     }
 
     fn interrupt(&self) {
         let mut dice = Xorshift::new(self.dice.fetch_add(1, Relaxed));
         for _ in 0..4 {
-            self.alloc(&mut dice, AllocFlags::ATOMIC).map(|object| self.pass(&mut dice, object));
+            if let Some(object) = self.alloc(&mut dice, AllocFlags::ATOMIC) {
+                self.pass(&mut dice, object);
+            }
         }
         self.interrupt_ops.fetch_add(8, Relaxed);
     }

@@ -14,7 +14,7 @@ def _lists() -> list[gdb.Value]:
 
 
 def _is_shared(page: gdb.Value) -> bool:
-    return number(page["tag"]) != len(_lists()) - 1
+    return number(page["tag"]) & 0x7F != len(_lists()) - 1
 
 
 def _blocks(page: gdb.Value) -> tuple[list[range], bool]:

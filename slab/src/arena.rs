@@ -2,6 +2,7 @@
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::mem::MaybeUninit;
+use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use core::{ptr, slice};
 
@@ -10,8 +11,9 @@ use spin::mutex::SpinMutex;
 use spin::{Once, RelaxStrategy};
 
 use crate::address::at;
+use crate::global::no_unwind;
 use crate::sync::Relaxed;
-use crate::{Backend, BuddyPages, Config, Cpus, Error, Heap, Slab};
+use crate::{Backend, BuddyPages, Config, Cpus, Error, Heap, PageDescriptor, PageRequest, Pages, Slab};
 
 const PAGE_SIZE: usize = 4096;
 
@@ -52,10 +54,15 @@ unsafe impl<B: Backend> Sync for Arena<B> {}
 
 /// The platform of an [`Arena`]: a buddy allocator, and one lock that stands for one CPU.
 pub struct OneLock {
-    buddy: Buddy,
-    base: AtomicUsize,
+    frames: Frames,
     lock: SpinMutex<()>,
     mask: fn(&mut dyn FnMut()),
+}
+
+/// Private, because whoever can reach a `Buddy` can release any frame to it.
+struct Frames {
+    buddy: Buddy,
+    base: AtomicUsize,
 }
 
 impl<B: Backend> Arena<B> {
@@ -64,8 +71,11 @@ impl<B: Backend> Arena<B> {
     /// # Safety
     /// The arena is put in a `static`, and the memory is its alone for good.
     pub const unsafe fn new(memory: *mut [u8]) -> Self {
-        let platform =
-            OneLock { buddy: Buddy::new(), base: AtomicUsize::new(0), lock: SpinMutex::new(()), mask: |f| f() };
+        let platform = OneLock {
+            frames: Frames { buddy: Buddy::new(), base: AtomicUsize::new(0) },
+            lock: SpinMutex::new(()),
+            mask: |f| f(),
+        };
         Self { heap: Heap::new(platform), config: Config::new(), first: memory, started: Once::new() }
     }
 
@@ -91,7 +101,7 @@ impl<B: Backend> Arena<B> {
     /// The memory is the arena's alone for good.
     pub unsafe fn add(&self, memory: *mut [u8]) -> Result<(), Error> {
         // SAFETY: the caller's promise.
-        self.heap.platform.masked(|_| unsafe { self.heap.platform.add(memory) }).ok_or(Error::BadMemory)
+        self.heap.platform.masked(|_| unsafe { self.heap.platform.frames.add(memory) }).ok_or(Error::BadMemory)
     }
 
     /// The heap, which this starts if need be.
@@ -124,7 +134,9 @@ impl OneLock {
         (self.mask)(&mut || result = f.take().map(|f| f()).or(result.take()));
         result.expect("the masking hook must call its argument")
     }
+}
 
+impl Frames {
     /// # Safety
     /// The memory is the arena's alone for good, and the lock is held.
     unsafe fn add(&self, memory: *mut [u8]) -> Option<()> {
@@ -173,7 +185,7 @@ unsafe impl Cpus for OneLock {
 }
 
 // SAFETY: `add` numbers frames from `base`, and nobody else can reach the allocator.
-unsafe impl BuddyPages for OneLock {
+unsafe impl BuddyPages for Frames {
     const PAGE_SIZE: usize = PAGE_SIZE;
 
     #[inline]
@@ -187,12 +199,51 @@ unsafe impl BuddyPages for OneLock {
     }
 }
 
+// SAFETY: the pages are those of `Frames`.
+unsafe impl Pages for OneLock {
+    const PAGE_SIZE: usize = PAGE_SIZE;
+
+    #[inline]
+    fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
+        self.frames.alloc_pages(order, request)
+    }
+
+    #[inline]
+    unsafe fn free_pages(&self, block: NonNull<u8>, order: u8, cpu: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { self.frames.free_pages(block, order, cpu) }
+    }
+
+    fn contains(&self, address: usize) -> bool {
+        self.frames.contains(address)
+    }
+
+    #[inline]
+    unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
+        // SAFETY: the caller's promise.
+        unsafe { self.frames.descriptor(address) }
+    }
+
+    fn node_pages(&self, node: usize) -> usize {
+        self.frames.node_pages(node)
+    }
+
+    fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+        self.frames.alloc_run(layout, request)
+    }
+
+    unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { self.frames.free_run(run, size) }
+    }
+}
+
 // SAFETY: every call goes to the heap, which has started if there is a block to pass.
 unsafe impl<B: Backend> GlobalAlloc for Arena<B> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promise.
-        self.heap().map_or(ptr::null_mut(), |heap| unsafe { heap.alloc(layout) })
+        no_unwind(|| self.heap()).map_or(ptr::null_mut(), |heap| unsafe { heap.alloc(layout) })
     }
 
     #[inline]

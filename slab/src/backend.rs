@@ -8,7 +8,6 @@ use core::ops::Range;
 use core::ptr::NonNull;
 use core::time::Duration;
 
-use crate::address::pointer;
 use crate::cache::Role;
 use crate::classes::{self, SizeIndex};
 use crate::heap::Reach;
@@ -219,17 +218,6 @@ pub trait Ops: Sized + 'static {
             (0..span).step_by(cache.size).for_each(|offset| visit(cpu, page.s_mem.get() + offset));
         });
     }
-}
-
-/// Fills `slots` from `next` for as long as that gives, and returns how many it gave.
-#[inline(always)]
-pub(crate) fn fill(slots: &mut [NonNull<u8>], mut next: impl FnMut() -> Option<usize>) -> usize {
-    for (n, slot) in slots.iter_mut().enumerate() {
-        let Some(address) = next() else { return n };
-        // SAFETY: a slot's address is not 0.
-        *slot = unsafe { pointer(address) };
-    }
-    slots.len()
 }
 
 /// The start of the slot around `address`, in a slab of `count` slots of `size` bytes.

@@ -2,7 +2,7 @@
 
 use core::fmt;
 
-use crate::address::{ZERO_SIZE, align_up};
+use crate::address::{ZERO_SIZE, align_up, at};
 use crate::cache::{Role, hook};
 use crate::classes::{self, kmalloc_size};
 use crate::debug::Origin;
@@ -109,12 +109,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             caches().for_each(|cache| B::retire(cache));
             for cache in caches().filter(|cache| matches!(cache.role, Role::Kmalloc | Role::Named)) {
                 self.unlink(cache);
-                cache.close();
+                KmemCache::<P, B>::close(cache.address());
             }
             first_two().for_each(|cache| cache.abandon_nodes());
             if let Some(cache) = self.node_cache.get() {
                 self.unlink(cache);
-                cache.close();
+                KmemCache::<P, B>::close(cache.address());
             }
             if let Some(cache) = self.kmem_cache.get() {
                 self.unlink(cache);
@@ -239,17 +239,19 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 }
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// Releases a cache's slabs, nodes and descriptor. Slabs with live objects are lost.
+    /// Releases a cache's slabs, nodes and descriptor. Slabs with live objects are lost. It takes
+    /// an address, since a reference would have to stay good until it returned.
     ///
     /// # Safety
-    /// The cache is not on the list, and will not be used again.
-    pub(crate) unsafe fn close(&self) {
-        let (heap, address) = (self.heap, self.address());
+    /// A cache is at that address. It is not on the list, and will not be used again.
+    pub(crate) unsafe fn close(address: usize) {
         // SAFETY: the caller's promise.
         unsafe {
-            B::retire(self);
-            B::shrink(self, Reach::alone());
-            self.close_nodes();
+            let cache = &*at::<Self>(address);
+            let heap = cache.heap;
+            B::retire(cache);
+            B::shrink(cache, Reach::alone());
+            cache.close_nodes();
             if let Some(descriptors) = heap.kmem_cache.get().filter(|_| address != heap.static_descriptor(1)) {
                 descriptors.release(address, Origin::Heap);
             }

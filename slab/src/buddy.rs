@@ -14,7 +14,8 @@ use crate::{MAX_ORDER, PageDescriptor, PageRequest, Pages};
 /// Each frame that has been released to the allocator can be read and written at
 /// [`base`](Self::base) + frame × [`PAGE_SIZE`](Self::PAGE_SIZE). Others who take frames from it
 /// leave the first 40 bytes of the descriptors' payloads alone, and mask interrupts while they
-/// call it.
+/// call it. [`Heap::platform`](crate::Heap::platform) lends the allocator to anybody who has the
+/// heap, and they must keep to this too.
 pub unsafe trait BuddyPages: Sync + 'static {
     /// The size of a frame.
     const PAGE_SIZE: usize = 4096;

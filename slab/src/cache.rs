@@ -136,7 +136,10 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
         let mut hooks = heap.hooks.get();
         if spec.ctor.is_some() {
-            flags.remove(CacheFlags::POISON);
+            // The slot has been laid out with a header, so some check must stay to mind it.
+            if flags.contains(CacheFlags::POISON) {
+                flags = flags.difference(CacheFlags::POISON).union(CacheFlags::CONSISTENCY_CHECKS);
+            }
             hooks |= if B::HAS_SLABS { 0 } else { hook::CONSTRUCT };
             hooks &= !(hook::INIT_ON_ALLOC | hook::INIT_ON_FREE);
         }

@@ -75,8 +75,8 @@ impl Default for Config {
     }
 }
 
-/// Watches a heap. Only [`report`](Self::report) may use the heap: the other methods can be
-/// called with its locks held.
+/// Watches a heap. Only [`report`](Self::report) may use the heap, or unwind: the other
+/// methods can be called with its locks held.
 pub trait Observer: Sync {
     /// A heap bug has been found, and the object set aside.
     fn report(&self, report: &Report) {

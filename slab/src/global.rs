@@ -53,7 +53,7 @@ unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
 
 /// A global allocator must not unwind. A panic cannot leave an `extern "C"` function: it aborts.
 #[inline(always)]
-fn no_unwind<T>(f: impl FnOnce() -> T) -> T {
+pub(crate) fn no_unwind<T>(f: impl FnOnce() -> T) -> T {
     #[inline(always)]
     extern "C" fn call<T, F: FnOnce() -> T>(f: F) -> T {
         f()

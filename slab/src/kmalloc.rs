@@ -142,9 +142,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     ) -> Result<NonNull<u8>, AllocError> {
         match class.filter(|_| !flags.contains(AllocFlags::DMA)) {
             Some(cache) => cache.alloc_slow(size, align, flags, origin),
-            // SAFETY: a block's address is not 0.
             None => {
-                self.serve(&Request { size, align, flags, node: None, origin }).map(|block| unsafe { pointer(block) })
+                let block = self.serve(&Request { size, align, flags, node: None, origin })?;
+                // SAFETY: a block's address is not 0.
+                Ok(unsafe { pointer(block) })
             }
         }
     }

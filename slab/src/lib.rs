@@ -1,4 +1,35 @@
-//! Linux's slab allocators, for kernels written in Rust.
+//! Linux's three slab allocators, [`Slab`], [`Slub`] and [`Slob`], behind one interface: named
+//! caches, kmalloc, per-CPU fast paths, interrupt safety, NUMA and heap debugging.
+//!
+//! The quickest start is an `Arena`, which needs only a range of memory. For per-CPU speed,
+//! implement [`Cpus`] and [`Pages`], and make a [`Heap`] of them.
+//!
+//! ```
+//! use flagstone_slab::{AllocFlags, Arena, CacheFlags, Slub, Spec, TypedCache};
+//!
+//! static mut MEMORY: [u8; 4 << 20] = [0; 4 << 20];
+//! // SAFETY: the arena is a static, and nothing else uses the memory.
+//! static ARENA: Arena<Slub> = unsafe { Arena::new(&raw mut MEMORY) };
+//! let heap = ARENA.heap()?;
+//!
+//! // Values of one type, with no unsafe code.
+//! let points = TypedCache::new(heap, "point", CacheFlags::empty())?;
+//! let point = points.alloc((3, 4), AllocFlags::KERNEL).map_err(|(_, error)| error)?;
+//! assert_eq!(point.0 + point.1, 7);
+//!
+//! // Raw objects, here with red zones, which catch a write past the end.
+//! let packets = heap.create(Spec::new("packet", 100).flags(CacheFlags::RED_ZONE))?;
+//! let packet = packets.alloc(AllocFlags::ATOMIC)?;
+//! // SAFETY: the byte is in the red zone, which is the heap's and not another object's.
+//! unsafe { packet.add(100).write(0) };
+//! assert_eq!(heap.validate()?, 1);
+//! # unsafe { packets.free(packet) };
+//! # Ok::<(), flagstone_slab::Error>(())
+//! ```
+//!
+//! No request that cannot be served panics: it returns an [`AllocError`] or an [`Error`], and
+//! loses nothing. Searching these docs for a name from Linux, such as `kmem_cache_create`, finds
+//! its counterpart.
 
 #![no_std]
 

@@ -97,7 +97,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
         let cache = self.build(planned)?;
         // SAFETY: if the name was taken meanwhile, nobody has seen the cache.
-        self.link(cache).inspect_err(|_| unsafe { cache.close() })?;
+        self.link(cache).inspect_err(|_| unsafe { KmemCache::<P, B>::close(cache.address()) })?;
         Ok(Cache { cache: CacheRef(cache), name })
     }
 
@@ -247,25 +247,24 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         })
     }
 
-    /// Releases a destroyed cache or, if it has live objects after all, brings it back for good.
+    /// Takes a destroyed cache off the list, and returns true. If it has live objects after all, it
+    /// is brought back for good instead.
     ///
     /// # Safety
     /// The last pin has just gone.
-    unsafe fn shut_down(&self) {
+    unsafe fn shut_down(&self) -> bool {
         // SAFETY: with no pin left, nobody else uses the cache or can find it.
         unsafe {
             self.return_set_aside(Reach::alone());
             B::shrink(self, Reach::alone());
-            match self.info().active_objects {
-                0 => {
-                    self.heap.unlink(self);
-                    self.close();
-                }
-                live => {
-                    self.with_entry(|entry| (entry.refcount, entry.pins) = (1, 1));
-                    self.report_remaining(live, Reach::alone());
-                }
+            let live = self.info().active_objects;
+            if live == 0 {
+                self.heap.unlink(self);
+            } else {
+                self.report_remaining(live, Reach::alone());
+                self.with_entry(|entry| (entry.refcount, entry.pins) = (1, 1));
             }
+            live == 0
         }
     }
 }
@@ -312,9 +311,11 @@ impl<P: Platform, B: Backend> Drop for CacheRef<P, B> {
             entry.pins -= 1;
             entry.pins == 0
         });
-        if last {
-            // SAFETY: that was the last pin.
-            unsafe { self.shut_down() };
+        // SAFETY: that was the last pin.
+        unsafe {
+            if last && self.shut_down() {
+                KmemCache::<P, B>::close(self.address());
+            }
         }
     }
 }

@@ -138,8 +138,10 @@ impl<P: Peer> Subject for Locked<P> {
 
     #[inline(never)]
     unsafe fn kfree(&self, block: *mut u8, size: usize) {
-        // SAFETY: the caller's promise.
-        NonNull::new(block).map(|block| cpu::masked(|| unsafe { self.0.lock().give(block, Self::layout(size)) }));
+        if let Some(block) = NonNull::new(block) {
+            // SAFETY: the caller's promise.
+            cpu::masked(|| unsafe { self.0.lock().give(block, Self::layout(size)) });
+        }
     }
 }
 

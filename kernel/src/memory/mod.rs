@@ -64,6 +64,11 @@ pub fn settled_pages() -> usize {
     pages::free_pages()
 }
 
+/// Whether a megabyte can be had without the reserve.
+pub fn has_room() -> bool {
+    settled_pages() >= pages::zones().map(|zone| zone.reserve).sum::<usize>() + 256
+}
+
 /// QEMU's `virt` board, as the slab crate sees it.
 pub struct Virt;
 

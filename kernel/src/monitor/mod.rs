@@ -12,37 +12,30 @@ mod look;
 
 use core::fmt::{self, Write};
 
-use arrayvec::ArrayString;
 use flagstone_boot::{console, power, print, println, smp};
-use flagstone_slab::Mark;
+use flagstone_slab::{Failures, Mark};
 
 use self::caches::Caches;
 use self::explain::Explainer;
 use self::groups::Groups;
+use self::kept::Kept;
 use crate::input::command::{self, Command, Crash, HELP};
 use crate::input::editor::{Editor, PROMPT};
 use crate::input::params::Params;
 use crate::input::script;
-use crate::memory::{HEAP, pointer, reaper, watch};
+use crate::memory::{self, HEAP, pointer, reaper, watch};
 use crate::{cores, selftest, stress};
 
 /// The exit status when a command or a self-test has failed, or a heap bug has been reported.
 const FAILED: u8 = 2;
 
-/// Why a command failed: a message, cut short if need be.
-pub struct Failure(ArrayString<200>);
+/// Proves that a command's `error:` line has been printed. `?` prints any error, and so makes one.
+pub struct Failure(());
 
 impl<E: fmt::Display> From<E> for Failure {
     fn from(error: E) -> Self {
-        struct Clipped(ArrayString<200>);
-        impl Write for Clipped {
-            fn write_str(&mut self, text: &str) -> fmt::Result {
-                text.chars().try_for_each(|c| self.0.write_char(c))
-            }
-        }
-        let mut message = Clipped(ArrayString::new());
-        _ = write!(message, "{error}");
-        Self(message.0)
+        println!("error: {error}");
+        Self(())
     }
 }
 
@@ -58,6 +51,8 @@ pub struct Monitor {
     params: Params,
     initrd: Option<&'static [u8]>,
     caches: Caches,
+    /// What `kmalloc` has given out, so that `kfree` takes nothing of the kernel's for it.
+    blocks: Kept,
     groups: Groups,
     explainer: Explainer,
     /// The value of `$`.
@@ -74,6 +69,7 @@ impl Monitor {
             params,
             initrd,
             caches,
+            blocks: Kept::default(),
             groups,
             explainer,
             last: None,
@@ -107,20 +103,15 @@ impl Monitor {
                     break line;
                 }
             };
-            match line {
+            match line.map_err(Failure::from) {
                 Ok(line) => script::commands(&line).for_each(|command| self.command(command)),
-                Err(error) => self.complain(&error),
+                Err(_) => self.note_failure(),
             }
         }
     }
 
     fn power_off(&self) -> ! {
         power::exit(if self.failed || watch::bugs() > 0 { FAILED } else { 0 })
-    }
-
-    fn complain(&mut self, why: &dyn fmt::Display) {
-        println!("error: {why}");
-        self.failed = true;
     }
 
     fn script(&mut self, script: &str) {
@@ -132,10 +123,8 @@ impl Monitor {
     }
 
     fn command(&mut self, line: &str) {
-        match command::parse(line, self.last) {
-            Ok((command, cpu)) => _ = self.dispatch(command, cpu).map_err(|Failure(why)| self.complain(&why)),
-            Err(error) => self.complain(&error),
-        }
+        let parsed = command::parse(line, self.last).map_err(Failure::from);
+        self.failed |= parsed.and_then(|(command, cpu)| self.dispatch(command, cpu)).is_err();
     }
 
     /// Runs the commands that direct the cores themselves here, and any other on its core.
@@ -147,6 +136,11 @@ impl Monitor {
             (Stress { .. } | Selftest(_) | Source | Replay { .. } | Bench(_), cpu @ 1..) => {
                 fail!("cpu={cpu} makes no sense for a command that uses every core")
             }
+            // These use collections, which cannot take no for an answer.
+            (Selftest(_) | Replay { .. } | Bench(_), _) if self.params.failures != Failures::Off => {
+                fail!("allocations have been told to fail; say fail off first")
+            }
+            (Selftest(_) | Replay { .. } | Bench(_), _) if !memory::has_room() => fail!("too little memory is free"),
             (Stress { seconds, seed }, _) => stress::run(seconds as u64, seed)?,
             (Selftest(pattern), _) => match selftest::run(pattern) {
                 tally if tally.failed > 0 => fail!("a self-test failed"),
@@ -156,11 +150,15 @@ impl Monitor {
             (Source, _) => self.source()?,
             (Replay { csv }, _) => crate::replay::run(self.initrd("TRACE")?, self.params.heap, csv)?,
             (Bench(pattern), _) => crate::bench::run(pattern)?,
-            (_, cpu) => cores::on(cpu, || {
-                let outcome = self.execute(command);
-                self.explainer.flush();
-                outcome
-            })?,
+            (_, cpu) => {
+                // Otherwise another core's reaper might be the one to release the cache, later on.
+                let _paused = matches!(command, Destroy(_)).then(reaper::pause);
+                cores::on(cpu, || {
+                    let outcome = self.execute(command);
+                    self.explainer.flush();
+                    outcome
+                })?
+            }
         }
         Ok(())
     }
@@ -199,7 +197,10 @@ impl Monitor {
                 unsafe { HEAP.check_usercopy(pointer(address), len) }?;
                 println!("usercopy=ok");
             }
-            Fail(failures, only) => HEAP.inject(failures, only.map(caches::find).transpose()?.as_deref()),
+            Fail(failures, only) => {
+                HEAP.inject(failures, only.map(caches::find).transpose()?.as_deref());
+                self.params.failures = failures;
+            }
             Groups => self.groups.list(),
             Group { name, limit } => self.groups.select(name, limit)?,
             Crash(how) => crash(how),

@@ -65,7 +65,7 @@ pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
 fn too_large(needed: usize) -> Outcome {
     let present: usize = pages::machine().memory.iter().map(|ram| ram.range.len()).sum();
     // Page descriptors and the reserve take their share of what is added.
-    let mib = ((present + needed) / 8 * 9 >> 20).next_multiple_of(64);
+    let mib = ((present + needed) / 8 * 9).div_ceil(1 << 20).next_multiple_of(64);
     fail!("{}; try MEM={mib}M", TraceError::TooLarge)
 }
 

@@ -112,10 +112,9 @@ pub fn huge_vec() -> Verdict {
     let mut bytes = Vec::<u8>::new();
     ensure!(bytes.try_reserve_exact(64 << 20).is_ok());
     bytes.spare_capacity_mut().iter_mut().step_by(1 << 20).zip(0..).for_each(|(byte, n)| _ = byte.write(n));
-    // SAFETY: these are the bytes that were written.
-    ensure!(
-        bytes.spare_capacity_mut().iter().step_by(1 << 20).zip(0..).all(|(byte, n)| unsafe { byte.assume_init() } == n)
-    );
+    // SAFETY: it is given the bytes that were written.
+    let holds = |(byte, n): (&MaybeUninit<u8>, u8)| unsafe { byte.assume_init() } == n;
+    ensure!(bytes.spare_capacity_mut().iter().step_by(1 << 20).zip(0..).all(holds));
     ensure!(Vec::<u8>::new().try_reserve_exact(1 << 50).is_err());
     Ok(())
 }
@@ -137,14 +136,10 @@ pub fn constructors() -> Verdict {
     }
     CALLS.store(0, Relaxed);
     let cache = HEAP.create(Spec::new("selftest", 200).ctor(constructor))?;
+    // SAFETY: it is given live objects.
+    let is_constructed = |object: &NonNull<u8>| unsafe { object.cast::<[u8; 200]>().read() } == [0x5a; 200];
     for _ in 0..3 {
-        // SAFETY: the objects are ours.
-        ensure!(
-            Held::take(&cache, 10)?
-                .objects
-                .iter()
-                .all(|object| unsafe { object.cast::<[u8; 200]>().read() } == [0x5a; 200])
-        );
+        ensure!(Held::take(&cache, 10)?.objects.iter().all(is_constructed));
     }
     ensure!(CALLS.load(Relaxed) == if is_slob() { 30 } else { cache.info().total_objects });
     Ok(())

@@ -66,7 +66,9 @@ pub fn slab_linux_steps() -> Verdict {
                     "shrink" => cache.shrink(),
                     _ => {
                         let turn = |held: &mut Held<Slab>| (op == "free-newest").then(|| held.objects.reverse());
-                        (turn(&mut held), held.free(count), turn(&mut held));
+                        turn(&mut held);
+                        held.free(count);
+                        turn(&mut held);
                         Ok(())
                     }
                 })?;

@@ -64,6 +64,8 @@ fn a_panic_or_fault_is_decoded_with_registers_and_a_backtrace() {
         "start_kernel",
     ]);
     crash("crash overflow cpu=1").says(&["fault on cpu1", "kind=stack-guard cpu=1", "recurse", "recurse"]);
+    // Without semihosting, the way out takes one more fault.
+    finish(qemu(image("slab"), "").args(["-append", "selftest=0 run=\"crash overflow\""]), "").exits(3);
 }
 
 #[test]

@@ -62,6 +62,7 @@ fn bad_requests_are_refused_and_the_script_goes_on() {
         ("kfree 0x1234", "not the start of a live object"),
         ("kmalloc 100; kfree $+8", "not the start of a live object"),
         ("kfree $; kfree $", "error: 0x"),
+        ("fail 1; selftest; fail off", "fail off first"),
         ("peek 0", "translation fault"),
         ("poke 0xffff800000000000 0", "permission fault"),
         ("leaks", "slab_debug=U"),
@@ -77,6 +78,13 @@ fn bad_requests_are_refused_and_the_script_goes_on() {
             (refusals.len(), vec![0])
         );
     }
+}
+
+#[test]
+fn a_stale_address_frees_nothing_of_the_kernels() {
+    let stale = "alloc monitor_cache 1; free monitor_cache 1; create a 64; create b 128; kfree $; krealloc $ 8";
+    monitor("slab", "", stale).says(&["the kernel's own", "the kernel's own"]).exits(2);
+    monitor("slub", "slab_harden=1", "kmalloc 64; kfree $; krealloc $ 32").says(&["is free already"]).exits(2);
 }
 
 #[test]

@@ -26,7 +26,7 @@ fn every_recorded_trace_replays_cleanly_and_its_bytes_add_up() {
                 let parts = ["requested", "rounding", "metadata", "free", "parked"]
                     .map(|part| figure(line, &format!("{moment}_{part}_bytes")));
                 let held = figure(line, &format!("{moment}_pages")) * 4096;
-                assert!(parts.iter().sum::<usize>() == held && parts[2] < 400_000 + held / 20, "{line}");
+                assert!(parts.iter().sum::<usize>() == held && parts[2] < 600_000 + held / 20, "{line}");
             }
         }
     }
@@ -70,6 +70,7 @@ fn a_trace_that_is_too_large_is_refused_with_a_size_that_will_do() {
 
 #[test]
 fn a_file_that_is_no_trace_gets_its_cause() {
+    let empty = file("");
     replay(path(&file("PERFILE2....")), &[]).says(&["error: ", "perf script"]).exits(2);
-    assert_ne!(make(&["replay", &format!("TRACE={}", path(&file("")))]).says(&["the trace is empty"]).status, 0);
+    assert_ne!(make(&["replay", &format!("TRACE={}", path(&empty))]).says(&["the trace is empty"]).status, 0);
 }

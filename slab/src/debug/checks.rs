@@ -12,6 +12,7 @@ use crate::heap::Reach;
 use crate::sync::{Cpu, Relaxed as _};
 use crate::{AllocError, Backend, CacheFlags, KmemCache, Platform};
 
+#[allow(clippy::result_large_err, reason = "a finding cannot be boxed by the heap that it is about")]
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// # Safety
     /// `object` is an object of this cache, which is debugged.

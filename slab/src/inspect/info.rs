@@ -111,7 +111,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             }
             write!(f, "size={} align={}", self.size, self.align)?;
             B::show(self, f)?;
-            self.has(hook::STATS).then(|| write!(f, "\n{}", self.counters.read())).unwrap_or(Ok(()))
+            if self.has(hook::STATS) { write!(f, "\n{}", self.counters.read()) } else { Ok(()) }
         })
     }
 }

@@ -112,9 +112,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let info = self.info();
         writeln!(f, "{}", info.name)?;
         if B::HAS_SLABS {
-            writeln!(f, "{} slabs, each of {} objects of {} bytes", info.slabs, info.objects_per_slab, self.size)?;
+            writeln!(f, "slabs: {}, each of {} x {} bytes", info.slabs, info.objects_per_slab, self.size)?;
         } else {
-            writeln!(f, "{} live objects, in pages that all caches share", info.active_objects)?;
+            writeln!(f, "live objects: {}, in pages that all caches share", info.active_objects)?;
         }
         writeln!(f, "# live   o parked   . free   + partly live")?;
         for &(place, count) in &seen.stocks {

@@ -125,7 +125,7 @@ pub(super) fn default_tunables(size: usize, page_size: usize, cpus: usize) -> Tu
         0..=256 => 120,
         257..=1024 => 54,
         _ if size <= page_size => 24,
-        ..=0x2_0000 => 8,
+        _ if size <= 128 << 10 => 8,
         _ => 1,
     };
     Tunables { limit, batchcount: limit.div_ceil(2), shared: if size <= page_size && cpus > 1 { 8 } else { 0 } }

@@ -136,11 +136,10 @@ impl Ops for Slab {
             let array = cache.cpu(cpu);
             array.touched.set(array.touched.get() || array.avail().min(objects.len()) > 0);
             array.take_newest(objects.len(), |slots| {
-                // SAFETY: a slot's address is not 0.
-                objects
-                    .iter_mut()
-                    .zip(slots.iter().rev())
-                    .for_each(|(object, &slot)| *object = unsafe { pointer(slot) });
+                for (object, &slot) in objects.iter_mut().zip(slots.iter().rev()) {
+                    // SAFETY: a slot's address is not 0.
+                    *object = unsafe { pointer(slot) };
+                }
             })
         })
     }

@@ -12,7 +12,7 @@ use crate::debug::Origin;
 use crate::heap::Reach;
 use crate::list::Doomed;
 use crate::sync::{Lock, Undo};
-use crate::{AllocError, AllocFlags, Error, Heap, KmemCache, Platform, Tunables};
+use crate::{AllocError, AllocFlags, Error, Heap, KmemCache, MAX_NODES, Platform, Tunables};
 
 /// No array holds more objects.
 const MAX_ENTRIES: usize = 1 << 18;
@@ -100,7 +100,11 @@ impl<P: Platform> KmemCache<P, Slab> {
         // SAFETY: the caller's promise. Once drained, the alien arrays are not reached again.
         unsafe {
             self.drain_all(Reach::alone());
-            self.all_nodes().for_each(|(_, node)| self.heap.release_block(node.alien.swap(0, Relaxed), Origin::Heap));
+            // All go before any is freed: if they are objects of this very cache, freeing one could
+            // park it in another.
+            let mut aliens = [0; MAX_NODES];
+            self.all_nodes().for_each(|(id, node)| aliens[id] = node.alien.swap(0, Relaxed));
+            aliens.into_iter().for_each(|block| self.heap.release_block(block, Origin::Heap));
             self.exchange_arrays(BOOT_TUNABLES, Reach::alone(), || None);
         }
     }

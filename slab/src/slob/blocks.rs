@@ -105,7 +105,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
         let (mut before, mut offset, mut largest) = (Self::END, self.head(), 0);
         while offset != Self::END {
             let (size, mut next) = self.read(offset);
-            let (start, limit) = (want.start(offset), offset + size);
+            let (start, limit) = (want.start(self.base + offset) - self.base, offset + size);
             let end = start + want.bytes;
             if end <= limit {
                 if end < limit {

@@ -5,7 +5,7 @@ use core::ops::Range;
 use super::Slob;
 use super::blocks::Blocks;
 use super::header::{self, DEBUGGED, SIZED};
-use super::pool::{DEBUG_POOL, LIST_NAMES, Lists, WHOLE};
+use super::pool::{DEBUG_POOL, LIST_NAMES, LISTED, Lists, WHOLE, tag_of};
 use crate::backend::{Fault, FreeView, SlabView, Visitor};
 use crate::page::Page;
 use crate::spec::WORD;
@@ -84,8 +84,8 @@ impl<P: Platform> KmemCache<P, Slob> {
     pub(super) fn slot_at(&self, address: usize) -> Option<(usize, usize)> {
         let bytes = self.heap.try_page(address)?.slab_bytes::<P>();
         let page = self.heap.try_page(address & bytes.wrapping_neg())?;
-        self.heap.locked(&self.heap.backend, |_: &mut Lists| match usize::from(page.tag.get()) {
-            _ if !self.owns(page) => None,
+        self.heap.locked(&self.heap.backend, |_: &mut Lists| match tag_of(page) {
+            _ if !self.owns(page) || page.tag.get() & LISTED == 0 => None,
             WHOLE => Some((page.s_mem.get() + self.backend.header, self.address())),
             DEBUG_POOL.. => {
                 // SAFETY: the page is of that pool, and the lock is held.
@@ -93,7 +93,7 @@ impl<P: Platform> KmemCache<P, Slob> {
                 found.map(|(block, cache)| (block.start + DEBUGGED, cache))
             }
             // Blocks without headers lie between, so look back for one that reaches this far.
-            _ => (page.s_mem.get()..=address & !(WORD - 1)).rev().step_by(WORD).find_map(|block| {
+            _ => (page.s_mem.get()..=(address - SIZED) & !(WORD - 1)).rev().step_by(WORD).find_map(|block| {
                 // SAFETY: the word is in the page.
                 unsafe { header::size_at(block) }
                     .filter(|size| address < block + size)
@@ -121,7 +121,7 @@ impl<P: Platform> KmemCache<P, Slob> {
 /// The page is on the list of that tag, and the lock is held.
 unsafe fn check_page<P: Platform>(tag: usize, page: &Page) -> Result<(), Fault> {
     let fault = |what| Err(Fault { address: page.s_mem.get(), what });
-    if usize::from(page.tag.get()) != tag {
+    if tag_of(page) != tag {
         return fault("a page is on the wrong list");
     }
     if tag == WHOLE {

@@ -20,6 +20,14 @@ pub(super) const DEBUG_POOL: usize = 8;
 /// The list of objects that have pages to themselves.
 pub(super) const WHOLE: usize = 16;
 
+/// Added to the tag while the page is on its list. Before and after, its fields mean nothing.
+pub(super) const LISTED: u8 = 0x80;
+
+#[inline(always)]
+pub(super) fn tag_of(page: &Page) -> usize {
+    (page.tag.get() & !LISTED).into()
+}
+
 /// All of a heap's pages.
 pub struct Lists {
     pub(super) by_tag: [List; WHOLE + 1],
@@ -32,20 +40,22 @@ impl Lists {
 
     #[inline(always)]
     fn add(&mut self, page: &'static Page, tag: usize) {
-        page.tag.set(tag as u8);
+        page.tag.set(tag as u8 | LISTED);
         self.by_tag[tag.min(WHOLE)].push_front(page);
     }
 
     #[inline(always)]
     fn remove(&mut self, page: &Page) {
-        self.by_tag[usize::from(page.tag.get()).min(WHOLE)].remove(page);
+        self.by_tag[tag_of(page).min(WHOLE)].remove(page);
+        page.tag.set(0);
     }
 
     /// Moves a page to another list of its pool.
     #[inline(always)]
     fn refile(&mut self, page: &'static Page, kind: usize) {
+        let tag = tag_of(page) & !FULL | kind;
         self.remove(page);
-        self.add(page, usize::from(page.tag.get()) & !FULL | kind);
+        self.add(page, tag);
     }
 
     /// Notes where a new page came from. If that is not the reserve, the node's pressure is over.
@@ -153,7 +163,7 @@ impl<P: Platform> KmemCache<P, Slob> {
     fn alloc_on_new_pages(&self, size: usize, align: usize, source: Source) -> Option<usize> {
         let want = self.want::<true>(size, align);
         let end = want.start(0) + want.bytes;
-        let shared = end <= P::PAGE_SIZE && want.bytes < P::PAGE_SIZE;
+        let shared = end <= P::PAGE_SIZE && want.bytes < P::PAGE_SIZE && want.align <= P::PAGE_SIZE;
         let order = end.max(want.align).div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8;
         let owner = if shared { self.page_owner() } else { self };
         self.note(Event::NoFit);
@@ -195,7 +205,7 @@ impl<P: Platform> KmemCache<P, Slob> {
                     // SAFETY: the caller's promise.
                     unsafe { header::erase(block) };
                 }
-                let tag = usize::from(page.tag.get());
+                let tag = tag_of(page);
                 if tag != WHOLE {
                     // SAFETY: the page is a shared one, and the lock is held.
                     let blocks = unsafe { Blocks::<P>::of(page) };

@@ -95,7 +95,7 @@ impl<P: Platform> KmemCache<P, Slub> {
     }
 
     #[inline(always)]
-    fn pop<const CARE: bool>(&self, own: &CpuSlab) -> Option<usize> {
+    pub(super) fn pop<const CARE: bool>(&self, own: &CpuSlab) -> Option<usize> {
         let slot = Some(own.freelist.get()).filter(|&slot| slot != 0)?;
         // SAFETY: the slot heads the CPU's list.
         own.freelist

@@ -31,7 +31,8 @@ use core::fmt;
 use core::ptr::NonNull;
 
 use self::geometry::Geometry;
-use crate::backend::{BootArea, Fault, FreeView, Ops, Shape, SlabView, Visitor, fill, slot_around};
+use crate::address::pointer;
+use crate::backend::{BootArea, Fault, FreeView, Ops, Shape, SlabView, Visitor, slot_around};
 use crate::cache::Role;
 use crate::heap::Reach;
 use crate::page::Source;
@@ -81,7 +82,9 @@ impl Ops for Slub {
         heap.create_classes(CacheFlags::empty())
     }
 
-    fn plan<P: Platform>(heap: &Heap<P, Self>, shape: Shape) -> Option<(Cache, usize)> {
+    fn plan<P: Platform>(heap: &Heap<P, Self>, mut shape: Shape) -> Option<(Cache, usize)> {
+        // A double free is zeroed before it is caught, and that must not take its link with it.
+        shape.keeps_contents |= heap.config().harden.is_some() && heap.config().init_on_free;
         let geometry = Geometry::new(shape, P::PAGE_SIZE, heap.topology().cpus, heap.config())?;
         let random = heap.config().harden.map_or(0, |_| heap.random.next() as usize | 1);
         Some((Cache { geometry, random }, geometry.size))
@@ -89,24 +92,19 @@ impl Ops for Slub {
 
     #[inline(always)]
     fn try_alloc<P: Platform>(cache: &KmemCache<P, Self>, _: usize, _: usize) -> Option<usize> {
-        cache.heap.masked(|cpu| {
-            let freelist = &cache.cpu(cpu).freelist;
-            // SAFETY: the slot heads this CPU's list.
-            Some(freelist.get())
-                .filter(|&slot| slot != 0)
-                .inspect(|&slot| freelist.set(unsafe { cache.next::<false>(slot) }))
-        })
+        cache.heap.masked(|cpu| cache.pop::<false>(cache.cpu(cpu)))
     }
 
     #[inline]
     fn try_alloc_bulk<P: Platform>(cache: &KmemCache<P, Self>, objects: &mut [NonNull<u8>]) -> usize {
         cache.heap.masked(|cpu| {
-            let freelist = &cache.cpu(cpu).freelist;
+            let (freelist, mut taken) = (&cache.cpu(cpu).freelist, 0);
             let mut head = freelist.get();
-            // SAFETY: the slot heads this CPU's list.
-            let taken = fill(objects, || {
-                (head != 0).then_some(head).inspect(|&slot| head = unsafe { cache.next::<false>(slot) })
-            });
+            while head != 0 && taken < objects.len() {
+                // SAFETY: the slot heads this CPU's list.
+                (objects[taken], head) = unsafe { (pointer(head), cache.next::<false>(head)) };
+                taken += 1;
+            }
             freelist.set(head);
             taken
         })

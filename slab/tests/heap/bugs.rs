@@ -300,7 +300,7 @@ fn hardened<B: Backend>(seed: u64) -> Booted<B> {
 }
 
 fn hardening_catches_an_immediate_double_free<B: Backend>() {
-    let heap = hardened::<B>(1);
+    let heap = Plan::with(|config| (config.harden, config.init_on_free) = (Some(1), true)).boot::<B>();
     let cache = heap.cache("hard", 64);
     let objects = cache.take(200);
     for (cpu, object) in [(0, objects[199]), (1, objects[0])] {

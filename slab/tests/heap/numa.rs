@@ -11,6 +11,7 @@ on_all!(
     a_named_node_is_honoured,
     remote_frees_never_come_back_as_local_objects,
     nodes_may_lack_memory_or_cpus,
+    a_heap_comes_apart_from_any_node,
 );
 
 fn memory_is_local_then_nearest<B: Backend>() {
@@ -61,6 +62,14 @@ fn nodes_may_lack_memory_or_cpus<B: Backend>() {
     assert_eq!(objects.map(|object| heap.frame(object.unwrap()).node()), [1, 1, 3, 3]);
     assert_eq!(cache.alloc_node(KERNEL | AllocFlags::THISNODE, 0), Err(AllocError::OutOfMemory));
     cache.give(objects.into_iter().flatten());
+}
+
+fn a_heap_comes_apart_from_any_node<B: Backend>() {
+    for (nodes, node) in (2..=8).flat_map(|nodes| [(nodes, 0), (nodes, nodes - 1)]) {
+        let heap = Plan { cpus: vec![node, 1], nodes: vec![4 * MIB; nodes], ..Plan::default() }.boot::<B>();
+        // SAFETY: nothing else uses the heap.
+        assert_eq!(unsafe { heap.teardown() }, 0, "{nodes} nodes, from node {node}");
+    }
 }
 
 #[test]

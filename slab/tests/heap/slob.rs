@@ -87,3 +87,16 @@ fn slob_holds_the_fewest_pages_after_boot() {
     let slob = Plan::default().boot::<Slob>().pages();
     assert!(slob < Plan::default().boot::<Slub>().pages() && slob < Plan::default().boot::<Slab>().pages());
 }
+
+#[test]
+fn alignment_above_a_page_is_of_the_address_not_of_the_offset() {
+    let heap = Plan::default().boot::<Slob>();
+    let (small, aligned) = (heap.cache("small", 64), heap.create(Spec::new("aligned", 64).align(8192)).unwrap());
+    let (holes, rest): (Vec<_>, Vec<_>) =
+        small.take(64 * 4).into_iter().partition(|object| object.addr().get() % 4096 == 0);
+    small.give(holes);
+    let objects = aligned.take(4);
+    assert!(objects.iter().all(|object| object.addr().get() % 8192 == 0));
+    aligned.give(objects);
+    small.give(rest);
+}

@@ -50,12 +50,11 @@ fn fragmented_memory_gives_slabs_of_the_minimum_order() {
     let cache = heap.cache("wide", 1024);
     let request = flagstone_buddy::Request::default();
     let pages: Vec<_> = std::iter::from_fn(|| heap.buddy().alloc(0, request).ok()).collect();
-    // SAFETY: each page is freed once.
     let free = |odd| {
-        pages
-            .iter()
-            .filter(|page| page.frame() % 2 == odd)
-            .for_each(|page| unsafe { heap.buddy().free(page, None).unwrap() })
+        for page in pages.iter().filter(|page| page.frame() % 2 == odd) {
+            // SAFETY: each page is freed once.
+            unsafe { heap.buddy().free(page, None) }.unwrap();
+        }
     };
     free(0);
     let objects = cache.take(9);

@@ -73,7 +73,7 @@ fn a_forgotten_box_keeps_its_memory<B: Backend>() {
 }
 
 fn constructed_objects_are_dropped_once<B: Backend>() {
-    for debug in [NONE, CacheFlags::DEBUG] {
+    for debug in [NONE, CacheFlags::POISON, CacheFlags::DEBUG] {
         let heap = Plan::with(|config| config.debug = debug).boot::<B>();
         let cache = ConstructedCache::<Counted, _, _>::new(heap.heap, "counted", NONE).unwrap();
         let mut boxes: Vec<_> = (0..2000).map(|_| cache.alloc(KERNEL).unwrap()).collect();
