@@ -16,6 +16,8 @@ def read(address: int, size: int = 8) -> int:
 
 def address_of(value: gdb.Value) -> int:
     """Where a value is."""
+    if value.address is None:
+        raise gdb.GdbError(f"{value.type} is not in memory")
     return int(value.address) & (2**64 - 1)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import gdb
 
 from .caches import Cache, Row, is_sound, pages, topology
-from .memory import at, inner, number, read, variant
+from .memory import at, inner, items, number, read, variant
 
 NODE = "flagstone_slab::slab::node::Node"
 ARRAY = "flagstone_slab::slab::array::ArrayCache"
@@ -66,8 +66,8 @@ class Slab(Cache):
         for index, node in enumerate(self.nodes(NODE)):
             arrays.append((self.lists[index]["shared"], f"node{index}-shared"))
             if first := number(node["alien"]):
-                aliens = at(first, "flagstone_slab::slab::free::Alien").address
-                arrays += [(inner(aliens[home]["array"]), f"node{index}-alien") for home in range(topology("nodes"))]
+                aliens = at(first, gdb.lookup_type("flagstone_slab::slab::free::Alien").array(topology("nodes") - 1))
+                arrays += [(inner(alien["array"]), f"node{index}-alien") for alien in items(aliens)]
         return ((slot, place) for array, place in arrays for slot in _entries(array))
 
     def free(self, page: gdb.Value) -> dict[range, str]:

@@ -8,7 +8,6 @@ use core::ptr::NonNull;
 use crate::address::{at, pointer};
 use crate::cache::hook;
 use crate::debug::Origin;
-use crate::page::Source;
 use crate::sync::Relaxed;
 use crate::{AllocError, AllocFlags, Backend, Event, KmemCache, Platform};
 
@@ -156,12 +155,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         flags: AllocFlags,
         origin: Origin,
     ) -> Result<NonNull<u8>, AllocError> {
-        let mut object = None;
-        // SLOB's fast path has tried this already.
-        if B::HAS_SLABS && flags.are_plain() && self.is_plain() {
-            object =
-                B::alloc::<P, false>(self, size, align, flags, Source { node: self.heap.local_node(), reserve: false });
-        }
+        let object = match self.hooks.get() {
+            _ if !flags.are_plain() => None,
+            0 => B::refill(self, flags),
+            // Only frees have to mind the nodes.
+            hook::NUMA => B::try_alloc(self, size, align),
+            _ => None,
+        };
         let object = object.map_or_else(|| self.serve(&Request { size, align, flags, node: None, origin }), Ok)?;
         // SAFETY: an object's address is not 0.
         Ok(unsafe { pointer(object) })
@@ -188,9 +188,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             self.heap.injector.roll(request)?;
         }
         let object = loop {
-            let slot = self
-                .heap
-                .search(request, |source| B::alloc::<P, true>(self, request.size, request.align, flags, source));
+            let slot = self.heap.search(request, |source| B::alloc(self, request.size, request.align, flags, source));
             self.report_corruption();
             let object = slot? + self.guards.obj_offset;
             // SAFETY: the back end has just handed the slot over.
@@ -237,7 +235,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     unsafe fn free_with_hooks(&self, object: usize, origin: Origin) {
         // SAFETY: the caller's promise, or else the pointer has been checked.
         unsafe {
-            if !self.has(hook::DEBUG) || self.heap.identify(object, Some(self), origin).is_some() {
+            if self.hooks.get() == hook::NUMA {
+                _ = B::free_with_care(self, object);
+            } else if !self.has(hook::DEBUG) || self.heap.identify(object, Some(self), origin).is_some() {
                 self.release(object, origin);
             }
         }

@@ -132,9 +132,13 @@ pub trait Ops: Sized + 'static {
         0
     }
 
-    /// The whole path: a slot from `source`, with a new slab if need be. Without `CARE`, no hook
-    /// was set when the request began, and the source is the CPU's home.
-    fn alloc<P: Platform, const CARE: bool>(
+    /// The rest of the way to a slot of the CPU's node, when the fast path has just found none.
+    fn refill<P: Platform>(_cache: &KmemCache<P, Self>, _flags: AllocFlags) -> Option<usize> {
+        None
+    }
+
+    /// The whole path, whatever hooks are set: a slot from `source`, with a new slab if need be.
+    fn alloc<P: Platform>(
         cache: &KmemCache<P, Self>,
         size: usize,
         align: usize,

@@ -124,7 +124,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         origin: Origin,
     ) -> Result<NonNull<u8>, AllocError> {
         let class = self.class(size, align, false);
-        if let Some(block) = class.and_then(|cache| cache.try_alloc(size, align, flags)) {
+        if let Some(cache) = class
+            && let Some(block) = cache.try_alloc(size, align, flags)
+        {
             return Ok(block);
         }
         cold_path();

@@ -13,6 +13,8 @@
 //! An object is *free* in its slab, *parked* in an array, or *live*. A slab counts the last two
 //! alike, as `active`. A CPU's array holds only objects of its own node.
 //!
+//! Functions that take `CARE` are built twice: without it, they know that no hook is set.
+//!
 //! Lock order: an alien array's, then a node's. Slabs are made and released with no lock held.
 
 mod alloc;
@@ -145,14 +147,19 @@ impl Ops for Slab {
     }
 
     #[inline(always)]
-    fn alloc<P: Platform, const CARE: bool>(
+    fn refill<P: Platform>(cache: &KmemCache<P, Self>, flags: AllocFlags) -> Option<usize> {
+        // With no hook set, there is one node.
+        cache.alloc_from::<false>(flags, Source { node: 0, reserve: false })
+    }
+
+    fn alloc<P: Platform>(
         cache: &KmemCache<P, Self>,
         _: usize,
         _: usize,
         flags: AllocFlags,
         source: Source,
     ) -> Option<usize> {
-        cache.alloc_from::<CARE>(flags, source)
+        cache.alloc_from::<true>(flags, source)
     }
 
     #[inline(always)]

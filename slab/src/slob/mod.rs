@@ -98,7 +98,7 @@ impl Ops for Slob {
         cache.alloc_from::<false>(size, align, Source { node: cache.heap.local_node(), reserve: false })
     }
 
-    fn alloc<P: Platform, const CARE: bool>(
+    fn alloc<P: Platform>(
         cache: &KmemCache<P, Self>,
         size: usize,
         align: usize,

@@ -11,20 +11,16 @@ use crate::{Event, KmemCache, Platform};
 
 impl<P: Platform> KmemCache<P, Slub> {
     #[doc(alias = "___slab_alloc")]
-    #[inline(always)]
-    pub(super) fn alloc_from<const CARE: bool>(&self, source: Source) -> Option<usize> {
-        let found = self.heap.masked(
-            #[inline(always)]
-            |cpu| match self.may_freeze_for::<CARE>(cpu, source) {
-                true => self.alloc_on_cpu::<CARE>(cpu, source.node),
-                false => self.alloc_on_node(cpu, source, None),
-            },
-        );
-        found.or_else(|| self.alloc_from_new_slab::<CARE>(source))
+    pub(super) fn alloc_from(&self, source: Source) -> Option<usize> {
+        let found = self.heap.masked(|cpu| match self.may_freeze_for::<true>(cpu, source) {
+            true => self.alloc_on_cpu::<true>(cpu),
+            false => self.alloc_on_node(cpu, source, None),
+        });
+        found.or_else(|| self.alloc_from_new_slab::<true>(source))
     }
 
     #[inline(never)]
-    fn alloc_from_new_slab<const CARE: bool>(&self, source: Source) -> Option<usize> {
+    pub(super) fn alloc_from_new_slab<const CARE: bool>(&self, source: Source) -> Option<usize> {
         // Interrupts are on while the slab is made, so afterwards this may be another CPU, and it
         // may have a slab again.
         let (slab, state) = self.grow::<CARE>(source)?;
@@ -76,7 +72,7 @@ impl<P: Platform> KmemCache<P, Slub> {
     }
 
     #[inline(always)]
-    fn alloc_on_cpu<const CARE: bool>(&self, cpu: Cpu<P>, node: usize) -> Option<usize> {
+    pub(super) fn alloc_on_cpu<const CARE: bool>(&self, cpu: Cpu<P>) -> Option<usize> {
         let own = self.cpu(cpu);
         if own.freelist.get() != 0 {
             self.note_if::<CARE>(Event::AllocHit { cpu: cpu.id(), stock: "free list" });
@@ -90,7 +86,7 @@ impl<P: Platform> KmemCache<P, Slub> {
             self.note_if::<CARE>(Event::Step("its slab is full, and is let go"));
         }
         let slab = own.pop_partial().inspect(|_| self.note_if::<CARE>(Event::Step("used a partial slab of the CPU's")));
-        self.take_freelist::<CARE>(own, slab.or_else(|| self.get_partial::<CARE>(cpu, node))?);
+        self.take_freelist::<CARE>(own, slab.or_else(|| self.get_partial::<CARE>(cpu))?);
         self.pop::<CARE>(own)
     }
 
@@ -119,9 +115,9 @@ impl<P: Platform> KmemCache<P, Slub> {
     }
 
     /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
-    #[inline(always)]
-    fn get_partial<const CARE: bool>(&self, cpu: Cpu<P>, node: usize) -> Option<&'static Page> {
-        let node = self.node(node);
+    #[inline(never)]
+    fn get_partial<const CARE: bool>(&self, cpu: Cpu<P>) -> Option<&'static Page> {
+        let node = self.node(self.heap.home(cpu));
         let slab = (node.nr_partial.get() > 0).then(|| {
             node.with(cpu, |lists| {
                 let mut freeze =

@@ -57,7 +57,8 @@ impl<P: Platform> KmemCache<P, Slub> {
         Ok(())
     }
 
-    /// Frees with one compare-and-swap, unless the slab would have to change list.
+    /// Frees with one compare-and-swap, unless the slab would have to change list or another CPU
+    /// gets in first.
     ///
     /// # Safety
     /// The slot is this cache's, and is given up if this is true.
@@ -66,36 +67,35 @@ impl<P: Platform> KmemCache<P, Slub> {
     pub(super) unsafe fn push_on_slab<const CARE: bool>(&self, slot: usize) -> bool {
         // SAFETY: the caller's promise.
         let (slab, base) = unsafe { self.heap.slab_of(slot) };
-        let mut old = State::of(slab);
-        while old.is_frozen() || !old.is_full() && old.inuse() > 1 {
-            // SAFETY: the slot is ours until the swap succeeds. After that, the slab may be gone.
-            unsafe { self.set_next::<CARE>(slot, old.head(base)) };
-            if let Err(now) = old.swap(slab, old.pushed(slot - base, 1)) {
-                old = now;
-                continue;
-            }
-            self.note_if::<CARE>(Event::Step("pushed on the slab's list by compare-and-swap"));
-            return true;
+        let old = State::of(slab);
+        if !old.stays_when_pushed() {
+            return false;
         }
-        false
+        // SAFETY: the slot is ours until the swap succeeds. After that, the slab may be gone.
+        unsafe { self.set_next::<CARE>(slot, old.head(base)) };
+        let pushed = old.swap(slab, old.pushed(slot - base, 1));
+        if pushed {
+            self.note_if::<CARE>(Event::Step("pushed on the slab's list by compare-and-swap"));
+        }
+        pushed
     }
 
-    /// Frees to a slab that was full, or that becomes empty.
+    /// Frees a slot that [`push_on_slab`](Self::push_on_slab) did not: most often, to a full slab.
     ///
     /// # Safety
     /// The slot is this cache's, and is given up.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) unsafe fn free_and_move<const CARE: bool>(&self, slot: usize) {
         // SAFETY: the caller's promise.
         let (slab, base) = unsafe { self.heap.slab_of(slot) };
         let must_unfreeze = self.heap.masked(|cpu| {
             let old = State::of(slab);
-            if !old.is_full() || old.is_frozen() || !self.may_freeze(cpu, slab) {
+            if !old.is_full() || old.is_frozen() || CARE && self.has(hook::DEBUG) || !self.may_freeze(cpu, slab) {
                 return None;
             }
             // SAFETY: the slot is ours until the swap succeeds.
             unsafe { self.set_next::<CARE>(slot, 0) };
-            old.swap(slab, old.pushed(slot - base, 1).frozen(true)).ok()?;
+            old.swap(slab, old.pushed(slot - base, 1).frozen(true)).then_some(())?;
             self.note_if::<CARE>(Event::Step("froze the full slab as a partial one of the CPU's"));
             self.cpu(cpu).push_partial(slab);
             Some(self.cpu(cpu).partial_slabs.get() > self.backend.geometry.cpu_partial_slabs)
@@ -112,6 +112,13 @@ impl<P: Platform> KmemCache<P, Slub> {
     /// The slot is the slab's, and is given up.
     #[inline(never)]
     unsafe fn free_under_lock(&self, slab: &'static Page, slot: usize) {
+        // If it was only a race that brought us here, there is still no need for the lock.
+        while State::of(slab).stays_when_pushed() {
+            // SAFETY: the caller's promise.
+            if unsafe { self.push_on_slab::<true>(slot) } {
+                return;
+            }
+        }
         let (base, mut doomed) = (slab.s_mem.get(), Doomed::default());
         self.heap.masked(|cpu| {
             self.node(slab.node()).with(cpu, |lists| {
@@ -142,7 +149,7 @@ impl<P: Platform> KmemCache<P, Slub> {
 
     #[inline(always)]
     fn may_freeze(&self, cpu: Cpu<P>, slab: &Page) -> bool {
-        !slab.reserve.load(Acquire) && !self.has(hook::DEBUG) && self.heap.home(cpu) == slab.node()
+        !slab.reserve.load(Acquire) && (self.heap.topology().nodes == 1 || self.heap.home(cpu) == slab.node())
     }
 
     #[doc(alias = "flush_all")]

@@ -14,6 +14,8 @@
 //! CPU takes the whole of that list at once, so nobody pops while another does, and a head that
 //! looks unchanged is unchanged. Masked interrupts do the work of Linux's transaction ids.
 //!
+//! Functions that take `CARE` are built twice: without it, they know that no hook is set.
+//!
 //! There is one lock, the node's. Slabs are made and released with no lock held.
 
 mod alloc;
@@ -111,14 +113,22 @@ impl Ops for Slub {
     }
 
     #[inline(always)]
-    fn alloc<P: Platform, const CARE: bool>(
+    fn refill<P: Platform>(cache: &KmemCache<P, Self>, _: AllocFlags) -> Option<usize> {
+        let found = cache.heap.masked(
+            #[inline(always)]
+            |cpu| cache.alloc_on_cpu::<false>(cpu),
+        );
+        found.or_else(|| cache.alloc_from_new_slab::<false>(Source { node: cache.heap.local_node(), reserve: false }))
+    }
+
+    fn alloc<P: Platform>(
         cache: &KmemCache<P, Self>,
         _: usize,
         _: usize,
         _: AllocFlags,
         source: Source,
     ) -> Option<usize> {
-        cache.alloc_from::<CARE>(source)
+        cache.alloc_from(source)
     }
 
     #[inline(always)]

@@ -40,22 +40,21 @@ impl State {
         crate::sync::Relaxed::set(&slab.freelist, self.0);
     }
 
-    /// Replaces this state with `new`, or returns the state that the slab has instead. It releases
+    /// Replaces this state with `new`, unless the slab has another by now. It releases
     /// the links and objects that go on the list, and acquires those that come off it.
     #[inline(always)]
-    pub(super) fn swap(self, slab: &Page, new: Self) -> Result<(), Self> {
-        slab.freelist.compare_exchange(self.0, new.0, AcqRel, Acquire).map(drop).map_err(Self)
+    pub(super) fn swap(self, slab: &Page, new: Self) -> bool {
+        slab.freelist.compare_exchange(self.0, new.0, AcqRel, Acquire).is_ok()
     }
 
     /// Changes a slab's state by `f`, and returns the old one and the new.
     #[inline(always)]
     pub(super) fn update(slab: &Page, mut f: impl FnMut(Self) -> Self) -> (Self, Self) {
-        let mut old = Self::of(slab);
         loop {
+            let old = Self::of(slab);
             let new = f(old);
-            match old.swap(slab, new) {
-                Ok(()) => return (old, new),
-                Err(now) => old = now,
+            if old.swap(slab, new) {
+                return (old, new);
             }
         }
     }
@@ -90,6 +89,12 @@ impl State {
     #[inline(always)]
     pub(super) fn is_frozen(self) -> bool {
         self.0 & FROZEN != 0
+    }
+
+    /// Whether one more free object leaves the slab on the list that it is on, or with its owner.
+    #[inline(always)]
+    pub(super) fn stays_when_pushed(self) -> bool {
+        self.is_frozen() || !self.is_full() && self.inuse() > 1
     }
 
     #[inline(always)]
