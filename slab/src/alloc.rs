@@ -42,7 +42,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             Some(object) => Ok(object),
             None => {
                 cold_path();
-                self.alloc_slow(self.object_size(), self.align, flags, Origin::Source(Location::caller()))
+                self.alloc_slow(flags, Location::caller())
             }
         }
     }
@@ -146,23 +146,22 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         Request { size: self.object_size(), align: self.align, flags, node, origin }
     }
 
-    /// Refills the CPU's stock if nothing stands in the way of that, and else goes the long way.
-    #[inline(never)]
-    pub(crate) fn alloc_slow(
-        &self,
-        size: usize,
-        align: usize,
-        flags: AllocFlags,
-        origin: Origin,
-    ) -> Result<NonNull<u8>, AllocError> {
-        let object = match self.hooks.get() {
+    /// Refills the CPU's stock and takes an object, if no hook stands in the way of that.
+    #[inline(always)]
+    pub(crate) fn try_refill(&self, size: usize, align: usize, flags: AllocFlags) -> Option<usize> {
+        match self.hooks.get() {
             _ if !flags.are_plain() => None,
             0 => B::refill(self, flags),
             // Only frees have to mind the nodes.
             hook::NUMA => B::try_alloc(self, size, align),
             _ => None,
-        };
-        let object = object.map_or_else(|| self.serve(&Request { size, align, flags, node: None, origin }), Ok)?;
+        }
+    }
+
+    #[inline(never)]
+    fn alloc_slow(&self, flags: AllocFlags, caller: &'static Location) -> Result<NonNull<u8>, AllocError> {
+        let object = self.try_refill(self.size, self.align, flags);
+        let object = object.map_or_else(|| self.serve(&self.request(flags, None, Origin::Source(caller))), Ok)?;
         // SAFETY: an object's address is not 0.
         Ok(unsafe { pointer(object) })
     }

@@ -41,11 +41,15 @@ pub(crate) const fn size_index(min: usize) -> SizeIndex {
     table
 }
 
-/// [`kmalloc_index`] of a size above 0, as the fast path finds it.
+/// [`kmalloc_index`] as the fast path finds it; none for a size of 0, or beyond the classes.
 #[inline(always)]
-pub(crate) fn lookup(size: usize, table: &SizeIndex) -> usize {
+pub(crate) fn lookup(size: usize, table: &SizeIndex) -> Option<usize> {
     let last = size.wrapping_sub(1);
-    if last < TABLE_MAX { table[last / 8].into() } else { (usize::BITS - last.leading_zeros()) as usize }
+    if last < TABLE_MAX {
+        // No entry is above 8, and saying so spares the caller a check of its bounds.
+        return Some(usize::from(table[last / 8]) % 16);
+    }
+    Some((usize::BITS - last.leading_zeros()) as usize).filter(|&index| index < CLASSES)
 }
 
 /// The classes of `min` to `max` bytes, from the smallest up.
@@ -77,7 +81,7 @@ mod tests {
             for size in (1..=9000).chain((13..22).flat_map(|n| [1 << n, (1 << n) + 1])) {
                 let smallest = ascending(min, usize::MAX).find(|&index| kmalloc_size(index) >= size);
                 assert_eq!(Some(kmalloc_index(size, min)), smallest, "size {size}");
-                assert_eq!(Some(lookup(size, &table)), smallest, "size {size}");
+                assert_eq!(lookup(size, &table), smallest, "size {size}");
             }
         }
     }

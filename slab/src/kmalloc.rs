@@ -106,7 +106,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // A `Layout` promises that this does not overflow, and other callers ask for no alignment.
         let padded = if align == 1 { size } else { align_up(size, align) };
         let index = if B::HAS_SLABS {
-            lookup(padded, &B::SIZE_INDEX)
+            lookup(padded, &B::SIZE_INDEX)?
         } else if (1..=B::kmalloc_max::<P>()).contains(&padded) {
             0
         } else {
@@ -123,12 +123,13 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         flags: AllocFlags,
         origin: Origin,
     ) -> Result<NonNull<u8>, AllocError> {
-        let class = self.class(size, align, false);
+        let class = self.class(size, align, false).filter(|_| !flags.contains(AllocFlags::DMA));
         if let Some(cache) = class
             && let Some(block) = cache.try_alloc(size, align, flags)
         {
             return Ok(block);
         }
+        // One call, and not one for each way of failing, lets the fast path do without a frame.
         cold_path();
         self.kmalloc_slow(size, align, flags, origin, class)
     }
@@ -142,14 +143,13 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         origin: Origin,
         class: Option<&KmemCache<P, B>>,
     ) -> Result<NonNull<u8>, AllocError> {
-        match class.filter(|_| !flags.contains(AllocFlags::DMA)) {
-            Some(cache) => cache.alloc_slow(size, align, flags, origin),
-            None => {
-                let block = self.serve(&Request { size, align, flags, node: None, origin })?;
-                // SAFETY: a block's address is not 0.
-                Ok(unsafe { pointer(block) })
-            }
-        }
+        let block = class.and_then(
+            #[inline(always)]
+            |cache| cache.try_refill(size, align, flags),
+        );
+        let block = block.map_or_else(|| self.serve(&Request { size, align, flags, node: None, origin }), Ok)?;
+        // SAFETY: a block's address is not 0.
+        Ok(unsafe { pointer(block) })
     }
 
     /// Allocates one of the heap's own structures.

@@ -106,8 +106,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(always)]
     pub(crate) fn take_pages(&self, order: u8, dma: bool, source: Source) -> Option<usize> {
         let Source { node, reserve } = source;
-        let block =
-            self.masked(|cpu| self.platform.alloc_pages(order, PageRequest { cpu: cpu.id(), node, dma, reserve }))?;
+        let block = self.masked(
+            #[inline(always)]
+            |cpu| self.platform.alloc_pages(order, PageRequest { cpu: cpu.id(), node, dma, reserve }),
+        )?;
         self.pages.fetch_add(1 << order, Ordering::Relaxed);
         Some(block.expose_provenance().get())
     }
@@ -118,7 +120,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     pub(crate) unsafe fn give_pages(&self, base: usize, order: u8) {
         self.pages.fetch_sub(1 << order, Ordering::Relaxed);
         // SAFETY: the caller's promise.
-        self.masked(|cpu| unsafe { self.platform.free_pages(pointer(base), order, cpu.id()) });
+        self.masked(
+            #[inline(always)]
+            |cpu| unsafe { self.platform.free_pages(pointer(base), order, cpu.id()) },
+        );
     }
 }
 

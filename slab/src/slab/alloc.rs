@@ -29,36 +29,47 @@ impl<P: Platform> KmemCache<P, Slab> {
     #[doc(alias("cache_alloc_refill", "____cache_alloc_node"))]
     #[inline(always)]
     pub(super) fn alloc_from<const CARE: bool>(&self, flags: AllocFlags, source: Source) -> Option<usize> {
-        let (colour, wanted) = match self.heap.masked(|cpu| self.look::<CARE>(cpu, source)) {
+        let (colour, wanted) = match self.heap.masked(
+            #[inline(always)]
+            |cpu| self.look::<CARE>(cpu, source),
+        ) {
             (Look::Found(slot), _) => return Some(slot),
             (Look::Grow(colour), wanted) => (colour, wanted),
         };
         // Interrupts are on while the slab is made, so afterwards this may be another CPU, and
         // its array need not be empty.
         let slab = self.grow::<CARE>(flags, source, colour)?;
-        self.heap.masked(|cpu| {
-            let lists = &mut *self.node(source.node).list_lock.lock(cpu);
-            if source.reserve {
-                self.count_special(true);
-                lists.reserve.push_front(slab);
-                return self.take_reserved(lists);
-            }
-            if CARE {
-                self.end_pressure(lists);
-            }
-            lists.free_objects += self.backend.geometry.num;
-            let array = self.cpu(cpu);
-            if CARE && self.heap.home(cpu) != source.node {
-                return self
-                    .take_one(source.node, |slot| self.note_taken::<CARE>(self.draw_on::<CARE>(lists, slab, slot)));
-            }
-            if array.avail() > 0 {
-                lists.slabs_free.push_back(slab);
-            } else {
-                array.extend(wanted, |slots| self.note_taken::<CARE>(self.draw_on::<CARE>(lists, slab, slots)));
-            }
-            array.pop()
-        })
+        self.heap.masked(
+            #[inline(always)]
+            |cpu| {
+                let lists = &mut *self.node(source.node).list_lock.lock(cpu);
+                if source.reserve {
+                    self.count_special(true);
+                    lists.reserve.push_front(slab);
+                    return self.take_reserved(lists);
+                }
+                if CARE {
+                    self.end_pressure(lists);
+                }
+                lists.free_objects += self.backend.geometry.num;
+                let array = self.cpu(cpu);
+                if CARE && self.heap.home(cpu) != source.node {
+                    return self.take_one(source.node, |slot| {
+                        self.note_taken::<CARE>(self.draw_on::<CARE>(lists, slab, slot))
+                    });
+                }
+                if array.avail() > 0 {
+                    lists.slabs_free.push_back(slab);
+                } else {
+                    array.extend(
+                        wanted,
+                        #[inline(always)]
+                        |slots| self.note_taken::<CARE>(self.draw_on::<CARE>(lists, slab, slots)),
+                    );
+                }
+                array.pop()
+            },
+        )
     }
 
     /// Looks for an object without growing. Also returns how many a refill wants.
@@ -94,7 +105,11 @@ impl<P: Platform> KmemCache<P, Slab> {
             if lists.shared.limit() > 0 {
                 self.note_if::<CARE>(Event::Step("shared array empty"));
             }
-            array.extend(wanted, |slots| self.take_from_lists::<CARE>(lists, slots));
+            array.extend(
+                wanted,
+                #[inline(always)]
+                |slots| self.take_from_lists::<CARE>(lists, slots),
+            );
         }
         array.pop()
     }

@@ -80,7 +80,12 @@ impl<P: Platform> KmemCache<P, Slub> {
         }
         self.note_if::<CARE>(Event::AllocMiss { cpu: cpu.id(), stock: "free list" });
         if let Some(slab) = own.slab.get() {
-            if self.take_freelist::<CARE>(own, slab) {
+            // Others only ever push, so if the swap fails there is something to take.
+            let state = State::of(slab);
+            if state.is_full() && state.swap(slab, state.frozen(false)) {
+                own.unload();
+            } else {
+                self.take_freelist::<CARE>(own, slab);
                 return self.pop::<CARE>(own);
             }
             self.note_if::<CARE>(Event::Step("its slab is full, and is let go"));
@@ -99,19 +104,14 @@ impl<P: Platform> KmemCache<P, Slub> {
         Some(slot)
     }
 
-    /// Takes all that has been freed to a frozen slab, and makes that the CPU's slab. If there is
-    /// nothing, the slab is unfrozen in the same step, and the result is false.
+    /// Takes all that has been freed to a frozen slab, which is something, and makes that the
+    /// CPU's slab.
     #[doc(alias = "get_freelist")]
     #[inline(always)]
-    fn take_freelist<const CARE: bool>(&self, own: &CpuSlab, slab: &'static Page) -> bool {
-        let (old, _) = State::update(slab, |state| state.emptied().frozen(!state.is_full()));
-        if old.is_full() {
-            own.unload();
-        } else {
-            own.load::<P>(slab, old);
-            self.note_if::<CARE>(Event::TookFreeList { count: old.free() });
-        }
-        !old.is_full()
+    fn take_freelist<const CARE: bool>(&self, own: &CpuSlab, slab: &'static Page) {
+        let (old, _) = State::update(slab, State::emptied);
+        own.load::<P>(slab, old);
+        self.note_if::<CARE>(Event::TookFreeList { count: old.free() });
     }
 
     /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
