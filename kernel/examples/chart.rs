@@ -30,7 +30,9 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let canvas = SVGBackend::new(svg, (800, 420)).into_drawing_area();
     canvas.fill(&WHITE)?;
-    let mut chart = ChartBuilder::on(&canvas)
+    // The legend has a strip of its own, where it can hide no line.
+    let (plot, legend) = canvas.split_horizontally(680);
+    let mut chart = ChartBuilder::on(&plot)
         .caption(format!("Memory held while replaying {title}"), ("sans-serif", 22))
         .margin(16)
         .x_label_area_size(44)
@@ -42,14 +44,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     mesh.label_style(("sans-serif", 15)).max_light_lines(0).bold_line_style(BLACK.mix(0.08)).draw()?;
     for (column, (name, colour)) in (2..).zip(LINES) {
         let style = colour.stroke_width(2);
-        let line = LineSeries::new(rows.iter().map(|row| (row[x], row[column] / unit)), style);
-        chart.draw_series(line)?.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
+        chart.draw_series(LineSeries::new(rows.iter().map(|row| (row[x], row[column] / unit)), style))?;
+        let y = 24 * column as i32 + 16;
+        legend.draw(&PathElement::new([(0, y + 6), (20, y + 6)], style))?;
+        legend.draw(&Text::new(name, (28, y), ("sans-serif", 15)))?;
     }
-    let mut legend = chart.configure_series_labels();
-    legend
-        .position(SeriesLabelPosition::UpperLeft)
-        .label_font(("sans-serif", 15))
-        .background_style(WHITE.mix(0.8))
-        .draw()?;
     Ok(canvas.present()?)
 }

@@ -94,7 +94,12 @@ pub fn global_allocator() -> Verdict {
     let names: BTreeMap<_, _> = (0..100).map(|n| (n, format!("name {n}"))).collect();
     ensure!(names[&77] == "name 77");
     let boxed = Box::new(7u64);
-    ensure!(HEAP.whatis(core::ptr::from_ref(&*boxed).addr())?.is_some());
+    let found = HEAP.whatis(core::ptr::from_ref(&*boxed).addr())?;
+    // If users are being recorded, this one is known by its function.
+    ensure!(
+        found
+            .is_some_and(|found| found.allocated.is_none_or(|by| format!("{by}").contains("caches::global_allocator")))
+    );
     for (size, align) in [(96, 64), (192, 128), (32, 4096), (1, 8192)] {
         let layout = Layout::from_size_align(size, align).map_err(|_| AllocError::TooLarge)?;
         // SAFETY: the size is not 0.
