@@ -58,6 +58,8 @@ pub use error::Error;
 pub use page::{Page, State};
 pub use per_cpu::CpuPages;
 pub use region::Region;
+/// What a CPU does while it waits for a lock, and the default for that: both are the `spin` crate's.
+pub use spin::{RelaxStrategy, relax::Spin};
 pub use zone::{Zone, ZoneInfo};
 
 /// The order of the largest block: 1,024 frames.

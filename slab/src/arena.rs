@@ -66,7 +66,7 @@ struct Frames {
 }
 
 impl<B: Backend> Arena<B> {
-    /// An arena over `memory`, which may be empty if more is [added](Self::add) before it is used.
+    /// An arena over `memory`. 64 KiB is enough to start with.
     ///
     /// # Safety
     /// The arena is put in a `static`, and the memory is its alone for good.
@@ -77,6 +77,15 @@ impl<B: Backend> Arena<B> {
             mask: |f| f(),
         };
         Self { heap: Heap::new(platform), config: Config::new(), first: memory, started: Once::new() }
+    }
+
+    /// An arena that serves nothing until memory is [added](Self::add).
+    ///
+    /// # Safety
+    /// The arena is put in a `static`.
+    pub const unsafe fn empty() -> Self {
+        // SAFETY: the caller's promise, and there is no memory.
+        unsafe { Self::new(ptr::slice_from_raw_parts_mut(ptr::null_mut(), 0)) }
     }
 
     /// Makes the arena safe to use in interrupt handlers. `mask` runs its argument with interrupts
@@ -101,7 +110,12 @@ impl<B: Backend> Arena<B> {
     /// The memory is the arena's alone for good.
     pub unsafe fn add(&self, memory: *mut [u8]) -> Result<(), Error> {
         // SAFETY: the caller's promise.
-        self.heap.platform.masked(|_| unsafe { self.heap.platform.frames.add(memory) }).ok_or(Error::BadMemory)
+        self.heap.platform.masked(|_| unsafe { self.heap.platform.frames.add(memory) }).ok_or(Error::BadMemory)?;
+        if self.started.is_completed() {
+            // The heap may have started without the memory for its larger arrays.
+            _ = self.heap.init_late();
+        }
+        Ok(())
     }
 
     /// The heap, which this starts if need be.

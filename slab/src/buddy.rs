@@ -3,14 +3,14 @@
 use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
-use flagstone_buddy::{Buddy, Page, Request, State, Zone};
-use spin::RelaxStrategy;
+use flagstone_buddy::{Buddy, Page, RelaxStrategy, Request, State, Zone};
 
 use crate::{MAX_ORDER, PageDescriptor, PageRequest, Pages};
 
 /// A platform whose pages come from a [`Buddy`]. Implementing this implements [`Pages`].
 ///
 /// # Safety
+/// [`base`](Self::base) is a multiple of `PAGE_SIZE << MAX_ORDER`, which is 4 MiB with 4 KiB pages.
 /// Each frame that has been released to the allocator can be read and written at
 /// [`base`](Self::base) + frame × [`PAGE_SIZE`](Self::PAGE_SIZE). Others who take frames from it
 /// leave the first 40 bytes of the descriptors' payloads alone, and mask interrupts while they
@@ -23,7 +23,7 @@ pub unsafe trait BuddyPages: Sync + 'static {
     /// The allocator.
     fn buddy(&self) -> &Buddy<impl RelaxStrategy + 'static>;
 
-    /// The address at which frame 0 would be mapped: a multiple of the largest block's size.
+    /// The address at which frame 0 would be mapped.
     fn base(&self) -> usize;
 
     /// The descriptor of the frame around an address. By default it is looked for region by

@@ -110,6 +110,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             #[inline(always)]
             |cpu| self.platform.alloc_pages(order, PageRequest { cpu: cpu.id(), node, dma, reserve }),
         )?;
+        debug_assert!(block.addr().get().is_multiple_of(P::PAGE_SIZE << order), "a block must be aligned to its size");
         self.pages.fetch_add(1 << order, Ordering::Relaxed);
         Some(block.expose_provenance().get())
     }

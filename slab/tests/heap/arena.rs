@@ -7,7 +7,12 @@ use flagstone_slab::*;
 
 use crate::machine::{KERNEL, MIB, Objects};
 
-on_all!(memory_can_be_added_after_it_has_run_out, unusable_memory_is_refused_and_left_alone, the_hook_masks_every_use);
+on_all!(
+    memory_can_be_added_after_it_has_run_out,
+    unusable_memory_is_refused_and_left_alone,
+    a_small_arena_reaches_full_speed_when_it_grows,
+    the_hook_masks_every_use
+);
 
 /// Page-aligned memory, filled with a pattern.
 fn memory(bytes: usize) -> *mut u8 {
@@ -52,6 +57,19 @@ fn unusable_memory_is_refused_and_left_alone<B: Backend>() {
     // SAFETY: the bytes are in the allocation.
     assert!((0..MIB).all(|offset| unsafe { *start.add(offset) } == 0xab));
     arena.heap().unwrap().kmalloc(8, KERNEL).unwrap();
+}
+
+fn a_small_arena_reaches_full_speed_when_it_grows<B: Backend>() {
+    assert_eq!(arena::<B>(memory(MIB), 64 << 10, |f| f()).heap().unwrap().state(), SlabState::Full);
+    // SAFETY: the arena and the memory are leaked.
+    unsafe {
+        let arena = Box::leak(Box::new(Arena::<B>::empty()));
+        arena.add(slice_from_raw_parts_mut(memory(MIB), 32 << 10)).unwrap();
+        let heap = arena.heap().unwrap();
+        assert_eq!(heap.state() == SlabState::Up, B::NAME == "slab");
+        arena.add(slice_from_raw_parts_mut(memory(MIB), MIB)).unwrap();
+        assert_eq!(heap.state(), SlabState::Full);
+    }
 }
 
 fn the_hook_masks_every_use<B: Backend>() {
