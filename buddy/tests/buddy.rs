@@ -230,3 +230,40 @@ proptest! {
         prop_assert_eq!(free_blocks(&buddy), start);
     }
 }
+
+#[test]
+fn a_cpu_takes_pages_a_batch_at_a_time_and_keeps_at_most_four_batches() {
+    // One page of a batch for every 4,096 of the zone.
+    let (buddy, batch) = (buddy_of(0..8 * 4096), 8);
+    let parked = || (0..8 * 4096).filter(|&frame| buddy.page(frame).unwrap().state() == State::PerCpu).count();
+    let request = Request { cpu: Some(0), ..ANY };
+    let mut pages = vec![buddy.alloc(0, request).unwrap()];
+    assert_eq!(parked(), batch - 1);
+    pages.extend((1..5 * batch).map(|_| buddy.alloc(0, request).unwrap()));
+    pages.drain(..4 * batch).for_each(|page| free(&buddy, page, Some(0)).unwrap());
+    assert_eq!(parked(), 4 * batch);
+    free(&buddy, pages[0], Some(0)).unwrap();
+    assert_eq!(parked(), 3 * batch);
+}
+
+#[test]
+fn a_frame_is_reserved_until_it_is_released() {
+    let buddy: Buddy = Buddy::new();
+    buddy.add(region(0..4, 0, Zone::Normal).unwrap()).unwrap();
+    buddy.release(2..4).unwrap();
+    let states = [0, 1, 2, 3].map(|frame| buddy.page(frame).unwrap().state());
+    assert_eq!(states, [State::Reserved, State::Reserved, State::Free(1), State::Inside]);
+}
+
+#[test]
+fn validate_notices_a_page_in_use_on_a_cpus_list() {
+    let buddy = buddy_of(0..2048);
+    let [used, below, top] = [(); 3].map(|()| buddy.alloc(0, ANY).unwrap());
+    [below, top].into_iter().for_each(|page| free(&buddy, page, Some(0)).unwrap());
+    // SAFETY: the link is to a descriptor of the same zone, and nothing but `validate` follows.
+    unsafe {
+        used.payload().write([0; 7]);
+        top.payload().cast::<&Page>().add(5).write(used);
+    }
+    assert!(matches!(buddy.validate(), Err(Error::Corrupt(_))));
+}

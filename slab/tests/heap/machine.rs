@@ -147,6 +147,10 @@ unsafe impl<const PAGE: usize> BuddyPages for Frames<PAGE> {
     fn base(&self) -> usize {
         self.base
     }
+
+    fn has_dma_zone(&self) -> bool {
+        self.plan.dma > 0
+    }
 }
 
 pub struct Machine<const PAGE: usize = 4096> {
@@ -247,7 +251,7 @@ unsafe impl<const PAGE: usize> Pages for Machine<PAGE> {
     }
 
     fn has_dma_zone(&self) -> bool {
-        self.frames.plan.dma > 0
+        Pages::has_dma_zone(&self.frames)
     }
 
     fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {

@@ -13,6 +13,7 @@ on_all!(
     the_last_objects_are_fetched_from_another_cpu,
     shrinkers_serve_only_those_who_may_wait,
     reserve_objects_stay_with_privileged_callers,
+    a_privileged_request_gets_its_metadata_from_the_reserve_too,
     a_bulk_request_is_all_or_nothing,
     groups_pay_until_their_objects_are_freed,
     kmalloc_is_charged_only_when_asked,
@@ -104,6 +105,16 @@ fn reserve_objects_stay_with_privileged_callers<B: Backend>() {
     ordinary.extend(cache.exhaust(KERNEL));
     assert!(ordinary.iter().any(|&object| std::ptr::eq(heap.frame(object), heap.frame(reserved[39]))));
     cache.give(ordinary.into_iter().chain(reserved));
+}
+
+fn a_privileged_request_gets_its_metadata_from_the_reserve_too<B: Backend>() {
+    let heap = Plan::small(4 * MIB).boot::<B>();
+    let cache = heap.create(Spec::new("paid", 512).ctor(fill_ctor).flags(CacheFlags::ACCOUNT)).unwrap();
+    GROUP.set(Some(Box::leak(Box::new(Group::new(usize::MAX)))));
+    heap.buddy().set_reserve(usize::MAX);
+    for flags in [AllocFlags::ATOMIC, AllocFlags::MEMALLOC] {
+        cache.give((0..2000).map(|_| cache.alloc(flags).unwrap()).collect::<Vec<_>>());
+    }
 }
 
 fn a_bulk_request_is_all_or_nothing<B: Backend>() {

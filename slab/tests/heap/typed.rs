@@ -52,6 +52,7 @@ fn a_box_owns_its_value<B: Backend>() {
     let [a, b] = [(); 2].map(|()| cache.alloc(Wide(shared.clone()), KERNEL).unwrap());
     assert_eq!((*a.0, std::ptr::from_ref(&*a).addr() % 256, Arc::strong_count(&shared)), (7, 0, 3));
     std::thread::scope(|scope| _ = scope.spawn(|| on(1, || drop(a))));
+    assert_eq!(format!("{b:?}"), "Wide(7)");
     let value = CacheBox::into_inner(b).unwrap();
     assert_eq!((Arc::strong_count(&shared), cache.census().unwrap().live), (2, 0));
     heap.inject(Failures::Nth(1), None);
