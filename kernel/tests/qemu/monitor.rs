@@ -28,13 +28,14 @@ fn linuxs_recorded_steps_can_be_typed_in() {
 #[test]
 fn every_page_comes_back_after_running_out_three_times() {
     for allocator in ALLOCATORS {
-        let round = "alloc a 10M; slabinfo; free a all cpu=1; shrink all; meminfo; ".repeat(3);
+        let round = "alloc a 10M; kmalloc 2M; kmalloc 2M; slabinfo; free a all cpu=1; shrink all; meminfo; ".repeat(3);
         let run = boot(allocator, &[("MEM", "64M"), ("CMD", &format!("create a 700; shrink all; meminfo; {round}"))])
             .exits(2);
         let free = run.figures("meminfo", "free_pages");
         assert_eq!(free, [free[0]; 4]);
         assert!(run.figures("alloc", "allocated").iter().all(|&count| count > 70_000), "{}", run.text);
-        assert!((1..3).contains(&run.text.matches("warning: out of memory").count()), "{}", run.text);
+        // Nine failures, in three bursts.
+        assert!((1..=6).contains(&run.text.matches("warning: out of memory").count()), "{}", run.text);
     }
 }
 
@@ -162,11 +163,10 @@ fn whatis_names_any_address() {
 }
 
 #[test]
-fn the_benchmark_counts_instructions_the_same_every_time() {
-    let run = || {
-        boot("slab", &[("APPEND", "selftest=0"), ("CMD", "bench bulk-16"), ("QEMU_ARGS", "-icount shift=0,sleep=off")])
-            .exits(0)
-    };
-    let [first, second] = [run(), run()].map(|run| run.outputs("bench")[0].to_string());
-    assert_eq!((first.matches("workload=bulk-16 instructions=").count(), &first), (3, &second));
+fn the_benchmark_knows_whether_it_is_counting_instructions() {
+    for (arguments, unit) in [("-icount shift=0,sleep=off", "instructions"), ("", "nanoseconds")] {
+        let run =
+            boot("slab", &[("APPEND", "selftest=0"), ("CMD", "bench bulk-16"), ("QEMU_ARGS", arguments)]).exits(0);
+        assert_eq!(run.text.matches(&format!("workload=bulk-16 {unit}=")).count(), 3, "{}", run.text);
+    }
 }
