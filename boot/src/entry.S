@@ -75,6 +75,7 @@ secondary_entry:
 // Returns at EL1, with every exception masked and the MMU off.
 .type enter_el1, %function
 enter_el1:
+    .cfi_startproc
     msr daifset, #0xf
     ldr x0, ={SCTLR_OFF}
     mrs x1, CurrentEL
@@ -117,10 +118,12 @@ enter_el1:
     msr spsr_el2, x0
     msr elr_el2, x30
     eret
+    .cfi_endproc
 .size enter_el1, . - enter_el1
 
 .type invalidate_bss_and_stacks, %function
 invalidate_bss_and_stacks:
+    .cfi_startproc
     mrs x2, ctr_el0
     ubfx x2, x2, #16, #4
     mov x3, #4
@@ -134,11 +137,13 @@ invalidate_bss_and_stacks:
     b.lo 1b
     dsb sy
     ret
+    .cfi_endproc
 .size invalidate_bss_and_stacks, . - invalidate_bss_and_stacks
 
 // Returns to the caller's address in the upper half, with the lower half unmapped.
 .type enable_mmu, %function
 enable_mmu:
+    .cfi_startproc
     ldr x0, ={MAIR}
     msr mair_el1, x0
     mrs x0, id_aa64mmfr0_el1
@@ -174,12 +179,14 @@ enable_mmu:
     dsb nsh
     isb
     ret
+    .cfi_endproc
 .size enable_mmu, . - enable_mmu
 
 // x0: the core's number; x1: its slot of stacks. Threads run on SP_EL0 and handlers on SP_EL1, so
 // that a thread that overflows its stack can still be told so.
 .type set_up_core, %function
 set_up_core:
+    .cfi_startproc
     msr tpidr_el1, x0
     msr spsel, #1
     add sp, x1, #{EXCEPTION_STACK_TOP}
@@ -191,5 +198,6 @@ set_up_core:
     msr daifclr, #4             // SError
     mov x29, xzr
     ret
+    .cfi_endproc
 .size set_up_core, . - set_up_core
 .ltorg
