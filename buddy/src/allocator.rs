@@ -9,16 +9,11 @@ use spin::mutex::SpinMutex;
 use spin::relax::Spin;
 use spin::{Once, RelaxStrategy};
 
-use crate::per_cpu::HotList;
-use crate::region::blocks;
-use crate::zone::{FreeArea, ZONES, ZoneId};
+use crate::zone::{ZONES, ZoneId, ZoneState};
 use crate::{CpuPages, Error, MAX_ORDER, Page, Region, State, Zone, ZoneInfo};
 
 /// The frames in a block of the top order.
 const TOP: usize = 1 << MAX_ORDER;
-
-/// A CPU's list holds at most this many batches.
-const HIGH_BATCHES: usize = 4;
 
 /// Where an allocation may come from. The default is any zone of node 0, above the reserve.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,58 +26,6 @@ pub struct Request {
     pub reserve: bool,
     /// The calling CPU, whose list then serves single pages.
     pub cpu: Option<usize>,
-}
-
-#[repr(align(128))]
-struct ZoneState<R> {
-    // Written under `area`'s lock, and read without it.
-    managed: AtomicUsize,
-    reserve: AtomicUsize,
-    /// How many pages a CPU's list may hold: none while the reserve has been broken into, so that
-    /// frees mend that first.
-    high: AtomicUsize,
-    area: SpinMutex<FreeArea, R>,
-}
-
-impl<R: RelaxStrategy> ZoneState<R> {
-    #[inline(always)]
-    fn with<T>(&self, f: impl FnOnce(&mut FreeArea) -> T) -> T {
-        let mut area = self.area.lock();
-        let result = f(&mut area);
-        let short = area.free() < self.reserve.load(Relaxed);
-        self.high.store(if short { 0 } else { HIGH_BATCHES * self.batch() }, Relaxed);
-        result
-    }
-
-    /// How many pages move to or from a CPU's list at a time: few, in a small zone.
-    #[inline]
-    fn batch(&self) -> usize {
-        (self.managed.load(Relaxed) / 4096).clamp(1, 32)
-    }
-
-    /// How many frames a request must leave free.
-    #[inline]
-    fn floor(&self, may_use_reserve: bool) -> usize {
-        if may_use_reserve { 0 } else { self.reserve.load(Relaxed) }
-    }
-
-    /// Frees a block, unless it is not allocated. If it is a page that found a CPU's `list` full,
-    /// a batch of that list's goes with it.
-    ///
-    /// # Safety
-    /// As for [`Buddy::free`]. The block and the list are this zone's.
-    #[inline(never)]
-    unsafe fn take_back(&self, block: &'static Page, list: Option<&HotList<R>>) -> bool {
-        let State::Allocated(order) = block.state() else { return false };
-        // SAFETY: the caller's promise.
-        self.with(|area| unsafe {
-            area.put(block, order);
-            if let Some(list) = list.filter(|_| order == 0) {
-                list.spill(area, self.high.load(Relaxed).saturating_sub(self.batch()));
-            }
-        });
-        true
-    }
 }
 
 /// A page allocator. `R` is what a CPU does while it waits for a lock.
@@ -106,16 +49,8 @@ impl<R: RelaxStrategy> Default for Buddy<R> {
 impl<R: RelaxStrategy> Buddy<R> {
     /// An allocator without memory.
     pub const fn new() -> Self {
-        let zones = [const {
-            ZoneState {
-                managed: AtomicUsize::new(0),
-                reserve: AtomicUsize::new(0),
-                high: AtomicUsize::new(0),
-                area: SpinMutex::new(FreeArea::EMPTY),
-            }
-        }; ZONES];
         Self {
-            zones,
+            zones: [const { ZoneState::new() }; ZONES],
             regions: Once::new(),
             layout: SpinMutex::new(()),
             cpus: AtomicPtr::new(ptr::dangling_mut()),
@@ -152,17 +87,8 @@ impl<R: RelaxStrategy> Buddy<R> {
             checked = region.frames().end;
         }
         for region in self.regions() {
-            let pages = region.pages_in(&frames);
-            let Some(first) = pages.first().map(Page::frame) else { continue };
-            pages.iter().for_each(|page| page.set(State::Inside));
-            let zone = self.zone(region.zone);
-            zone.with(|area| {
-                zone.managed.fetch_add(pages.len(), Relaxed);
-                for (start, order) in blocks(first..first + pages.len()) {
-                    // SAFETY: the frames are of this zone, and were reserved until now.
-                    unsafe { area.put(&pages[start - first], order) };
-                }
-            });
+            // SAFETY: the frames are of that zone, and have just been seen to be reserved.
+            unsafe { self.zone(region.zone).release(region.pages_in(&frames)) };
         }
         Ok(())
     }
@@ -184,8 +110,8 @@ impl<R: RelaxStrategy> Buddy<R> {
     pub fn set_reserve(&self, pages: usize) {
         let total = self.total_pages().max(1) as u128;
         for zone in &self.zones {
-            let share = pages as u128 * zone.managed.load(Relaxed) as u128 / total;
-            zone.with(|_| zone.reserve.store(share as usize, Relaxed));
+            let share = pages as u128 * zone.managed() as u128 / total;
+            zone.with(|area| area.reserve = share as usize);
         }
     }
 
@@ -197,36 +123,19 @@ impl<R: RelaxStrategy> Buddy<R> {
         if order > MAX_ORDER {
             return Err(Error::BadOrder(order));
         }
-        if self.zone(id).managed.load(Relaxed) == 0 {
+        if self.zone(id).managed() == 0 {
             id = id.lowest();
         }
-        let cpu = self.cpu(request.cpu).filter(|_| order == 0 && !request.reserve);
-        let at_hand = cpu.and_then(|cpu| cpu.list(id).pop());
-        at_hand.or_else(|| self.alloc_from_zones(order, id, request.reserve, cpu)).ok_or(Error::OutOfMemory)
+        let block = self.take(id, order, request);
+        block.or_else(|| self.first_zone(id, move |id| self.take(id, order, request))).ok_or(Error::OutOfMemory)
     }
 
-    #[inline(never)]
-    fn alloc_from_zones(
-        &self,
-        order: u8,
-        id: ZoneId,
-        reserve: bool,
-        cpu: Option<&CpuPages<R>>,
-    ) -> Option<&'static Page> {
-        self.first_zone(id, |id| {
-            let zone = self.zone(id);
-            // Under the zone's lock, no other CPU can empty the list between its refill and our pop.
-            let list = cpu.map(|cpu| cpu.list(id));
-            list.and_then(HotList::pop).or_else(|| {
-                zone.with(|area| match list {
-                    Some(list) => {
-                        list.refill(area, zone.batch(), zone.floor(reserve));
-                        list.pop()
-                    }
-                    None => area.take(order, zone.floor(reserve)),
-                })
-            })
-        })
+    #[inline(always)]
+    fn take(&self, id: ZoneId, order: u8, request: Request) -> Option<&'static Page> {
+        match self.cpu(request.cpu.filter(|_| order == 0 && !request.reserve)) {
+            Some(cpu) => self.zone(id).take_page(cpu.list(id)),
+            None => self.zone(id).take_block(order, request.reserve),
+        }
     }
 
     /// Frees a block. A single page goes to the list of `cpu`, if that is given.
@@ -237,14 +146,17 @@ impl<R: RelaxStrategy> Buddy<R> {
     #[doc(alias = "__free_pages")]
     #[inline(always)]
     pub unsafe fn free(&self, block: &'static Page, cpu: Option<usize>) -> Result<(), Error> {
-        let zone = self.zone(block.zone_id());
-        let list = self.cpu(cpu).map(|cpu| cpu.list(block.zone_id()));
+        let id = block.zone_id();
         // SAFETY: the caller gives the block up, and these are its zone's.
         unsafe {
-            match list {
-                Some(list) if block.is(State::Allocated(0)) && list.len() < zone.high.load(Relaxed) => list.push(block),
-                _ if zone.take_back(block, list) => {}
-                _ => return Err(Error::NotAllocated(block.frame())),
+            if block.is(State::Allocated(0))
+                && let Some(cpu) = self.cpu(cpu)
+            {
+                self.zone(id).put_page(block, cpu.list(id));
+            } else if let State::Allocated(order) = block.state() {
+                self.zone(id).put_block(block, order);
+            } else {
+                return Err(Error::NotAllocated(block.frame()));
             }
         }
         Ok(())
@@ -259,9 +171,8 @@ impl<R: RelaxStrategy> Buddy<R> {
         }
         let len = count.checked_mul(TOP).ok_or(Error::OutOfMemory)?;
         let run = self.first_zone(ZoneId::new(request.node, request.zone)?, |id| {
-            let zone = self.zone(id);
-            zone.with(|area| {
-                area.free().checked_sub(len).filter(|&left| left >= zone.floor(request.reserve))?;
+            self.zone(id).with(|area| {
+                area.available(request.reserve).checked_sub(len)?;
                 let mut regions = self.regions().filter(|region| region.zone == id);
                 let run = regions.find_map(|region| free_run(region, len, align.max(TOP)))?;
                 // SAFETY: the region is of this zone.
@@ -309,15 +220,15 @@ impl<R: RelaxStrategy> Buddy<R> {
 
     /// The figures of each zone that has memory, by node and then from the lowest zone up.
     pub fn zones(&self) -> impl Iterator<Item = ZoneInfo> {
-        ZoneId::all().filter(|&id| self.zone(id).managed.load(Relaxed) > 0).map(|id| {
+        ZoneId::all().filter(|&id| self.zone(id).managed() > 0).map(|id| {
             let zone = self.zone(id);
             let parked: usize = self.all_cpus().iter().map(|cpu| cpu.list(id).len()).sum();
             zone.with(|area| ZoneInfo {
                 node: id.node(),
                 zone: id.zone(),
-                managed: zone.managed.load(Relaxed),
+                managed: zone.managed(),
                 free: area.free() + parked,
-                reserve: zone.reserve.load(Relaxed),
+                reserve: area.reserve,
                 free_blocks: area.free_blocks(),
             })
         })
@@ -325,7 +236,7 @@ impl<R: RelaxStrategy> Buddy<R> {
 
     /// How many frames have been released to the allocator.
     pub fn total_pages(&self) -> usize {
-        self.zones.iter().map(|zone| zone.managed.load(Relaxed)).sum()
+        self.zones.iter().map(ZoneState::managed).sum()
     }
 
     /// How many frames are free, those on CPUs' lists included.
@@ -344,7 +255,7 @@ impl<R: RelaxStrategy> Buddy<R> {
 
     /// Tries `take` on a zone and then on the one below. Pages on CPUs' lists are called in
     /// before a zone is given up.
-    #[inline(always)]
+    #[cold]
     fn first_zone(&self, mut id: ZoneId, take: impl Fn(ZoneId) -> Option<&'static Page>) -> Option<&'static Page> {
         let mut drained = false;
         loop {

@@ -47,6 +47,7 @@
 
 mod allocator;
 mod error;
+mod free_area;
 mod list;
 mod page;
 mod per_cpu;

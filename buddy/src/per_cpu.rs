@@ -7,7 +7,8 @@ use spin::RelaxStrategy;
 use spin::mutex::SpinMutex;
 use spin::relax::Spin;
 
-use crate::zone::{FreeArea, ZONES, ZoneId};
+use crate::free_area::FreeArea;
+use crate::zone::{ZONES, ZoneId};
 use crate::{Page, State};
 
 /// One CPU's lists of single pages. Give an array of them to
@@ -87,10 +88,10 @@ impl<R: RelaxStrategy> HotList<R> {
         self.len.store(self.len() + 1, Relaxed);
     }
 
-    /// Takes up to `count` pages from the list's zone, leaving `floor` free there.
-    pub(crate) fn refill(&self, area: &mut FreeArea, count: usize, floor: usize) {
+    /// Takes a batch of pages from the list's zone.
+    pub(crate) fn refill(&self, area: &mut FreeArea) {
         let (mut top, mut len) = (self.top.lock(), 0);
-        area.take_singles(count, floor, |page| {
+        area.take_singles(|page| {
             page.set(State::PerCpu);
             // SAFETY: the page has just left the zone.
             unsafe { below(page).write(top.replace(page)) };

@@ -60,7 +60,7 @@ impl Region {
 }
 
 /// Cuts `frames` into the fewest aligned blocks, each as its first frame and its order.
-pub(crate) fn blocks(mut frames: Range<usize>) -> impl Iterator<Item = (usize, u8)> {
+fn blocks(mut frames: Range<usize>) -> impl Iterator<Item = (usize, u8)> {
     iter::from_fn(move || {
         let start = frames.start;
         let order = frames.len().checked_ilog2()?.min(start.trailing_zeros()).min(MAX_ORDER.into());

@@ -1,9 +1,16 @@
-//! One zone's free lists: splitting and merging.
+//! Zones: the classes of memory that each node has.
 
-use crate::list::List;
-use crate::{Error, MAX_NODES, MAX_ORDER, Page, State};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-const ORDERS: usize = MAX_ORDER as usize + 1;
+use spin::RelaxStrategy;
+use spin::mutex::SpinMutex;
+
+use crate::free_area::{FreeArea, ORDERS};
+use crate::per_cpu::HotList;
+use crate::{Error, MAX_NODES, Page, State};
+
+/// A CPU's list holds at most this many batches.
+const HIGH_BATCHES: usize = 4;
 
 /// How many zones there are over all nodes.
 pub(crate) const ZONES: usize = 2 * MAX_NODES;
@@ -73,147 +80,96 @@ pub struct ZoneInfo {
     pub free_blocks: [usize; ORDERS],
 }
 
-/// Invariant: `lists[n]` holds exactly the zone's pages whose state is `Free(n)`.
-#[doc(alias = "free_area")]
-pub(crate) struct FreeArea {
-    lists: [List; ORDERS],
-    free: usize,
+/// A zone's free memory, and its lock.
+#[repr(align(128))]
+pub(crate) struct ZoneState<R> {
+    // Written under `area`'s lock, and read without it.
+    managed: AtomicUsize,
+    /// How many pages a CPU's list may hold: none while the reserve has been broken into, so that
+    /// frees mend that first.
+    high: AtomicUsize,
+    area: SpinMutex<FreeArea, R>,
 }
 
-impl FreeArea {
-    pub(crate) const EMPTY: Self = Self { lists: [List::EMPTY; ORDERS], free: 0 };
+impl<R: RelaxStrategy> ZoneState<R> {
+    pub(crate) const fn new() -> Self {
+        Self { managed: AtomicUsize::new(0), high: AtomicUsize::new(0), area: SpinMutex::new(FreeArea::EMPTY) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn with<T>(&self, f: impl FnOnce(&mut FreeArea) -> T) -> T {
+        let mut area = self.area.lock();
+        let result = f(&mut area);
+        self.high.store(if area.free() < area.reserve { 0 } else { HIGH_BATCHES * area.batch }, Relaxed);
+        result
+    }
 
     #[inline]
-    pub(crate) fn free(&self) -> usize {
-        self.free
+    pub(crate) fn managed(&self) -> usize {
+        self.managed.load(Relaxed)
     }
 
-    pub(crate) fn free_blocks(&self) -> [usize; ORDERS] {
-        self.lists.each_ref().map(List::len)
-    }
-
-    /// Takes a block, splitting the smallest larger one if need be, and leaves at least `floor`
-    /// frames free.
-    #[inline(always)]
-    pub(crate) fn take(&mut self, order: u8, floor: usize) -> Option<&'static Page> {
-        if self.free < floor.saturating_add(1 << order) {
-            return None;
-        }
-        let mut size = order;
-        let block = loop {
-            match self.lists.get_mut(usize::from(size))?.pop_front() {
-                Some(block) => break block,
-                None => size += 1,
-            }
-        };
-        while size > order {
-            size -= 1;
-            // SAFETY: the upper half is part of the free block, so it is in the region and unused.
-            unsafe { self.insert(block.buddy(size), size) };
-        }
-        block.set(State::Allocated(order));
-        self.free -= 1 << order;
-        Some(block)
-    }
-
-    /// Takes up to `count` single pages: the same that as many calls of [`take`](Self::take) would
-    /// give, but without splitting a block that is wanted whole.
-    #[inline]
-    pub(crate) fn take_singles(&mut self, count: usize, floor: usize, mut f: impl FnMut(&'static Page)) {
-        let mut left = count.min(self.free.saturating_sub(floor));
-        while left > 0 {
-            let smallest = self.lists.iter().position(|list| list.len() > 0).unwrap_or(0);
-            let order = smallest.min(left.ilog2() as usize) as u8;
-            let Some(block) = self.take(order, 0) else { return };
-            // SAFETY: a block's descriptors lie side by side, in their region's slice.
-            (0..1 << order).rev().for_each(|n| f(unsafe { block.neighbour(n) }));
-            left -= 1 << order;
-        }
-    }
-
-    /// Takes `block` if it is a free block of the top order.
+    /// Makes frames free for the first time.
     ///
     /// # Safety
-    /// The page belongs to this zone.
-    pub(crate) unsafe fn take_top(&mut self, block: &Page) {
-        if block.is(State::Free(MAX_ORDER)) {
-            // SAFETY: by the invariant, a page of this zone in that state is on that list.
-            unsafe { self.lists[ORDERS - 1].remove(block) };
-            block.set(State::Allocated(MAX_ORDER));
-            self.free -= 1 << MAX_ORDER;
-        }
+    /// They are this zone's, lie in one region, and have been reserved until now.
+    pub(crate) unsafe fn release(&self, pages: &'static [Page]) {
+        let Some(first) = pages.first() else { return };
+        pages.iter().for_each(|page| page.set(State::Inside));
+        self.with(|area| {
+            self.managed.fetch_add(pages.len(), Relaxed);
+            area.batch = (self.managed() / 4096).clamp(1, 32);
+            // SAFETY: the caller's promise.
+            unsafe { area.put_run(first, pages.len()) };
+        });
     }
 
-    /// Frees a block, merging it with its buddy for as long as that is free.
-    ///
-    /// # Safety
-    /// The block belongs to this zone, is on no list, and is not in use.
+    #[inline(never)]
+    pub(crate) fn take_block(&self, order: u8, reserve: bool) -> Option<&'static Page> {
+        self.with(|area| area.take(order, reserve))
+    }
+
+    /// Takes a page by way of a CPU's list of this zone's.
     #[inline(always)]
-    pub(crate) unsafe fn put(&mut self, mut block: &'static Page, mut order: u8) {
-        self.free += 1 << order;
-        let max_order = block.max_order().min(MAX_ORDER);
-        while order < max_order {
-            // SAFETY: the order is below `max_order`, which every page of the larger block shares.
-            let buddy = unsafe { block.buddy(order) };
-            if !buddy.is(State::Free(order)) {
-                break;
-            }
-            // SAFETY: the buddy shares the block's region, so by the invariant it is on this list.
-            unsafe { self.lists[usize::from(order)].remove(buddy) };
-            let (lower, upper) = if core::ptr::from_ref(buddy) < block { (buddy, block) } else { (block, buddy) };
-            upper.set(State::Inside);
-            block = lower;
-            order += 1;
-        }
-        // SAFETY: the caller's promise, and the buddies are off their lists.
-        unsafe { self.insert(block, order) };
+    pub(crate) fn take_page(&self, list: &HotList<R>) -> Option<&'static Page> {
+        list.pop().or_else(|| self.refill(list))
     }
 
-    /// Frees the `len` single pages whose descriptors lie side by side from `first` on.
-    ///
-    /// # Safety
-    /// As for [`put`](Self::put), for each. Their state is `Inside`.
-    #[inline(always)]
-    pub(crate) unsafe fn put_run(&mut self, first: &'static Page, len: usize) {
-        let mut done = 0;
-        while done < len {
-            // SAFETY: the caller's promise. `max_order` keeps each block inside one region.
-            unsafe {
-                let block = first.neighbour(done as isize);
-                let order = block.frame().trailing_zeros().min((len - done).ilog2()).min(block.max_order().into());
-                self.put(block, order as u8);
-                done += 1 << order;
-            }
-        }
+    #[inline(never)]
+    fn refill(&self, list: &HotList<R>) -> Option<&'static Page> {
+        // Under the zone's lock, no other CPU can empty the list between its refill and our pop.
+        self.with(|area| {
+            list.refill(area);
+            list.pop()
+        })
     }
 
     /// # Safety
-    /// As for [`put`](Self::put).
-    #[inline]
-    unsafe fn insert(&mut self, block: &'static Page, order: u8) {
-        block.set(State::Free(order));
+    /// The block is this zone's, has that order, and is given up.
+    #[inline(never)]
+    pub(crate) unsafe fn put_block(&self, block: &'static Page, order: u8) {
         // SAFETY: the caller's promise.
-        unsafe { self.lists[usize::from(order)].push_front(block) };
+        self.with(|area| unsafe { area.put(block, order) });
     }
 
-    pub(crate) fn validate(&self, zone: ZoneId) -> Result<(), &'static str> {
-        let mut free = 0;
-        for (order, list) in (0..).zip(&self.lists) {
-            free += list.len() << order;
-            list.validate(|block| {
-                if !block.is(State::Free(order)) || block.zone_id() != zone {
-                    return Err("a block is on the wrong list");
-                }
-                if block.frame() % (1 << order) != 0 || order > block.max_order() {
-                    return Err("a block is misaligned or leaves its region");
-                }
-                // SAFETY: the order is below `max_order`.
-                if order < block.max_order() && unsafe { block.buddy(order) }.is(State::Free(order)) {
-                    return Err("two free buddies are not merged");
-                }
-                Ok(())
-            })?;
-        }
-        if free == self.free { Ok(()) } else { Err("a zone's free count differs from its lists") }
+    /// Puts a page on a CPU's list. If that is full, the page and a batch more go to the zone.
+    ///
+    /// # Safety
+    /// The page and the list are this zone's, and the page is given up.
+    #[inline(always)]
+    pub(crate) unsafe fn put_page(&self, page: &'static Page, list: &HotList<R>) {
+        // SAFETY: the caller's promise.
+        unsafe { if list.len() < self.high.load(Relaxed) { list.push(page) } else { self.spill(page, list) } }
+    }
+
+    /// # Safety
+    /// As for [`put_page`](Self::put_page).
+    #[inline(never)]
+    unsafe fn spill(&self, page: &'static Page, list: &HotList<R>) {
+        // SAFETY: the caller's promise.
+        self.with(|area| unsafe {
+            area.put(page, 0);
+            list.spill(area, self.high.load(Relaxed).saturating_sub(area.batch));
+        });
     }
 }

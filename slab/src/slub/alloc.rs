@@ -2,6 +2,7 @@
 
 use super::Slub;
 use super::cpu::CpuSlab;
+use super::node::Node;
 use super::state::State;
 use crate::cache::hook;
 use crate::list::Doomed;
@@ -116,19 +117,21 @@ impl<P: Platform> KmemCache<P, Slub> {
 
     /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
     #[inline(never)]
+    fn freeze_partials(&self, cpu: Cpu<P>, node: &Node) -> Option<&'static Page> {
+        node.with(cpu, |lists| {
+            let mut freeze =
+                || lists.partial.pop_front().inspect(|slab| _ = State::update(slab, |state| state.frozen(true)));
+            let first = freeze();
+            let more = (0..=self.backend.geometry.cpu_partial_slabs / 2).map_while(|_| freeze());
+            more.for_each(|slab| self.cpu(cpu).push_partial(slab));
+            first
+        })
+    }
+
+    #[inline(always)]
     fn get_partial<const CARE: bool>(&self, cpu: Cpu<P>) -> Option<&'static Page> {
         let node = self.node(self.heap.home(cpu));
-        let slab = (node.nr_partial.get() > 0).then(|| {
-            node.with(cpu, |lists| {
-                let mut freeze =
-                    || lists.partial.pop_front().inspect(|slab| _ = State::update(slab, |state| state.frozen(true)));
-                let first = freeze();
-                let more = (0..=self.backend.geometry.cpu_partial_slabs / 2).map_while(|_| freeze());
-                more.for_each(|slab| self.cpu(cpu).push_partial(slab));
-                first
-            })
-        });
-        let slab = slab.flatten();
+        let slab = if node.nr_partial.get() > 0 { self.freeze_partials(cpu, node) } else { None };
         self.note_if::<CARE>(Event::Step(if slab.is_some() {
             "froze a partial slab of the node's"
         } else {
