@@ -15,6 +15,8 @@ use crate::{CpuPages, Error, MAX_ORDER, Page, Region, State, Zone, ZoneInfo};
 /// The frames in a block of the top order.
 const TOP: usize = 1 << MAX_ORDER;
 
+type Found = Option<&'static Page>;
+
 /// Where an allocation may come from. The default is any zone of node 0, above the reserve.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Request {
@@ -126,16 +128,13 @@ impl<R: RelaxStrategy> Buddy<R> {
         if self.zone(id).managed() == 0 {
             id = id.lowest();
         }
-        let block = self.take(id, order, request);
-        block.or_else(|| self.first_zone(id, move |id| self.take(id, order, request))).ok_or(Error::OutOfMemory)
-    }
-
-    #[inline(always)]
-    fn take(&self, id: ZoneId, order: u8, request: Request) -> Option<&'static Page> {
-        match self.cpu(request.cpu.filter(|_| order == 0 && !request.reserve)) {
-            Some(cpu) => self.zone(id).take_page(cpu.list(id)),
-            None => self.zone(id).take_block(order, request.reserve),
-        }
+        let block = match self.cpu(request.cpu.filter(|_| order == 0 && !request.reserve)) {
+            Some(cpu) => {
+                cpu.list(id).pop().or_else(|| self.first_zone(id, move |zone, id| zone.take_page(cpu.list(id))))
+            }
+            None => self.first_zone(id, move |zone, _| zone.with(|area| area.take(order, request.reserve))),
+        };
+        block.ok_or(Error::OutOfMemory)
     }
 
     /// Frees a block. A single page goes to the list of `cpu`, if that is given.
@@ -170,8 +169,8 @@ impl<R: RelaxStrategy> Buddy<R> {
             return Err(Error::BadRange);
         }
         let len = count.checked_mul(TOP).ok_or(Error::OutOfMemory)?;
-        let run = self.first_zone(ZoneId::new(request.node, request.zone)?, |id| {
-            self.zone(id).with(|area| {
+        let run = self.first_zone(ZoneId::new(request.node, request.zone)?, |zone, id| {
+            zone.with(|area| {
                 area.available(request.reserve).checked_sub(len)?;
                 let mut regions = self.regions().filter(|region| region.zone == id);
                 let run = regions.find_map(|region| free_run(region, len, align.max(TOP)))?;
@@ -255,18 +254,19 @@ impl<R: RelaxStrategy> Buddy<R> {
 
     /// Tries `take` on a zone and then on the one below. Pages on CPUs' lists are called in
     /// before a zone is given up.
+    #[inline(never)]
+    fn first_zone(&self, id: ZoneId, take: impl Fn(&ZoneState<R>, ZoneId) -> Found + Copy) -> Found {
+        take(self.zone(id), id).or_else(|| self.search_further(id, take))
+    }
+
     #[cold]
-    fn first_zone(&self, mut id: ZoneId, take: impl Fn(ZoneId) -> Option<&'static Page>) -> Option<&'static Page> {
-        let mut drained = false;
-        loop {
-            if let Some(block) = take(id) {
-                return Some(block);
-            }
-            drained = !drained && self.drain_zone(id);
-            if !drained {
-                id = Some(id.lowest()).filter(|&lowest| lowest != id)?;
-            }
-        }
+    #[inline(never)]
+    fn search_further(&self, id: ZoneId, take: impl Fn(&ZoneState<R>, ZoneId) -> Found) -> Found {
+        let after_drain = |id| if self.drain_zone(id) { take(self.zone(id), id) } else { None };
+        after_drain(id).or_else(|| {
+            let lowest = Some(id.lowest()).filter(|&lowest| lowest != id)?;
+            take(self.zone(lowest), lowest).or_else(|| after_drain(lowest))
+        })
     }
 
     /// Returns whether any page moved.

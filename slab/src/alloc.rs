@@ -72,7 +72,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub fn alloc_bulk(&self, flags: AllocFlags, objects: &mut [NonNull<u8>]) -> Result<(), AllocError> {
         let mut done = 0;
         loop {
-            if self.is_plain() && flags.are_plain() {
+            if self.may_take(flags) {
                 done += B::try_alloc_bulk(self, &mut objects[done..]);
             }
             let Some(next) = objects.get_mut(done) else { return Ok(()) };
@@ -132,9 +132,15 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         self.hooks.get() == 0
     }
 
+    /// Whether an object may be handed out just as it is found in the CPU's stock.
+    #[inline(always)]
+    fn may_take(&self, flags: AllocFlags) -> bool {
+        flags.are_plain() && !self.has(!B::FREE_HOOKS)
+    }
+
     #[inline(always)]
     pub(crate) fn try_alloc(&self, size: usize, align: usize, flags: AllocFlags) -> Option<NonNull<u8>> {
-        if !flags.are_plain() || !self.is_plain() {
+        if !self.may_take(flags) {
             return None;
         }
         // SAFETY: a slot's address is not 0.
@@ -149,13 +155,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Refills the CPU's stock and takes an object, if no hook stands in the way of that.
     #[inline(always)]
     pub(crate) fn try_refill(&self, size: usize, align: usize, flags: AllocFlags) -> Option<usize> {
-        match self.hooks.get() {
-            _ if !flags.are_plain() => None,
-            0 => B::refill(self, flags),
-            // Only frees have to mind the nodes.
-            hook::NUMA => B::try_alloc(self, size, align),
-            _ => None,
-        }
+        if flags.are_plain() && self.is_plain() { B::refill(self, size, align, flags) } else { None }
     }
 
     #[inline(never)]
@@ -225,7 +225,23 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline(never)]
     unsafe fn free_slow(&self, object: usize, declined: bool, caller: &'static Location) {
         // SAFETY: the caller's promise.
-        unsafe { if declined { B::free(self, object) } else { self.free_with_hooks(object, Origin::Source(caller)) } }
+        unsafe {
+            if declined {
+                B::free(self, object);
+            } else if !self.try_free_local(object) {
+                self.free_with_hooks(object, Origin::Source(caller));
+            }
+        }
+    }
+
+    /// The fast path of a cache whose only hook is for its nodes, if the object is of the CPU's.
+    ///
+    /// # Safety
+    /// As for [`free_slow`](Self::free_slow).
+    #[inline(always)]
+    pub(crate) unsafe fn try_free_local(&self, object: usize) -> bool {
+        // SAFETY: the caller's promise, and the cache is not debugged.
+        B::FREE_HOOKS != 0 && self.hooks.get() == B::FREE_HOOKS && unsafe { B::try_free_local(self, object) }
     }
 
     /// # Safety
@@ -234,9 +250,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     unsafe fn free_with_hooks(&self, object: usize, origin: Origin) {
         // SAFETY: the caller's promise, or else the pointer has been checked.
         unsafe {
-            if self.hooks.get() == hook::NUMA {
-                _ = B::free_with_care(self, object);
-            } else if !self.has(hook::DEBUG) || self.heap.identify(object, Some(self), origin).is_some() {
+            if !self.has(hook::DEBUG) || self.heap.identify(object, Some(self), origin).is_some() {
                 self.release(object, origin);
             }
         }

@@ -76,6 +76,8 @@ pub trait Ops: Sized + 'static {
     const HAS_COLOURS: bool = false;
     /// Whether statistics count an object from when it leaves its slab.
     const COUNTS_AT_SLABS: bool = false;
+    /// The hooks that only frees have to mind.
+    const FREE_HOOKS: usize = 0;
     /// The red zones' pattern around a free object, and around a live one.
     const RED_ZONES: [u64; 2] = [0xbbbb_bbbb_bbbb_bbbb, 0xcccc_cccc_cccc_cccc];
     /// The smallest kmalloc class.
@@ -124,7 +126,7 @@ pub trait Ops: Sized + 'static {
     /// Nobody else uses the cache.
     unsafe fn retire<P: Platform>(_cache: &KmemCache<P, Self>) {}
 
-    /// The fast path: a slot from what is at hand. It is called only when no hook is set.
+    /// The fast path: a slot from what is at hand. No hook is set but `FREE_HOOKS`.
     fn try_alloc<P: Platform>(cache: &KmemCache<P, Self>, size: usize, align: usize) -> Option<usize>;
 
     /// Fills as much of `slots` as the fast path can, and returns how much that is.
@@ -133,9 +135,8 @@ pub trait Ops: Sized + 'static {
     }
 
     /// The rest of the way to a slot of the CPU's node, when the fast path has just found none.
-    fn refill<P: Platform>(_cache: &KmemCache<P, Self>, _flags: AllocFlags) -> Option<usize> {
-        None
-    }
+    /// No hook is set.
+    fn refill<P: Platform>(cache: &KmemCache<P, Self>, size: usize, align: usize, flags: AllocFlags) -> Option<usize>;
 
     /// The whole path, whatever hooks are set: a slot from `source`, with a new slab if need be.
     fn alloc<P: Platform>(
@@ -151,6 +152,14 @@ pub trait Ops: Sized + 'static {
     /// # Safety
     /// The slot is this cache's, and the caller gives it up.
     unsafe fn try_free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> bool;
+
+    /// Like [`try_free`](Self::try_free), when the hooks that are set are `FREE_HOOKS`.
+    ///
+    /// # Safety
+    /// As for `try_free`.
+    unsafe fn try_free_local<P: Platform>(_cache: &KmemCache<P, Self>, _slot: usize) -> bool {
+        false
+    }
 
     /// Frees a slot that [`try_free`](Self::try_free) has just declined.
     ///

@@ -8,6 +8,7 @@ use crate::address::ZERO_SIZE;
 use crate::classes::CLASSES;
 use crate::debug::{Injector, Marks};
 use crate::list::List;
+use crate::page::Page;
 use crate::random::Random;
 use crate::reclaim::Reclaim;
 use crate::sync::{Cpu, Link, Lock, Relaxed};
@@ -159,6 +160,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     pub(crate) fn home(&self, cpu: Cpu<P>) -> usize {
         let topology = self.topology();
         if topology.nodes == 1 { 0 } else { topology.home(self.platform.node_of(cpu.id())) }
+    }
+
+    /// Whether a slab is on the node that a CPU takes its memory from.
+    #[inline(always)]
+    pub(crate) fn is_local(&self, cpu: Cpu<P>, slab: &Page) -> bool {
+        self.topology().nodes == 1 || self.home(cpu) == slab.node()
     }
 
     /// The calling CPU's home. Unless interrupts are masked, the caller may soon be elsewhere.

@@ -216,6 +216,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // SAFETY: the caller's promise, or the check in `block`.
         unsafe {
             match self.block(address, origin) {
+                Some(Block::Object(cache)) if cache.try_free_local(address) => {}
                 Some(Block::Object(cache)) => cache.release(address, origin),
                 Some(Block::Large(page)) => self.free_large(page),
                 None => {}

@@ -81,6 +81,18 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         unsafe { self.platform.descriptor(address).cast().as_ref() }
     }
 
+    /// The descriptors of the 2^`order` pages from `base` on.
+    ///
+    /// # Safety
+    /// The platform contains them all.
+    #[inline(always)]
+    unsafe fn block_pages(&self, base: usize, order: u8) -> impl Iterator<Item = &'static Page> {
+        let first = base / P::PAGE_SIZE;
+        // SAFETY: the caller's promise, by which no address overflows. Knowing that, the compiler
+        // can step through an array of descriptors.
+        (first..first + (1 << order)).map(|frame| unsafe { self.page(frame.unchecked_mul(P::PAGE_SIZE)) })
+    }
+
     /// The descriptor of the page around any address, if it has one.
     pub(crate) fn try_page(&self, address: usize) -> Option<&'static Page> {
         // SAFETY: the platform contains the address.
@@ -137,9 +149,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             self.note(Event::NoPages { order, node: source.node });
             return None;
         };
-        for n in 0..1usize << order {
-            // SAFETY: the page has just been allocated.
-            let page = unsafe { self.heap.page(base + n * P::PAGE_SIZE) };
+        // SAFETY: the pages have just been allocated.
+        for page in unsafe { self.heap.block_pages(base, order) } {
             page.order.set(order);
             page.s_mem.set(base);
             page.slab_cache.set(self.address());
@@ -159,11 +170,10 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline(always)]
     pub(crate) unsafe fn free_slab(&self, slab: &Page) {
         let (base, order) = (slab.base::<P>(), slab.order.get());
-        for n in 0..1usize << order {
-            // SAFETY: the page is part of the slab.
-            unsafe { self.heap.page(base + n * P::PAGE_SIZE) }.slab_cache.set(0);
-        }
         // SAFETY: the caller's promise.
-        unsafe { self.heap.give_pages(base, order) };
+        unsafe {
+            self.heap.block_pages(base, order).for_each(|page| page.slab_cache.set(0));
+            self.heap.give_pages(base, order);
+        }
     }
 }

@@ -125,10 +125,10 @@ unsafe impl BuddyPages for Virt {
 
     #[inline(always)]
     unsafe fn page(&self, address: usize) -> &'static Page {
-        // The linear map is aligned to far more than its size, so a mask subtracts its start.
-        let frame = address % (DESCRIPTORS - LINEAR).next_power_of_two() / PAGE_SIZE;
+        // Where the descriptor of virtual page 0 would be, so that this is one shift and one addition.
+        let origin = ptr::with_exposed_provenance::<Page>(DESCRIPTORS).wrapping_sub(LINEAR / PAGE_SIZE);
         // SAFETY: the caller's promise, and `pages::init` put each frame's descriptor there.
-        unsafe { &*ptr::with_exposed_provenance(DESCRIPTORS + frame * size_of::<Page>()) }
+        unsafe { &*origin.wrapping_add(address / PAGE_SIZE) }
     }
 
     fn node_count(&self) -> usize {

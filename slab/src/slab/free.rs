@@ -45,7 +45,7 @@ impl<P: Platform> KmemCache<P, Slab> {
             if slab.reserve.get() && unsafe { self.free_reserved(cpu, slab, slot, &mut doomed) } {
                 return Ok(());
             }
-            if self.heap.home(cpu) != slab.node() {
+            if !self.heap.is_local(cpu, slab) {
                 // SAFETY: the caller's promise, and the slab is an ordinary one.
                 return unsafe { self.free_remote(cpu, slab.node(), slot, &mut doomed) };
             }

@@ -64,6 +64,7 @@ impl Ops for Slab {
     const TITLE: &'static str = "SLAB";
     const HAS_COLOURS: bool = true;
     const COUNTS_AT_SLABS: bool = true;
+    const FREE_HOOKS: usize = hook::NUMA;
     const RED_ZONES: [u64; 2] = [0x09f9_1102_9d74_e35b, 0xd841_56c5_6356_88c0];
     const KMALLOC_MIN: usize = 32;
     const SHARED: () = ();
@@ -147,7 +148,7 @@ impl Ops for Slab {
     }
 
     #[inline(always)]
-    fn refill<P: Platform>(cache: &KmemCache<P, Self>, flags: AllocFlags) -> Option<usize> {
+    fn refill<P: Platform>(cache: &KmemCache<P, Self>, _: usize, _: usize, flags: AllocFlags) -> Option<usize> {
         // With no hook set, there is one node.
         cache.alloc_from::<false>(flags, Source { node: 0, reserve: false })
     }
@@ -165,6 +166,13 @@ impl Ops for Slab {
     #[inline(always)]
     unsafe fn try_free<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> bool {
         cache.heap.masked(|cpu| cache.cpu(cpu).push(slot))
+    }
+
+    #[inline(always)]
+    unsafe fn try_free_local<P: Platform>(cache: &KmemCache<P, Self>, slot: usize) -> bool {
+        // SAFETY: the caller's promise.
+        let (slab, _) = unsafe { cache.heap.slab_of(slot) };
+        cache.heap.masked(|cpu| cache.heap.home(cpu) == slab.node() && cache.cpu(cpu).push(slot))
     }
 
     #[inline(always)]

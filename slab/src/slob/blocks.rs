@@ -20,7 +20,7 @@ struct Free {
 }
 
 /// A block to be found.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Want {
     pub(super) bytes: usize,
     /// How far into the block the byte that must be aligned is.
@@ -61,6 +61,12 @@ impl<'a, P: Platform> Blocks<'a, P> {
         self.page.freelist.get() as usize
     }
 
+    /// No free block is larger.
+    #[inline(always)]
+    pub(super) fn bound(&self) -> usize {
+        self.page.active.get() as usize
+    }
+
     #[inline(always)]
     pub(super) fn is_full(&self) -> bool {
         self.head() == Self::END
@@ -98,10 +104,11 @@ impl<'a, P: Platform> Blocks<'a, P> {
         self.page.active.set(P::PAGE_SIZE as u32);
     }
 
-    /// Cuts a block out of the first free one that has the room, and returns its address.
+    /// Cuts a block out of the first free one that has the room, and returns its address. If
+    /// none has, the error is the size of the largest.
     #[doc(alias = "slob_page_alloc")]
     #[inline(always)]
-    pub(super) fn take(&self, want: Want) -> Option<usize> {
+    pub(super) fn take(&self, want: Want) -> Result<usize, usize> {
         let (mut before, mut offset, mut largest) = (Self::END, self.head(), 0);
         while offset != Self::END {
             let (size, mut next) = self.read(offset);
@@ -117,22 +124,21 @@ impl<'a, P: Platform> Blocks<'a, P> {
                 } else {
                     self.link(before, next)
                 }
-                return Some(self.base + start);
+                return Ok(self.base + start);
             }
             (before, offset, largest) = (offset, next, largest.max(size));
         }
-        self.page.active.set(largest as u32);
-        None
+        Err(largest)
     }
 
     /// Frees a block, joining it with its free neighbours. Returns how many those were, and
-    /// whether the page is now empty.
+    /// the size of the block that results.
     ///
     /// # Safety
     /// The block is in this page, and is given up.
     #[doc(alias = "slob_free")]
     #[inline(always)]
-    pub(super) unsafe fn put(&self, block: usize, bytes: usize) -> (usize, bool) {
+    pub(super) unsafe fn put(&self, block: usize, bytes: usize) -> (usize, usize) {
         let (mut start, mut size, mut joined) = (block - self.base, bytes, 0);
         let (mut before, mut before_size, mut next) = (Self::END, 0, self.head());
         while next < start {
@@ -149,8 +155,10 @@ impl<'a, P: Platform> Blocks<'a, P> {
             self.link(before, start);
         }
         self.write(start, size, next);
-        self.page.active.set(self.page.active.get().max(size as u32));
-        (joined, size == P::PAGE_SIZE)
+        if size > self.bound() {
+            self.page.active.set(size as u32);
+        }
+        (joined, size)
     }
 
     /// The free blocks' addresses, as far as the list is sound; then the address of the damage.

@@ -35,12 +35,20 @@ pub(super) unsafe fn cache_at(block: usize) -> usize {
 }
 
 impl<P: Platform> KmemCache<P, Slob> {
+    /// How many bytes come before each slot.
+    #[inline(always)]
+    pub(super) fn header<const CARE: bool>(&self) -> usize {
+        // Without `CARE` the cache is not debugged, and saying so spares the tests for that.
+        if CARE { self.backend.header } else { self.backend.header & SIZED }
+    }
+
     /// Writes a new block's header, and returns its slot.
     ///
     /// # Safety
-    /// The block is new, and the caller's. `header` is this cache's header size.
+    /// The block is new, and the caller's.
     #[inline(always)]
-    pub(super) unsafe fn write_header(&self, block: usize, header: usize, bytes: usize) -> usize {
+    pub(super) unsafe fn write_header<const CARE: bool>(&self, block: usize, bytes: usize) -> usize {
+        let header = self.header::<CARE>();
         // SAFETY: the caller's promise.
         unsafe {
             if header >= SIZED {

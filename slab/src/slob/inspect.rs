@@ -5,7 +5,7 @@ use core::ops::Range;
 use super::Slob;
 use super::blocks::Blocks;
 use super::header::{self, DEBUGGED, SIZED};
-use super::pool::{DEBUG_POOL, LIST_NAMES, LISTED, Lists, WHOLE, tag_of};
+use super::lists::{DEBUG_POOL, LIST_NAMES, LISTED, Lists, WHOLE, tag_of};
 use crate::backend::{Fault, FreeView, SlabView, Visitor};
 use crate::page::Page;
 use crate::spec::WORD;
@@ -105,6 +105,9 @@ impl<P: Platform> KmemCache<P, Slob> {
     pub(super) fn check(&self) -> Result<(), Fault> {
         if !self.heap.locked(&self.heap.backend, |lists| lists.by_tag.iter().all(|list| list.is_sound())) {
             return Err(Fault { address: 0, what: "a list of pages is broken" });
+        }
+        if !self.heap.locked(&self.heap.backend, |lists| lists.bounds_hold::<P>()) {
+            return Err(Fault { address: 0, what: "a free block is larger than its list says" });
         }
         let mut result = Ok(());
         self.each_page(|_, tag, page| {

@@ -10,18 +10,23 @@
 //! object of about a page or more has pages to itself, and an empty page goes back at once. The
 //! shared pages belong to the caches `kmalloc` and `dma-kmalloc`, which have no one size.
 //!
+//! Functions that take `CARE` are built twice: without it, they know that no hook is set.
+//!
 //! There is one lock, and nothing is kept for each CPU. Pages are taken and given back outside it.
 
+mod alloc;
 mod blocks;
+mod free;
 mod header;
 mod inspect;
-mod pool;
+mod lists;
+mod room;
 
 use core::fmt;
 use core::ops::Range;
 use core::sync::atomic::AtomicUsize;
 
-use self::pool::Lists;
+use self::lists::Lists;
 use crate::address::align_up;
 use crate::backend::{BootArea, Fault, FreeView, Ops, Shape, SlabView, Visitor};
 use crate::cache::Role;
@@ -88,13 +93,18 @@ impl Ops for Slob {
         let size = align_up(shape.size, WORD).max(MIN_BLOCK);
         let (debugged, dma) = (shape.flags.intersects(CacheFlags::DEBUG), shape.flags.contains(CacheFlags::DMA));
         let header = if debugged { header::DEBUGGED } else { header::SIZED * usize::from(shape.role == Role::Kmalloc) };
-        let pool = pool::DMA_POOL * usize::from(dma) + pool::DEBUG_POOL * usize::from(debugged);
+        let pool = lists::DMA_POOL * usize::from(dma) + lists::DEBUG_POOL * usize::from(debugged);
         (before + size <= P::PAGE_SIZE << MAX_ORDER)
             .then(|| (Cache { header, pool, live: 0.into(), pages: 0.into() }, size))
     }
 
     #[inline(always)]
     fn try_alloc<P: Platform>(cache: &KmemCache<P, Self>, size: usize, align: usize) -> Option<usize> {
+        cache.alloc_from_first_page(size, align)
+    }
+
+    #[inline(always)]
+    fn refill<P: Platform>(cache: &KmemCache<P, Self>, size: usize, align: usize, _: AllocFlags) -> Option<usize> {
         cache.alloc_from::<false>(size, align, Source { node: cache.heap.local_node(), reserve: false })
     }
 
@@ -154,7 +164,7 @@ impl Ops for Slob {
         let lengths: [_; 4] = cache
             .heap
             .locked(&cache.heap.backend, |lists| core::array::from_fn(|n| lists.by_tag[cache.backend.pool + n].len()));
-        pool::LIST_NAMES.iter().zip(lengths).try_for_each(|(name, length)| write!(f, " pages_{name}={length}"))
+        lists::LIST_NAMES.iter().zip(lengths).try_for_each(|(name, length)| write!(f, " pages_{name}={length}"))
     }
 
     fn describe_slab<P: Platform>(cache: &KmemCache<P, Self>, f: &mut fmt::Formatter) -> fmt::Result {

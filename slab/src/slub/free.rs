@@ -43,7 +43,7 @@ impl<P: Platform> KmemCache<P, Slub> {
                 true => Event::FreeHit { cpu: cpu.id(), stock: "free list" },
                 false => Event::FreeMiss { cpu: cpu.id(), why: "is not allocating from this slab" },
             });
-            if self.heap.home(cpu) != slab.node() {
+            if !self.heap.is_local(cpu, slab) {
                 self.note(Event::RemoteFree { node: slab.node() });
             }
             Ok(pushed)
@@ -149,7 +149,7 @@ impl<P: Platform> KmemCache<P, Slub> {
 
     #[inline(always)]
     fn may_freeze(&self, cpu: Cpu<P>, slab: &Page) -> bool {
-        !slab.reserve.load(Acquire) && (self.heap.topology().nodes == 1 || self.heap.home(cpu) == slab.node())
+        !slab.reserve.load(Acquire) && self.heap.is_local(cpu, slab)
     }
 
     #[doc(alias = "flush_all")]

@@ -113,7 +113,7 @@ impl Ops for Slub {
     }
 
     #[inline(always)]
-    fn refill<P: Platform>(cache: &KmemCache<P, Self>, _: AllocFlags) -> Option<usize> {
+    fn refill<P: Platform>(cache: &KmemCache<P, Self>, _: usize, _: usize, _: AllocFlags) -> Option<usize> {
         let found = cache.heap.masked(
             #[inline(always)]
             |cpu| cache.alloc_on_cpu::<false>(cpu),

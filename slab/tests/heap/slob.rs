@@ -1,5 +1,7 @@
 //! What is SLOB's alone.
 
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -99,4 +101,92 @@ fn alignment_above_a_page_is_of_the_address_not_of_the_offset() {
     assert!(objects.iter().all(|object| object.addr().get() % 8192 == 0));
     aligned.give(objects);
     small.give(rest);
+}
+
+/// First fit with no short cuts: it looks at every page of a list, and at every hole of a page.
+#[derive(Default)]
+struct PlainSearch {
+    lists: [VecDeque<usize>; 3],
+    /// Each page's free bytes, in address order.
+    holes: HashMap<usize, Vec<Range<usize>>>,
+}
+
+impl PlainSearch {
+    fn bytes(size: usize) -> usize {
+        (8 + size).next_multiple_of(8)
+    }
+
+    fn list(&mut self, size: usize) -> &mut VecDeque<usize> {
+        &mut self.lists[[256, 1024].partition_point(|&limit| limit <= Self::bytes(size))]
+    }
+
+    /// Where kmalloc puts a block, if it takes `new_page` when it needs one.
+    fn alloc(&mut self, size: usize, new_page: usize) -> usize {
+        let align = if size.is_power_of_two() { size } else { 1 };
+        let block_in = |hole: &Range<usize>| {
+            let start = (hole.start + 8).next_multiple_of(align) - 8;
+            Some(start..start + Self::bytes(size)).filter(|block| block.end <= hole.end)
+        };
+        let mut list = std::mem::take(self.list(size));
+        match list.iter().position(|page| self.holes[page].iter().any(|hole| block_in(hole).is_some())) {
+            Some(skipped) => list.rotate_left(skipped),
+            None => {
+                let whole = new_page..new_page + 4096;
+                assert_eq!(self.holes.insert(new_page, vec![whole]), None, "a page with no room was used");
+                list.push_front(new_page);
+            }
+        }
+        let holes = self.holes.get_mut(&list[0]).unwrap();
+        let (n, block) = holes.iter().enumerate().find_map(|(n, hole)| Some((n, block_in(hole)?))).unwrap();
+        let left = [holes[n].start..block.start, block.end..holes[n].end];
+        holes.splice(n..=n, left.into_iter().filter(|hole| !hole.is_empty()));
+        if holes.is_empty() {
+            list.pop_front();
+        }
+        *self.list(size) = list;
+        block.start + 8
+    }
+
+    fn free(&mut self, address: usize, size: usize) {
+        let page = address / 4096 * 4096;
+        if self.holes[&page].is_empty() {
+            self.list(size).push_front(page);
+        }
+        let holes = self.holes.get_mut(&page).unwrap();
+        holes.push(address - 8..address - 8 + Self::bytes(size));
+        holes.sort_by_key(|hole| hole.start);
+        holes.dedup_by(|next, hole| (hole.end == next.start).then(|| hole.end = next.end).is_some());
+        if holes[0].len() == 4096 {
+            self.holes.remove(&page);
+            self.lists.iter_mut().for_each(|list| list.retain(|&other| other != page));
+        }
+    }
+}
+
+#[test]
+fn every_block_is_where_a_search_of_every_page_would_put_it() {
+    // Without a hook the fast path is tried first, and with one it is not.
+    for statistics in [false, true] {
+        let heap = Plan::with(|config| config.statistics = statistics).boot::<Slob>();
+        let (mut plain, mut live, mut x) = (PlainSearch::default(), Vec::new(), 1u64);
+        let mut below = |bound: usize| {
+            x = x.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            (x >> 33) as usize % bound
+        };
+        for step in 0..40_000 {
+            // The heap grows and shrinks by turns.
+            if live.is_empty() || below(100) < [80, 45][step / 2000 % 2] {
+                let size = if below(3) == 0 { 8 << below(9) } else { [24, 120, 184, 600, 1100][below(5)] + below(9) };
+                let block = heap.kmalloc(size, KERNEL).unwrap();
+                assert_eq!(block.addr().get(), plain.alloc(size, block.addr().get() / 4096 * 4096), "step {step}");
+                live.push((block, size));
+            } else {
+                let (block, size) = live.swap_remove(below(live.len()));
+                heap.kfree(block);
+                plain.free(block.addr().get(), size);
+            }
+        }
+        assert_eq!((heap.pages(), heap.validate()), (plain.holes.len(), Ok(0)));
+        live.into_iter().for_each(|(block, _)| heap.kfree(block));
+    }
 }
