@@ -10,10 +10,10 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Instant;
 
-use flagstone_slab::{Slab, Slob, Slub};
+use flagstone_slab::{Backend, Slab, Slob, Slub};
 
-const STEPS: usize = 4_000_000;
-const ROUNDS: usize = 7;
+const STEPS: usize = 1_000_000;
+const ROUNDS: usize = 21;
 
 fn layout(size: usize) -> Layout {
     Layout::from_size_align(size, 8).expect("the size is small")
@@ -75,45 +75,66 @@ fn rate(threads: usize, pairs: usize, work: impl Fn(usize) + Sync) -> f64 {
     pairs as f64 / start.elapsed().as_secs_f64() / 1e6
 }
 
-type Measure<'a> = Box<dyn Fn() -> [f64; 3] + 'a>;
+/// A row of the table.
+struct Subject {
+    name: &'static str,
+    /// Runs `churn` as one of the two threads.
+    churn: Box<dyn Fn(usize) + Sync>,
+    /// Runs `pass` likewise, if the threads share a heap.
+    pass: Option<Box<dyn Fn(usize) + Sync>>,
+}
 
-fn measure(heap: &(impl GlobalAlloc + Sync)) -> Measure<'_> {
-    let ring: Vec<_> = (0..1024).map(|_| AtomicPtr::default()).collect();
-    Box::new(move || {
-        [
-            rate(1, STEPS, |_| churn(heap)),
-            rate(2, 2 * STEPS, |_| churn(heap)),
-            rate(2, STEPS, |thread| pass(heap, &ring, thread)),
-        ]
-    })
+impl Subject {
+    fn shared(name: &'static str, heap: &'static (impl GlobalAlloc + Sync)) -> Self {
+        let ring: Vec<_> = (0..1024).map(|_| AtomicPtr::default()).collect();
+        let pass = Box::new(move |thread| pass(heap, &ring, thread));
+        Self { name, churn: Box::new(|_| churn(heap)), pass: Some(pass) }
+    }
+
+    /// With a heap for each thread nothing is shared, so this shows what the machine allows.
+    fn apart<B: Backend>(name: &'static str) -> Self {
+        let heaps = [threads::heap::<B>(), threads::heap::<B>()];
+        Self { name, churn: Box::new(move |thread| churn(heaps[thread])), pass: None }
+    }
+}
+
+fn median(figures: impl Iterator<Item = f64>) -> f64 {
+    let mut figures: Vec<_> = figures.collect();
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
 }
 
 fn main() {
-    let talc = talc::TalcLock::<spin::mutex::SpinMutex<()>, _>::new(talc::source::Manual);
+    let talc = Box::leak(Box::new(talc::TalcLock::<spin::mutex::SpinMutex<()>, _>::new(talc::source::Manual)));
     let memory = vec![0u8; 128 << 20].leak();
     // SAFETY: the memory is leaked.
     unsafe { talc.lock().claim(memory.as_mut_ptr(), memory.len()) }.expect("it is large enough");
     let subjects = [
-        ("slab", measure(threads::heap::<Slab>())),
-        ("slub", measure(threads::heap::<Slub>())),
-        ("slob", measure(threads::heap::<Slob>())),
-        ("talc", measure(&talc)),
-        ("mimalloc", measure(&mimalloc::MiMalloc)),
-        ("system", measure(&System)),
+        Subject::shared("talc", talc),
+        Subject::shared("mimalloc", &mimalloc::MiMalloc),
+        Subject::shared("system", &System),
+        Subject::shared("slab", threads::heap::<Slab>()),
+        Subject::shared("slub", threads::heap::<Slub>()),
+        Subject::shared("slob", threads::heap::<Slob>()),
+        Subject::apart::<Slab>("slab apart"),
+        Subject::apart::<Slub>("slub apart"),
     ];
-    // The rounds take turns, so that a busy spell on the machine is not one allocator's alone.
-    let rounds: Vec<_> = (0..ROUNDS).map(|_| subjects.each_ref().map(|(_, measure)| measure())).collect();
-    let median = |subject: usize, column: usize| {
-        let mut rates: Vec<_> = rounds.iter().map(|round| round[subject][column]).collect();
-        rates.sort_by(f64::total_cmp);
-        rates[ROUNDS / 2]
-    };
-    println!("Millions of allocations and frees a second: the median of {ROUNDS} rounds");
-    let heading = ["churn 1", "churn 2", "passed", "2 / 1", "2 / talc", "2 / mimalloc"];
-    println!("{:<10}{}", "", heading.map(|column| format!("{column:>14}")).concat());
-    for (subject, (name, _)) in subjects.iter().enumerate() {
-        let [one, two, passed] = [0, 1, 2].map(|column| median(subject, column));
-        let row = [one, two, passed, two / one, two / median(3, 1), two / median(4, 1)];
-        println!("{name:<10}{}", row.map(|figure| format!("{figure:>14.2}")).concat());
+    // The subjects take turns, and ratios are taken within a round, so that a busy spell on the
+    // machine is not one allocator's alone.
+    let churn = |subject: &Subject| [1, 2].map(|threads| rate(threads, threads * STEPS, &subject.churn));
+    let rounds: Vec<_> = (0..ROUNDS).map(|_| subjects.each_ref().map(churn)).collect();
+
+    println!("Millions of allocations and frees a second, and ratios: the medians of {ROUNDS} rounds");
+    let heading = ["churn 1", "churn 2", "2 / 1", "2 / talc", "2 / mimalloc", "passed"];
+    println!("{:<12}{}", "", heading.map(|column| format!("{column:>14}")).concat());
+    for (row, subject) in subjects.iter().enumerate() {
+        let figures = |round: &[[f64; 2]]| {
+            let ([one, two], [_, talc], [_, mimalloc]) = (round[row], round[0], round[1]);
+            [one, two, two / one, two / talc, two / mimalloc]
+        };
+        let churned = (0..5).map(|column| median(rounds.iter().map(|round| figures(round)[column])));
+        let passed = subject.pass.iter().map(|pass| median((0..ROUNDS).map(|_| rate(2, STEPS, pass))));
+        let cells: String = churned.chain(passed).map(|figure| format!("{figure:>14.2}")).collect();
+        println!("{:<12}{cells}", subject.name);
     }
 }
