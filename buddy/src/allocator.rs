@@ -10,25 +10,12 @@ use spin::relax::Spin;
 use spin::{Once, RelaxStrategy};
 
 use crate::zone::{ZONES, ZoneId, ZoneState};
-use crate::{CpuPages, Error, MAX_ORDER, Page, Region, State, Zone, ZoneInfo};
+use crate::{CpuPages, Error, MAX_ORDER, Page, Region, Request, State, ZoneInfo};
 
 /// The frames in a block of the top order.
 const TOP: usize = 1 << MAX_ORDER;
 
 type Found = Option<&'static Page>;
-
-/// Where an allocation may come from. The default is any zone of node 0, above the reserve.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Request {
-    /// The only node to try. To fall back on others, ask again in order of distance.
-    pub node: usize,
-    /// The highest zone that will do.
-    pub zone: Zone,
-    /// Whether the reserve may be used.
-    pub reserve: bool,
-    /// The calling CPU, whose list then serves single pages.
-    pub cpu: Option<usize>,
-}
 
 /// A page allocator. `R` is what a CPU does while it waits for a lock.
 pub struct Buddy<R: 'static = Spin> {

@@ -15,7 +15,7 @@
 //! BUDDY.add(region)?;
 //! BUDDY.release(0x4_0100..0x4_0400)?; // the first 256 frames stay reserved
 //!
-//! let block = BUDDY.alloc(3, Request::default())?;
+//! let block = BUDDY.alloc(3, Request::new())?;
 //! assert_eq!(block.frame() % 8, 0);
 //! assert_eq!(BUDDY.free_pages(), 768 - 8);
 //! // SAFETY: the block came from this allocator and is no longer in use.
@@ -44,6 +44,7 @@
 //! masks interrupts: if a handler allocates, mask interrupts around every call.
 
 #![no_std]
+#![deny(unreachable_pub, unnameable_types)]
 
 mod allocator;
 mod error;
@@ -52,13 +53,15 @@ mod list;
 mod page;
 mod per_cpu;
 mod region;
+mod request;
 mod zone;
 
-pub use allocator::{Buddy, Request};
+pub use allocator::Buddy;
 pub use error::Error;
 pub use page::{Page, State};
 pub use per_cpu::CpuPages;
 pub use region::Region;
+pub use request::Request;
 /// What a CPU does while it waits for a lock, and the default for that: both are the `spin` crate's.
 pub use spin::{RelaxStrategy, relax::Spin};
 pub use zone::{Zone, ZoneInfo};

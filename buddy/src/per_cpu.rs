@@ -1,7 +1,7 @@
 //! Single pages that one CPU keeps at hand, so that it seldom needs a zone's lock.
 
-use core::iter;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::{iter, ptr};
 
 use spin::RelaxStrategy;
 use spin::mutex::SpinMutex;
@@ -54,10 +54,10 @@ fn below(page: &Page) -> *mut Link {
     page.links().cast()
 }
 
-/// How many descriptors further on in memory `to` is.
+/// Whether `page` is the descriptor that lies `distance` further on in memory than `from`.
 #[inline(always)]
-fn distance(from: &Page, to: &Page) -> isize {
-    core::ptr::from_ref(to).addr().wrapping_sub(core::ptr::from_ref(from).addr()) as isize >> size_of::<Page>().ilog2()
+fn lies_at(page: &Page, from: &Page, distance: isize) -> bool {
+    ptr::eq(page, ptr::from_ref(from).wrapping_offset(distance))
 }
 
 impl<R: RelaxStrategy> HotList<R> {
@@ -115,11 +115,13 @@ impl<R: RelaxStrategy> HotList<R> {
             // Pages that were freed together are often neighbours, and merge sooner as a run.
             while let Some(mut first) = next {
                 let mut len = 0;
-                while let Some(page) =
-                    next.filter(|&page| len == 0 || distance(first, page) == -1 || distance(first, page) == len)
-                {
-                    (first, len, next) =
-                        (if distance(first, page) < 0 { page } else { first }, len + 1, below(page).read());
+                while let Some(page) = next {
+                    if lies_at(page, first, -1) {
+                        first = page;
+                    } else if !lies_at(page, first, len) {
+                        break;
+                    }
+                    (len, next) = (len + 1, below(page).read());
                     page.set(State::Inside);
                 }
                 area.put_run(first, len as usize);

@@ -42,8 +42,7 @@ impl Region {
         Ok(Self { first, pages, zone, next: Once::new() })
     }
 
-    /// The region's frame numbers.
-    pub fn frames(&self) -> Range<usize> {
+    pub(crate) fn frames(&self) -> Range<usize> {
         self.first..self.first + self.pages.len()
     }
 

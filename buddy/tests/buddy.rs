@@ -7,7 +7,7 @@ use flagstone_buddy::{Buddy, CpuPages, Error, MAX_ORDER, Page, Region, Request, 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-const ANY: Request = Request { node: 0, zone: Zone::Normal, reserve: false, cpu: None };
+const ANY: Request = Request::new();
 
 fn region(frames: Range<usize>, node: usize, zone: Zone) -> Result<&'static mut Region, Error> {
     let descriptors = Box::leak(Box::new_uninit_slice(frames.len()));
@@ -97,8 +97,8 @@ fn nothing_merges_across_the_edge_of_a_zone_or_node() {
     assert_eq!(buddy.alloc(3, ANY).unwrap_err(), Error::OutOfMemory);
     let zones = [(); 2].map(|()| buddy.alloc(2, ANY).unwrap().zone());
     assert_eq!(zones, [Zone::Normal, Zone::Dma]);
-    let on_node_1 = Request { node: 1, ..ANY };
-    assert!(buddy.alloc(0, Request { zone: Zone::Dma, ..on_node_1 }).is_err());
+    let on_node_1 = ANY.node(1);
+    assert!(buddy.alloc(0, on_node_1.zone(Zone::Dma)).is_err());
     assert_eq!(buddy.alloc(3, on_node_1).unwrap().node(), 1);
 }
 
@@ -113,7 +113,7 @@ fn bad_requests_name_their_cause_and_change_nothing() {
     assert_eq!(buddy.release(31..40), Err(Error::NotReserved(31)));
     assert_eq!(buddy.release(32..41), Err(Error::NotReserved(40)));
     assert_eq!(buddy.alloc(11, ANY).unwrap_err(), Error::BadOrder(11));
-    assert_eq!(buddy.alloc(0, Request { node: 8, ..ANY }).unwrap_err(), Error::BadNode(8));
+    assert_eq!(buddy.alloc(0, ANY.node(8)).unwrap_err(), Error::BadNode(8));
     assert_eq!(buddy.alloc_run(0, 1, ANY).unwrap_err(), Error::BadRange);
     assert_eq!(buddy.alloc_run(usize::MAX, 1, ANY).unwrap_err(), Error::OutOfMemory);
     assert_eq!(buddy.set_cpus(&mut []), Err(Error::CpusAlreadySet));
@@ -124,24 +124,23 @@ fn bad_requests_name_their_cause_and_change_nothing() {
 #[test]
 fn a_cpu_gets_its_last_page_back_and_others_can_still_have_it() {
     let buddy = buddy_of(0..8);
-    let on_cpu = |cpu| Request { cpu: Some(cpu), ..ANY };
-    let page = buddy.alloc(0, on_cpu(1)).unwrap();
+    let page = buddy.alloc(0, ANY.cpu(1)).unwrap();
     free(&buddy, page, Some(1)).unwrap();
     assert_eq!((page.state(), buddy.free_pages()), (State::PerCpu, 8));
     assert_eq!(free(&buddy, page, Some(1)), Err(Error::NotAllocated(page.frame())));
-    assert_eq!(buddy.alloc(0, on_cpu(1)).unwrap().frame(), page.frame());
+    assert_eq!(buddy.alloc(0, ANY.cpu(1)).unwrap().frame(), page.frame());
     free(&buddy, page, Some(1)).unwrap();
-    assert_eq!(buddy.alloc(3, on_cpu(0)).unwrap().frame(), 0);
+    assert_eq!(buddy.alloc(3, ANY.cpu(0)).unwrap().frame(), 0);
 }
 
 #[test]
 fn the_reserve_serves_only_those_who_may_use_it_and_is_mended_first() {
     let buddy = buddy_of(0..64);
     buddy.set_reserve(10);
-    let ordinary = Request { cpu: Some(0), ..ANY };
+    let ordinary = ANY.cpu(0);
     let mut pages = take_all(&buddy, ordinary);
     assert_eq!(pages.len(), 54);
-    assert_eq!(take_all(&buddy, Request { reserve: true, ..ordinary }).len(), 10);
+    assert_eq!(take_all(&buddy, ordinary.reserve(true)).len(), 10);
     pages.drain(..11).for_each(|page| free(&buddy, page, Some(0)).unwrap());
     assert_eq!(take_all(&buddy, ordinary).len(), 1);
 }
@@ -173,12 +172,11 @@ fn validate_notices_a_write_to_a_free_descriptor() {
 fn threads_lose_no_page() {
     let buddy = buddy_of(0..16384);
     std::thread::scope(|scope| {
-        for cpu in (0..4).map(Some) {
+        for cpu in 0..4 {
             let buddy = &buddy;
             scope.spawn(move || {
                 for round in 0..200 {
-                    let blocks: Vec<_> =
-                        (0..100).map(|n| buddy.alloc(n % 3, Request { cpu, ..ANY }).unwrap()).collect();
+                    let blocks: Vec<_> = (0..100).map(|n| buddy.alloc(n % 3, ANY.cpu(cpu)).unwrap()).collect();
                     blocks.into_iter().for_each(|block| free(buddy, block, Some(round % 4)).unwrap());
                 }
             });
@@ -209,7 +207,7 @@ proptest! {
             let order = if pick % 2 == 0 { 0 } else { order };
             let frames = |start: usize| start..start + (1 << order);
             if allocate || held.is_empty() {
-                if let Ok(block) = buddy.alloc(order, Request { cpu: Some(cpu), ..ANY }) {
+                if let Ok(block) = buddy.alloc(order, ANY.cpu(cpu)) {
                     prop_assert_eq!(block.frame() % (1 << order), 0);
                     prop_assert!(frames(block.frame()).all(|frame| model.remove(&frame)));
                     held.push((block, frames(block.frame())));
@@ -236,7 +234,7 @@ fn a_cpu_takes_pages_a_batch_at_a_time_and_keeps_at_most_four_batches() {
     // One page of a batch for every 4,096 of the zone.
     let (buddy, batch) = (buddy_of(0..8 * 4096), 8);
     let parked = || (0..8 * 4096).filter(|&frame| buddy.page(frame).unwrap().state() == State::PerCpu).count();
-    let request = Request { cpu: Some(0), ..ANY };
+    let request = ANY.cpu(0);
     let mut pages = vec![buddy.alloc(0, request).unwrap()];
     assert_eq!(parked(), batch - 1);
     pages.extend((1..5 * batch).map(|_| buddy.alloc(0, request).unwrap()));

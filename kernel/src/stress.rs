@@ -148,7 +148,7 @@ impl Shared {
                 let spec = Spec::new("stress-brief", SIZES[source] + 8 * dice.below(2));
                 if let Some(brief) = self.fine(HEAP.create(spec)) {
                     self.bulk(dice, &brief, source);
-                    self.fine(brief.destroy().map_err(|(_, error)| error));
+                    self.fine(brief.destroy());
                 }
             }
         }

@@ -8,11 +8,12 @@ use core::ptr::NonNull;
 use crate::address::{at, pointer};
 use crate::cache::hook;
 use crate::debug::Origin;
+use crate::event::Event;
 use crate::sync::Relaxed;
-use crate::{AllocError, AllocFlags, Backend, Event, KmemCache, Platform};
+use crate::{AllocError, AllocFlags, Backend, KmemCache, Platform};
 
 /// An allocation, as it goes down the slow path.
-pub struct Request {
+pub(crate) struct Request {
     pub(crate) size: usize,
     pub(crate) align: usize,
     pub(crate) flags: AllocFlags,
@@ -138,13 +139,21 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         flags.are_plain() && !self.has(!B::FREE_HOOKS)
     }
 
+    /// The fast path. Callers' flags are mostly constants, so only those who ask for zeros pay.
     #[inline(always)]
     pub(crate) fn try_alloc(&self, size: usize, align: usize, flags: AllocFlags) -> Option<NonNull<u8>> {
-        if !self.may_take(flags) {
+        let zero = flags.contains(AllocFlags::ZERO);
+        if !self.may_take(flags - AllocFlags::ZERO) || zero && self.ctor.is_some() {
             return None;
         }
-        // SAFETY: a slot's address is not 0.
-        B::try_alloc(self, size, align).map(|slot| unsafe { pointer(slot) })
+        let slot = B::try_alloc(self, size, align)?;
+        // SAFETY: the slot is ours, and its address is not 0. Without hooks, it is the object.
+        unsafe {
+            if zero {
+                at::<u8>(slot).write_bytes(0, B::measure(self, slot).1);
+            }
+            Some(pointer(slot))
+        }
     }
 
     #[inline(always)]

@@ -34,7 +34,7 @@ const WINDOW: u64 = 1 << 51;
 /// fn main() -> Result<(), flagstone_slab::Error> {
 ///     let squares: Vec<u64> = (0..1000).map(|n| n * n).collect();
 ///     let points = TypedCache::new(ARENA.heap()?, "point", CacheFlags::empty())?;
-///     let point = points.alloc((squares[3], squares[4]), AllocFlags::KERNEL).map_err(|(_, error)| error)?;
+///     let point = points.alloc((squares[3], squares[4]), AllocFlags::KERNEL)?;
 ///     assert_eq!(*point, (9, 16));
 ///     Ok(())
 /// }

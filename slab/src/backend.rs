@@ -16,7 +16,15 @@ use crate::sync::{Cpu, Relaxed};
 use crate::{AllocFlags, BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, Place, Platform, Tunables};
 
 /// One of the three allocators: [`Slab`](crate::Slab), [`Slub`](crate::Slub) or
-/// [`Slob`](crate::Slob). It cannot be implemented elsewhere.
+/// [`Slob`](crate::Slob). It cannot be implemented elsewhere, and its workings are private:
+///
+/// ```compile_fail,E0624
+/// # use flagstone_slab::*;
+/// fn past_the_checks<P: Platform, B: Backend>(cache: &KmemCache<P, B>) {
+///     B::try_alloc(cache, 8, 8);
+/// }
+/// ```
+#[expect(private_bounds, reason = "that is what keeps them private")]
 pub trait Backend: Ops {
     /// `slab`, `slub` or `slob`.
     const NAME: &'static str = Self::KEY;
@@ -26,7 +34,7 @@ impl<T: Ops> Backend for T {}
 
 /// What a cache's slots must be.
 #[derive(Clone, Copy)]
-pub struct Shape {
+pub(crate) struct Shape {
     pub(crate) size: usize,
     pub(crate) align: usize,
     /// Whether a free slot's bytes must be left alone, as with a constructor or debugging.
@@ -37,14 +45,14 @@ pub struct Shape {
 
 /// Damage to a back end's own structures.
 #[derive(Clone, Copy)]
-pub struct Fault {
+pub(crate) struct Fault {
     pub(crate) address: usize,
     pub(crate) what: &'static str,
 }
 
 /// A slab, as [`Ops::visit_slabs`] shows it.
 #[derive(Clone, Copy)]
-pub struct SlabView {
+pub(crate) struct SlabView {
     pub(crate) page: &'static Page,
     /// What the list that it is on is called.
     pub(crate) list: &'static str,
@@ -55,17 +63,19 @@ pub struct SlabView {
 }
 
 /// Is shown things, on any CPU and with the lock that guards them held.
-pub type Visitor<'a, P, T> = &'a mut (dyn FnMut(Cpu<P>, T) + Send);
+pub(crate) type Visitor<'a, P, T> = &'a mut (dyn FnMut(Cpu<P>, T) + Send);
 
 /// A free slot or block, as [`Ops::visit_free`] shows it.
-pub type FreeView = (Place, Range<usize>);
+pub(crate) type FreeView = (Place, Range<usize>);
 
 /// Static memory for the caches that exist before there is a cache to take them from.
 #[repr(align(256))]
-pub struct BootArea<const BYTES: usize>(pub(crate) [u8; BYTES]);
+pub(crate) struct BootArea<const BYTES: usize> {
+    _bytes: [u8; BYTES],
+}
 
 /// The operations of a back end.
-pub trait Ops: Sized + 'static {
+pub(crate) trait Ops: Sized + 'static {
     /// The name in `key=value` words.
     const KEY: &'static str;
     /// The name in messages.

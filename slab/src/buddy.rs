@@ -65,7 +65,7 @@ fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull<u8>> {
 
 #[inline(always)]
 fn translate(PageRequest { cpu, node, dma, reserve }: PageRequest) -> Request {
-    Request { node, zone: if dma { Zone::Dma } else { Zone::Normal }, reserve, cpu: Some(cpu) }
+    Request::new().node(node).zone(if dma { Zone::Dma } else { Zone::Normal }).reserve(reserve).cpu(cpu)
 }
 
 // SAFETY: buddy's blocks are exclusive and aligned by frame number, which `base` preserves. Its

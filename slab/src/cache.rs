@@ -35,7 +35,7 @@ pub(crate) mod hook {
 
 /// What a cache is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
+pub(crate) enum Role {
     /// It holds descriptors, and so must start with static nodes.
     Descriptors,
     /// It holds node structures, and so must too.
@@ -186,6 +186,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub(crate) unsafe fn settle(mut self, address: usize) -> Result<&'static Self, Error> {
         let heap = self.heap;
         let cpus = address + Self::CPUS_AT;
+        debug_assert!((cpus | Self::CPU_STRIDE).is_multiple_of(P::CACHE_LINE), "two CPUs would share a cache line");
         self.nodes = cpus + heap.topology().cpus * Self::CPU_STRIDE;
         // SAFETY: all of these lie inside the footprint, and are aligned.
         let cache: &'static Self = unsafe {

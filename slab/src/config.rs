@@ -3,7 +3,7 @@
 use core::fmt;
 use core::time::Duration;
 
-use crate::{CacheFlags, Event, Report};
+use crate::{CacheFlags, Report, Step};
 
 /// A heap's settings. Start from [`Config::new`], and change the fields that you need.
 #[derive(Clone, Copy)]
@@ -37,7 +37,7 @@ pub struct Config {
     pub debug_caches: &'static str,
     /// Whether each step of the bootstrap goes to the `log` crate.
     pub log_bootstrap: bool,
-    /// Who is told of bugs and events. By default, bugs go to the `log` crate.
+    /// Who is told of bugs and steps. By default, bugs go to the `log` crate.
     pub observer: &'static dyn Observer,
 }
 
@@ -84,7 +84,7 @@ pub trait Observer: Sync {
     }
 
     /// A step of an allocation or free, while [tracing](crate::Heap::set_tracing) is on.
-    fn event(&self, _event: Event) {}
+    fn step(&self, _step: Step) {}
 
     /// The time since boot, for the records of debugged objects and to space out warnings.
     fn now(&self) -> Duration {

@@ -1,5 +1,7 @@
 //! Why a request was refused.
 
+use core::fmt;
+
 /// Why an allocation failed. Nothing is lost when one does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -88,4 +90,32 @@ pub enum Error {
     /// The allocator, named first, lacks the feature.
     #[error("{0} has no {1}")]
     Unsupported(&'static str, &'static str),
+}
+
+/// An error, with the value that the request would have consumed. `?` keeps only the error.
+#[derive(thiserror::Error)]
+#[error("{error}")]
+pub struct Refused<T, E = AllocError> {
+    /// The value, which is the caller's again.
+    pub value: T,
+    /// Why the request was refused.
+    pub error: E,
+}
+
+impl<T, E: fmt::Debug> fmt::Debug for Refused<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Refused").field("error", &self.error).finish_non_exhaustive()
+    }
+}
+
+impl<T> From<Refused<T>> for AllocError {
+    fn from(refused: Refused<T>) -> Self {
+        refused.error
+    }
+}
+
+impl<T, E: Into<Error>> From<Refused<T, E>> for Error {
+    fn from(refused: Refused<T, E>) -> Self {
+        refused.error.into()
+    }
 }

@@ -5,11 +5,13 @@ use core::fmt;
 use crate::cache::hook;
 use crate::{Backend, Heap, KmemCache, Platform};
 
-/// One step of an allocation or a free. It displays as a short phrase.
+/// One step of an allocation or a free. It displays as a short phrase, such as `cpu0 array hit`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's doc names its fields")]
-pub enum Event {
+pub struct Step(Event);
+
+/// What a back end tells of its work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
     /// The object came from `cpu`'s own stock, which is called `stock`.
     AllocHit { cpu: usize, stock: &'static str },
     /// `cpu`'s own `stock` was empty.
@@ -19,7 +21,7 @@ pub enum Event {
     /// `cpu`'s own stock could not take the object, for the reason `why`.
     FreeMiss { cpu: usize, why: &'static str },
     /// A place had nothing to give, or a slab changed state, as the phrase says.
-    Step(&'static str),
+    Phrase(&'static str),
     /// `count` objects came out of the node's shared array.
     FromShared { count: usize },
     /// `count` objects went into the node's shared array.
@@ -54,48 +56,47 @@ pub enum Event {
     Released,
     /// A large request took `pages` pages, or gave them back, with no slab between.
     Large { pages: usize },
-    /// An allocation has succeeded.
-    Allocated,
     /// An allocation has failed.
     Failed,
-    /// A free has finished.
+    /// An allocation has succeeded. This is counted, but is not a step.
+    Allocated,
+    /// A free has finished. Likewise.
     Freed,
 }
 
-impl fmt::Display for Event {
+impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let s = |count: usize| if count == 1 { "" } else { "s" };
-        match *self {
-            Self::AllocHit { cpu, stock } => write!(f, "cpu{cpu} {stock} hit"),
-            Self::AllocMiss { cpu, stock } => write!(f, "cpu{cpu} {stock} empty"),
-            Self::FreeHit { cpu, stock } => write!(f, "pushed on cpu{cpu} {stock}"),
-            Self::FreeMiss { cpu, why } => write!(f, "cpu{cpu} {why}"),
-            Self::Step(phrase) => f.write_str(phrase),
-            Self::FromShared { count } => write!(f, "moved {count} object{} from the shared array", s(count)),
-            Self::ToShared { count } => write!(f, "moved {count} object{} to the shared array", s(count)),
-            Self::FromSlabs { count } => write!(f, "moved {count} object{}", s(count)),
-            Self::ToSlabs { count, .. } => write!(f, "returned {count} object{} to slabs", s(count)),
-            Self::RemoteAlloc { node } => write!(f, "took one object from node {node}"),
-            Self::RemoteFree { node } => write!(f, "object belongs to node {node}"),
-            Self::AlienOverflow { node } => write!(f, "alien array for node {node} full"),
-            Self::TookFreeList { count } => write!(f, "took its {count} free object{}", s(count)),
-            Self::Unfroze { count } => write!(f, "moved {count} partial slab{} to the node", s(count)),
-            Self::FirstFit { list, skipped: 0 } => write!(f, "fitted in the first {list} page"),
-            Self::FirstFit { list, skipped } => write!(f, "fitted after {skipped} {list} page{}", s(skipped)),
-            Self::NoFit => f.write_str("no page has the room"),
-            Self::Emptied => f.write_str("that emptied the page"),
-            Self::Coalesced { neighbours: 0 } => f.write_str("put a block on its page's free list"),
-            Self::Coalesced { neighbours } => write!(f, "joined {neighbours} free neighbour{}", s(neighbours)),
-            Self::Grew { order, colour: Some(colour), .. } => {
+        match self.0 {
+            Event::AllocHit { cpu, stock } => write!(f, "cpu{cpu} {stock} hit"),
+            Event::AllocMiss { cpu, stock } => write!(f, "cpu{cpu} {stock} empty"),
+            Event::FreeHit { cpu, stock } => write!(f, "pushed on cpu{cpu} {stock}"),
+            Event::FreeMiss { cpu, why } => write!(f, "cpu{cpu} {why}"),
+            Event::Phrase(phrase) => f.write_str(phrase),
+            Event::FromShared { count } => write!(f, "moved {count} object{} from the shared array", s(count)),
+            Event::ToShared { count } => write!(f, "moved {count} object{} to the shared array", s(count)),
+            Event::FromSlabs { count } => write!(f, "moved {count} object{}", s(count)),
+            Event::ToSlabs { count, .. } => write!(f, "returned {count} object{} to slabs", s(count)),
+            Event::RemoteAlloc { node } => write!(f, "took one object from node {node}"),
+            Event::RemoteFree { node } => write!(f, "object belongs to node {node}"),
+            Event::AlienOverflow { node } => write!(f, "alien array for node {node} full"),
+            Event::TookFreeList { count } => write!(f, "took its {count} free object{}", s(count)),
+            Event::Unfroze { count } => write!(f, "moved {count} partial slab{} to the node", s(count)),
+            Event::FirstFit { list, skipped: 0 } => write!(f, "fitted in the first {list} page"),
+            Event::FirstFit { list, skipped } => write!(f, "fitted after {skipped} {list} page{}", s(skipped)),
+            Event::NoFit => f.write_str("no page has the room"),
+            Event::Emptied => f.write_str("that emptied the page"),
+            Event::Coalesced { neighbours: 0 } => f.write_str("put a block on its page's free list"),
+            Event::Coalesced { neighbours } => write!(f, "joined {neighbours} free neighbour{}", s(neighbours)),
+            Event::Grew { order, colour: Some(colour), .. } => {
                 write!(f, "grew a slab of order {order} at colour {colour}")
             }
-            Self::Grew { order, .. } => write!(f, "grew a slab of order {order}"),
-            Self::NoPages { order, node } => write!(f, "no pages of order {order} on node {node}"),
-            Self::Released => f.write_str("released a slab"),
-            Self::Large { pages } => write!(f, "{pages} page{}, straight through the page allocator", s(pages)),
-            Self::Allocated => f.write_str("allocated"),
-            Self::Failed => f.write_str("failed"),
-            Self::Freed => f.write_str("freed"),
+            Event::Grew { order, .. } => write!(f, "grew a slab of order {order}"),
+            Event::NoPages { order, node } => write!(f, "no pages of order {order} on node {node}"),
+            Event::Released => f.write_str("released a slab"),
+            Event::Large { pages } => write!(f, "{pages} page{}, straight through the page allocator", s(pages)),
+            Event::Failed => f.write_str("failed"),
+            Event::Allocated | Event::Freed => Ok(()),
         }
     }
 }
@@ -128,14 +129,14 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 }
 
 impl<P: Platform, B: Backend> Heap<P, B> {
-    /// Starts or stops sending [`Event`]s to the [`Observer`](crate::Observer).
+    /// Starts or stops sending each [`Step`] to the [`Observer`](crate::Observer).
     pub fn set_tracing(&self, on: bool) {
         self.set_hook(hook::TRACE, |_| on, on);
     }
 
     pub(crate) fn trace(&self, event: Event) {
-        if self.has(hook::TRACE) {
-            self.config().observer.event(event);
+        if self.has(hook::TRACE) && !matches!(event, Event::Allocated | Event::Freed) {
+            self.config().observer.step(Step(event));
         }
     }
 }

@@ -64,7 +64,7 @@ unsafe impl<P: Platform, B: Backend> Sync for Heap<P, B> {}
 
 /// Proves that the holder can act on other CPUs' private state in a cache.
 #[derive(Clone, Copy)]
-pub struct Reach {
+pub(crate) struct Reach {
     /// Whether it can do so from here, rather than by calling on each CPU.
     alone: bool,
 }

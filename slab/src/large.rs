@@ -11,11 +11,10 @@ use crate::address::{at, pointer};
 use crate::alloc::Request;
 use crate::cache::hook;
 use crate::debug::Origin;
+use crate::event::Event;
 use crate::page::{Page, Source};
 use crate::sync::Relaxed as _;
-use crate::{
-    AllocError, AllocFlags, Backend, CacheFlags, Event, Group, Heap, MAX_ORDER, PageRequest, Platform, SlabState,
-};
+use crate::{AllocError, AllocFlags, Backend, CacheFlags, Group, Heap, MAX_ORDER, PageRequest, Platform, SlabState};
 
 /// In `active`, the low half counts blocks of the page's order, and the high half is the mark.
 const MARK_SHIFT: u32 = 16;

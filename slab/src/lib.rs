@@ -14,7 +14,7 @@
 //!
 //! // Values of one type, with no unsafe code.
 //! let points = TypedCache::new(heap, "point", CacheFlags::empty())?;
-//! let point = points.alloc((3, 4), AllocFlags::KERNEL).map_err(|(_, error)| error)?;
+//! let point = points.alloc((3, 4), AllocFlags::KERNEL)?;
 //! assert_eq!(point.0 + point.1, 7);
 //!
 //! // Raw objects, here with red zones, which catch a write past the end.
@@ -32,6 +32,7 @@
 //! its counterpart.
 
 #![no_std]
+#![deny(unreachable_pub, unnameable_types)]
 
 mod account;
 mod address;
@@ -80,8 +81,8 @@ pub use buddy::BuddyPages;
 pub use cache::{KmemCache, Tunables};
 pub use config::{Config, Observer};
 pub use debug::{BugKind, Failures, Leak, Mark, Report, Site, Track};
-pub use error::{AllocError, Error};
-pub use event::Event;
+pub use error::{AllocError, Error, Refused};
+pub use event::Step;
 pub use flags::{AllocFlags, CacheFlags};
 pub use heap::Heap;
 pub use inspect::{CacheInfo, Census, Place, Whatis};

@@ -5,7 +5,7 @@ use core::iter;
 use crate::page::Page;
 
 /// No page points back at the list, so it can be moved. A page is on one list at a time.
-pub struct List {
+pub(crate) struct List {
     head: Option<&'static Page>,
     tail: Option<&'static Page>,
     len: usize,
@@ -104,7 +104,7 @@ impl List {
 
 /// Empty slabs that have left their lists under a lock, to be released once that is dropped.
 #[derive(Default)]
-pub struct Doomed(Option<&'static Page>);
+pub(crate) struct Doomed(Option<&'static Page>);
 
 impl Doomed {
     #[inline(always)]

@@ -4,8 +4,9 @@ use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering};
 
 use crate::address::pointer;
+use crate::event::Event;
 use crate::sync::{Link, Relaxed};
-use crate::{AllocFlags, Backend, Event, Heap, KmemCache, PageRequest, Platform};
+use crate::{AllocFlags, Backend, Heap, KmemCache, PageRequest, Platform};
 
 /// The heap's view of a [`PageDescriptor`](crate::PageDescriptor).
 ///
@@ -13,7 +14,7 @@ use crate::{AllocFlags, Backend, Event, Heap, KmemCache, PageRequest, Platform};
 /// alone. When the heap does not hold a page, `slab_cache` and `charges` are 0.
 #[doc(alias("struct slab", "struct page"))]
 #[repr(C)]
-pub struct Page {
+pub(crate) struct Page {
     /// The address of the owning [`KmemCache`], which may be of another heap.
     pub(crate) slab_cache: AtomicUsize,
     pub(crate) order: AtomicU8,
@@ -65,7 +66,7 @@ impl Page {
 
 /// Where to look for memory in one attempt.
 #[derive(Clone, Copy)]
-pub struct Source {
+pub(crate) struct Source {
     pub(crate) node: usize,
     pub(crate) reserve: bool,
 }

@@ -8,11 +8,12 @@ use core::time::Duration;
 use arrayvec::ArrayVec;
 
 use crate::alloc::Request;
+use crate::event::Event;
 use crate::heap::Reach;
 use crate::page::Source;
 use crate::spec::Name;
 use crate::sync::{Lock, Undo};
-use crate::{AllocError, AllocFlags, Backend, Error, Event, Heap, Platform};
+use crate::{AllocError, AllocFlags, Backend, Error, Heap, Platform};
 
 const MAX_SHRINKERS: usize = 16;
 
@@ -119,7 +120,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let mut found = others().find_map(|node| attempt(Source { node, reserve: false }));
         if flags.intersects(AllocFlags::ATOMIC | AllocFlags::MEMALLOC) {
             found = found.or_else(|| {
-                self.trace(Event::Step("turned to the reserve"));
+                self.trace(Event::Phrase("turned to the reserve"));
                 everywhere(true)
             });
         } else if flags.contains(AllocFlags::KERNEL)
@@ -130,7 +131,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 if found.is_some() || round > 0 && self.call_shrinkers() == 0 {
                     break;
                 }
-                self.trace(Event::Step("shrank every cache"));
+                self.trace(Event::Phrase("shrank every cache"));
                 self.shrink_all(reach);
                 found = everywhere(false);
             }

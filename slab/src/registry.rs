@@ -15,7 +15,7 @@ use crate::debug::Origin;
 use crate::heap::Reach;
 use crate::spec::{Name, WORD};
 use crate::sync::{Cpu, Link, Relaxed as _};
-use crate::{AllocError, AllocFlags, Backend, CacheFlags, Error, Heap, KmemCache, Platform, SlabState, Spec};
+use crate::{AllocError, AllocFlags, Backend, CacheFlags, Error, Heap, KmemCache, Platform, Refused, SlabState, Spec};
 
 /// A cache's names and pins. It changes only under the list's lock.
 pub(crate) struct Entry {
@@ -275,7 +275,7 @@ impl<P: Platform, B: Backend> Cache<P, B> {
     ///
     /// Merged caches cannot tell their objects apart, so only the last to go is checked.
     #[doc(alias = "kmem_cache_destroy")]
-    pub fn destroy(self) -> Result<(), (Self, Error)> {
+    pub fn destroy(self) -> Result<(), Refused<Self, Error>> {
         let check = || {
             if self.with_entry(|entry| entry.refcount) > 1 {
                 return Ok(());
@@ -287,7 +287,7 @@ impl<P: Platform, B: Backend> Cache<P, B> {
             }
             Ok(())
         };
-        check().map_err(|error| (self, error))
+        check().map_err(|error| Refused { value: self, error })
     }
 
     /// The name that this cache or alias was made with.

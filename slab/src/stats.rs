@@ -3,7 +3,7 @@
 use core::fmt;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::Event;
+use crate::event::Event;
 
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {

@@ -10,7 +10,7 @@ use crate::Platform;
 /// Proves that, for `'m`, interrupts are masked and nothing else acts as this CPU.
 ///
 /// While one exists, the heap neither allocates nor runs a constructor, destructor or shrinker.
-pub struct Cpu<'m, P> {
+pub(crate) struct Cpu<'m, P> {
     id: usize,
     _masked: PhantomData<&'m *const P>,
 }
@@ -40,7 +40,7 @@ impl<P> Cpu<'_, P> {
 
 /// A spin lock that can be taken only with interrupts masked, so that no handler can meet it
 /// held by the code that it interrupted.
-pub struct Lock<T>(SpinMutex<T>);
+pub(crate) struct Lock<T>(SpinMutex<T>);
 
 impl<T> Lock<T> {
     pub(crate) const fn new(value: T) -> Self {
@@ -98,7 +98,7 @@ mod model {
 
     relaxed!(StateWord: u64);
 
-    pub struct NodeLock<T>(loom::sync::Mutex<T>);
+    pub(crate) struct NodeLock<T>(loom::sync::Mutex<T>);
 
     impl<T> NodeLock<T> {
         pub(crate) fn new(value: T) -> Self {
@@ -116,7 +116,7 @@ pub(crate) use model::{NodeLock, StateWord};
 /// An optional reference that is read and written as [`Relaxed`] fields are.
 ///
 /// Invariant: whoever frees the target first makes sure that the link will not be followed.
-pub struct Link<T>(core::sync::atomic::AtomicPtr<T>);
+pub(crate) struct Link<T>(core::sync::atomic::AtomicPtr<T>);
 
 impl<T> Link<T> {
     pub(crate) const fn none() -> Self {

@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 
 use crate::address::at;
 use crate::sync::Undo;
-use crate::{AllocError, AllocFlags, Backend, Cache, CacheFlags, Error, Heap, KmemCache, Platform, Spec};
+use crate::{AllocError, AllocFlags, Backend, Cache, CacheFlags, Error, Heap, KmemCache, Platform, Refused, Spec};
 
 /// A cache that moves values of `T` into [`CacheBox`]es.
 ///
@@ -93,14 +93,14 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
     /// Moves `value` into a new object, or hands it back with the reason.
     #[inline]
     #[track_caller]
-    pub fn alloc(&self, value: T, flags: AllocFlags) -> Result<CacheBox<'_, T, P, B>, (T, AllocError)> {
+    pub fn alloc(&self, value: T, flags: AllocFlags) -> Result<CacheBox<'_, T, P, B>, Refused<T>> {
         match self.cache.alloc(flags).map(NonNull::cast::<T>) {
             Ok(object) => {
                 // SAFETY: the object is new, and has `T`'s size and alignment.
                 unsafe { object.write(value) };
                 Ok(CacheBox { object, cache: self })
             }
-            Err(error) => Err((value, error)),
+            Err(error) => Err(Refused { value, error }),
         }
     }
 }

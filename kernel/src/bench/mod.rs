@@ -8,7 +8,6 @@ mod ours;
 mod peers;
 mod workloads;
 
-use core::fmt;
 use core::time::Duration;
 
 use flagstone_boot::{println, smp};
@@ -16,7 +15,7 @@ use flagstone_slab::{AllocFlags, CacheFlags, Config, Error, Slab, Slob, Slub};
 
 use self::workloads::{Measured, Subject, timed};
 use crate::memory::spare::{self, Spare};
-use crate::memory::{self, reaper};
+use crate::memory::{self, Heap, reaper};
 use crate::monitor::{Outcome, fail};
 
 /// The largest workload holds about 80 MiB, and the peers' arena is 128 MiB and aligned to that.
@@ -32,6 +31,7 @@ enum Workload {
     Together(usize),
     // The rest are for our allocators alone.
     KmallocPair,
+    KzallocPair,
     Bulk,
     Remote,
     PagePair,
@@ -39,6 +39,33 @@ enum Workload {
     Scatter(usize),
     /// `Pair` with an option on.
     With(fn(&mut Config)),
+}
+
+impl Workload {
+    /// Runs it, if it is one that any allocator can.
+    fn run(self, subject: &impl Subject) -> Option<Measured> {
+        match self {
+            Self::Pair => workloads::pair(subject, 200_000),
+            Self::Batch(size) => workloads::batch(subject, size, 10_000, 5, 0),
+            Self::Churn => Some(workloads::churn(subject)),
+            Self::Together(cpus) => Some(workloads::churn_together(subject, cpus)),
+            _ => None,
+        }
+    }
+
+    fn run_on_ours<B: Spare>(self, heap: &Heap<B>) -> Option<Measured> {
+        match self {
+            Self::KmallocPair => Some(workloads::kmalloc_pair(heap)),
+            Self::KzallocPair => Some(ours::kzalloc_pair(heap)),
+            Self::Bulk => ours::bulk(heap),
+            Self::Remote => workloads::batch(heap, 64, 1000, 50, 1),
+            Self::PagePair => Some(ours::page_pair()),
+            Self::Hold(live) => workloads::batch(heap, 64, live, 1, 0),
+            Self::Scatter(live) => workloads::scatter(heap, live),
+            Self::With(_) => workloads::pair(heap, 10_000),
+            _ => self.run(heap),
+        }
+    }
 }
 
 const WORKLOADS: &[(&str, Workload)] = {
@@ -54,6 +81,7 @@ const WORKLOADS: &[(&str, Workload)] = {
         ("churn", Churn),
         ("remote", Remote),
         ("page-pair", PagePair),
+        ("kzalloc-pair", KzallocPair),
         ("pair-empty", Pair),
         ("hold-10k", Hold(10_000)),
         ("hold-1M", Hold(1_000_000)),
@@ -79,11 +107,9 @@ struct Bench<'a> {
     counts_instructions: bool,
 }
 
-type Named = (&'static str, Workload);
-
 impl Bench<'_> {
     /// The workloads that were asked for, and that this machine can run.
-    fn chosen(&self) -> impl Iterator<Item = Named> {
+    fn chosen(&self) -> impl Iterator<Item = (&'static str, Workload)> {
         let can_run = |workload| match workload {
             Workload::Together(cpus) => !self.counts_instructions && (0..cpus).all(smp::is_online),
             Workload::Remote => smp::is_online(1),
@@ -98,26 +124,11 @@ impl Bench<'_> {
     fn print(&self, allocator: &str, workload: &str, (time, pairs): Measured) {
         let unit = if self.counts_instructions { "instructions" } else { "nanoseconds" };
         let tenths = (time.as_nanos() as usize * 10 + pairs / 2) / pairs;
-        println!(
-            "bench allocator={allocator} workload={workload} {unit}={}",
-            fmt::from_fn(|f| write!(f, "{}.{}", tenths / 10, tenths % 10))
-        );
+        println!("bench allocator={allocator} workload={workload} {unit}={}.{}", tenths / 10, tenths % 10);
     }
 
     fn print_memory(&self, allocator: &str, (asked, pages): (usize, usize)) {
         println!("memory allocator={allocator} workload=churn asked_bytes={asked} held_pages={pages}");
-    }
-
-    /// Runs a workload if it is one that any allocator can.
-    fn run_shared(&self, allocator: &str, subject: &impl Subject, (name, workload): Named) {
-        let measured = match workload {
-            Workload::Pair => workloads::pair(subject, 200_000),
-            Workload::Batch(size) => workloads::batch(subject, size, 10_000, 5, 0),
-            Workload::Churn => Some(workloads::churn(subject)),
-            Workload::Together(cpus) => Some(workloads::churn_together(subject, cpus)),
-            _ => None,
-        };
-        measured.inspect(|&measured| self.print(allocator, name, measured));
     }
 
     /// Each workload gets a heap of its own.
@@ -131,35 +142,23 @@ impl Bench<'_> {
             if B::NAME == "slob" && (config.harden.is_some() || config.debug.contains(CacheFlags::POISON)) {
                 continue;
             }
-            let run = |heap: &'static memory::Heap<B>| match workload {
-                Workload::KmallocPair => Some(workloads::kmalloc_pair(heap)),
-                Workload::Bulk => ours::bulk(heap),
-                Workload::Remote => workloads::batch(heap, 64, 1000, 50, 1),
-                Workload::PagePair => Some(ours::page_pair()),
-                Workload::Hold(live) => workloads::batch(heap, 64, live, 1, 0),
-                Workload::Scatter(live) => workloads::scatter(heap, live),
-                Workload::With(_) => workloads::pair(heap, 10_000),
-                Workload::Memory => {
-                    self.print_memory(B::NAME, workloads::churn_memory(heap, |_, _| heap.pages()));
-                    None
-                }
-                _ => {
-                    self.run_shared(B::NAME, heap, (name, workload));
-                    None
-                }
-            };
-            // Linux's heap has the objects of its boot in it. Without one, SLOB would take a page
-            // and give it back for every pair, which is what `pair-empty` shows.
-            let run = |heap: &'static memory::Heap<B>| {
-                let resident = heap.kmalloc(if name == "pair-empty" { 0 } else { 32 }, AllocFlags::KERNEL).ok()?;
-                let measured = run(heap);
-                // SAFETY: the block is live.
-                unsafe { heap.kfree(resident.as_ptr()) };
-                measured
-            };
             // SAFETY: a workload frees all that it allocates, and this is the first core.
-            unsafe { spare::with_heap(config, run) }?.0.inspect(|&measured| self.print(B::NAME, name, measured));
+            unsafe { spare::with_heap(config, |heap| self.run_on::<B>(heap, name, workload)) }?.0?;
         }
+        Ok(())
+    }
+
+    fn run_on<B: Spare>(&self, heap: &'static Heap<B>, name: &str, workload: Workload) -> Result<(), Error> {
+        // Linux's heap has the objects of its boot in it. Without one, SLOB would take a page and
+        // give it back for every pair, which is what `pair-empty` shows.
+        let resident = heap.kmalloc(if name == "pair-empty" { 0 } else { 32 }, AllocFlags::KERNEL)?;
+        if let Workload::Memory = workload {
+            self.print_memory(B::NAME, workloads::churn_memory(heap, |_, _| heap.pages()));
+        } else if let Some(measured) = workload.run_on_ours(heap) {
+            self.print(B::NAME, name, measured);
+        }
+        // SAFETY: the block is live.
+        unsafe { heap.kfree(resident.as_ptr()) };
         Ok(())
     }
 }

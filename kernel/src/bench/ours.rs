@@ -58,6 +58,17 @@ impl<B: Backend> Subject for Heap<B> {
 }
 
 #[inline(never)]
+pub fn kzalloc_pair<B: Backend>(heap: &Heap<B>) -> Measured {
+    #[inline(never)]
+    fn kzalloc<B: Backend>(heap: &Heap<B>, size: usize) -> *mut u8 {
+        heap.kzalloc(size, AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+    let (heap, size) = (black_box(heap), black_box(100));
+    // SAFETY: the block has just been allocated.
+    second(200_000, || timed(|| (0..200_000).for_each(|_| unsafe { Subject::kfree(heap, kzalloc(heap, size), size) })))
+}
+
+#[inline(never)]
 pub fn bulk<B: Backend>(heap: &Heap<B>) -> Option<Measured> {
     #[inline(never)]
     fn alloc<B: Backend>(cache: &KmemCache<B>, objects: &mut [NonNull<u8>]) -> bool {

@@ -146,10 +146,10 @@ impl<P: Peer> Subject for Locked<P> {
 }
 
 fn run_one<P: Peer>(bench: &Bench, arena: NonNull<u8>) {
-    for workload in bench.chosen() {
+    for (name, workload) in bench.chosen() {
         // SAFETY: the allocator before this one has gone.
         let peer = Locked(Mutex::new(unsafe { P::over(arena) }));
-        if let (_, Workload::Memory) = workload {
+        if let Workload::Memory = workload {
             // A peer holds its whole arena, so count the pages that it has ever handed out.
             let (mut used, mut pages) = (vec![false; ARENA / PAGE_SIZE], 0);
             let peak = workloads::churn_memory(&peer, |block, size| {
@@ -159,8 +159,8 @@ fn run_one<P: Peer>(bench: &Bench, arena: NonNull<u8>) {
                 pages
             });
             bench.print_memory(P::NAME, peak);
-        } else {
-            bench.run_shared(P::NAME, &peer, workload);
+        } else if let Some(measured) = workload.run(&peer) {
+            bench.print(P::NAME, name, measured);
         }
     }
 }

@@ -14,7 +14,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 use flagstone_boot::layout::{DESCRIPTORS, IMAGE, LINEAR, PAGE_SIZE};
 use flagstone_boot::{cpu, smp};
 use flagstone_buddy::{Buddy, Page};
-use flagstone_slab::{BuddyPages, Cpus, Group, SlabState};
+use flagstone_slab::{BuddyPages, Cpus, Error, Group, SlabState, Whatis};
 use spin::RelaxStrategy;
 
 use crate::cores;
@@ -54,6 +54,12 @@ pub fn pointer(address: usize) -> *mut u8 {
 /// The node of a block from any heap.
 pub fn node_of(block: NonNull<u8>) -> Option<usize> {
     pages::descriptor(block.addr().get()).map(Page::node)
+}
+
+/// What is at an address of the heap.
+pub fn whatis(address: usize) -> Result<Option<Whatis>, Error> {
+    // SAFETY: the monitor and the self-tests ask while the other cores are idle.
+    unsafe { HEAP.whatis(address) }
 }
 
 /// The number of free pages once the heap has given back all that it can.

@@ -149,7 +149,7 @@ pub fn descriptor(address: usize) -> Option<&'static Page> {
 pub fn alloc_page(reserve: bool) -> Option<NonNull<u8>> {
     #[inline(always)]
     fn from(node: usize, reserve: bool) -> Option<&'static Page> {
-        cpu::masked(|| BUDDY.alloc(0, Request { node, zone: Zone::Normal, reserve, cpu: Some(cpu::id()) }).ok())
+        cpu::masked(|| BUDDY.alloc(0, Request::new().node(node).reserve(reserve).cpu(cpu::id())).ok())
     }
     #[cold]
     fn from_any(reserve: bool) -> Option<&'static Page> {

@@ -1,4 +1,4 @@
-//! What the kernel does with a heap's reports and events.
+//! What the kernel does with a heap's reports and steps.
 
 use core::fmt;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -7,11 +7,11 @@ use core::time::Duration;
 use arrayvec::ArrayVec;
 use flagstone_boot::symbols::{self, Symbol};
 use flagstone_boot::{cpu, println, timer};
-use flagstone_slab::{Event, Observer, Report};
+use flagstone_slab::{Observer, Report, Step};
 
 use crate::cores::Mutex;
 
-pub type Steps = ArrayVec<Event, 24>;
+pub type Steps = ArrayVec<Step, 24>;
 
 static BUGS: AtomicUsize = AtomicUsize::new(0);
 
@@ -38,13 +38,12 @@ impl Observer for Kernel {
         println!("{report}");
     }
 
-    fn event(&self, event: Event) {
+    fn step(&self, step: Step) {
         cpu::masked(|| {
             if let Some((cpu, steps)) = &mut *RECORDING.lock()
                 && *cpu == cpu::id()
-                && !matches!(event, Event::Allocated | Event::Freed)
             {
-                _ = steps.try_push(event);
+                _ = steps.try_push(step);
             }
         });
     }

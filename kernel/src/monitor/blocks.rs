@@ -89,7 +89,7 @@ impl Monitor {
     /// or a bug that will be caught. Returns the cache that it is an object of, if any.
     fn vet(&mut self, address: usize, to_free: bool) -> Outcome<Option<CacheRef>> {
         let hardened = self.params.heap.harden.is_some() && Allocator::NAME != "slob";
-        let Some(found) = HEAP.whatis(address)?.filter(|found| found.object == Some(address)) else {
+        let Some(found) = memory::whatis(address)?.filter(|found| found.object == Some(address)) else {
             if hardened || HEAP.caches().any(|cache| is_debugged(&cache)) || address == 0 || address == NOTHING {
                 return Ok(None);
             }

@@ -3,7 +3,7 @@
 use core::mem::MaybeUninit;
 
 use flagstone_boot::println;
-use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Name, Spec};
+use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Name, Refused, Spec};
 use spin::Once;
 
 use super::kept::Kept;
@@ -66,7 +66,7 @@ impl Caches {
 
     fn add(&mut self, name: Name, owned: Option<Cache>) -> Result<(), AllocError> {
         let record = Record { name, owned, kept: Kept::default(), next: None };
-        let mut record = self.records.alloc(record, AllocFlags::KERNEL).map_err(|(_, error)| error)?;
+        let mut record = self.records.alloc(record, AllocFlags::KERNEL)?;
         record.next = self.first.take();
         self.first = Some(record);
         Ok(())
@@ -101,7 +101,7 @@ impl Caches {
             println!("BUG {name}: objects-remaining\n  {} objects are still live", record.kept.len());
             fail!("{}", Error::InUse(record.kept.len()));
         }
-        if let Some(Err((cache, error))) = record.owned.take().map(Cache::destroy) {
+        if let Some(Err(Refused { value: cache, error })) = record.owned.take().map(Cache::destroy) {
             record.owned = Some(cache);
             fail!("{error}");
         }

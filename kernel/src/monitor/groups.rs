@@ -72,7 +72,7 @@ impl Groups {
     fn create(&mut self, name: &str, limit: usize) -> Outcome<&'static Named> {
         let name = ArrayString::from(name).map_err(|_| "a group's name has at most 32 bytes")?;
         let named = Named { name, group: Group::new(limit), older: self.newest };
-        let named = CacheBox::leak(self.cache.alloc(named, AllocFlags::KERNEL).map_err(|(_, error)| error)?);
+        let named = CacheBox::leak(self.cache.alloc(named, AllocFlags::KERNEL)?);
         Ok(*self.newest.insert(named))
     }
 }

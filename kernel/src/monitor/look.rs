@@ -10,7 +10,7 @@ use flagstone_slab::{CacheFlags, Leak, Mark};
 
 use super::{Outcome, fail};
 use crate::cores;
-use crate::memory::{HEAP, pages};
+use crate::memory::{self, HEAP, pages};
 
 /// The most that `peek` prints.
 const PEEK_LIMIT: usize = 64 << 10;
@@ -86,7 +86,7 @@ pub fn validate() -> Outcome {
 pub fn whatis(address: usize) -> Outcome {
     print!("addr={address:#x} ");
     let page = pages::descriptor(address);
-    if let Some(found) = HEAP.whatis(address)? {
+    if let Some(found) = memory::whatis(address)? {
         println!("{found}");
     } else if let Some(area) = layout::describe(address) {
         let symbol = Symbol::at(address);

@@ -15,7 +15,7 @@ use flagstone_boot::{cpu, smp, timer};
 use flagstone_slab::{AllocError, AllocFlags, Backend, CacheBox, CacheFlags, ConstructedCache, Error, SlabState, Spec};
 
 use super::{Held, Verdict, another_core, ensure, needs};
-use crate::memory::{Allocator, HEAP, TypedCache, pages};
+use crate::memory::{self, Allocator, HEAP, TypedCache, pages};
 use crate::{cores, pattern};
 
 const KERNEL: AllocFlags = AllocFlags::KERNEL;
@@ -34,7 +34,7 @@ pub fn bootstrap() -> Verdict {
     let mut in_image = 0;
     for cache in HEAP.caches() {
         let address = core::ptr::from_ref(&*cache).addr();
-        let owner = HEAP.whatis(address)?.and_then(|found| found.cache);
+        let owner = memory::whatis(address)?.and_then(|found| found.cache);
         // SLOB cannot tell which cache an object is of.
         ensure!(address >= IMAGE || owner.is_some_and(|owner| is_slob() || &*owner == "kmem_cache"));
         in_image += usize::from(address >= IMAGE);
@@ -53,7 +53,7 @@ pub fn kmalloc_classes() -> Verdict {
             let block = HEAP.kmalloc(size, KERNEL)?;
             let (address, ends) = (block.addr().get(), size.min(64));
             let class =
-                HEAP.whatis(address)?.and_then(|found| HEAP.find(&found.cache?)).map(|class| class.object_size());
+                memory::whatis(address)?.and_then(|found| HEAP.find(&found.cache?)).map(|class| class.object_size());
             // SAFETY: the block is ours.
             let (usable, holds) = unsafe {
                 let tail = block.add((size - ends) / 8 * 8);
@@ -94,7 +94,7 @@ pub fn global_allocator() -> Verdict {
     let names: BTreeMap<_, _> = (0..100).map(|n| (n, format!("name {n}"))).collect();
     ensure!(names[&77] == "name 77");
     let boxed = Box::new(7u64);
-    let found = HEAP.whatis(core::ptr::from_ref(&*boxed).addr())?;
+    let found = memory::whatis(core::ptr::from_ref(&*boxed).addr())?;
     // If users are being recorded, this one is known by its function.
     ensure!(
         found
@@ -152,7 +152,7 @@ pub fn constructors() -> Verdict {
 
 pub fn typed_caches() -> Verdict {
     let pairs = TypedCache::new(&HEAP, "selftest", CacheFlags::NO_MERGE)?;
-    let mut pair = pairs.alloc((1u8, Box::new(2u64)), KERNEL).map_err(|(_, error)| error)?;
+    let mut pair = pairs.alloc((1u8, Box::new(2u64)), KERNEL)?;
     *pair.1 += 1;
     ensure!(pairs.census()?.live == 1 && CacheBox::into_inner(pair).is_ok_and(|pair| *pair.1 == 3));
     ensure!(pairs.census()?.live == 0);

@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, smp};
 use flagstone_slab::{
-    AllocError, AllocFlags, Backend, BugKind, CacheFlags, Error, Group, Observer, Report, Shrinker, Spec,
+    AllocError, AllocFlags, Backend, BugKind, CacheFlags, Error, Group, Observer, Refused, Report, Shrinker, Spec,
 };
 
 use super::{Held, Verdict, ensure, needs, needs_mib, on_spare};
@@ -43,7 +43,7 @@ pub fn dma() -> Verdict {
     needs(pages::machine().memory[0].range.start < DMA_LIMIT, "memory below 4 GiB")?;
     let cache = HEAP.create(Spec::new("selftest", 300).flags(CacheFlags::DMA))?;
     let (held, block) = (Held::take(&cache, 50)?, HEAP.kmalloc(100, KERNEL | AllocFlags::DMA)?);
-    let class = HEAP.whatis(block.addr().get())?.and_then(|found| found.cache);
+    let class = memory::whatis(block.addr().get())?.and_then(|found| found.cache);
     // SAFETY: the block has just been allocated.
     unsafe { HEAP.kfree(block.as_ptr()) };
     ensure!(held.addresses().chain([block.addr().get()]).all(|address| address - LINEAR < DMA_LIMIT));
@@ -137,7 +137,7 @@ pub fn merging() -> Verdict {
                 let (first, second) = (heap.create(Spec::new("first", 100))?, heap.create(Spec::new("second", 104))?);
                 ensure!(second.info().refcount == if merge && merges { 2 } else { 1 });
                 let held = Held::take(&second, 20)?;
-                first.destroy().map_err(|(_, error)| error)?;
+                first.destroy()?;
                 ensure!(held.are_disjoint() && heap.find("first").is_none() && &*second.info().name == "second");
                 Ok(())
             },
@@ -232,8 +232,8 @@ pub fn heap_bugs() -> Verdict {
                 cache.free(kept.add(8));
                 ensure!(caught(BugKind::InvalidFree));
             }
-            let Err((cache, Error::InUse(1))) = cache.destroy() else { return Err(Error::InUse(0).into()) };
-            ensure!(caught(BugKind::ObjectsRemaining));
+            let Err(Refused { value: cache, error }) = cache.destroy() else { return Err(Error::InUse(0).into()) };
+            ensure!(error == Error::InUse(1) && caught(BugKind::ObjectsRemaining));
             // SAFETY: it is live.
             unsafe { cache.free(kept) };
             Ok(())

@@ -51,7 +51,7 @@ pub fn guard_pages() -> Verdict {
 
 pub fn buddy_split_and_merge() -> Verdict {
     let zone = pages::zones().max_by_key(|zone| zone.free).expect("the machine has memory");
-    let request = Request { node: zone.node, zone: zone.zone, reserve: true, cpu: None };
+    let request = Request::new().node(zone.node).zone(zone.zone).reserve(true);
     cpu::masked(|| BUDDY.drain());
     // The list is made first, and with room to spare, since making it may take pages too.
     let mut taken = Vec::with_capacity(pages::zones().map(|zone| zone.free_blocks[0]).sum::<usize>() + 128);

@@ -200,8 +200,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let mut example = None;
         self.visit_guarded(reach, |object, header| {
             if example.is_none() && header.is_some_and(|header| header.life() == Life::Live) {
-                // SAFETY: the object is in one of the cache's slabs.
-                example = Some(unsafe { Finding::new::<P>(BugKind::ObjectsRemaining, object, header, None) });
+                example = Some(Finding::remaining(object, header));
             }
         });
         let plain = || self.bug(BugKind::ObjectsRemaining, 0, Origin::Heap);

@@ -31,7 +31,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// large block. A violation is also reported. SLOB can check only debugged and kmalloc objects.
     ///
     /// # Safety
-    /// No cache that `start` points into is being destroyed.
+    /// No cache that `start` points into is being destroyed. On SLOB, the condition of
+    /// [`whatis`](Self::whatis) holds too, unless `start` is in a kmalloc block or is debugged.
     #[doc(alias = "__check_heap_object")]
     #[track_caller]
     pub unsafe fn check_usercopy(&self, start: *const u8, len: usize) -> Result<(), Error> {

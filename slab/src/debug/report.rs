@@ -130,6 +130,11 @@ pub(super) struct Finding {
 }
 
 impl Finding {
+    /// A live object that no bug has touched. Its bytes are its holder's, so none is read.
+    pub(super) fn remaining(object: usize, header: Option<Header>) -> Self {
+        Self { kind: BugKind::ObjectsRemaining, object, header, damage: None, dump_address: 0, dump: ArrayVec::new() }
+    }
+
     /// Looks at the bytes around the damage, or else at the object's first.
     ///
     /// # Safety

@@ -9,7 +9,7 @@ use crate::Observer;
 
 /// A call site, as it is passed down a slow path.
 #[derive(Clone, Copy)]
-pub enum Origin {
+pub(crate) enum Origin {
     /// The heap itself.
     Heap,
     /// An unknown caller of the global allocator.

@@ -54,7 +54,11 @@ pub struct Whatis {
 
 impl<P: Platform, B: Backend> Heap<P, B> {
     /// Says what is at any address, if it is in one of the heap's pages.
-    pub fn whatis(&self, address: usize) -> Result<Option<Whatis>, Error> {
+    ///
+    /// # Safety
+    /// SLAB and SLUB ask nothing. SLOB looks back through the page for a block's header, so no
+    /// other CPU may be writing to the objects that lie before the address there.
+    pub unsafe fn whatis(&self, address: usize) -> Result<Option<Whatis>, Error> {
         let (reach, observer) = (self.reach()?, self.config().observer);
         let blank = |slab: Range<usize>, node| {
             let (allocated, freed) = (None, None);

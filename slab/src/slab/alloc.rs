@@ -10,10 +10,11 @@ use super::geometry::Layout;
 use super::node::Lists;
 use crate::cache::hook;
 use crate::debug::Origin;
+use crate::event::Event;
 use crate::list::Doomed;
 use crate::page::{Page, Source};
 use crate::sync::{Cpu, Relaxed, Undo};
-use crate::{AllocFlags, Event, KmemCache, Platform};
+use crate::{AllocFlags, KmemCache, Platform};
 
 /// A refill of an array that has seen no recent use takes at most this many objects.
 const BATCHREFILL_LIMIT: usize = 16;
@@ -103,7 +104,7 @@ impl<P: Platform> KmemCache<P, Slab> {
             self.note_if::<CARE>(Event::FromShared { count: array.take_from(&lists.shared, wanted) });
         } else {
             if lists.shared.limit() > 0 {
-                self.note_if::<CARE>(Event::Step("shared array empty"));
+                self.note_if::<CARE>(Event::Phrase("shared array empty"));
             }
             array.extend(
                 wanted,

@@ -11,7 +11,7 @@ use crate::sync::Relaxed;
 /// `avail` are slots, the oldest first. One CPU uses it at a time, though any may read `avail`.
 #[doc(alias = "array_cache")]
 #[derive(Default)]
-pub struct ArrayCache {
+pub(crate) struct ArrayCache {
     avail: AtomicUsize,
     limit: Cell<usize>,
     entries: Cell<usize>,

@@ -7,10 +7,11 @@ use super::Slab;
 use super::array::ArrayCache;
 use crate::address::at;
 use crate::cache::hook;
+use crate::event::Event;
 use crate::list::Doomed;
 use crate::page::Page;
 use crate::sync::{Cpu, Lock, Relaxed};
-use crate::{BugKind, Event, KmemCache, Platform};
+use crate::{BugKind, KmemCache, Platform};
 
 /// How many objects an alien array holds.
 pub(super) const ALIEN_LIMIT: usize = 12;
@@ -125,7 +126,7 @@ impl<P: Platform> KmemCache<P, Slab> {
             self.send_home(cpu, &array, home, doomed);
         }
         array.push(slot);
-        self.note(Event::Step("parked in an alien array"));
+        self.note(Event::Phrase("parked in an alien array"));
         Ok(())
     }
 

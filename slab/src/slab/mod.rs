@@ -52,7 +52,7 @@ const SMALL_MACHINE: usize = 32 << 20;
 pub enum Slab {}
 
 /// SLAB's part of a descriptor.
-pub struct Cache {
+pub(crate) struct Cache {
     geometry: Geometry,
     tunables: Lock<Tunables>,
     /// Held while the arrays are exchanged.

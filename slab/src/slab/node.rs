@@ -7,14 +7,15 @@ use super::Slab;
 use super::array::ArrayCache;
 use super::freelist::FreeList;
 use crate::cache::hook;
+use crate::event::Event;
 use crate::list::{Doomed, List};
 use crate::page::Page;
 use crate::sync::{Lock, Relaxed};
-use crate::{Event, KmemCache, Platform};
+use crate::{KmemCache, Platform};
 
 /// One node's part of a cache.
 #[doc(alias("kmem_cache_node", "kmem_list3"))]
-pub struct Node {
+pub(crate) struct Node {
     pub(super) list_lock: Lock<Lists>,
     /// The address of this node's alien arrays, one for each node, or 0.
     pub(super) alien: AtomicUsize,
@@ -133,7 +134,7 @@ impl<P: Platform> KmemCache<P, Slab> {
                 lists.slabs_free.pop_front()
             });
             let Some(slab) = slab else { break };
-            self.note_if::<CARE>(Event::Step(if slab.active.get() == 0 {
+            self.note_if::<CARE>(Event::Phrase(if slab.active.get() == 0 {
                 "used a free slab"
             } else {
                 "used a partial slab"
@@ -141,7 +142,7 @@ impl<P: Platform> KmemCache<P, Slab> {
             taken += self.draw_on::<CARE>(lists, slab, &mut slots[taken..]);
         }
         self.note_if::<CARE>(if taken == 0 {
-            Event::Step("no partial slab")
+            Event::Phrase("no partial slab")
         } else {
             Event::FromSlabs { count: taken }
         });

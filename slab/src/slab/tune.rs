@@ -30,6 +30,7 @@ impl<P: Platform> Spares<'_, P> {
         let layout = Layout::from_size_align(align_up(bytes, P::CACHE_LINE), P::CACHE_LINE);
         let block =
             self.heap.alloc_metadata(layout.map_err(|_| AllocError::TooLarge)?, AllocFlags::KERNEL, Some(node))?;
+        debug_assert!(block.is_multiple_of(P::CACHE_LINE), "two arrays would share a cache line");
         // SAFETY: the block is new, and not empty.
         unsafe { at::<usize>(block).write(core::mem::replace(&mut self.top, block)) };
         Ok(())

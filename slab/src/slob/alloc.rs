@@ -5,10 +5,11 @@ use super::lists::{FULL, LIST_NAMES, Lists, WHOLE, kind_for};
 use super::{MIN_BLOCK, Slob};
 use crate::address::align_up;
 use crate::cache::{Role, hook};
+use crate::event::Event;
 use crate::page::{Page, Source};
 use crate::spec::WORD;
 use crate::sync::Relaxed;
-use crate::{AllocFlags, Event, KmemCache, Platform};
+use crate::{AllocFlags, KmemCache, Platform};
 
 impl<P: Platform> KmemCache<P, Slob> {
     /// The kmalloc cache that owns the shared pages which this cache draws on.

@@ -4,9 +4,10 @@ use super::blocks::Blocks;
 use super::lists::{FULL, WHOLE, tag_of};
 use super::{Slob, header};
 use crate::cache::hook;
+use crate::event::Event;
 use crate::page::Page;
 use crate::sync::Relaxed;
-use crate::{BugKind, Event, KmemCache, Platform};
+use crate::{BugKind, KmemCache, Platform};
 
 impl<P: Platform> KmemCache<P, Slob> {
     /// Frees a slot without running the destructor.

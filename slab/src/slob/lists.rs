@@ -29,7 +29,7 @@ pub(super) fn tag_of(page: &Page) -> usize {
 ///
 /// Invariant: a page with free blocks is on one of the first `WHOLE` lists. Unless it is the first
 /// there, that list's `rest` covers them.
-pub struct Lists {
+pub(crate) struct Lists {
     pub(super) by_tag: [List; WHOLE + 1],
     pub(super) rest: [Room; WHOLE],
     /// Whether any page may be one of the reserve's.

@@ -43,7 +43,7 @@ const MIN_BLOCK: usize = 16;
 pub enum Slob {}
 
 /// SLOB's part of a descriptor.
-pub struct Cache {
+pub(crate) struct Cache {
     /// How many bytes come before each slot.
     header: usize,
     /// The tag of the first list of the pages that it draws on.

@@ -5,10 +5,11 @@ use super::cpu::CpuSlab;
 use super::node::Node;
 use super::state::State;
 use crate::cache::hook;
+use crate::event::Event;
 use crate::list::Doomed;
 use crate::page::{Page, Source};
 use crate::sync::{Cpu, Relaxed};
-use crate::{Event, KmemCache, Platform};
+use crate::{KmemCache, Platform};
 
 impl<P: Platform> KmemCache<P, Slub> {
     #[doc(alias = "___slab_alloc")]
@@ -65,9 +66,9 @@ impl<P: Platform> KmemCache<P, Slub> {
             self.take_one(lists, source.reserve)
         });
         self.note(match slot {
-            None => Event::Step("no partial slab"),
+            None => Event::Phrase("no partial slab"),
             Some(_) if self.heap.home(cpu) != source.node => Event::RemoteAlloc { node: source.node },
-            Some(_) => Event::Step("took one object under the node's lock"),
+            Some(_) => Event::Phrase("took one object under the node's lock"),
         });
         slot
     }
@@ -89,9 +90,10 @@ impl<P: Platform> KmemCache<P, Slub> {
                 self.take_freelist::<CARE>(own, slab);
                 return self.pop::<CARE>(own);
             }
-            self.note_if::<CARE>(Event::Step("its slab is full, and is let go"));
+            self.note_if::<CARE>(Event::Phrase("its slab is full, and is let go"));
         }
-        let slab = own.pop_partial().inspect(|_| self.note_if::<CARE>(Event::Step("used a partial slab of the CPU's")));
+        let slab =
+            own.pop_partial().inspect(|_| self.note_if::<CARE>(Event::Phrase("used a partial slab of the CPU's")));
         self.take_freelist::<CARE>(own, slab.or_else(|| self.get_partial::<CARE>(cpu))?);
         self.pop::<CARE>(own)
     }
@@ -132,7 +134,7 @@ impl<P: Platform> KmemCache<P, Slub> {
     fn get_partial<const CARE: bool>(&self, cpu: Cpu<P>) -> Option<&'static Page> {
         let node = self.node(self.heap.home(cpu));
         let slab = if node.nr_partial.get() > 0 { self.freeze_partials(cpu, node) } else { None };
-        self.note_if::<CARE>(Event::Step(if slab.is_some() {
+        self.note_if::<CARE>(Event::Phrase(if slab.is_some() {
             "froze a partial slab of the node's"
         } else {
             "no partial slab"

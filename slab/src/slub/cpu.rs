@@ -5,16 +5,17 @@ use core::iter;
 
 use super::Slub;
 use super::state::State;
+use crate::event::Event;
 use crate::list::Doomed;
 use crate::page::Page;
 use crate::sync::{Cpu, Link, Relaxed};
-use crate::{Event, KmemCache, Platform};
+use crate::{KmemCache, Platform};
 
 /// Invariant: `freelist` is a list of free slots of `slab`, whose memory is the `bytes` from
 /// `base` on; all three are 0 without a slab. Every slab here is frozen, and of the CPU's node.
 /// Any CPU may look whether the two links are empty.
 #[doc(alias = "kmem_cache_cpu")]
-pub struct CpuSlab {
+pub(crate) struct CpuSlab {
     pub(super) freelist: Cell<usize>,
     base: Cell<usize>,
     bytes: Cell<usize>,

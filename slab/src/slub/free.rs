@@ -5,11 +5,12 @@ use core::sync::atomic::Ordering::Acquire;
 use super::Slub;
 use super::state::State;
 use crate::cache::hook;
+use crate::event::Event;
 use crate::heap::Reach;
 use crate::list::{Doomed, List};
 use crate::page::Page;
 use crate::sync::{Cpu, Relaxed};
-use crate::{BugKind, Event, KmemCache, Platform};
+use crate::{BugKind, KmemCache, Platform};
 
 impl<P: Platform> KmemCache<P, Slub> {
     /// Pushes a slot on the CPU's own list, if it is of the CPU's slab.
@@ -75,7 +76,7 @@ impl<P: Platform> KmemCache<P, Slub> {
         unsafe { self.set_next::<CARE>(slot, old.head(base)) };
         let pushed = old.swap(slab, old.pushed(slot - base, 1));
         if pushed {
-            self.note_if::<CARE>(Event::Step("pushed on the slab's list by compare-and-swap"));
+            self.note_if::<CARE>(Event::Phrase("pushed on the slab's list by compare-and-swap"));
         }
         pushed
     }
@@ -96,7 +97,7 @@ impl<P: Platform> KmemCache<P, Slub> {
             // SAFETY: the slot is ours until the swap succeeds.
             unsafe { self.set_next::<CARE>(slot, 0) };
             old.swap(slab, old.pushed(slot - base, 1).frozen(true)).then_some(())?;
-            self.note_if::<CARE>(Event::Step("froze the full slab as a partial one of the CPU's"));
+            self.note_if::<CARE>(Event::Phrase("froze the full slab as a partial one of the CPU's"));
             self.cpu(cpu).push_partial(slab);
             Some(self.cpu(cpu).partial_slabs.get() > self.backend.geometry.cpu_partial_slabs)
         });
@@ -128,7 +129,7 @@ impl<P: Platform> KmemCache<P, Slub> {
                     unsafe { self.set_next::<true>(slot, old.head(base)) };
                     old.pushed(slot - base, 1)
                 });
-                self.note(Event::Step("pushed on the slab's list under the node's lock"));
+                self.note(Event::Phrase("pushed on the slab's list under the node's lock"));
                 if old.is_frozen() {
                     return;
                 }

@@ -44,7 +44,7 @@ use crate::{AllocFlags, BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, 
 pub enum Slub {}
 
 /// SLUB's part of a descriptor.
-pub struct Cache {
+pub(crate) struct Cache {
     geometry: Geometry,
     /// The secret that links are mixed with, or 0.
     random: usize,

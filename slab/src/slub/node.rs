@@ -8,14 +8,15 @@ use super::Slub;
 use super::geometry::OrderObjects;
 use super::state::State;
 use crate::cache::hook;
+use crate::event::Event;
 use crate::list::{Doomed, List};
 use crate::page::{Page, Source};
 use crate::sync::{Cpu, NodeLock, Relaxed as _, Undo};
-use crate::{Event, KmemCache, Platform};
+use crate::{KmemCache, Platform};
 
 /// One node's part of a cache.
 #[doc(alias = "kmem_cache_node")]
-pub struct Node {
+pub(crate) struct Node {
     list_lock: NodeLock<Lists>,
     /// The length of `partial`, so that an empty list can be seen without the lock.
     pub(super) nr_partial: AtomicUsize,

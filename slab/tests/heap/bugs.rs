@@ -54,7 +54,7 @@ fn one_byte_over_or_under_is_caught_at_the_free<B: Backend>() {
 
         let others = cache.take(100);
         assert!(!others.contains(&object));
-        assert_eq!(heap.whatis(object.addr().get()).unwrap().unwrap().place, Some(Place::SetAside));
+        assert_eq!(heap.whatis(object.addr().get()).unwrap().place, Some(Place::SetAside));
         cache.give(others);
         cache.destroy().unwrap();
     }
@@ -224,8 +224,11 @@ fn a_cache_in_use_names_an_owner<B: Backend>() {
     let heap = debugged::<B>();
     let cache = heap.cache("owned", 64);
     let (object, line) = (cache.take(1), line!());
-    let (cache, _) = cache.destroy().unwrap_err();
-    assert_eq!(line_of(heap.bug(BugKind::ObjectsRemaining).allocated), line);
+    poke(object[0], 0, 0x5e, 64);
+    let cache = cache.destroy().unwrap_err().value;
+    let report = heap.bug(BugKind::ObjectsRemaining);
+    assert_eq!(line_of(report.allocated), line);
+    assert!(!report.to_string().contains("5e 5e"), "the holder's bytes were read: {report}");
     cache.give(object);
 }
 

@@ -73,7 +73,7 @@ fn objects_of_awkward_sizes_do_not_overlap<B: Backend>() {
         assert_disjoint(&objects, size);
         for &object in &objects {
             poke(object, 0, 0xee, size);
-            let slab = heap.whatis(object.addr().get()).unwrap().unwrap().slab;
+            let slab = heap.whatis(object.addr().get()).unwrap().slab;
             assert!(slab.contains(&(object.addr().get() + size - 1)));
         }
         cache.give(objects);
@@ -98,7 +98,7 @@ fn a_cache_in_use_is_not_destroyed<B: Backend>() {
     let objects = cache.take(50);
     on(2, || cache.give(objects[3..].iter().copied()));
     let shown = cache.show().to_string();
-    let (cache, error) = cache.destroy().unwrap_err();
+    let Refused { value: cache, error } = cache.destroy().unwrap_err();
     assert_eq!((error, cache.show().to_string()), (Error::InUse(3), shown));
     assert!(heap.bug(BugKind::ObjectsRemaining).to_string().starts_with("BUG busy: objects-remaining\n  3 objects"));
     cache.give(objects[..3].iter().copied());
@@ -148,6 +148,16 @@ fn zeroing_covers_the_whole_object<B: Backend>() {
         let again = if on_alloc { cache.alloc(KERNEL) } else { cache.zalloc(KERNEL) }.unwrap();
         assert_eq!((again, peek(again, 0, 100)), (objects[1], vec![0; 100]));
         cache.give(objects);
+
+        // kzalloc clears all that krealloc may later grow into, and not a neighbour's byte.
+        let blocks = [100; 3].map(|size| heap.kmalloc(size, KERNEL).unwrap());
+        // SAFETY: the block is live.
+        let usable = unsafe { heap.ksize(blocks[1].as_ptr()) };
+        blocks.into_iter().for_each(|block| poke(block, 0, 0xff, usable));
+        heap.kfree(blocks[1]);
+        assert_eq!(heap.kzalloc(100, KERNEL), Ok(blocks[1]));
+        assert_eq!(blocks.map(|block| peek(block, 0, usable)), [0xff, 0, 0xff].map(|byte| vec![byte; usable]));
+        blocks.into_iter().for_each(|block| heap.kfree(block));
     }
 }
 

@@ -137,7 +137,7 @@ fn blocks_above_the_top_order_are_runs<B: Backend>() {
     let heap = Plan::small(80 * MIB).boot::<B>();
     let (before, block) = (heap.pages(), heap.kmalloc(64 * MIB - 5, KERNEL).unwrap());
     assert_eq!((ksize(&heap, block), heap.pages() - before), (64 * MIB, 16384));
-    assert_eq!(heap.whatis(block.addr().get() + 63 * MIB).unwrap().unwrap().object, Some(block.addr().get()));
+    assert_eq!(heap.whatis(block.addr().get() + 63 * MIB).unwrap().object, Some(block.addr().get()));
     heap.kfree(block);
 }
 

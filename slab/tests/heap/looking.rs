@@ -33,9 +33,9 @@ fn slab_explains_the_path_that_it_took() {
     let (cache, mut objects) = (heap.cache("told", 200), Vec::new());
     let grew =
         "cpu0 array empty; shared array empty; no partial slab; grew a slab of order 0 at colour 0; moved 16 objects";
-    assert_eq!(heap.explain(|| objects.extend(cache.take(1))), format!("{grew}; allocated"));
-    assert_eq!(heap.explain(|| objects.extend(cache.take(1))), "cpu0 array hit; allocated");
-    assert_eq!(on(2, || heap.explain(|| cache.give(objects.pop()))), "pushed on cpu2 array; freed");
+    assert_eq!(heap.explain(|| objects.extend(cache.take(1))), grew);
+    assert_eq!(heap.explain(|| objects.extend(cache.take(1))), "cpu0 array hit");
+    assert_eq!(on(2, || heap.explain(|| cache.give(objects.pop()))), "pushed on cpu2 array");
     cache.give(objects);
 }
 
@@ -69,7 +69,7 @@ fn a_map_shows_each_object_of_a_small_cache() {
 fn whatis_tells_live_from_free<B: Backend>() {
     let heap = Plan::default().boot::<B>();
     let blocks = [100; 2].map(|size| heap.kmalloc(size, KERNEL).unwrap());
-    let (address, what) = (blocks[0].addr().get(), |address| heap.whatis(address).unwrap());
+    let (address, what) = (blocks[0].addr().get(), |address| heap.whatis(address));
     let found = words(what(address + 9).unwrap());
     assert_eq!(["object", "offset", "state"].map(|key| &*found[key]), [&format!("{address:#x}"), "9", "live"]);
     on(1, || heap.kfree(blocks[0]));

@@ -267,7 +267,7 @@ unsafe impl<const PAGE: usize> Pages for Machine<PAGE> {
 #[derive(Default)]
 pub struct Watcher {
     reports: Mutex<Vec<Report>>,
-    events: Mutex<Vec<Event>>,
+    steps: Mutex<Vec<Step>>,
 }
 
 impl Observer for Watcher {
@@ -276,8 +276,8 @@ impl Observer for Watcher {
         self.reports.lock().unwrap().push(report.clone());
     }
 
-    fn event(&self, event: Event) {
-        self.events.lock().unwrap().push(event);
+    fn step(&self, step: Step) {
+        self.steps.lock().unwrap().push(step);
     }
 }
 
@@ -331,6 +331,11 @@ impl<B: Backend, const PAGE: usize> Booted<B, PAGE> {
         unsafe { self.heap.kfree(block.as_ptr()) }
     }
 
+    pub fn whatis(&self, address: usize) -> Option<Whatis> {
+        // SAFETY: no test asks while another thread runs.
+        unsafe { self.heap.whatis(address) }.unwrap()
+    }
+
     pub fn reports(&self) -> Vec<Report> {
         std::mem::take(&mut self.watcher.reports.lock().unwrap())
     }
@@ -348,7 +353,7 @@ impl<B: Backend, const PAGE: usize> Booted<B, PAGE> {
         self.set_tracing(true);
         f();
         self.set_tracing(false);
-        self.watcher.events.lock().unwrap().drain(..).map(|event| event.to_string()).collect::<Vec<_>>().join("; ")
+        self.watcher.steps.lock().unwrap().drain(..).map(|step| step.to_string()).collect::<Vec<_>>().join("; ")
     }
 
     /// For a test that leaks or damages memory on purpose.

@@ -29,7 +29,7 @@ fn a_named_node_is_honoured<B: Backend>() {
     let (cache, only) = (heap.cache("placed", 512), KERNEL | AllocFlags::THISNODE);
     for size in [100, 100_000] {
         let block = heap.kmalloc_node(Layout::array::<u8>(size).unwrap(), KERNEL, 1).unwrap();
-        assert_eq!((heap.frame(block).node(), heap.whatis(block.addr().get()).unwrap().unwrap().node), (1, 1));
+        assert_eq!((heap.frame(block).node(), heap.whatis(block.addr().get()).unwrap().node), (1, 1));
         heap.kfree(block);
     }
     let mut objects: Vec<_> = std::iter::from_fn(|| cache.alloc_node(only, 1).ok()).collect();

@@ -79,8 +79,7 @@ fn the_three_parameters_steer_the_order() {
 fn requests_above_two_pages_go_straight_to_pages() {
     let heap = Plan::default().boot::<Slub>();
     let blocks = [8192, 8193].map(|size| heap.kmalloc(size, KERNEL).unwrap());
-    let owners =
-        blocks.map(|block| heap.whatis(block.addr().get()).unwrap().unwrap().cache.map(|name| name.to_string()));
+    let owners = blocks.map(|block| heap.whatis(block.addr().get()).unwrap().cache.map(|name| name.to_string()));
     assert_eq!(owners, [Some("kmalloc-8k".into()), None]);
     blocks.into_iter().for_each(|block| heap.kfree(block));
 }

@@ -56,7 +56,7 @@ fn a_box_owns_its_value<B: Backend>() {
     let value = CacheBox::into_inner(b).unwrap();
     assert_eq!((Arc::strong_count(&shared), cache.census().unwrap().live), (2, 0));
     heap.inject(Failures::Nth(1), None);
-    let (value, error) = cache.alloc(value, KERNEL).unwrap_err();
+    let Refused { value, error } = cache.alloc(value, KERNEL).unwrap_err();
     assert_eq!((*value.0, error), (7, AllocError::Injected));
     drop(TypedCache::new(heap.heap, "unit", NONE).unwrap().alloc((), KERNEL).unwrap());
 }
@@ -69,7 +69,7 @@ fn a_forgotten_box_keeps_its_memory<B: Backend>() {
     std::mem::forget(boxed);
     drop(cache);
     heap.bug(BugKind::ObjectsRemaining);
-    assert_eq!(heap.whatis(address).unwrap().unwrap().place, Some(Place::Live));
+    assert_eq!(heap.whatis(address).unwrap().place, Some(Place::Live));
     heap.abandon();
 }
 
