@@ -45,11 +45,6 @@ impl Ranges {
         self.remove(&(start..start + bytes));
         Some(start)
     }
-
-    /// How many bytes there are.
-    pub fn bytes(&self) -> usize {
-        self.0.iter().map(|ram| ram.range.len()).sum()
-    }
 }
 
 #[cfg(test)]
@@ -76,6 +71,6 @@ mod tests {
         assert_eq!(ranges.take(2 * PAGE, 4 * PAGE, PAGE, 0), Some(5 * PAGE));
         assert_eq!(ranges.take(6 * PAGE, PAGE, 0, 0), Some(24 * PAGE));
         assert_eq!(ranges.take(15 * PAGE, PAGE, 0, 0), None);
-        assert_eq!(ranges.bytes(), 22 * PAGE);
+        assert_eq!(ranges, pages(&[(0, 5, 0), (7, 10, 0), (10, 24, 1)]));
     }
 }

@@ -69,7 +69,7 @@ class Cache(ABC):
     def aliases(self) -> list[str]:
         """Its other names."""
         first = number(inner(self.value["entry"])["aliases"])
-        return [text(alias["name"]) for alias in chain(first, "flagstone_slab::registry::Alias")]
+        return [text(alias["name"]) for alias in chain(first, "flagstone_slab::registry::entry::Alias")]
 
     def nodes(self, kind: str) -> list[gdb.Value]:
         """Its structure for each node that has one yet."""

@@ -5,7 +5,7 @@ use core::fmt;
 use flagstone_boot::layout::{self, LINEAR, PAGE_SIZE};
 use flagstone_boot::symbols::Symbol;
 use flagstone_boot::{print, println, probe, smp};
-use flagstone_buddy::{State, Zone};
+use flagstone_buddy::{State, Zone, ZoneInfo};
 use flagstone_slab::{CacheFlags, Leak, Mark};
 
 use super::{Outcome, fail};
@@ -51,24 +51,19 @@ pub fn buddyinfo() {
 }
 
 pub fn meminfo() {
-    let nodes = pages::machine().nodes;
-    let figures = |node: Option<usize>| {
-        let zones = pages::zones().filter(|zone| node.is_none_or(|node| node == zone.node));
-        let cpus = smp::online().filter(|&cpu| node.is_none_or(|node| node == cores::node(cpu))).count();
-        (
-            zones.fold([0; 3], |[total, free, reserve], zone| {
-                [total + zone.managed, free + zone.free, reserve + zone.reserve]
-            }),
-            cpus,
-        )
+    // Of one node, or of all.
+    let figures = |only: Option<usize>| {
+        let counts = move |node: usize| only.is_none_or(|only| only == node);
+        let sum = |figure: fn(ZoneInfo) -> usize| pages::zones().filter(|zone| counts(zone.node)).map(figure).sum();
+        let cpus = smp::online().filter(|&cpu| counts(cores::node(cpu))).count();
+        [sum(|zone| zone.managed), sum(|zone| zone.free), sum(|zone| zone.reserve), cpus]
     };
-    let ([total, free, reserve], cpus) = figures(None);
+    let ([total, free, reserve, cpus], slab, nodes) = (figures(None), HEAP.pages(), pages::machine().nodes);
     println!(
-        "total_pages={total} free_pages={free} slab_pages={} cpus={cpus} nodes={nodes} reserve_pages={reserve}",
-        HEAP.pages()
+        "total_pages={total} free_pages={free} slab_pages={slab} cpus={cpus} nodes={nodes} reserve_pages={reserve}"
     );
     for node in 0..nodes {
-        let ([total, free, reserve], cpus) = figures(Some(node));
+        let [total, free, reserve, cpus] = figures(Some(node));
         println!("node={node} total_pages={total} free_pages={free} cpus={cpus} reserve_pages={reserve}");
     }
 }

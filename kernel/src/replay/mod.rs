@@ -3,13 +3,11 @@
 mod player;
 mod report;
 
-use alloc::vec::Vec;
-
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{println, timer};
 use flagstone_slab::{Config, Error, Slab, Slob, Slub};
 
-use self::player::{Breakdown, Player};
+use self::player::{Breakdown, Player, Tally};
 use crate::input::trace::{self, Trace, TraceError};
 use crate::memory::spare::{self, Spare};
 use crate::memory::{self, pages, reaper};
@@ -23,15 +21,12 @@ struct Run {
     allocator: &'static str,
     peak: Breakdown,
     end: Breakdown,
-    failed: usize,
-    corrupt: usize,
-    leaked_pages: usize,
+    tally: Tally,
     hits: usize,
     misses: usize,
     slabs_made: usize,
     slabs_released: usize,
-    remote_frees: usize,
-    samples: Vec<(usize, usize)>,
+    leaked_pages: usize,
 }
 
 pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
@@ -56,7 +51,7 @@ pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
         report::print_csv(&trace, &runs);
     }
     log::info!("replay: done in {:.1?}", timer::now() - started);
-    if runs.iter().any(|run| run.corrupt > 0 || run.leaked_pages > 0) {
+    if runs.iter().any(|run| run.tally.corrupt > 0 || run.leaked_pages > 0) {
         fail!("an object was damaged, or a page was leaked");
     }
     Ok(())
@@ -70,46 +65,42 @@ fn too_large(needed: usize) -> Outcome {
 }
 
 fn play<B: Spare>(trace: &Trace, config: Config) -> Result<Run, Error> {
-    let play_to = |player: &mut Player<B>, end: usize| {
+    let play_to = |heap, end: usize, goal: &str| {
+        let mut player = Player::<B>::new(heap, trace)?;
         for start in (0..end).step_by(PROGRESS) {
             if start > 0 {
-                log::info!("replay: {} is at step {start} of {end}", B::NAME);
+                log::info!("replay: {} is at step {start} of {end}, on its way to {goal}", B::NAME);
             }
             player.play(start..end.min(start + PROGRESS));
         }
-        player.breakdown()
+        player.breakdown().map(|breakdown| (player, breakdown))
+    };
+    let whole = |heap| {
+        let (mut player, end) = play_to(heap, trace.steps.len(), "the end")?;
+        let mut run = Run {
+            allocator: B::NAME,
+            peak: end.clone(),
+            end,
+            tally: player.tally.clone(),
+            hits: player.counted(|counters| counters.allochit),
+            misses: player.counted(|counters| counters.allocmiss),
+            slabs_made: player.counted(|counters| counters.grown),
+            slabs_released: player.counted(|counters| counters.reaped),
+            leaked_pages: 0,
+        };
+        player.free_all();
+        run.tally.corrupt = player.tally.corrupt + heap.validate()?;
+        Ok::<_, Error>(run)
     };
     // SAFETY: a player frees its objects and drops its caches, and this is the first core.
-    let (run, leaked_pages) = unsafe {
-        spare::with_heap(config, |heap| {
-            let mut player = Player::new(heap, trace)?;
-            let end = play_to(&mut player, trace.steps.len())?;
-            let mut run = Run {
-                allocator: B::NAME,
-                peak: end.clone(),
-                end,
-                failed: player.failed,
-                corrupt: 0,
-                leaked_pages: 0,
-                hits: player.counted(|counters| counters.allochit),
-                misses: player.counted(|counters| counters.allocmiss),
-                slabs_made: player.counted(|counters| counters.grown),
-                slabs_released: player.counted(|counters| counters.reaped),
-                remote_frees: player.remote_frees,
-                samples: core::mem::take(&mut player.samples),
-            };
-            player.free_all();
-            run.corrupt = player.corrupt + heap.validate()?;
-            Ok::<_, Error>((run, player.peak))
-        })
-    }?;
-    let (mut run, (peak_pages, steps_to_peak)) = run?;
-    run.leaked_pages = leaked_pages;
+    let (run, leaked_pages) = unsafe { spare::with_heap(config, whole) }?;
+    let mut run = Run { leaked_pages, ..run? };
     // Only now is it known where the peak is. A replay repeats exactly, so go back and look.
-    if peak_pages > run.end.pages {
+    let (pages, steps) = run.tally.peak;
+    if pages > run.end.pages {
+        let to_the_peak = |heap| play_to(heap, steps, "the peak").map(|(_, breakdown)| breakdown);
         // SAFETY: likewise.
-        run.peak =
-            unsafe { spare::with_heap(config, |heap| play_to(&mut Player::new(heap, trace)?, steps_to_peak)) }?.0?;
+        run.peak = unsafe { spare::with_heap(config, to_the_peak) }?.0?;
     }
     Ok(run)
 }

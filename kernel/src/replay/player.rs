@@ -36,17 +36,19 @@ struct Object {
     /// How many bytes were asked for, and how many more it got.
     bytes: u32,
     rounding: u32,
-    /// Which of the player's `sources` it is from, or else one past them.
+    /// Which of the player's `sources` it is from.
     source: u32,
     core: u8,
 }
 
-/// Where objects come from.
+/// Where objects come from: a cache of the trace's, a kmalloc class, or else whole pages.
 struct Source<B: Backend> {
     label: String,
     /// A cache of the trace's, unless it could not be made.
     own: Option<Cache<B>>,
     class: Option<CacheRef<B>>,
+    /// What an object takes in a slab, or 0 if that varies.
+    slot: usize,
     /// Its counters before the trace began.
     before: Statistics,
     rounding: usize,
@@ -54,7 +56,10 @@ struct Source<B: Backend> {
 
 impl<B: Backend> Source<B> {
     fn new(label: String, own: Option<Cache<B>>, class: Option<CacheRef<B>>) -> Self {
-        Self { label, own, class, before: Statistics::default(), rounding: 0 }
+        // What debugging adds to a slot is metadata, not rounding.
+        let plain = own.as_deref().or(class.as_deref()).filter(|cache| !cache.flags().intersects(CacheFlags::DEBUG));
+        let slot = plain.map_or(0, |cache| cache.info().size);
+        Self { label, own, class, slot, before: Statistics::default(), rounding: 0 }
     }
 
     fn cache(&self) -> Option<&KmemCache<B>> {
@@ -66,24 +71,27 @@ impl<B: Backend> Source<B> {
     }
 }
 
-pub struct Player<'a, B: Backend> {
-    heap: &'static Heap<B>,
-    trace: &'a Trace,
-    /// The trace's caches, and then kmalloc's from the smallest up.
-    sources: Vec<Source<B>>,
-    /// For each source, its objects' size and what each takes in a slab, or 0 if that varies.
-    sizes: Vec<(usize, usize)>,
-    objects: Vec<Option<Object>>,
-    live: usize,
-    large_rounding: usize,
+/// What has happened so far.
+#[derive(Clone, Default)]
+pub struct Tally {
     pub failed: usize,
     pub corrupt: usize,
     pub remote_frees: usize,
     /// The most pages that the heap has held, and after how many steps.
     pub peak: (usize, usize),
-    /// For each run of `stride` steps, the most pages held and the most live bytes.
+    /// For each run of [`stride`] steps, the most pages held and the most live bytes.
     pub samples: Vec<(usize, usize)>,
+}
+
+pub struct Player<'a, B: Backend> {
+    heap: &'static Heap<B>,
+    trace: &'a Trace,
+    /// The trace's caches, then kmalloc's from the smallest up, then whole pages.
+    sources: Vec<Source<B>>,
+    objects: Vec<Option<Object>>,
+    live: usize,
     stride: usize,
+    pub tally: Tally,
 }
 
 // SAFETY: the objects are the player's, and may be used on any core.
@@ -99,44 +107,22 @@ impl<'a, B: Backend> Player<'a, B> {
     pub fn new(heap: &'static Heap<B>, trace: &'a Trace) -> Result<Self, AllocError> {
         let own = trace.caches.iter().enumerate().map(|(index, cache)| {
             let name = format!("trace-{index}");
-            Source::new(
-                cache.label(),
-                heap.create(Spec::new(&name, cache.size as usize).flags(CacheFlags::NO_MERGE)).ok(),
-                None,
-            )
+            let spec = Spec::new(&name, cache.size as usize).flags(CacheFlags::NO_MERGE);
+            Source::new(cache.label(), heap.create(spec).ok(), None)
         });
         let mut classes: Vec<_> = heap.caches().filter(|cache| cache.name().starts_with("kmalloc")).collect();
         classes.sort_unstable_by_key(|class| class.object_size());
         let classes = classes.into_iter().map(|class| Source::new(String::from(&*class.name()), None, Some(class)));
-        let mut sources: Vec<_> = own.chain(classes).collect();
+        let mut sources: Vec<_> = own.chain(classes).chain([Source::new("kmalloc-large".into(), None, None)]).collect();
         sources.iter_mut().for_each(|source| source.before = source.statistics());
-        // What debugging adds to a slot is metadata, not rounding.
-        let size = |cache: &KmemCache<B>| {
-            (cache.object_size(), if cache.flags().intersects(CacheFlags::DEBUG) { 0 } else { cache.info().size })
-        };
-        let sizes = sources.iter().map(|source| source.cache().map_or((0, 0), size)).collect();
 
         let mut objects = Vec::new();
         objects.try_reserve_exact(trace.slots).map_err(|_| AllocError::OutOfMemory)?;
         objects.resize(trace.slots, None);
-        let (stride, peak) = (stride(trace), (heap.pages(), 0));
+        let stride = stride(trace);
         let samples = vec![(0, 0); trace.steps.len().div_ceil(stride)];
-        let [live, large_rounding, failed, corrupt, remote_frees] = [0; _];
-        Ok(Self {
-            heap,
-            trace,
-            sources,
-            sizes,
-            objects,
-            live,
-            large_rounding,
-            failed,
-            corrupt,
-            remote_frees,
-            peak,
-            samples,
-            stride,
-        })
+        let tally = Tally { peak: (heap.pages(), 0), samples, ..Tally::default() };
+        Ok(Self { heap, trace, sources, objects, live: 0, stride, tally })
     }
 
     /// Takes some steps. The cores pass a baton, so the order is always the file's.
@@ -161,10 +147,10 @@ impl<'a, B: Backend> Player<'a, B> {
                 }
                 drop(player);
                 baton.store(next, Release);
-                cores
-                    .iter()
-                    .filter(|&&core| core_of(next).is_none_or(|next| next == core))
-                    .for_each(|&core| smp::wake(core));
+                match core_of(next) {
+                    Some(core) => smp::wake(core),
+                    None => cores.iter().copied().for_each(smp::wake),
+                }
             }
         });
     }
@@ -173,59 +159,55 @@ impl<'a, B: Backend> Player<'a, B> {
         match action {
             Action::Alloc { cache, bytes, zero } => {
                 self.objects[slot as usize] = self.alloc(cache.map(usize::from), bytes as usize, zero);
-                self.failed += usize::from(self.objects[slot as usize].is_none());
+                self.tally.failed += usize::from(self.objects[slot as usize].is_none());
             }
             Action::Free => self.free(slot as usize),
         }
-        let (pages, sample) = (self.heap.pages(), &mut self.samples[index / self.stride]);
+        let (pages, sample) = (self.heap.pages(), &mut self.tally.samples[index / self.stride]);
         *sample = (sample.0.max(pages), sample.1.max(self.live));
-        if pages > self.peak.0 {
-            self.peak = (pages, index + 1);
+        if pages > self.tally.peak.0 {
+            self.tally.peak = (pages, index + 1);
         }
-    }
-
-    fn rounding(&mut self, source: u32) -> &mut usize {
-        self.sources.get_mut(source as usize).map_or(&mut self.large_rounding, |source| &mut source.rounding)
     }
 
     fn alloc(&mut self, cache: Option<usize>, bytes: usize, zero: bool) -> Option<Object> {
         let flags = if zero { AllocFlags::NOWAIT | AllocFlags::ZERO } else { AllocFlags::NOWAIT };
         let (source, address, usable) = match cache {
-            Some(cache) => (cache, self.sources[cache].own.as_ref()?.alloc(flags).ok()?, self.sizes[cache].0),
+            Some(source) => {
+                let cache = self.sources[source].own.as_ref()?;
+                (source, cache.alloc(flags).ok()?, cache.object_size())
+            }
             None => {
                 let (block, first) = (self.heap.kmalloc(bytes, flags).ok()?, self.trace.caches.len());
-                let class = first + self.sizes[first..].partition_point(|&(size, _)| size < bytes);
+                let too_small = |source: &Source<B>| source.cache().is_some_and(|class| class.object_size() < bytes);
                 // SAFETY: the block has just been allocated.
-                (class, block, unsafe { self.heap.ksize(block.as_ptr()) })
+                let usable = unsafe { self.heap.ksize(block.as_ptr()) };
+                (first + self.sources[first..].partition_point(too_small), block, usable)
             }
         };
-        let taken = self.sizes.get(source).filter(|_| usable > 0).map_or(0, |&(_, slot)| slot).max(usable);
         let bytes = bytes.min(usable);
+        let rounding = if usable == 0 { 0 } else { self.sources[source].slot.max(usable) - bytes };
         // SAFETY: the object is new, and has that many bytes.
         unsafe {
-            self.corrupt += usize::from(zero && !pattern::is_zero(address, bytes));
+            self.tally.corrupt += usize::from(zero && !pattern::is_zero(address, bytes));
             pattern::fill(address, bytes);
         }
         self.live += bytes;
-        *self.rounding(source as u32) += taken - bytes;
-        Some(Object {
-            address,
-            bytes: bytes as u32,
-            rounding: (taken - bytes) as u32,
-            source: source as u32,
-            core: cpu::id() as u8,
-        })
+        self.sources[source].rounding += rounding;
+        let [bytes, rounding, source] = [bytes, rounding, source].map(|figure| figure as u32);
+        Some(Object { address, bytes, rounding, source, core: cpu::id() as u8 })
     }
 
     fn free(&mut self, slot: usize) {
         let Some(Object { address, bytes, rounding, source, core }) = self.objects[slot].take() else { return };
+        let source = &mut self.sources[source as usize];
         self.live -= bytes as usize;
-        *self.rounding(source) -= rounding as usize;
-        self.remote_frees += usize::from(usize::from(core) != cpu::id());
+        source.rounding -= rounding as usize;
+        self.tally.remote_frees += usize::from(usize::from(core) != cpu::id());
         // SAFETY: the object is live, came from there, and has left the table.
         unsafe {
-            self.corrupt += usize::from(!pattern::holds(address, bytes as usize));
-            match self.sources.get(source as usize).and_then(|source| source.own.as_ref()) {
+            self.tally.corrupt += usize::from(!pattern::holds(address, bytes as usize));
+            match &source.own {
                 Some(cache) => cache.free(address),
                 None => self.heap.kfree(address.as_ptr()),
             }
@@ -242,13 +224,7 @@ impl<'a, B: Backend> Player<'a, B> {
     }
 
     pub fn breakdown(&self) -> Result<Breakdown, Error> {
-        let mut all = Breakdown {
-            pages: self.heap.pages(),
-            live: self.live,
-            rounding: self.large_rounding,
-            ..Breakdown::default()
-        };
-        all.waste.push(("kmalloc-large".into(), self.large_rounding));
+        let mut all = Breakdown { pages: self.heap.pages(), live: self.live, ..Breakdown::default() };
         for source in &self.sources {
             let census = source.cache().map(KmemCache::census).transpose()?.unwrap_or_default();
             all.rounding += source.rounding;

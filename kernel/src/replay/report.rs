@@ -35,9 +35,9 @@ const FIGURES: &[Figure] = &[
     }),
     ("slabs_made", "slabs made", |run| run.slabs_made.to_string()),
     ("slabs_released", "slabs released", |run| run.slabs_released.to_string()),
-    ("remote_frees", "frees from another core", |run| run.remote_frees.to_string()),
-    ("failed", "allocations that failed", |run| run.failed.to_string()),
-    ("corrupt", "objects damaged", |run| run.corrupt.to_string()),
+    ("remote_frees", "frees from another core", |run| run.tally.remote_frees.to_string()),
+    ("failed", "allocations that failed", |run| run.tally.failed.to_string()),
+    ("corrupt", "objects damaged", |run| run.tally.corrupt.to_string()),
     ("leaked_pages", "pages leaked", |run| run.leaked_pages.to_string()),
 ];
 
@@ -58,14 +58,12 @@ pub fn print(runs: &[Run]) {
         println!("{label:<26}{}", each(runs, |run, f| write!(f, "{:>12}", value(run))));
     }
     println!("\nThe caches that waste most at the peak, in bytes of rounding, free and parked objects:");
+    println!("{}", each(runs, |run, f| write!(f, "  {:<24}", run.allocator.to_uppercase())));
     for rank in 0..WORST {
         let cell = |run: &Run, f: &mut fmt::Formatter| match run.peak.waste.get(rank) {
             Some((label, bytes)) => write!(f, "  {:<16.16}{bytes:>8}", label.replace('=', ":")),
             None => write!(f, "{:26}", ""),
         };
-        if rank == 0 {
-            println!("{}", each(runs, |run, f| write!(f, "  {:<24}", run.allocator.to_uppercase())));
-        }
         println!("{}", each(runs, cell));
     }
 }
@@ -84,18 +82,17 @@ pub fn print_csv(trace: &Trace, runs: &[Run]) {
     }
     println!("csv caches allocator,cache,peak_wasted_bytes");
     for run in runs {
-        run.peak
-            .waste
-            .iter()
-            .for_each(|(label, bytes)| println!("csv caches {},{},{bytes}", run.allocator, field(label)));
+        for (label, bytes) in &run.peak.waste {
+            println!("csv caches {},{},{bytes}", run.allocator, field(label));
+        }
     }
     println!("csv memory step,seconds,live_bytes{}", each(runs, |run, f| write!(f, ",{}_bytes", run.allocator)));
-    for sample in 0..runs[0].samples.len() {
+    for sample in 0..runs[0].tally.samples.len() {
         let step = ((sample + 1) * player::stride(trace)).min(trace.steps.len());
         let time =
             trace.times.get(step / Trace::TIME_EVERY).filter(|_| step < trace.steps.len()).unwrap_or(&trace.duration);
-        let live = runs.iter().map(|run| run.samples[sample].1).max().unwrap_or(0);
-        let held = each(runs, |run, f| write!(f, ",{}", run.samples[sample].0 * PAGE_SIZE));
+        let live = runs.iter().map(|run| run.tally.samples[sample].1).max().unwrap_or(0);
+        let held = each(runs, |run, f| write!(f, ",{}", run.tally.samples[sample].0 * PAGE_SIZE));
         println!("csv memory {step},{}.{:06},{live}{held}", time.as_secs(), time.subsec_micros());
     }
 }

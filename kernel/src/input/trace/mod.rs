@@ -64,25 +64,13 @@ pub struct Counts {
 
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self {
-            events,
-            allocs,
-            frees,
-            null,
-            unknown_frees,
-            reused,
-            cross_cpu_frees,
-            peak_live_bytes,
-            end_live_bytes,
-        } = self;
+        write!(f, "events={} allocs={} frees={} null={}", self.events, self.allocs, self.frees, self.null)?;
         write!(
             f,
-            "events={events} allocs={allocs} frees={frees} null={null} unknown_frees={unknown_frees} reused={reused}"
+            " unknown_frees={} reused={} cross_cpu_frees={}",
+            self.unknown_frees, self.reused, self.cross_cpu_frees
         )?;
-        write!(
-            f,
-            " cross_cpu_frees={cross_cpu_frees} peak_live_bytes={peak_live_bytes} end_live_bytes={end_live_bytes}"
-        )
+        write!(f, " peak_live_bytes={} end_live_bytes={}", self.peak_live_bytes, self.end_live_bytes)
     }
 }
 
