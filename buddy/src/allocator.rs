@@ -5,10 +5,9 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
 use core::{iter, ptr, slice};
 
-use spin::mutex::SpinMutex;
-use spin::relax::Spin;
-use spin::{Once, RelaxStrategy};
+use spin::Once;
 
+use crate::lock::{Lock, Relax, Spin};
 use crate::zone::{ZONES, ZoneId, ZoneState};
 use crate::{CpuPages, Error, MAX_ORDER, Page, Region, Request, State, ZoneInfo};
 
@@ -23,25 +22,25 @@ pub struct Buddy<R: 'static = Spin> {
     /// The head of a chain that only grows, so that readers need no lock.
     regions: Once<&'static Region>,
     /// Held while the chain grows, and while reserved frames are released.
-    layout: SpinMutex<(), R>,
+    layout: Lock<(), R>,
     /// The lists of `cpu_count` CPUs. The pointer is set first, and once.
     cpus: AtomicPtr<CpuPages<R>>,
     cpu_count: AtomicUsize,
 }
 
-impl<R: RelaxStrategy> Default for Buddy<R> {
+impl<R: Relax> Default for Buddy<R> {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl<R: RelaxStrategy> Buddy<R> {
+impl<R: Relax> Buddy<R> {
     /// An allocator without memory.
     pub const fn new() -> Self {
         Self {
             zones: [const { ZoneState::new() }; ZONES],
             regions: Once::new(),
-            layout: SpinMutex::new(()),
+            layout: Lock::new(()),
             cpus: AtomicPtr::new(ptr::dangling_mut()),
             cpu_count: AtomicUsize::new(0),
         }
@@ -93,13 +92,13 @@ impl<R: RelaxStrategy> Buddy<R> {
         Ok(())
     }
 
-    /// Keeps `pages` frames for requests that may use the reserve, shared among the zones by
+    /// Keeps so many frames for requests that may use the reserve, shared among the zones by
     /// their present sizes.
     #[doc(alias("min_free_kbytes", "watermark"))]
-    pub fn set_reserve(&self, pages: usize) {
-        let total = self.total_pages().max(1) as u128;
+    pub fn set_reserve(&self, frames: usize) {
+        let total = self.total_frames().max(1) as u128;
         for zone in &self.zones {
-            let share = pages as u128 * zone.managed() as u128 / total;
+            let share = frames as u128 * zone.managed() as u128 / total;
             zone.with(|area| area.reserve = share as usize);
         }
     }
@@ -221,12 +220,12 @@ impl<R: RelaxStrategy> Buddy<R> {
     }
 
     /// How many frames have been released to the allocator.
-    pub fn total_pages(&self) -> usize {
+    pub fn total_frames(&self) -> usize {
         self.zones.iter().map(ZoneState::managed).sum()
     }
 
     /// How many frames are free, those on CPUs' lists included.
-    pub fn free_pages(&self) -> usize {
+    pub fn free_frames(&self) -> usize {
         self.zones().map(|zone| zone.free).sum()
     }
 

@@ -17,7 +17,7 @@
 //!
 //! let block = BUDDY.alloc(3, Request::new())?;
 //! assert_eq!(block.frame() % 8, 0);
-//! assert_eq!(BUDDY.free_pages(), 768 - 8);
+//! assert_eq!(BUDDY.free_frames(), 768 - 8);
 //! // SAFETY: the block came from this allocator and is no longer in use.
 //! unsafe { BUDDY.free(block, None)? };
 //! # Ok::<(), flagstone_buddy::Error>(())
@@ -50,6 +50,7 @@ mod allocator;
 mod error;
 mod free_area;
 mod list;
+mod lock;
 mod page;
 mod per_cpu;
 mod region;
@@ -58,16 +59,15 @@ mod zone;
 
 pub use allocator::Buddy;
 pub use error::Error;
+pub use lock::{Relax, Spin};
 pub use page::{Page, State};
 pub use per_cpu::CpuPages;
 pub use region::Region;
 pub use request::Request;
-/// What a CPU does while it waits for a lock, and the default for that: both are the `spin` crate's.
-pub use spin::{RelaxStrategy, relax::Spin};
 pub use zone::{Zone, ZoneInfo};
 
 /// The order of the largest block: 1,024 frames.
 pub const MAX_ORDER: u8 = 10;
 
-/// How many NUMA nodes there can be.
+/// How many NUMA nodes there can be. A later version may allow more.
 pub const MAX_NODES: usize = 8;

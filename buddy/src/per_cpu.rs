@@ -3,11 +3,8 @@
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::{iter, ptr};
 
-use spin::RelaxStrategy;
-use spin::mutex::SpinMutex;
-use spin::relax::Spin;
-
 use crate::free_area::FreeArea;
+use crate::lock::{Lock, Relax, Spin};
 use crate::zone::{ZONES, ZoneId};
 use crate::{Page, State};
 
@@ -17,10 +14,10 @@ use crate::{Page, State};
 #[repr(align(128))]
 pub struct CpuPages<R = Spin>([HotList<R>; ZONES]);
 
-impl<R: RelaxStrategy> CpuPages<R> {
+impl<R: Relax> CpuPages<R> {
     /// Empty lists.
     pub const fn new() -> Self {
-        Self([const { HotList { top: SpinMutex::new(None), len: AtomicUsize::new(0) } }; ZONES])
+        Self([const { HotList { top: Lock::new(None), len: AtomicUsize::new(0) } }; ZONES])
     }
 
     #[inline(always)]
@@ -29,7 +26,7 @@ impl<R: RelaxStrategy> CpuPages<R> {
     }
 }
 
-impl<R: RelaxStrategy> Default for CpuPages<R> {
+impl<R: Relax> Default for CpuPages<R> {
     fn default() -> Self {
         Self::new()
     }
@@ -43,7 +40,7 @@ type Link = Option<&'static Page>;
 #[repr(align(32))]
 pub(crate) struct HotList<R> {
     /// Contended only when another CPU, short of memory, empties the list.
-    top: SpinMutex<Link, R>,
+    top: Lock<Link, R>,
     /// Written under the lock, and read without it.
     len: AtomicUsize,
 }
@@ -60,7 +57,7 @@ fn lies_at(page: &Page, from: &Page, distance: isize) -> bool {
     ptr::eq(page, ptr::from_ref(from).wrapping_offset(distance))
 }
 
-impl<R: RelaxStrategy> HotList<R> {
+impl<R: Relax> HotList<R> {
     #[inline(always)]
     pub(crate) fn len(&self) -> usize {
         self.len.load(Relaxed)

@@ -2,10 +2,8 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use spin::RelaxStrategy;
-use spin::mutex::SpinMutex;
-
 use crate::free_area::{FreeArea, ORDERS};
+use crate::lock::{Lock, Relax};
 use crate::per_cpu::HotList;
 use crate::{Error, MAX_NODES, Page, State};
 
@@ -88,12 +86,12 @@ pub(crate) struct ZoneState<R> {
     /// How many pages a CPU's list may hold: none while the reserve has been broken into, so that
     /// frees mend that first.
     high: AtomicUsize,
-    area: SpinMutex<FreeArea, R>,
+    area: Lock<FreeArea, R>,
 }
 
-impl<R: RelaxStrategy> ZoneState<R> {
+impl<R: Relax> ZoneState<R> {
     pub(crate) const fn new() -> Self {
-        Self { managed: AtomicUsize::new(0), high: AtomicUsize::new(0), area: SpinMutex::new(FreeArea::EMPTY) }
+        Self { managed: AtomicUsize::new(0), high: AtomicUsize::new(0), area: Lock::new(FreeArea::EMPTY) }
     }
 
     #[inline(always)]

@@ -69,7 +69,7 @@ fn frame_numbers_keep_all_forty_bits() {
 fn the_last_page_can_be_taken_and_top_blocks_do_not_merge() {
     let buddy = buddy_of(0..2048);
     let pages = take_all(&buddy, ANY);
-    assert_eq!((pages.len(), buddy.free_pages()), (2048, 0));
+    assert_eq!((pages.len(), buddy.free_frames()), (2048, 0));
     let (even, odd): (Vec<_>, Vec<_>) = pages.into_iter().partition(|page| page.frame() % 2 == 0);
     even.into_iter().for_each(|page| free(&buddy, page, None).unwrap());
     assert_eq!(free_blocks(&buddy)[0][0], 1024);
@@ -126,7 +126,7 @@ fn a_cpu_gets_its_last_page_back_and_others_can_still_have_it() {
     let buddy = buddy_of(0..8);
     let page = buddy.alloc(0, ANY.cpu(1)).unwrap();
     free(&buddy, page, Some(1)).unwrap();
-    assert_eq!((page.state(), buddy.free_pages()), (State::PerCpu, 8));
+    assert_eq!((page.state(), buddy.free_frames()), (State::PerCpu, 8));
     assert_eq!(free(&buddy, page, Some(1)), Err(Error::NotAllocated(page.frame())));
     assert_eq!(buddy.alloc(0, ANY.cpu(1)).unwrap().frame(), page.frame());
     free(&buddy, page, Some(1)).unwrap();
@@ -221,7 +221,7 @@ proptest! {
                 model.extend(frames);
             }
             buddy.validate().unwrap();
-            prop_assert_eq!(buddy.free_pages(), model.len());
+            prop_assert_eq!(buddy.free_frames(), model.len());
         }
         held.into_iter().for_each(|(block, _)| free(&buddy, block, None).unwrap());
         buddy.drain();

@@ -92,7 +92,7 @@ fn mm_init(machine: &'static Machine, config: Config) {
     unsafe { pages::init(machine) }.unwrap_or_else(|error| too_little(error));
     let unused = early::hand_over();
     pages::set_reserve();
-    log::info!("buddy has {} pages, {unused} of them unused early memory", pages::BUDDY.total_pages());
+    log::info!("buddy has {} pages, {unused} of them unused early memory", pages::BUDDY.total_frames());
     kmem_cache_init(config);
 }
 

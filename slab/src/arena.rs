@@ -6,9 +6,9 @@ use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use core::{ptr, slice};
 
-use flagstone_buddy::{Buddy, Page, Region, Zone};
+use flagstone_buddy::{Buddy, Page, Region, Relax, Zone};
+use spin::Once;
 use spin::mutex::SpinMutex;
-use spin::{Once, RelaxStrategy};
 
 use crate::address::at;
 use crate::global::no_unwind;
@@ -20,7 +20,8 @@ const PAGE_SIZE: usize = 4096;
 /// Frame numbers count from the start of the 2⁵¹ bytes around the arena's memory.
 const WINDOW: u64 = 1 << 51;
 
-/// A heap that starts itself when it is first used, over memory that it is simply given.
+/// A whole heap and its page allocator, over memory that it is simply given. It starts itself when
+/// it is first used.
 ///
 /// ```
 /// use flagstone_slab::{AllocFlags, Arena, CacheFlags, TypedCache};
@@ -66,7 +67,7 @@ struct Frames {
 }
 
 impl<B: Backend> Arena<B> {
-    /// An arena over `memory`. 64 KiB is enough to start with.
+    /// An arena over `memory`. 64 KiB is enough to start, though SLAB then has a third left.
     ///
     /// # Safety
     /// The arena is put in a `static`, and the memory is its alone for good.
@@ -99,7 +100,7 @@ impl<B: Backend> Arena<B> {
     ///
     /// # Safety
     /// The observer and the logger keep to the rules of [`Heap::init`].
-    pub const unsafe fn config(mut self, config: Config) -> Self {
+    pub const unsafe fn with_config(mut self, config: Config) -> Self {
         self.config = config;
         self
     }
@@ -157,7 +158,7 @@ impl Frames {
         let address = memory.cast::<u8>().expose_provenance();
         let (start, end) = (address.checked_next_multiple_of(PAGE_SIZE)?, address.checked_add(memory.len())?);
         let window = |address: usize| (address as u64 / WINDOW * WINDOW) as usize;
-        let base = if self.buddy.total_pages() == 0 { window(start) } else { self.base.get() };
+        let base = if self.buddy.total_frames() == 0 { window(start) } else { self.base.get() };
         // The region and its descriptors take its first pages, which stay reserved.
         let pages = end.checked_sub(start)? / PAGE_SIZE;
         let region = start + pages * size_of::<Page>();
@@ -200,10 +201,10 @@ unsafe impl Cpus for OneLock {
 
 // SAFETY: `add` numbers frames from `base`, and nobody else can reach the allocator.
 unsafe impl BuddyPages for Frames {
-    const PAGE_SIZE: usize = PAGE_SIZE;
+    const FRAME_SIZE: usize = PAGE_SIZE;
 
     #[inline]
-    fn buddy(&self) -> &Buddy<impl RelaxStrategy + 'static> {
+    fn buddy(&self) -> &Buddy<impl Relax> {
         &self.buddy
     }
 

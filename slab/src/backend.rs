@@ -16,14 +16,7 @@ use crate::sync::{Cpu, Relaxed};
 use crate::{AllocFlags, BugKind, CacheFlags, CacheInfo, Error, Heap, KmemCache, Place, Platform, Tunables};
 
 /// One of the three allocators: [`Slab`](crate::Slab), [`Slub`](crate::Slub) or
-/// [`Slob`](crate::Slob). It cannot be implemented elsewhere, and its workings are private:
-///
-/// ```compile_fail,E0624
-/// # use flagstone_slab::*;
-/// fn past_the_checks<P: Platform, B: Backend>(cache: &KmemCache<P, B>) {
-///     B::try_alloc(cache, 8, 8);
-/// }
-/// ```
+/// [`Slob`](crate::Slob). It cannot be implemented elsewhere, and its workings are private.
 #[expect(private_bounds, reason = "that is what keeps them private")]
 pub trait Backend: Ops {
     /// `slab`, `slub` or `slob`.

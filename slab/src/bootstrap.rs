@@ -15,6 +15,7 @@ use crate::{AllocError, Backend, CacheFlags, Config, Error, Heap, KmemCache, Pla
 /// How far a heap has started.
 #[doc(alias = "slab_state")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum SlabState {
     /// Nothing works.
     Down,

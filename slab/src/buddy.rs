@@ -3,25 +3,25 @@
 use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
-use flagstone_buddy::{Buddy, Page, RelaxStrategy, Request, State, Zone};
+use flagstone_buddy::{Buddy, Page, Relax, Request, State, Zone};
 
 use crate::{MAX_ORDER, PageDescriptor, PageRequest, Pages};
 
 /// A platform whose pages come from a [`Buddy`]. Implementing this implements [`Pages`].
 ///
 /// # Safety
-/// [`base`](Self::base) is a multiple of `PAGE_SIZE << MAX_ORDER`, which is 4 MiB with 4 KiB pages.
+/// [`base`](Self::base) is a multiple of `FRAME_SIZE << MAX_ORDER`: 4 MiB with 4 KiB frames.
 /// Each frame that has been released to the allocator can be read and written at
-/// [`base`](Self::base) + frame × [`PAGE_SIZE`](Self::PAGE_SIZE). Others who take frames from it
+/// [`base`](Self::base) + frame × `FRAME_SIZE`. Others who take frames from it
 /// leave the first 40 bytes of the descriptors' payloads alone, and mask interrupts while they
 /// call it. [`Heap::platform`](crate::Heap::platform) lends the allocator to anybody who has the
 /// heap, and they must keep to this too.
 pub unsafe trait BuddyPages: Sync + 'static {
     /// The size of a frame.
-    const PAGE_SIZE: usize = 4096;
+    const FRAME_SIZE: usize = 4096;
 
     /// The allocator.
-    fn buddy(&self) -> &Buddy<impl RelaxStrategy + 'static>;
+    fn buddy(&self) -> &Buddy<impl Relax>;
 
     /// The address at which frame 0 would be mapped.
     fn base(&self) -> usize;
@@ -55,12 +55,12 @@ pub unsafe trait BuddyPages: Sync + 'static {
 
 #[inline(always)]
 fn frame<T: BuddyPages + ?Sized>(platform: &T, address: usize) -> usize {
-    address.wrapping_sub(platform.base()) / T::PAGE_SIZE
+    address.wrapping_sub(platform.base()) / T::FRAME_SIZE
 }
 
 #[inline(always)]
 fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull<u8>> {
-    NonNull::new(ptr::with_exposed_provenance_mut(platform.base().wrapping_add(page.frame() * T::PAGE_SIZE)))
+    NonNull::new(ptr::with_exposed_provenance_mut(platform.base().wrapping_add(page.frame() * T::FRAME_SIZE)))
 }
 
 #[inline(always)]
@@ -71,7 +71,7 @@ fn translate(PageRequest { cpu, node, dma, reserve }: PageRequest) -> Request {
 // SAFETY: buddy's blocks are exclusive and aligned by frame number, which `base` preserves. Its
 // payloads are the descriptors that `Pages` asks for.
 unsafe impl<T: BuddyPages> Pages for T {
-    const PAGE_SIZE: usize = <T as BuddyPages>::PAGE_SIZE;
+    const PAGE_SIZE: usize = T::FRAME_SIZE;
 
     #[inline(always)]
     fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
@@ -92,7 +92,7 @@ unsafe impl<T: BuddyPages> Pages for T {
     #[inline(always)]
     unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
         // SAFETY: the caller's promise.
-        unsafe { self.page(address) }.payload()
+        unsafe { self.page(address) }.payload().cast()
     }
 
     fn node_pages(&self, node: usize) -> usize {
@@ -112,17 +112,16 @@ unsafe impl<T: BuddyPages> Pages for T {
     }
 
     fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
-        let page_size = <T as BuddyPages>::PAGE_SIZE;
         // Buddy aligns frame numbers, which is of no use beyond the alignment of the map itself.
         if !self.base().is_multiple_of(layout.align()) {
             return None;
         }
-        let (count, align) = ((layout.size() / page_size) >> MAX_ORDER, layout.align().div_ceil(page_size));
+        let (count, align) = ((layout.size() / T::FRAME_SIZE) >> MAX_ORDER, layout.align().div_ceil(T::FRAME_SIZE));
         memory(self, self.buddy().alloc_run(count, align, translate(request)).ok()?)
     }
 
     unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
-        let count = (size / <T as BuddyPages>::PAGE_SIZE) >> MAX_ORDER;
+        let count = (size / T::FRAME_SIZE) >> MAX_ORDER;
         // SAFETY: the caller's promise.
         let freed = unsafe { self.buddy().free_run(self.page(run.addr().get()), count) };
         debug_assert_eq!(freed, Ok(()));

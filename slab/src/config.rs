@@ -6,6 +6,11 @@ use core::time::Duration;
 use crate::{CacheFlags, Report, Step};
 
 /// A heap's settings. Start from [`Config::new`], and change the fields that you need.
+///
+/// ```
+/// let mut config = flagstone_slab::Config::new();
+/// config.merge = false;
+/// ```
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub struct Config {
@@ -75,8 +80,8 @@ impl Default for Config {
     }
 }
 
-/// Watches a heap. Only [`report`](Self::report) may use the heap, or unwind: the other
-/// methods can be called with its locks held.
+/// Watches a heap. Only [`report`](Self::report) may use the heap, or unwind (which under
+/// the global allocator aborts): the other methods can be called with its locks held.
 pub trait Observer: Sync {
     /// A heap bug has been found, and the object set aside.
     fn report(&self, report: &Report) {
@@ -97,7 +102,7 @@ pub trait Observer: Sync {
     }
 
     /// Names the function around an address that [`caller`](Self::caller) gave.
-    fn name_code(&self, address: usize, f: &mut fmt::Formatter) -> fmt::Result {
+    fn symbolize(&self, address: usize, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "code at {address:#x}")
     }
 }

@@ -9,9 +9,10 @@ use crate::alloc::Request;
 use crate::debug::Origin;
 use crate::{AllocFlags, Backend, Heap, KmemCache, Platform};
 
-/// Rust's interfaces have no flags, so the platform's `may_wait` alone decides about reclaim.
 const FLAGS: AllocFlags = AllocFlags::KERNEL;
 
+/// Rust's interfaces have no flags, so every request is [`KERNEL`](AllocFlags::KERNEL): it reclaims,
+/// [shrinkers](crate::Shrinker) included, if the caller may wait, and never has the reserve.
 // SAFETY: kmalloc honours the layout, and a block stays valid until it is freed. The heap does
 // not unwind, unless a shrinker, destructor or observer that it calls does; `no_unwind` stops that.
 unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
@@ -61,6 +62,7 @@ pub(crate) fn no_unwind<T>(f: impl FnOnce() -> T) -> T {
     call(f)
 }
 
+/// For `allocator-api2` 0.4. Its requests are as the global allocator's.
 // SAFETY: as above. Blocks do not move with the heap, which is static once it has any.
 unsafe impl<P: Platform, B: Backend> Allocator for Heap<P, B> {
     #[inline]

@@ -56,6 +56,8 @@ mod inspect;
 mod kmalloc;
 mod large;
 mod list;
+#[cfg(doctest)]
+mod must_not_compile;
 mod nodes;
 mod page;
 mod platform;
@@ -87,7 +89,7 @@ pub use flags::{AllocFlags, CacheFlags};
 pub use heap::Heap;
 pub use inspect::{CacheInfo, Census, Place, Whatis};
 pub use platform::{Cpus, MAX_NODES, MAX_ORDER, PageDescriptor, PageRequest, Pages, Platform};
-pub use reclaim::Shrinker;
+pub use reclaim::{ShrinkRequest, Shrinker};
 pub use registry::{Cache, CacheRef};
 pub use slab::Slab;
 pub use slob::Slob;

@@ -2,17 +2,27 @@
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
+use core::sync::atomic::AtomicU64;
 
 use crate::Group;
 
 /// The order of the largest block that a heap asks for with [`Pages::alloc_pages`].
 pub const MAX_ORDER: u8 = 10;
 
-/// How many NUMA nodes there can be.
+/// How many NUMA nodes there can be. A later version may allow more.
 pub const MAX_NODES: usize = 8;
 
-/// The memory that a heap keeps beside each page.
-pub type PageDescriptor = [u64; 7];
+/// The 56 bytes that a heap keeps beside each page. A new one is all zeros.
+#[derive(Default)]
+#[repr(C)]
+pub struct PageDescriptor([AtomicU64; 7]);
+
+impl PageDescriptor {
+    /// The descriptor of a page that no heap has had.
+    pub const fn new() -> Self {
+        Self([const { AtomicU64::new(0) }; _])
+    }
+}
 
 /// The machine's CPUs, numbered from 0.
 ///
@@ -29,15 +39,17 @@ pub unsafe trait Cpus: Sync + 'static {
     /// How many CPUs there can be, those not yet started included.
     fn cpu_count(&self) -> usize;
 
-    /// Runs `f` with interrupts and preemption off, and gives it the CPU's number.
+    /// Runs `f` with interrupts and preemption off, and gives it the CPU's number. They may be
+    /// off already, so put them back as they were.
     fn masked<T>(&self, f: impl FnOnce(usize) -> T) -> T;
 
     /// Whether the caller may wait for other CPUs: not in an interrupt handler, and not with
     /// interrupts masked.
     fn may_wait(&self) -> bool;
 
-    /// Runs `f` on `cpu` with interrupts masked, and returns when it has finished. For a CPU that
-    /// has not started, run it here. Called only when [`may_wait`](Self::may_wait) is true.
+    /// Runs `f` on `cpu`, which may be the caller's, with interrupts masked, and waits for it.
+    /// For a CPU that has not started, run it here, under a lock that its start takes too.
+    /// Called only when [`may_wait`](Self::may_wait) is true.
     #[doc(alias = "smp_call_function_single")]
     fn on_cpu(&self, cpu: usize, f: &mut (dyn FnMut() + Send));
 
@@ -58,7 +70,7 @@ pub unsafe trait Cpus: Sync + 'static {
 }
 
 /// Where pages must come from.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct PageRequest {
     /// The calling CPU.

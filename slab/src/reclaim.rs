@@ -23,10 +23,25 @@ const SHRINK_ROUNDS: usize = 16;
 const WARN_EVERY: Duration = Duration::from_secs(5);
 
 /// Something that holds objects it can do without, such as a cache of file names.
+///
+/// It is called inside any allocation that may wait, those of `Box` and `Vec` included, with
+/// whatever locks their caller holds. So it should only *try* its own.
 pub trait Shrinker: Sync {
     /// Frees some objects, and returns how many. No lock of the heap is held, and the shrinker
-    /// is not called again until it returns.
-    fn shrink(&self) -> usize;
+    /// is not called again until it returns. While it frees any and the request still fails, it is
+    /// asked again, for twice as much, up to 16 times in all.
+    fn shrink(&self, request: ShrinkRequest) -> usize;
+}
+
+/// What a [`Shrinker`] is asked for.
+#[doc(alias = "shrink_control")]
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct ShrinkRequest {
+    /// About how many bytes to free.
+    pub bytes: usize,
+    /// The node on which they would help most.
+    pub node: usize,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -66,7 +81,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         });
     }
 
-    /// [Shrinks](crate::KmemCache::shrink) every cache.
+    /// [Shrinks](crate::KmemCache::shrink) every cache. It calls no [`Shrinker`].
     pub fn shrink(&self) -> Result<(), Error> {
         self.reach().map(|reach| self.shrink_all(reach))
     }
@@ -127,8 +142,11 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             && self.state() >= crate::SlabState::Up
             && let Ok(reach) = self.reach()
         {
+            let bytes = request.size.max(P::PAGE_SIZE);
             for round in 0..=SHRINK_ROUNDS {
-                if found.is_some() || round > 0 && self.call_shrinkers() == 0 {
+                // The first round asks no shrinker, and the second asks for a page at least.
+                let wanted = || ShrinkRequest { bytes: bytes.saturating_mul(1 << (round - 1)), node: first };
+                if found.is_some() || round > 0 && self.call_shrinkers(wanted()) == 0 {
                     break;
                 }
                 self.trace(Event::Phrase("shrank every cache"));
@@ -140,14 +158,14 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     }
 
     /// Returns how many objects they freed.
-    fn call_shrinkers(&self) -> usize {
+    fn call_shrinkers(&self, request: ShrinkRequest) -> usize {
         let shrinkers = &self.reclaim.shrinkers;
         let call = |n: usize| {
             let shrinker = self.locked(shrinkers, |slots| {
                 slots[n].shrinker.filter(|_| !core::mem::replace(&mut slots[n].running, true))
             })?;
             let _done = Undo(|| self.locked(shrinkers, |slots| slots[n].running = false));
-            Some(shrinker.shrink())
+            Some(shrinker.shrink(request))
         };
         (0..MAX_SHRINKERS).filter_map(call).fold(0, usize::saturating_add)
     }

@@ -8,27 +8,17 @@ use core::ptr::NonNull;
 
 use crate::address::at;
 use crate::sync::Undo;
-use crate::{AllocError, AllocFlags, Backend, Cache, CacheFlags, Error, Heap, KmemCache, Platform, Refused, Spec};
+use crate::{AllocError, AllocFlags, Backend, Cache, CacheFlags, Error, Heap, Platform, Refused, Spec};
 
-/// A cache that moves values of `T` into [`CacheBox`]es.
+/// A cache that moves values of `T` into [`CacheBox`]es. Dropping it destroys it.
 ///
-/// A box borrows its cache, so the cache cannot go first:
-///
-/// ```compile_fail,E0505
-/// # use flagstone_slab::*;
-/// fn early<P: Platform>(cache: TypedCache<u64, P, Slab>) {
-///     let boxed = cache.alloc(7, AllocFlags::KERNEL).unwrap();
-///     drop(cache);
-///     drop(boxed);
-/// }
 /// ```
-///
-/// Objects are freed on any CPU, so `T` must be `Send`:
-///
-/// ```compile_fail,E0277
 /// # use flagstone_slab::*;
-/// fn not_send<P: Platform>(heap: &'static Heap<P, Slab>) {
-///     TypedCache::<std::rc::Rc<u8>, P, Slab>::new(heap, "rc", CacheFlags::empty());
+/// fn spawn<P: Platform>(heap: &'static Heap<P, Slub>) -> Result<(), Error> {
+///     let tasks = TypedCache::new(heap, "task", CacheFlags::HWCACHE_ALIGN)?;
+///     let mut task = tasks.alloc([0u64; 30], AllocFlags::KERNEL)?;
+///     task[0] = 1;
+///     Ok(())
 /// }
 /// ```
 pub struct TypedCache<T, P: Platform, B: Backend> {
@@ -38,37 +28,10 @@ pub struct TypedCache<T, P: Platform, B: Backend> {
 
 /// A cache whose free objects are valid `T`s too. They are made with `T::default()` when a slab
 /// is, keep their state from one holder to the next, and are dropped when the slab is released.
-///
-/// They outlive their holders, so they cannot borrow:
-///
-/// ```compile_fail,E0521
-/// # use flagstone_slab::*;
-/// fn borrowed<'a, P: Platform>(heap: &'static Heap<P, Slab>, _: &'a str) {
-///     ConstructedCache::<&'a str, P, Slab>::new(heap, "str", CacheFlags::empty());
-/// }
-/// ```
-///
-/// Nor can a cache be taken for one of a supertype, which would let a short-lived value in:
-///
-/// ```compile_fail
-/// # use flagstone_slab::*;
-/// type Of<T, P> = ConstructedCache<T, P, Slab>;
-/// fn shorten<'a, P: Platform>(cache: &'a Of<&'static str, P>) -> &'a Of<&'a str, P> {
-///     cache
-/// }
-/// ```
 pub struct ConstructedCache<T, P: Platform, B: Backend>(TypedCache<T, P, B>);
 
 /// Owns an object of a [`TypedCache`] or a [`ConstructedCache`], and frees it when dropped.
 /// Forgetting it leaks the object, and with it the cache.
-///
-/// ```compile_fail
-/// # use flagstone_slab::*;
-/// type Of<'c, T, P> = CacheBox<'c, T, P, Slab>;
-/// fn shorten<'a, P: Platform>(boxed: Of<'a, &'static str, P>) -> Of<'a, &'a str, P> {
-///     boxed
-/// }
-/// ```
 pub struct CacheBox<'c, T, P: Platform, B: Backend> {
     /// Invariant: a live object of `cache` that holds a `T`, and is this handle's alone.
     object: NonNull<T>,
@@ -85,7 +48,8 @@ fn spec_of<T>(name: &str, flags: CacheFlags) -> Spec<'_> {
 }
 
 impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
-    /// Makes a cache for `T`.
+    /// Makes a cache for `T`. Without [`NO_MERGE`](CacheFlags::NO_MERGE) it may share the slabs, and
+    /// the figures, of an older cache of the same size.
     pub fn new(heap: &'static Heap<P, B>, name: &str, flags: CacheFlags) -> Result<Self, Error> {
         heap.create(spec_of::<T>(name, flags)).map(|cache| Self { cache, _invariant: PhantomData })
     }
@@ -102,6 +66,14 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
             }
             Err(error) => Err(Refused { value, error }),
         }
+    }
+
+    /// Undoes [`CacheBox::into_raw`].
+    ///
+    /// # Safety
+    /// The pointer came from a box of this cache, and nothing else uses the object afterwards.
+    pub unsafe fn box_from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, B> {
+        CacheBox { object, cache: self }
     }
 }
 
@@ -128,6 +100,14 @@ impl<T: Default + Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P
     pub fn alloc(&self, flags: AllocFlags) -> Result<CacheBox<'_, T, P, B>, AllocError> {
         self.0.cache.alloc(flags).map(|object| CacheBox { object: object.cast(), cache: &self.0 })
     }
+
+    /// Undoes [`CacheBox::into_raw`].
+    ///
+    /// # Safety
+    /// As for [`TypedCache::box_from_raw`].
+    pub unsafe fn box_from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, B> {
+        CacheBox { object, cache: &self.0 }
+    }
 }
 
 impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
@@ -135,6 +115,11 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
     pub fn leak(this: Self) -> &'c mut T {
         // SAFETY: by the invariant, and the object is never freed.
         unsafe { ManuallyDrop::new(this).object.as_mut() }
+    }
+
+    /// Gives up the handle but not the object, for an intrusive list or a device to keep.
+    pub fn into_raw(this: Self) -> NonNull<T> {
+        ManuallyDrop::new(this).object
     }
 
     /// Moves the value out and frees the object. An object of a [`ConstructedCache`] must keep
@@ -191,7 +176,7 @@ impl<T: fmt::Debug, P: Platform, B: Backend> fmt::Debug for CacheBox<'_, T, P, B
 }
 
 impl<T, P: Platform, B: Backend> Deref for TypedCache<T, P, B> {
-    type Target = KmemCache<P, B>;
+    type Target = Cache<P, B>;
 
     #[inline]
     fn deref(&self) -> &Self::Target {
@@ -200,9 +185,9 @@ impl<T, P: Platform, B: Backend> Deref for TypedCache<T, P, B> {
 }
 
 impl<T, P: Platform, B: Backend> Deref for ConstructedCache<T, P, B> {
-    type Target = KmemCache<P, B>;
+    type Target = Cache<P, B>;
 
     fn deref(&self) -> &Self::Target {
-        &self.0
+        &self.0.cache
     }
 }

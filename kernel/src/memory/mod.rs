@@ -13,9 +13,9 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 
 use flagstone_boot::layout::{DESCRIPTORS, IMAGE, LINEAR, PAGE_SIZE};
 use flagstone_boot::{cpu, smp};
-use flagstone_buddy::{Buddy, Page};
+use flagstone_buddy::{Buddy, Page, Relax};
 use flagstone_slab::{BuddyPages, Cpus, Error, Group, SlabState, Whatis};
-use spin::RelaxStrategy;
+use spin::RelaxStrategy as _;
 
 use crate::cores;
 
@@ -116,11 +116,18 @@ unsafe impl Cpus for Virt {
     }
 }
 
+impl Relax for Virt {
+    #[inline(always)]
+    fn relax() {
+        cpu::Yield::relax();
+    }
+}
+
 // SAFETY: `pages::init` maps every frame that it releases, and the rest of the kernel takes frames
 // through `pages`, which masks interrupts and leaves payloads alone.
 unsafe impl BuddyPages for Virt {
     #[inline(always)]
-    fn buddy(&self) -> &Buddy<impl RelaxStrategy + 'static> {
+    fn buddy(&self) -> &Buddy<impl Relax> {
         &pages::BUDDY
     }
 

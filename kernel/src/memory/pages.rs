@@ -6,10 +6,9 @@ use core::ops::Range;
 use core::ptr::NonNull;
 use core::slice;
 
-use flagstone_boot::cpu::{self, Yield};
 use flagstone_boot::layout::{DESCRIPTORS, LINEAR, PAGE_SIZE};
 use flagstone_boot::mmu::{self, Access};
-use flagstone_boot::{Machine, Ram, smp, symbols};
+use flagstone_boot::{Machine, Ram, cpu, smp, symbols};
 use flagstone_buddy::{Buddy, CpuPages, Page, Region, Request, Zone, ZoneInfo};
 use flagstone_slab::BuddyPages;
 use spin::Once;
@@ -26,7 +25,7 @@ const BLOCK: usize = 2 << 20;
 
 /// Every call on it is made with interrupts masked.
 #[unsafe(no_mangle)]
-pub static BUDDY: Buddy<Yield> = Buddy::new();
+pub static BUDDY: Buddy<Virt> = Buddy::new();
 
 static MACHINE: Once<&Machine> = Once::new();
 
@@ -117,7 +116,7 @@ pub(super) fn release(frame: usize) -> bool {
 
 /// Keeps Linux's `min_free_kbytes` back: 4 KiB times the square root of the KiB of memory.
 pub fn set_reserve() {
-    let kib = (16 * BUDDY.total_pages() * PAGE_SIZE / 1024).isqrt();
+    let kib = (16 * BUDDY.total_frames() * PAGE_SIZE / 1024).isqrt();
     cpu::masked(|| BUDDY.set_reserve(kib * 1024 / PAGE_SIZE));
 }
 
@@ -127,7 +126,7 @@ pub fn initrd(machine: &Machine) -> Option<&'static [u8]> {
 }
 
 pub fn free_pages() -> usize {
-    cpu::masked(|| BUDDY.free_pages())
+    cpu::masked(|| BUDDY.free_frames())
 }
 
 pub fn zones() -> impl Iterator<Item = ZoneInfo> {

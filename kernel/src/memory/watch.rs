@@ -59,7 +59,7 @@ impl Observer for Kernel {
         symbols::callers().find(|&address| Symbol::at(address).mangled().is_none_or(is_user))
     }
 
-    fn name_code(&self, address: usize, f: &mut fmt::Formatter) -> fmt::Result {
+    fn symbolize(&self, address: usize, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}", Symbol::at(address))
     }
 }

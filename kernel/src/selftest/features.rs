@@ -7,7 +7,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, smp};
 use flagstone_slab::{
-    AllocError, AllocFlags, Backend, BugKind, CacheFlags, Error, Group, Observer, Refused, Report, Shrinker, Spec,
+    AllocError, AllocFlags, Backend, BugKind, CacheFlags, Error, Group, Observer, Refused, Report, ShrinkRequest,
+    Shrinker, Spec,
 };
 
 use super::{Held, Verdict, ensure, needs, needs_mib, on_spare};
@@ -90,7 +91,7 @@ pub fn out_of_memory() -> Verdict {
     /// Gives up one large block of a spare heap.
     struct Hoard(Mutex<Option<(&'static Heap, usize)>>);
     impl Shrinker for Hoard {
-        fn shrink(&self) -> usize {
+        fn shrink(&self, _: ShrinkRequest) -> usize {
             // SAFETY: the block is live, and is taken only once.
             self.0.lock().take().map(|(heap, block)| unsafe { heap.kfree(pointer(block)) }).map_or(0, |()| 1)
         }
@@ -103,7 +104,7 @@ pub fn out_of_memory() -> Verdict {
         heap.register_shrinker(&HOARD)?;
         let mut held = Held { cache: &cache, objects };
         let (spared, before) = (exhaust(&mut held, AllocFlags::NOWAIT) && HOARD.0.lock().is_some(), held.objects.len());
-        let reclaimed = exhaust(&mut held, KERNEL) && HOARD.shrink() == 0;
+        let reclaimed = exhaust(&mut held, KERNEL) && HOARD.shrink(ShrinkRequest::default()) == 0;
         heap.unregister_shrinker(&HOARD);
         ensure!(spared && reclaimed && held.objects.len() > before);
         // What another core has parked is found too.

@@ -16,7 +16,7 @@ fn run<B: Backend>(settings: u8, operations: &[[u8; 4]]) {
     let mut memory = Vec::<u8>::with_capacity(2 << 20);
     // SAFETY: the arena does not move, and neither it nor its memory is used after this function.
     let arena = Box::new(unsafe {
-        Arena::<B>::new(ptr::slice_from_raw_parts_mut(memory.as_mut_ptr(), 2 << 20)).config(config)
+        Arena::<B>::new(ptr::slice_from_raw_parts_mut(memory.as_mut_ptr(), 2 << 20)).with_config(config)
     });
     let Ok(heap) = arena.heap() else { return };
     let mut caches: Vec<Cache<OneLock, B>> = Vec::new();

@@ -3,7 +3,7 @@
 use std::alloc::{Layout, alloc};
 use std::cell::Cell;
 
-use flagstone_buddy::{Buddy, CpuPages, Page, Region, RelaxStrategy, Zone};
+use flagstone_buddy::{Buddy, CpuPages, Page, Region, Relax, Zone};
 use flagstone_slab::{Backend, BuddyPages, Config, Cpus, Heap};
 
 const PAGES: usize = 32 << 10;
@@ -52,7 +52,7 @@ unsafe impl Cpus for Threads {
 
 // SAFETY: `heap` puts the frames at `base`, and their descriptors in one array.
 unsafe impl BuddyPages for Threads {
-    fn buddy(&self) -> &Buddy<impl RelaxStrategy + 'static> {
+    fn buddy(&self) -> &Buddy<impl Relax> {
         &self.buddy
     }
 

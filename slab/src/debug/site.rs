@@ -79,7 +79,7 @@ impl fmt::Display for Site {
             Origin::Heap => f.write_str("the heap itself"),
             Origin::Global => f.write_str("a caller of the global allocator"),
             Origin::Source(location) => write!(f, "{}:{}", location.file(), location.line()),
-            Origin::Code(address) => self.observer.name_code(address, f),
+            Origin::Code(address) => self.observer.symbolize(address, f),
         }
     }
 }

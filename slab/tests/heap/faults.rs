@@ -33,7 +33,7 @@ fn bootstrap_fails_cleanly_anywhere<B: Backend>() {
     for plan in plans() {
         let heap = Plan { dma: 4 * MIB, ..plan }.build::<B, 4096>();
         let untouched =
-            || assert_eq!((heap.buddy().free_pages(), heap.state()), (heap.buddy().total_pages(), SlabState::Down));
+            || assert_eq!((heap.buddy().free_frames(), heap.state()), (heap.buddy().total_frames(), SlabState::Down));
         assert!(starve(&heap, || heap.start(), untouched) > 0);
         let failures =
             starve(&heap, || heap.init_late(), || assert_eq!((heap.validate(), heap.state()), (Ok(0), SlabState::Up)));

@@ -147,7 +147,7 @@ fn tiny_blocks_aligned_to_a_page_cost_a_page<B: Backend>() {
         let layout = Layout::from_size_align(size, align).unwrap();
         let (before, mut blocks) = (heap.settled(), Vec::new());
         let steps = heap.explain(|| blocks.extend((0..16_384).map(|_| heap.kmalloc_layout(layout, KERNEL).unwrap())));
-        let pages = before - heap.buddy().free_pages();
+        let pages = before - heap.buddy().free_frames();
         blocks.into_iter().for_each(|block| heap.kfree(block));
         (pages, steps)
     };

@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
-use flagstone_buddy::{Buddy, Page, Region, Zone};
+use flagstone_buddy::{Buddy, Page, Region, Relax, Zone};
 use flagstone_slab::*;
 
 pub const KERNEL: AllocFlags = AllocFlags::KERNEL;
@@ -138,9 +138,9 @@ pub struct Frames<const PAGE: usize> {
 
 // SAFETY: the frames are the memory at `base`, which is aligned to the largest block.
 unsafe impl<const PAGE: usize> BuddyPages for Frames<PAGE> {
-    const PAGE_SIZE: usize = PAGE;
+    const FRAME_SIZE: usize = PAGE;
 
-    fn buddy(&self) -> &Buddy<impl spin::RelaxStrategy + 'static> {
+    fn buddy(&self) -> &Buddy<impl Relax> {
         &self.buddy
     }
 
@@ -322,7 +322,7 @@ impl<B: Backend, const PAGE: usize> Booted<B, PAGE> {
     /// The free pages once everything that can be has been given back.
     pub fn settled(&self) -> usize {
         self.shrink().unwrap();
-        self.buddy().free_pages()
+        self.buddy().free_frames()
     }
 
     /// Frees a block, or commits whichever bug the test means to.
@@ -372,7 +372,7 @@ impl<B: Backend, const PAGE: usize> Drop for Booted<B, PAGE> {
         assert!(reports.is_empty(), "{}", reports[0]);
         // SAFETY: the test's caches were declared later, and so have been dropped.
         assert_eq!(unsafe { self.teardown() }, 0, "pages were left behind");
-        assert_eq!(self.buddy().free_pages(), self.buddy().total_pages());
+        assert_eq!(self.buddy().free_frames(), self.buddy().total_frames());
         self.buddy().validate().unwrap();
         // SAFETY: `build` allocated this, and the heap is down.
         unsafe { std::alloc::dealloc(std::ptr::with_exposed_provenance_mut(self.platform().frames.base), self.layout) };

@@ -12,6 +12,7 @@ on_all!(
     every_page_comes_back_after_exhaustion,
     the_last_objects_are_fetched_from_another_cpu,
     shrinkers_serve_only_those_who_may_wait,
+    a_shrinker_is_asked_for_twice_as_much_each_time,
     reserve_objects_stay_with_privileged_callers,
     a_privileged_request_gets_its_metadata_from_the_reserve_too,
     a_bulk_request_is_all_or_nothing,
@@ -25,7 +26,7 @@ fn every_page_comes_back_after_exhaustion<B: Backend>() {
     let before = heap.settled();
     for _ in 0..3 {
         let objects = cache.exhaust(KERNEL);
-        assert!(heap.buddy().free_pages() <= 1);
+        assert!(heap.buddy().free_frames() <= 1);
         on(1, || cache.give(objects));
         assert_eq!(heap.settled(), before);
     }
@@ -48,7 +49,7 @@ struct Hoard<B: Backend> {
 }
 
 impl<B: Backend> Shrinker for Hoard<B> {
-    fn shrink(&self) -> usize {
+    fn shrink(&self, _: ShrinkRequest) -> usize {
         assert!(!is_masked());
         self.calls.fetch_add(1, Relaxed);
         let cache = self.cache.lock().unwrap().clone().unwrap();
@@ -83,19 +84,36 @@ fn shrinkers_serve_only_those_who_may_wait<B: Backend>() {
     *hoard.cache.lock().unwrap() = None;
 }
 
+fn a_shrinker_is_asked_for_twice_as_much_each_time<B: Backend>() {
+    struct Useless(Mutex<Vec<(usize, usize)>>);
+    impl Shrinker for Useless {
+        fn shrink(&self, request: ShrinkRequest) -> usize {
+            self.0.lock().unwrap().push((request.bytes, request.node));
+            1
+        }
+    }
+    let heap = Plan::two_nodes(2 * MIB).boot::<B>();
+    let (cache, shrinker) = (heap.cache("all", 3000), &*Box::leak(Box::new(Useless(Mutex::default()))));
+    let objects = on(2, || cache.exhaust(KERNEL));
+    heap.register_shrinker(shrinker).unwrap();
+    assert_eq!(on(2, || cache.alloc(KERNEL)), Err(AllocError::OutOfMemory));
+    assert_eq!(*shrinker.0.lock().unwrap(), (0..16).map(|round| (4096 << round, 1)).collect::<Vec<_>>());
+    cache.give(objects);
+}
+
 fn reserve_objects_stay_with_privileged_callers<B: Backend>() {
     let heap = Plan::small(4 * MIB).boot::<B>();
     heap.buddy().set_reserve(32);
     let (cache, filler) = (heap.cache("scarce", 128), heap.cache("filler", 4096));
     let (ballast, mut ordinary) = (filler.take(20), cache.exhaust(KERNEL));
-    assert_eq!(heap.buddy().free_pages(), 32);
+    assert_eq!(heap.buddy().free_frames(), 32);
 
     let mut reserved: Vec<_> = [AllocFlags::ATOMIC, AllocFlags::MEMALLOC]
         .repeat(40)
         .into_iter()
         .map(|flags| cache.alloc(flags).unwrap())
         .collect();
-    assert_eq!((cache.alloc(KERNEL), heap.buddy().free_pages()), (Err(AllocError::OutOfMemory), 29));
+    assert_eq!((cache.alloc(KERNEL), heap.buddy().free_frames()), (Err(AllocError::OutOfMemory), 29));
     cache.give(reserved.drain(..40));
     assert_eq!(cache.alloc(AllocFlags::NOWAIT), Err(AllocError::OutOfMemory));
     assert_eq!(heap.validate(), Ok(0));

@@ -52,7 +52,12 @@ fn a_box_owns_its_value<B: Backend>() {
     let [a, b] = [(); 2].map(|()| cache.alloc(Wide(shared.clone()), KERNEL).unwrap());
     assert_eq!((*a.0, std::ptr::from_ref(&*a).addr() % 256, Arc::strong_count(&shared)), (7, 0, 3));
     std::thread::scope(|scope| _ = scope.spawn(|| on(1, || drop(a))));
+    let raw = CacheBox::into_raw(b);
+    assert_eq!((Arc::strong_count(&shared), cache.census().unwrap().live), (2, 1));
+    // SAFETY: it has just come out of a box of this cache.
+    let b = unsafe { cache.box_from_raw(raw) };
     assert_eq!(format!("{b:?}"), "Wide(7)");
+    assert_eq!(TypedCache::<Wide, _, _>::new(heap.heap, "alias", NONE).unwrap().name(), "alias");
     let value = CacheBox::into_inner(b).unwrap();
     assert_eq!((Arc::strong_count(&shared), cache.census().unwrap().live), (2, 0));
     heap.inject(Failures::Nth(1), None);

@@ -1,0 +1,31 @@
+//! The lock, and how a CPU waits for it.
+
+use core::marker::PhantomData;
+
+/// What a CPU does while it waits for a lock.
+pub trait Relax: 'static {
+    /// Waits a moment.
+    fn relax();
+}
+
+/// Waits with [`core::hint::spin_loop`].
+pub enum Spin {}
+
+impl Relax for Spin {
+    #[inline(always)]
+    fn relax() {
+        core::hint::spin_loop();
+    }
+}
+
+pub(crate) type Lock<T, R> = spin::mutex::SpinMutex<T, Strategy<R>>;
+
+/// Keeps the `spin` crate, and its version, out of the public API.
+pub(crate) struct Strategy<R>(PhantomData<fn() -> R>);
+
+impl<R: Relax> spin::RelaxStrategy for Strategy<R> {
+    #[inline(always)]
+    fn relax() {
+        R::relax();
+    }
+}
