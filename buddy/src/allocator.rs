@@ -7,6 +7,7 @@ use core::{iter, ptr, slice};
 
 use spin::Once;
 
+use crate::free_area::FreeArea;
 use crate::lock::{Lock, Relax, Spin};
 use crate::zone::{ZONES, ZoneId, ZoneState};
 use crate::{CpuPages, Error, MAX_ORDER, Page, Region, Request, State, ZoneInfo};
@@ -115,11 +116,10 @@ impl<R: Relax> Buddy<R> {
             id = id.lowest();
         }
         let block = match self.cpu(request.cpu.filter(|_| order == 0 && !request.reserve)) {
-            Some(cpu) => {
-                cpu.list(id).pop().or_else(|| self.first_zone(id, move |zone, id| zone.take_page(cpu.list(id))))
-            }
-            None => self.first_zone(id, move |zone, _| zone.with(|area| area.take(order, request.reserve))),
+            Some(cpu) => self.zone(id).take_page(cpu.list(id)),
+            None => self.zone(id).take_block(order, request.reserve),
         };
+        let block = block.or_else(|| self.search(id, move |area, _| area.take(order, request.reserve)));
         block.ok_or(Error::OutOfMemory)
     }
 
@@ -155,15 +155,13 @@ impl<R: Relax> Buddy<R> {
             return Err(Error::BadRange);
         }
         let len = count.checked_mul(TOP).ok_or(Error::OutOfMemory)?;
-        let run = self.first_zone(ZoneId::new(request.node, request.zone)?, |zone, id| {
-            zone.with(|area| {
-                area.available(request.reserve).checked_sub(len)?;
-                let mut regions = self.regions().filter(|region| region.zone == id);
-                let run = regions.find_map(|region| free_run(region, len, align.max(TOP)))?;
-                // SAFETY: the region is of this zone.
-                run.iter().step_by(TOP).for_each(|block| unsafe { area.take_top(block) });
-                run.first()
-            })
+        let run = self.search(ZoneId::new(request.node, request.zone)?, |area, id| {
+            area.available(request.reserve).checked_sub(len)?;
+            let mut regions = self.regions().filter(|region| region.zone == id);
+            let run = regions.find_map(|region| free_run(region, len, align.max(TOP)))?;
+            // SAFETY: the region is of this zone.
+            run.iter().step_by(TOP).for_each(|block| unsafe { area.take_top(block) });
+            run.first()
         });
         run.ok_or(Error::OutOfMemory)
     }
@@ -186,7 +184,7 @@ impl<R: Relax> Buddy<R> {
     /// Moves the pages on every CPU's lists back to their zones, where they can merge.
     #[doc(alias = "drain_all_pages")]
     pub fn drain(&self) {
-        ZoneId::all().for_each(|id| _ = self.drain_zone(id));
+        ZoneId::all().for_each(|id| self.with_drained(id, |_| ()));
     }
 
     /// The descriptor of a frame, found by walking the regions.
@@ -240,31 +238,24 @@ impl<R: Relax> Buddy<R> {
 
     /// Tries `take` on a zone and then on the one below. Pages on CPUs' lists are called in
     /// before a zone is given up.
-    #[inline(never)]
-    fn first_zone(&self, id: ZoneId, take: impl Fn(&ZoneState<R>, ZoneId) -> Found + Copy) -> Found {
-        take(self.zone(id), id).or_else(|| self.search_further(id, take))
-    }
-
     #[cold]
     #[inline(never)]
-    fn search_further(&self, id: ZoneId, take: impl Fn(&ZoneState<R>, ZoneId) -> Found) -> Found {
-        let after_drain = |id| if self.drain_zone(id) { take(self.zone(id), id) } else { None };
-        after_drain(id).or_else(|| {
-            let lowest = Some(id.lowest()).filter(|&lowest| lowest != id)?;
-            take(self.zone(lowest), lowest).or_else(|| after_drain(lowest))
+    fn search(&self, id: ZoneId, take: impl Fn(&mut FreeArea, ZoneId) -> Found) -> Found {
+        let try_zone = |id| {
+            let take = |area: &mut FreeArea| take(area, id);
+            self.zone(id).with(take).or_else(|| self.with_drained(id, take))
+        };
+        try_zone(id).or_else(|| Some(id.lowest()).filter(|&lowest| lowest != id).and_then(try_zone))
+    }
+
+    /// Empties the CPUs' lists into a zone, and runs `f` before any can be refilled.
+    fn with_drained<T>(&self, id: ZoneId, f: impl FnOnce(&mut FreeArea) -> T) -> T {
+        self.zone(id).with(|area| {
+            let lists = self.all_cpus().iter().map(|cpu| cpu.list(id)).filter(|list| list.len() > 0);
+            // SAFETY: the lists and the area are the same zone's.
+            lists.for_each(|list| unsafe { list.spill(area, 0) });
+            f(area)
         })
-    }
-
-    /// Returns whether any page moved.
-    #[cold]
-    fn drain_zone(&self, id: ZoneId) -> bool {
-        let mut moved = false;
-        for cpu in self.all_cpus().iter().filter(|cpu| cpu.list(id).len() > 0) {
-            // SAFETY: the list and the area are the same zone's.
-            self.zone(id).with(|area| unsafe { cpu.list(id).spill(area, 0) });
-            moved = true;
-        }
-        moved
     }
 
     #[inline]

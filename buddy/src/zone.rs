@@ -122,15 +122,24 @@ impl<R: Relax> ZoneState<R> {
         });
     }
 
-    /// Takes a page by way of a CPU's list of this zone's, refilling that if it is empty.
+    #[inline(never)]
+    pub(crate) fn take_block(&self, order: u8, reserve: bool) -> Option<&'static Page> {
+        self.with(|area| area.take(order, reserve))
+    }
+
+    /// Takes a page by way of a CPU's list of this zone's.
     #[inline(always)]
     pub(crate) fn take_page(&self, list: &HotList<R>) -> Option<&'static Page> {
+        list.pop().or_else(|| self.refill(list))
+    }
+
+    #[inline(never)]
+    fn refill(&self, list: &HotList<R>) -> Option<&'static Page> {
         // Under the zone's lock, no other CPU can empty the list between its refill and our pop.
-        let refill = |area: &mut FreeArea| {
+        self.with(|area| {
             list.refill(area);
             list.pop()
-        };
-        list.pop().or_else(|| self.with(refill))
+        })
     }
 
     /// # Safety

@@ -186,6 +186,17 @@ fn threads_lose_no_page() {
     assert_eq!(free_blocks(&buddy), [[0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 16]]);
 }
 
+#[test]
+fn cpus_that_run_short_together_both_find_the_pages_on_a_third_ones_list() {
+    let buddy = buddy_of(0..3);
+    let take_turns = |cpu| {
+        for _ in 0..100_000 {
+            free(&buddy, buddy.alloc(0, ANY.cpu(cpu)).unwrap(), Some(2)).unwrap();
+        }
+    };
+    std::thread::scope(|scope| _ = [0, 1].map(|cpu| scope.spawn(move || take_turns(cpu))));
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         rng_seed: RngSeed::Fixed(1),

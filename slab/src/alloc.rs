@@ -97,13 +97,21 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline(always)]
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
+        // SAFETY: the caller's promise.
+        unsafe { self.free_for(object, Location::caller()) }
+    }
+
+    /// # Safety
+    /// As for [`free`](Self::free).
+    #[inline(always)]
+    pub(crate) unsafe fn free_for(&self, object: NonNull<u8>, caller: &'static Location) {
         let object = object.addr().get();
         // SAFETY: the caller's promise. Without hooks, an object is its slot.
         unsafe {
             let plain = self.is_plain();
             if !plain || !B::try_free(self, object) {
                 cold_path();
-                self.free_slow(object, plain, Location::caller());
+                self.free_slow(object, plain, caller);
             }
         }
     }

@@ -242,6 +242,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         self.hooks.get() & hooks != 0
     }
 
+    /// Whether every object is aligned to this, be it by request or by its size.
+    pub(crate) fn aligns_to(&self, align: usize) -> bool {
+        // SLAB's colours move a slab's objects in steps of the cache's own alignment.
+        let from_the_start = B::HAS_SLABS && !B::HAS_COLOURS;
+        align <= self.align || from_the_start && (self.size | self.guards.obj_offset).is_multiple_of(align)
+    }
+
     /// Counts one more, or one fewer, reserve slab or charged object.
     pub(crate) fn count_special(&self, more: bool) {
         let step = if more { hook::SPECIAL } else { hook::SPECIAL.wrapping_neg() };

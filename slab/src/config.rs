@@ -67,6 +67,12 @@ impl Config {
         }
     }
 
+    /// Whether SLUB's links must lie after the objects: a double free is zeroed before hardening
+    /// catches it, and that must not take its link with it.
+    pub(crate) fn keeps_links_from_zeroing(&self) -> bool {
+        self.harden.is_some() && self.init_on_free
+    }
+
     /// The checks that these settings turn on for a cache.
     pub(crate) fn debug_for(&self, name: &str) -> CacheFlags {
         let named = self.debug_caches.split(',').any(|glob| matches(glob.as_bytes(), name.as_bytes()));

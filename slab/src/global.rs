@@ -1,6 +1,7 @@
 //! A heap as Rust's global allocator, and as an allocator for `allocator-api2`'s collections.
 
 use core::alloc::{GlobalAlloc, Layout};
+use core::panic::Location;
 use core::ptr::{self, NonNull};
 
 use allocator_api2::alloc::{self as api, Allocator};
@@ -52,7 +53,8 @@ unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
     }
 }
 
-/// A global allocator must not unwind. A panic cannot leave an `extern "C"` function: it aborts.
+/// A global allocator must not unwind, and a collection whose free did would keep a block that is
+/// free. A panic cannot leave an `extern "C"` function: it aborts.
 #[inline(always)]
 pub(crate) fn no_unwind<T>(f: impl FnOnce() -> T) -> T {
     #[inline(always)]
@@ -74,7 +76,7 @@ unsafe impl<P: Platform, B: Backend> Allocator for Heap<P, B> {
     #[inline]
     unsafe fn deallocate(&self, block: NonNull<u8>, _: Layout) {
         // SAFETY: the caller's promise.
-        unsafe { self.release_block(block.addr().get(), Origin::Global) }
+        no_unwind(|| unsafe { self.release_block(block.addr().get(), Origin::Global) });
     }
 }
 
@@ -86,7 +88,7 @@ unsafe impl<P: Platform, B: Backend> Allocator for KmemCache<P, B> {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, api::AllocError> {
         // A user would overwrite a constructed object, and SLOB's kmalloc caches have no one size.
         let plain = self.ctor.is_none() && self.role == crate::cache::Role::Named;
-        if !plain || layout.size() > self.object_size() || layout.align() > self.align {
+        if !plain || layout.size() > self.object_size() || !self.aligns_to(layout.align()) {
             return Err(api::AllocError);
         }
         let object = self.alloc(FLAGS).map_err(|_| api::AllocError)?;
@@ -96,7 +98,8 @@ unsafe impl<P: Platform, B: Backend> Allocator for KmemCache<P, B> {
     #[inline]
     #[track_caller]
     unsafe fn deallocate(&self, object: NonNull<u8>, _: Layout) {
+        let caller = Location::caller();
         // SAFETY: the caller's promise.
-        unsafe { self.free(object) }
+        no_unwind(|| unsafe { self.free_for(object, caller) });
     }
 }

@@ -173,7 +173,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[doc(alias = "slab_out_of_memory")]
     fn warn_out_of_memory(&self, request: &Request) -> AllocError {
         let now = self.config().observer.now();
-        let due = |next| (now.as_nanos() as u64 >= next).then_some((now + WARN_EVERY).as_nanos() as u64);
+        let due = |next| (now.as_nanos() as u64 >= next).then_some(now.saturating_add(WARN_EVERY).as_nanos() as u64);
         // A request without flags expects to fail, and the heap's own are part of another.
         if request.flags.for_metadata() != AllocFlags::NOWAIT
             && !matches!(request.origin, crate::debug::Origin::Heap)

@@ -72,7 +72,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let outcome = unsafe {
             self.with_guarded(object, |guarded, cpu| {
                 let header = self.examine(object, Some(from)).inspect_err(|_| {
-                    let header = guarded.header().unwrap_or_else(|| guarded.blank(self.object_size()).with(from));
+                    let header = guarded.header().unwrap_or_else(|| guarded.stand_in().with(from));
                     if header.life() == from || header.life() == Life::Condemned {
                         guarded.store(header.with(Life::SetAside));
                         self.set_aside.fetch_add(1, Relaxed);
@@ -163,8 +163,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
                         && let Err(Some(finding)) = self.examine(object, None)
                     {
                         let guarded = self.guarded(object);
-                        guarded
-                            .store(header.unwrap_or_else(|| guarded.blank(self.object_size())).with(Life::Condemned));
+                        guarded.store(header.unwrap_or_else(|| guarded.stand_in()).with(Life::Condemned));
                         found = Some(finding);
                     }
                 }

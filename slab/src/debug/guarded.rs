@@ -5,6 +5,7 @@ use core::time::Duration;
 
 use super::{BugKind, Origin, Site, Track};
 use crate::address::{align_up, at};
+use crate::cache::Role;
 use crate::random::mix;
 use crate::spec::WORD;
 use crate::{Backend, CacheFlags, KmemCache, Observer, Platform};
@@ -151,7 +152,13 @@ impl<P: Platform, B: Backend> Guarded<'_, P, B> {
         self.paint(self.blank(room));
     }
 
-    pub(super) fn blank(&self, room: usize) -> Header {
+    /// A header in place of one that is lost. It claims no more room than the object must have.
+    pub(super) fn stand_in(&self) -> Header {
+        let sizes_vary = !B::HAS_SLABS && self.cache.role == Role::Kmalloc;
+        self.blank(if sizes_vary { WORD } else { self.cache.object_size() })
+    }
+
+    fn blank(&self, room: usize) -> Header {
         Header { cache: self.cache.address() as u64, size: room as u32, room: room as u32, ..Header::default() }
     }
 

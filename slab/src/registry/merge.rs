@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::entry::{Alias, Entry};
 use super::{CacheRef, check_name};
-use crate::address::at;
+use crate::address::{align_up, at};
 use crate::cache::Role;
 use crate::debug::Origin;
 use crate::spec::WORD;
@@ -53,12 +53,12 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     fn can_stand_for(&self, new: &Self) -> bool {
         let same = CacheFlags::DMA | CacheFlags::RECLAIM_ACCOUNT | CacheFlags::ACCOUNT;
+        let links_follow_objects = self.heap.config().keeps_links_from_zeroing();
         self.is_mergeable()
             && new.is_mergeable()
             && self.flags & same == new.flags & same
             && (new.size..new.size + WORD).contains(&self.size)
-            // SLAB's colours move a slab's objects in steps of the cache's own alignment.
-            && self.size.is_multiple_of(new.align)
-            && (self.align >= new.align || !B::HAS_COLOURS)
+            && self.aligns_to(new.align)
+            && !(links_follow_objects && new.object_size() > align_up(self.object_size(), WORD))
     }
 }

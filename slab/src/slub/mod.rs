@@ -85,8 +85,7 @@ impl Ops for Slub {
     }
 
     fn plan<P: Platform>(heap: &Heap<P, Self>, mut shape: Shape) -> Option<(Cache, usize)> {
-        // A double free is zeroed before it is caught, and that must not take its link with it.
-        shape.keeps_contents |= heap.config().harden.is_some() && heap.config().init_on_free;
+        shape.keeps_contents |= heap.config().keeps_links_from_zeroing();
         let geometry = Geometry::new(shape, P::PAGE_SIZE, heap.topology().cpus, heap.config())?;
         let random = heap.config().harden.map_or(0, |_| heap.random.next() as usize | 1);
         Some((Cache { geometry, random }, geometry.size))

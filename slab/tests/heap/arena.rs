@@ -1,8 +1,10 @@
 //! The ready-made platform.
 
 use std::cell::Cell;
+use std::process::Command;
 use std::ptr::slice_from_raw_parts_mut;
 
+use allocator_api2::{alloc::Allocator, boxed::Box as BoxIn};
 use flagstone_slab::*;
 
 use crate::machine::{KERNEL, MIB, Objects};
@@ -81,4 +83,27 @@ fn the_hook_masks_every_use<B: Backend>() {
     };
     let heap = arena::<B>(memory(MIB), MIB, mask).heap().unwrap();
     assert_eq!((heap.platform().masked(|_| DEPTH.get()), DEPTH.get()), (1, 0));
+}
+
+/// A collection whose `deallocate` unwound would keep a block that is free.
+#[test]
+fn a_hook_that_panics_in_a_collections_free_aborts() {
+    const NAME: &str = "arena::a_hook_that_panics_in_a_collections_free_aborts";
+    thread_local!(static ARMED: Cell<bool> = const { Cell::new(false) });
+    let Ok(allocator) = std::env::var("FREE_TO") else {
+        for allocator in ["heap", "cache"] {
+            let child = Command::new(std::env::current_exe().unwrap()).arg(NAME).env("FREE_TO", allocator).output();
+            assert_eq!(child.unwrap().status.code(), None, "{allocator}");
+        }
+        return;
+    };
+    let hook = |f: &mut dyn FnMut()| {
+        f();
+        assert!(!ARMED.replace(false));
+    };
+    let heap = arena::<Slab>(memory(MIB), MIB, hook).heap().unwrap();
+    let cache = heap.create(Spec::new("bytes", 8)).unwrap();
+    let boxed = BoxIn::new_in(0u8, if allocator == "heap" { heap as &dyn Allocator } else { &*cache });
+    ARMED.set(true);
+    drop(boxed);
 }

@@ -112,6 +112,16 @@ fn a_smashed_header_is_caught<B: Backend>() {
     cache.give([object]);
     let report = heap.bug(BugKind::RedzoneOverwritten);
     assert!(report.allocated.is_none() && report.to_string().contains("header"));
+
+    // With its size lost, a block must not be taken for larger than it is.
+    let block = heap.kmalloc(24, KERNEL).unwrap();
+    poke(block, -17, 0xff, 1);
+    assert_eq!(heap.validate(), Ok(1));
+    heap.bug(BugKind::RedzoneOverwritten);
+    // SAFETY: the block is live.
+    assert!(unsafe { heap.ksize(block.as_ptr()) } <= 32);
+    drop(cache);
+    heap.abandon();
 }
 
 fn a_write_after_free_is_caught<B: Backend>() {
@@ -304,7 +314,9 @@ fn hardened<B: Backend>(seed: u64) -> Booted<B> {
 
 fn hardening_catches_an_immediate_double_free<B: Backend>() {
     let heap = Plan::with(|config| (config.harden, config.init_on_free) = (Some(1), true)).boot::<B>();
-    let cache = heap.cache("hard", 64);
+    // On SLUB this one's links lie where the next one's objects would be zeroed.
+    let _older = heap.create(Spec::new("older", 40).align(64)).unwrap();
+    let cache = heap.cache("hard", 56);
     let objects = cache.take(200);
     for (cpu, object) in [(0, objects[199]), (1, objects[0])] {
         on(cpu, || cache.give([object, object]));

@@ -179,3 +179,18 @@ fn kmalloc_is_charged_only_when_asked<B: Backend>() {
     assert_eq!(heap.kmalloc(99 * MIB, KERNEL | AllocFlags::ACCOUNT), Err(AllocError::OutOfMemory));
     assert_eq!(group.usage(), 0);
 }
+
+#[test]
+fn running_out_at_the_end_of_time_is_still_an_error() {
+    struct Late;
+    impl Observer for Late {
+        fn now(&self) -> std::time::Duration {
+            std::time::Duration::MAX
+        }
+    }
+    let (heap, mut config) = (Plan::small(4 * MIB).build::<Slub, 4096>(), Config::new());
+    config.observer = &Late;
+    // SAFETY: nobody else has the heap, and the observer does not use it.
+    unsafe { heap.heap.init(config) }.unwrap();
+    assert_eq!(heap.kmalloc(4 * MIB, KERNEL), Err(AllocError::OutOfMemory));
+}

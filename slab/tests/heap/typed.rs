@@ -135,6 +135,7 @@ fn collections_can_use_a_heap_or_a_cache<B: Backend>() {
     let pair = BoxIn::new_in([1u64, 2], &*cache);
     assert_eq!((*pair, cache.census().unwrap().live), ([1, 2], 1));
     assert!(BoxIn::try_new_in([0u64; 3], &*cache).is_err());
-    assert!(BoxIn::try_new_in(0u128, &*cache).is_err());
+    let (odd, aligned) = (heap.cache("odd", 24), heap.create(Spec::new("aligned", 16).align(16)).unwrap());
+    assert!(BoxIn::try_new_in(0u128, &*odd).is_err() && BoxIn::try_new_in(0u128, &*aligned).is_ok());
     assert!(BoxIn::try_new_in(0u8, &*constructed).is_err());
 }
