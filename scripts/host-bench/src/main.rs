@@ -6,11 +6,12 @@ mod threads;
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::hint::spin_loop;
 use std::ptr::null_mut;
+use std::sync::Barrier;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Instant;
 
-use flagstone_slab::{Backend, Slab, Slob, Slub};
+use flagstone_slab::{Slab, Slob, Slub};
 
 const STEPS: usize = 1_000_000;
 const ROUNDS: usize = 21;
@@ -68,33 +69,33 @@ fn pass(heap: &impl GlobalAlloc, ring: &[AtomicPtr<u8>], thread: usize) {
     }
 }
 
-/// Millions of allocations, each with its free, a second.
-fn rate(threads: usize, pairs: usize, work: impl Fn(usize) + Sync) -> f64 {
+/// Millions of allocations, each with its free, a second. Both threads call it together. They last
+/// from one round to the next, since some allocators hand a dead thread's memory to others.
+fn rate(pairs: usize, work: impl FnOnce()) -> f64 {
+    static BOTH: Barrier = Barrier::new(2);
+    BOTH.wait();
     let start = Instant::now();
-    threads::run(threads, work);
+    work();
+    BOTH.wait();
     pairs as f64 / start.elapsed().as_secs_f64() / 1e6
 }
 
 /// A row of the table.
 struct Subject {
     name: &'static str,
-    /// Runs `churn` as one of the two threads.
-    churn: Box<dyn Fn(usize) + Sync>,
-    /// Runs `pass` likewise, if the threads share a heap.
-    pass: Option<Box<dyn Fn(usize) + Sync>>,
+    churn: Box<dyn Fn() + Sync>,
+    pass: Box<dyn Fn(usize) + Sync>,
 }
 
 impl Subject {
-    fn shared(name: &'static str, heap: &'static (impl GlobalAlloc + Sync)) -> Self {
+    fn new(name: &'static str, heap: &'static (impl GlobalAlloc + Sync)) -> Self {
         let ring: Vec<_> = (0..1024).map(|_| AtomicPtr::default()).collect();
-        let pass = Box::new(move |thread| pass(heap, &ring, thread));
-        Self { name, churn: Box::new(|_| churn(heap)), pass: Some(pass) }
+        Self { name, churn: Box::new(|| churn(heap)), pass: Box::new(move |thread| pass(heap, &ring, thread)) }
     }
 
-    /// With a heap for each thread nothing is shared, so this shows what the machine allows.
-    fn apart<B: Backend>(name: &'static str) -> Self {
-        let heaps = [threads::heap::<B>(), threads::heap::<B>()];
-        Self { name, churn: Box::new(move |thread| churn(heaps[thread])), pass: None }
+    /// The rates of `churn` on one thread, and on two.
+    fn churn_rates(&self, thread: usize) -> [f64; 2] {
+        [1, 2].map(|threads| rate(threads * STEPS, || _ = (thread < threads).then(&self.churn)))
     }
 }
 
@@ -110,31 +111,35 @@ fn main() {
     // SAFETY: the memory is leaked.
     unsafe { talc.lock().claim(memory.as_mut_ptr(), memory.len()) }.expect("it is large enough");
     let subjects = [
-        Subject::shared("talc", talc),
-        Subject::shared("mimalloc", &mimalloc::MiMalloc),
-        Subject::shared("system", &System),
-        Subject::shared("slab", threads::heap::<Slab>()),
-        Subject::shared("slub", threads::heap::<Slub>()),
-        Subject::shared("slob", threads::heap::<Slob>()),
-        Subject::apart::<Slab>("slab apart"),
-        Subject::apart::<Slub>("slub apart"),
+        Subject::new("talc", talc),
+        Subject::new("mimalloc", &mimalloc::MiMalloc),
+        Subject::new("system", &System),
+        Subject::new("slab", threads::heap::<Slab>(1)),
+        Subject::new("slub", threads::heap::<Slub>(1)),
+        Subject::new("slob", threads::heap::<Slob>(1)),
+        // With a node for each thread, no list hands one thread's slabs to the other.
+        Subject::new("slab 2 nodes", threads::heap::<Slab>(2)),
+        Subject::new("slub 2 nodes", threads::heap::<Slub>(2)),
     ];
     // The subjects take turns, and ratios are taken within a round, so that a busy spell on the
     // machine is not one allocator's alone.
-    let churn = |subject: &Subject| [1, 2].map(|threads| rate(threads, threads * STEPS, &subject.churn));
-    let rounds: Vec<_> = (0..ROUNDS).map(|_| subjects.each_ref().map(churn)).collect();
+    let rounds: Vec<_> = threads::run(|thread| {
+        (0..ROUNDS).map(|_| subjects.each_ref().map(|subject| subject.churn_rates(thread))).collect()
+    });
 
     println!("Millions of allocations and frees a second, and ratios: the medians of {ROUNDS} rounds");
-    let heading = ["churn 1", "churn 2", "2 / 1", "2 / talc", "2 / mimalloc", "passed"];
-    println!("{:<12}{}", "", heading.map(|column| format!("{column:>14}")).concat());
+    let heading = ["churn 1", "churn 2", "2 / 1", "2 / talc", "2 / mimalloc", "best 2 / 1", "passed"];
+    println!("{:<12}{}", "", heading.map(|column| format!("{column:>13}")).concat());
     for (row, subject) in subjects.iter().enumerate() {
         let figures = |round: &[[f64; 2]]| {
             let ([one, two], [_, talc], [_, mimalloc]) = (round[row], round[0], round[1]);
             [one, two, two / one, two / talc, two / mimalloc]
         };
         let churned = (0..5).map(|column| median(rounds.iter().map(|round| figures(round)[column])));
-        let passed = subject.pass.iter().map(|pass| median((0..ROUNDS).map(|_| rate(2, STEPS, pass))));
-        let cells: String = churned.chain(passed).map(|figure| format!("{figure:>14.2}")).collect();
+        // Other work on the machine only ever slows a round, so the best ones show it least.
+        let [one, two] = [0, 1].map(|column| rounds.iter().map(|round| round[row][column]).fold(0.0, f64::max));
+        let passed = threads::run(|thread| median((0..ROUNDS).map(|_| rate(STEPS, || (subject.pass)(thread)))));
+        let cells: String = churned.chain([two / one, passed]).map(|figure| format!("{figure:>13.2}")).collect();
         println!("{:<12}{cells}", subject.name);
     }
 }

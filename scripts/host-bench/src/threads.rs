@@ -10,23 +10,23 @@ const PAGES: usize = 32 << 10;
 
 thread_local!(static CPU: Cell<Option<usize>> = const { Cell::new(None) });
 
-/// Runs `work` on so many threads, each as the CPU of its number.
-pub fn run(threads: usize, work: impl Fn(usize) + Sync) {
+/// Runs `work` on two threads, each as the CPU of its number, and returns what the first found.
+pub fn run<T: Send>(work: impl Fn(usize) -> T + Sync) -> T {
+    let as_cpu = |cpu| {
+        CPU.set(Some(cpu));
+        work(cpu)
+    };
     std::thread::scope(|scope| {
-        for thread in 0..threads {
-            let work = &work;
-            scope.spawn(move || {
-                CPU.set(Some(thread));
-                work(thread);
-            });
-        }
-    });
+        scope.spawn(|| as_cpu(1));
+        scope.spawn(|| as_cpu(0)).join().expect("the thread panicked")
+    })
 }
 
 pub struct Threads {
     buddy: Buddy,
     base: usize,
     descriptors: usize,
+    nodes: usize,
 }
 
 // SAFETY: `run` gives each thread a number of its own. The main thread uses a heap only while no
@@ -48,6 +48,10 @@ unsafe impl Cpus for Threads {
     fn on_cpu(&self, _: usize, f: &mut (dyn FnMut() + Send)) {
         f();
     }
+
+    fn node_of(&self, cpu: usize) -> usize {
+        cpu.min(self.nodes - 1)
+    }
 }
 
 // SAFETY: `heap` puts the frames at `base`, and their descriptors in one array.
@@ -60,6 +64,10 @@ unsafe impl BuddyPages for Threads {
         self.base
     }
 
+    fn node_count(&self) -> usize {
+        self.nodes
+    }
+
     #[inline(always)]
     unsafe fn page(&self, address: usize) -> &'static Page {
         // SAFETY: the caller's promise.
@@ -67,16 +75,19 @@ unsafe impl BuddyPages for Threads {
     }
 }
 
-pub fn heap<B: Backend>() -> &'static Heap<Threads, B> {
+pub fn heap<B: Backend>(nodes: usize) -> &'static Heap<Threads, B> {
     let layout = Layout::from_size_align(PAGES * 4096, 4 << 20).expect("it is a power of two");
     // SAFETY: the size is not 0.
     let base = unsafe { alloc(layout) }.expose_provenance();
     let (buddy, pages) = (Buddy::new(), Box::leak(Box::new_uninit_slice(PAGES)));
     let descriptors = pages.as_ptr().addr();
-    let region = Region::new(0, pages, 0, Zone::Normal).expect("it has frames");
-    buddy.add(Box::leak(Box::new(region))).and_then(|()| buddy.release(0..PAGES)).expect("it is the only region");
+    for (node, pages) in pages.chunks_mut(PAGES / nodes).enumerate() {
+        let region = Region::new(node * PAGES / nodes, pages, node, Zone::Normal).expect("it has frames");
+        buddy.add(Box::leak(Box::new(region))).expect("it overlaps no other");
+    }
+    buddy.release(0..PAGES).expect("the regions cover them");
     buddy.set_cpus(Box::leak(Box::new([CpuPages::new(), CpuPages::new()]))).expect("it has none yet");
-    let heap = Box::leak(Box::new(Heap::new(Threads { buddy, base, descriptors })));
+    let heap = Box::leak(Box::new(Heap::new(Threads { buddy, base, descriptors, nodes })));
     // SAFETY: nobody else has the heap yet.
     unsafe { heap.init(Config::new()) }.and_then(|()| heap.init_late()).expect("there is memory enough");
     heap
