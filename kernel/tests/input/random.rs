@@ -78,9 +78,11 @@ proptest! {
     }
 
     #[test]
-    fn the_editor_gives_only_printable_lines(keys in prop::collection::vec(prop_oneof![any::<u8>(), select(&b"\x1b[AB\r\x17 x"[..])], 0..600)) {
+    fn the_editor_gives_only_printable_lines(keys in prop::collection::vec(any::<u16>(), 0..600)) {
+        // Half of them are those that mean something.
+        let keys = keys.into_iter().map(|key| if key < 0x8000 { key as u8 } else { b"\x1b[AB\r\x17 x"[usize::from(key % 8)] });
         let (mut editor, mut echo) = (Editor::default(), String::new());
-        let mut lines = keys.into_iter().filter_map(|key| editor.feed(key, &mut echo)).flatten();
+        let mut lines = keys.filter_map(|key| editor.feed(key, &mut echo)).flatten();
         prop_assert!(lines.all(|line| line.bytes().all(|byte| (b' '..=b'~').contains(&byte))));
     }
 }

@@ -23,10 +23,10 @@ pub fn gzip(text: &[u8]) -> Vec<u8> {
     encoder.write_all(text).and(encoder.finish()).unwrap()
 }
 
-fn forks() -> String {
+fn forks(lines: usize) -> String {
     let mut text = String::new();
     flate2::read::GzDecoder::new(&file("forks.txt.gz")[..]).read_to_string(&mut text).unwrap();
-    text.lines().take(3000).flat_map(|line| [line, "\n"]).collect()
+    text.lines().take(lines).flat_map(|line| [line, "\n"]).collect()
 }
 
 #[test]
@@ -71,7 +71,7 @@ fn caches_go_by_name_or_else_by_size_and_the_name_of_their_frees() {
 
 #[test]
 fn messy_files_count_as_the_clean_one_does() {
-    for clean in [FORMS.to_string(), forks()] {
+    for clean in [FORMS.to_string(), forks(3000)] {
         let counts = |file: Vec<u8>| read(file).map(|trace| trace.counts);
         let each_line = |change: &dyn Fn(&str) -> String| clean.lines().map(change).collect::<String>().into_bytes();
         let renamed = |task: &str| {
@@ -101,7 +101,7 @@ fn messy_files_count_as_the_clean_one_does() {
 
 #[test]
 fn a_last_line_cut_anywhere_is_skipped() {
-    let clean = forks();
+    let clean = forks(400);
     let expected: Counts = read(&clean).unwrap().counts;
     for event in [" kmalloc: ", " kmem_cache_alloc: ", " kfree: "] {
         let line = clean.lines().find(|line| line.contains(event)).unwrap();

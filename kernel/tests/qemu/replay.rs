@@ -69,6 +69,19 @@ fn a_trace_that_is_too_large_is_refused_with_a_size_that_will_do() {
 }
 
 #[test]
+fn make_finds_the_memory_for_a_short_trace_of_large_objects_unless_it_is_told() {
+    // Each takes 4 MiB, but only the bytes asked for are touched.
+    let event = |n| format!(" a-1 [0] 1.0: kmem_cache_alloc: ptr={n}000 bytes_req=8 bytes_alloc=4194304 gfp_flags=x\n");
+    let (trace, out) = (file((1..=260).map(event).collect::<String>()), tempfile::tempdir().unwrap());
+    let replay = |memory| {
+        let arguments = ["replay", &format!("TRACE={}", path(&trace)), memory];
+        finish(Command::new("make").args(arguments).env("REPLAY_OUT", out.path()), "")
+    };
+    assert_ne!(replay("MEM=1G").says(&["try MEM="]).status, 0);
+    assert_eq!(replay("MEM=").says(&["trying again", "failed=0", "failed=0", "failed=0"]).status, 0);
+}
+
+#[test]
 fn a_file_that_is_no_trace_gets_its_cause() {
     let empty = file("");
     replay(path(&file("PERFILE2....")), &[]).says(&["error: ", "perf script"]).exits(2);
