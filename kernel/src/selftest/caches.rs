@@ -12,7 +12,9 @@ use core::time::Duration;
 
 use flagstone_boot::layout::IMAGE;
 use flagstone_boot::{cpu, smp, timer};
-use flagstone_slab::{AllocError, AllocFlags, Backend, CacheBox, CacheFlags, ConstructedCache, Error, SlabState, Spec};
+use flagstone_slab::{
+    AllocError, AllocFlags, Backend, CacheBox, CacheFlags, ConstructedCache, Error, SlabState, Spec, Track,
+};
 
 use super::{Held, Verdict, another_core, ensure, needs};
 use crate::memory::{self, Allocator, HEAP, TypedCache, pages};
@@ -96,10 +98,8 @@ pub fn global_allocator() -> Verdict {
     let boxed = Box::new(7u64);
     let found = memory::whatis(core::ptr::from_ref(&*boxed).addr())?;
     // If users are being recorded, this one is known by its function.
-    ensure!(
-        found
-            .is_some_and(|found| found.allocated.is_none_or(|by| format!("{by}").contains("caches::global_allocator")))
-    );
+    let is_here = |track: Track| format!("{track}").contains("caches::global_allocator");
+    ensure!(found.is_some_and(|found| found.allocated.is_none_or(is_here)));
     for (size, align) in [(96, 64), (192, 128), (32, 4096), (1, 8192)] {
         let layout = Layout::from_size_align(size, align).map_err(|_| AllocError::TooLarge)?;
         // SAFETY: the size is not 0.
@@ -179,8 +179,9 @@ pub fn remote_frees() -> Verdict {
     let (other, cache) = (another_core()?, HEAP.create(Spec::new("selftest", 104).flags(CacheFlags::NO_MERGE))?);
     for _ in 0..3 {
         let held = Held::take(&cache, 700)?;
-        ensure!(held.are_disjoint());
-        ensure!(cores::on(other, move || (drop(held), cpu::id()).1) == other && cache.census()?.live == 0);
+        ensure!(held.are_disjoint() && cores::on(other, cpu::id) == other);
+        cores::on(other, || drop(held));
+        ensure!(cache.census()?.live == 0);
     }
     cache.shrink()?;
     ensure!(cache.info().slabs == 0);

@@ -33,7 +33,8 @@ pub fn numa() -> Verdict {
     }
     // Each core frees objects of another's, and must still get local ones.
     for cpu in smp::online().filter(|&cpu| has_memory(cores::node(cpu))) {
-        held = cores::on(cpu, || (drop(held), Held::take(&cache, 40)).1)?;
+        cores::on(cpu, || drop(held));
+        held = cores::on(cpu, || Held::take(&cache, 40))?;
         ensure!(held.objects.iter().all(|&object| memory::node_of(object) == Some(cores::node(cpu))));
     }
     ensure!(cache.alloc_node(KERNEL, pages::machine().nodes) == Err(AllocError::BadNode));
@@ -108,7 +109,7 @@ pub fn out_of_memory() -> Verdict {
         heap.unregister_shrinker(&HOARD);
         ensure!(spared && reclaimed && held.objects.len() > before);
         // What another core has parked is found too.
-        let mut held = cores::on(smp::online().last().unwrap_or(0), || (held.free(1), held).1);
+        cores::on(smp::online().last().unwrap_or(0), || held.free(1));
         ensure!(held.add(1, KERNEL).is_ok());
         Ok(())
     })
@@ -206,12 +207,8 @@ pub fn statistics() -> Verdict {
             cache.shrink()?;
             let counted = cache.info().statistics.unwrap_or_default();
             ensure!(counted.allochit + counted.allocmiss == 100 && counted.freehit + counted.freemiss == 100);
-            ensure!(
-                counted.high_mark >= 100
-                    && counted.num_active == 0
-                    && counted.grown > 0
-                    && counted.reaped == counted.grown
-            );
+            ensure!(counted.high_mark >= 100 && counted.num_active == 0);
+            ensure!(counted.grown > 0 && counted.reaped == counted.grown);
             Ok(())
         },
     )

@@ -34,10 +34,7 @@ pub fn page_permissions() -> Verdict {
     ensure!(faults(probe::read(0), "translation fault"));
     // Text has no other address: neither its physical one, nor one in the linear map.
     let physical = mmu::image_physical(text);
-    ensure!(
-        faults(probe::read(physical), "translation fault")
-            && faults(probe::read(LINEAR + physical), "translation fault")
-    );
+    ensure!([physical, LINEAR + physical].into_iter().all(|alias| faults(probe::read(alias), "translation fault")));
     Ok(())
 }
 

@@ -108,14 +108,12 @@ pub fn slab_tuning() -> Verdict {
         let (done, sound) = (AtomicBool::new(false), AtomicBool::new(true));
         let to = |limit| Tunables { limit, batchcount: limit / 2, shared: limit % 3 };
         cores::run([0, other].into_iter(), || {
+            if cpu::id() == 0 {
+                sound.fetch_and([40, 2, 9].into_iter().all(|limit| cache.tune(to(limit)).is_ok()), Relaxed);
+                done.store(true, Relaxed);
+            }
             while !done.load(Relaxed) {
-                let right = match cpu::id() {
-                    0 => {
-                        ([40, 2, 9].into_iter().all(|limit| cache.tune(to(limit)).is_ok()), done.store(true, Relaxed)).0
-                    }
-                    _ => Held::take(&cache, 50).is_ok_and(|held| held.are_disjoint()),
-                };
-                sound.fetch_and(right, Relaxed);
+                sound.fetch_and(Held::take(&cache, 50).is_ok_and(|held| held.are_disjoint()), Relaxed);
             }
         });
         ensure!(sound.into_inner() && matches!(cache.tune(to(1)), Err(Error::BadTunables(_))));
