@@ -261,3 +261,20 @@ fn caches_that_differ_do_not_merge<B: Backend>() {
         [1, 1]
     );
 }
+
+#[test]
+fn an_alias_may_use_the_padding_of_an_older_cache() {
+    let heap = Plan::default().boot::<Slub>();
+    let [older, alias] =
+        [("older", 40), ("alias", 64)].map(|(name, size)| heap.create(Spec::new(name, size).align(64)));
+    assert_eq!((alias.unwrap().info().refcount, older.unwrap().object_size()), (2, 64));
+}
+
+#[test]
+fn a_destroyed_cache_that_is_still_borrowed_does_not_stand_in_the_way_of_a_merge() {
+    let heap = Plan::default().boot::<Slab>();
+    let (_older, aligned) = (heap.cache("older", 64), heap.create(Spec::new("aligned", 64).align(64)).unwrap());
+    let _borrowed = heap.find("aligned");
+    aligned.destroy().unwrap();
+    assert_eq!(heap.cache("alias", 64).info().name, "older");
+}
