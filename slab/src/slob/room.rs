@@ -63,3 +63,30 @@ impl Room {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// kmalloc of 64 and 128 bytes, and an object of 200.
+    fn fitting(room: Room) -> [bool; 3] {
+        [(72, 8, 64), (136, 8, 128), (200, 0, 8)].map(|(bytes, lead, align)| room.may_fit(Want { bytes, lead, align }))
+    }
+
+    #[test]
+    fn a_hole_that_is_large_enough_but_badly_placed_is_not_searched_for() {
+        let mut room = Room::NONE;
+        room.cover(4096..4096 + 200);
+        assert_eq!(fitting(room), [true, false, true]);
+    }
+
+    #[test]
+    fn a_search_that_failed_is_not_made_again() {
+        let mut room = Room::NONE;
+        room.cover_size(4096);
+        room.rule_out(power_of_two(128));
+        assert_eq!(fitting(room), [true, false, true]);
+        room.limit_to(192);
+        assert_eq!(fitting(room), [true, false, false]);
+    }
+}
