@@ -28,7 +28,7 @@ extern "C" fn start_kernel(device_tree: usize) -> ! {
     mm_init(machine, params.heap);
     kmem_cache_init_late();
     smp_init(machine);
-    if params.reap {
+    if params.reap && Allocator::NAME == "slab" {
         memory::reaper::start();
     }
 

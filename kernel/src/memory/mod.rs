@@ -58,7 +58,8 @@ pub fn node_of(block: NonNull<u8>) -> Option<usize> {
 
 /// What is at an address of the heap.
 pub fn whatis(address: usize) -> Result<Option<Whatis>, Error> {
-    // SAFETY: the monitor and the self-tests ask while the other cores are idle.
+    // SAFETY: the monitor and the self-tests ask while the other cores are idle. What still runs
+    // there is the tick, which writes to no object, and the reaper, which only SLAB starts.
     unsafe { HEAP.whatis(address) }
 }
 

@@ -51,7 +51,7 @@ pub fn start() {
 pub fn run_if_due(alarm: &Alarm) {
     if alarm.is_due() && alarm.due.swap(false, Relaxed) && PAUSES.load(SeqCst) == 0 {
         log::trace!("reaping");
-        // The other allocators have nothing to reap.
+        // It fails only for an allocator without a reaper, for which this is never started.
         _ = reap_here();
     }
 }
