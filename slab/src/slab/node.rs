@@ -128,7 +128,8 @@ impl<P: Platform> KmemCache<P, Slab> {
     #[inline(always)]
     pub(super) fn take_from_lists<const CARE: bool>(&self, lists: &mut Lists, slots: &mut [usize]) -> usize {
         let mut taken = 0;
-        while taken < slots.len() && lists.free_objects > 0 {
+        let any_free = lists.free_objects > 0;
+        while taken < slots.len() && any_free {
             let slab = lists.slabs_partial.pop_front().or_else(|| {
                 lists.free_touched = true;
                 lists.slabs_free.pop_front()

@@ -135,8 +135,10 @@ impl<P: Platform> KmemCache<P, Slab> {
             // SAFETY: likewise.
             unsafe {
                 let old = heap.locked(&node.list_lock, |lists| {
-                    self.drain_shared(lists, usize::MAX, &mut doomed);
                     lists.free_limit = (1 + heap.topology().cpus_on[id]) * to.batchcount + self.backend.geometry.num;
+                    if lists.shared.limit() > 0 {
+                        self.drain_shared(lists, usize::MAX, &mut doomed);
+                    }
                     lists.shared.replace(new.unwrap_or(0), to.shared * to.batchcount, to.batchcount)
                 });
                 heap.release_block(old, Origin::Heap);

@@ -115,13 +115,17 @@ impl<P: Platform> KmemCache<P, Slub> {
         let last = unsafe { self.chain(slab, head) }.enumerate().last();
         self.node(slab.node()).with(cpu, |lists| {
             own.unload();
-            let (_, state) = State::update(slab, |state| {
+            let (old, state) = State::update(slab, |state| {
                 let Some((before, tail)) = last else { return state.frozen(false) };
                 // SAFETY: the slot is ours until the swap succeeds.
                 unsafe { self.set_next::<true>(tail, state.head(base)) };
                 state.pushed(head - base, (before + 1).min(state.inuse())).frozen(false)
             });
-            if self.is_surplus(lists, state) { doomed.push(slab) } else { self.file(lists, slab, false, state, true) }
+            if self.is_surplus(lists, state) {
+                doomed.push(slab)
+            } else {
+                self.file(lists, slab, false, state, old.is_full())
+            }
         });
     }
 

@@ -166,8 +166,19 @@ impl<P: Platform> KmemCache<P, Slub> {
             self.heap.masked(|cpu| {
                 node.with(cpu, |lists| {
                     let mut all = core::mem::replace(&mut lists.partial, List::EMPTY);
+                    let mut promoted = [const { List::EMPTY }; 32];
                     while let Some(slab) = all.pop_front() {
-                        if State::of(slab).inuse() == 0 { doomed.push(slab) } else { lists.partial.push_back(slab) }
+                        let state = State::of(slab);
+                        match promoted.get_mut(state.free().wrapping_sub(1)) {
+                            _ if state.inuse() == 0 => doomed.push(slab),
+                            Some(equals) => equals.push_front(slab),
+                            None => lists.partial.push_back(slab),
+                        }
+                    }
+                    for equals in promoted.iter_mut().rev() {
+                        while let Some(slab) = equals.pop_back() {
+                            lists.partial.push_front(slab);
+                        }
                     }
                 });
             });

@@ -40,4 +40,5 @@ mod slab;
 mod slob;
 mod slub;
 mod threads;
+mod transcripts;
 mod typed;
