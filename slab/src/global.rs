@@ -64,19 +64,70 @@ pub(crate) fn no_unwind<T>(f: impl FnOnce() -> T) -> T {
     call(f)
 }
 
+/// What an allocator of `allocator-api2`'s gives for a layout, and is later given back.
+type Granted = Result<NonNull<[u8]>, api::AllocError>;
+
+/// What an empty layout gets. It owns no memory, so any aligned address stands for it.
+fn nothing(layout: Layout) -> NonNull<u8> {
+    layout.dangling_ptr()
+}
+
+fn granted(block: Result<NonNull<u8>, crate::AllocError>, layout: Layout) -> Granted {
+    block.map(|block| NonNull::slice_from_raw_parts(block, layout.size())).map_err(|_| api::AllocError)
+}
+
+/// Moves the bytes that two layouts have in common to a new block.
+///
+/// # Safety
+/// `block` is a block of `allocator`'s that fits `old`, and is not used again unless this fails.
+unsafe fn relocate(allocator: &impl Allocator, block: NonNull<u8>, old: Layout, new: Layout) -> Granted {
+    let moved = allocator.allocate(new)?;
+    // SAFETY: both blocks are live and have that many bytes, and the old one is given up.
+    unsafe {
+        moved.cast::<u8>().copy_from_nonoverlapping(block, old.size().min(new.size()));
+        allocator.deallocate(block, old);
+    }
+    Ok(moved)
+}
+
 /// For `allocator-api2` 0.4. Its requests are as the global allocator's.
 // SAFETY: as above. Blocks do not move with the heap, which is static once it has any.
 unsafe impl<P: Platform, B: Backend> Allocator for Heap<P, B> {
     #[inline]
-    fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, api::AllocError> {
-        let block = self.allocate_block(layout.size(), layout.align(), FLAGS, Origin::Global);
-        block.map(|block| NonNull::slice_from_raw_parts(block, layout.size())).map_err(|_| api::AllocError)
+    fn allocate(&self, layout: Layout) -> Granted {
+        if layout.size() == 0 {
+            return granted(Ok(nothing(layout)), layout);
+        }
+        granted(self.allocate_block(layout.size(), layout.align(), FLAGS, Origin::Global), layout)
     }
 
     #[inline]
-    unsafe fn deallocate(&self, block: NonNull<u8>, _: Layout) {
-        // SAFETY: the caller's promise.
-        no_unwind(|| unsafe { self.release_block(block.addr().get(), Origin::Global) });
+    unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
+        if layout.size() > 0 {
+            // SAFETY: a block that is not empty came from kmalloc.
+            unsafe { self.dealloc(block.as_ptr(), layout) }
+        }
+    }
+
+    unsafe fn grow(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Granted {
+        if old.size() == 0 {
+            return self.allocate(new);
+        }
+        let request = Request::new(new, FLAGS, None, Origin::Global);
+        // SAFETY: a block that is not empty came from kmalloc.
+        granted(no_unwind(|| unsafe { self.resize(block.addr().get(), &request) }), new)
+    }
+
+    unsafe fn shrink(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Granted {
+        if new.size() == 0 || !block.addr().get().is_multiple_of(new.align()) {
+            // SAFETY: the trait asks the same of its caller.
+            return unsafe { relocate(self, block, old, new) };
+        }
+        // SAFETY: the block is live, has the new alignment, and is no smaller than the new size.
+        let smaller = unsafe {
+            self.realloc(block.as_ptr(), Layout::from_size_align_unchecked(old.size(), new.align()), new.size())
+        };
+        granted(Ok(NonNull::new(smaller).unwrap_or(block)), new)
     }
 }
 
@@ -85,21 +136,40 @@ unsafe impl<P: Platform, B: Backend> Allocator for Heap<P, B> {
 unsafe impl<P: Platform, B: Backend> Allocator for KmemCache<P, B> {
     #[inline]
     #[track_caller]
-    fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, api::AllocError> {
+    fn allocate(&self, layout: Layout) -> Granted {
+        if layout.size() == 0 {
+            return granted(Ok(nothing(layout)), layout);
+        }
         // A user would overwrite a constructed object, and SLOB's kmalloc caches have no one size.
         let plain = self.ctor.is_none() && self.role == crate::cache::Role::Named;
         if !plain || layout.size() > self.object_size() || !self.aligns_to(layout.align()) {
             return Err(api::AllocError);
         }
-        let object = self.alloc(FLAGS).map_err(|_| api::AllocError)?;
-        Ok(NonNull::slice_from_raw_parts(object, layout.size()))
+        granted(self.alloc(FLAGS), layout)
     }
 
     #[inline]
     #[track_caller]
-    unsafe fn deallocate(&self, object: NonNull<u8>, _: Layout) {
+    unsafe fn deallocate(&self, object: NonNull<u8>, layout: Layout) {
         let caller = Location::caller();
-        // SAFETY: the caller's promise.
-        no_unwind(|| unsafe { self.free_for(object, caller) });
+        if layout.size() > 0 {
+            // SAFETY: a block that is not empty is an object of this cache.
+            no_unwind(|| unsafe { self.free_for(object, caller) });
+        }
+    }
+
+    unsafe fn grow(&self, object: NonNull<u8>, old: Layout, new: Layout) -> Granted {
+        let fits = (1..=self.object_size()).contains(&new.size()) && object.addr().get().is_multiple_of(new.align());
+        if old.size() > 0 && fits {
+            // SAFETY: the address is that of a live object.
+            return granted(Ok(unsafe { crate::address::pointer(object.addr().get()) }), new);
+        }
+        // SAFETY: the trait asks the same of its caller.
+        unsafe { relocate(self, object, old, new) }
+    }
+
+    unsafe fn shrink(&self, object: NonNull<u8>, old: Layout, new: Layout) -> Granted {
+        // SAFETY: the trait asks the same of its caller, and our `grow` goes either way.
+        unsafe { self.grow(object, old, new) }
     }
 }

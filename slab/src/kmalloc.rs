@@ -255,9 +255,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 None => return Err(AllocError::BadPointer),
             };
             if stays || (1..=usable).contains(&request.size) && old.is_multiple_of(request.align) {
-                if request.size > usable && (request.flags.contains(AllocFlags::ZERO) || self.has(hook::INIT_ON_ALLOC))
-                {
-                    at::<u8>(old + usable).write_bytes(0, request.size - usable);
+                if request.flags.contains(AllocFlags::ZERO) || self.has(hook::INIT_ON_ALLOC) {
+                    let (kept, now) = (usable.min(request.size), self.ksize(at(old)));
+                    at::<u8>(old + kept).write_bytes(0, now.saturating_sub(kept));
                 }
                 return Ok(pointer(old));
             }

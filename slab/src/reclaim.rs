@@ -31,6 +31,15 @@ pub trait Shrinker: Sync {
     /// is not called again until it returns. While it frees any and the request still fails, it is
     /// asked again, for twice as much, up to 16 times in all.
     fn shrink(&self, request: ShrinkRequest) -> usize;
+
+    /// Tells apart two shrinkers at one address: empty ones, or a struct and its first field.
+    #[doc(hidden)]
+    fn shrinker_type(&self) -> core::any::TypeId
+    where
+        Self: 'static,
+    {
+        core::any::TypeId::of::<Self>()
+    }
 }
 
 /// What a [`Shrinker`] is asked for.
@@ -76,7 +85,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     pub fn unregister_shrinker(&self, shrinker: &'static dyn Shrinker) {
         self.locked(&self.reclaim.shrinkers, |slots| {
             for slot in slots {
-                slot.shrinker.take_if(|other| core::ptr::addr_eq(*other, shrinker));
+                slot.shrinker.take_if(|other| {
+                    core::ptr::addr_eq(*other, shrinker) && other.shrinker_type() == shrinker.shrinker_type()
+                });
             }
         });
     }

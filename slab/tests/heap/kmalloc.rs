@@ -13,6 +13,7 @@ on_all!(
     impossible_sizes_are_errors,
     nothing_is_a_pointer_that_may_be_freed,
     krealloc_keeps_contents_and_survives_failure,
+    a_zeroed_block_that_shrinks_and_grows_again_has_zeros_there,
     realloc_keeps_alignment_and_gives_memory_back,
     blocks_above_the_top_order_are_runs,
     tiny_blocks_aligned_to_a_page_cost_a_page,
@@ -105,6 +106,23 @@ fn krealloc_keeps_contents_and_survives_failure<B: Backend>() {
             assert_eq!(peek(block, 0, 20), [0x5a; 20]);
         }
         heap.kfree(block);
+    }
+}
+
+fn a_zeroed_block_that_shrinks_and_grows_again_has_zeros_there<B: Backend>() {
+    for (debug, init_on_alloc) in [CacheFlags::empty(), CacheFlags::STORE_USER, CacheFlags::DEBUG]
+        .map(|debug| [(debug, false), (debug, true)])
+        .concat()
+    {
+        let heap = Plan::with(|config| (config.debug, config.init_on_alloc) = (debug, init_on_alloc)).boot::<B>();
+        let flags = if init_on_alloc { KERNEL } else { KERNEL | AllocFlags::ZERO };
+        for (size, less) in [(120, 70), (100_000, 70_000), (7 * MIB, 5 * MIB)] {
+            let block = heap.kmalloc(size, flags).unwrap();
+            poke(block, 0, 0x5a, size);
+            let block = krealloc(&heap, krealloc(&heap, block, less, flags).unwrap(), size, flags).unwrap();
+            assert!(peek(block, 0, size) == [vec![0x5a; less], vec![0; size - less]].concat(), "{size} {debug:?}");
+            heap.kfree(block);
+        }
     }
 }
 

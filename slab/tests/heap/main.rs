@@ -25,6 +25,7 @@ macro_rules! on {
     };
 }
 
+mod adapters;
 mod arena;
 mod bugs;
 mod caches;

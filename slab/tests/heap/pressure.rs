@@ -13,6 +13,7 @@ on_all!(
     the_last_objects_are_fetched_from_another_cpu,
     shrinkers_serve_only_those_who_may_wait,
     a_shrinker_is_asked_for_twice_as_much_each_time,
+    shrinkers_at_one_address_are_told_apart,
     reserve_objects_stay_with_privileged_callers,
     a_privileged_request_gets_its_metadata_from_the_reserve_too,
     a_bulk_request_is_all_or_nothing,
@@ -99,6 +100,25 @@ fn a_shrinker_is_asked_for_twice_as_much_each_time<B: Backend>() {
     assert_eq!(on(2, || cache.alloc(KERNEL)), Err(AllocError::OutOfMemory));
     assert_eq!(*shrinker.0.lock().unwrap(), (0..16).map(|round| (4096 << round, 1)).collect::<Vec<_>>());
     cache.give(objects);
+}
+
+fn shrinkers_at_one_address_are_told_apart<B: Backend>() {
+    thread_local!(static CALLED: std::cell::Cell<u8> = const { std::cell::Cell::new(0) });
+    struct Empty<const BIT: u8>;
+    impl<const BIT: u8> Shrinker for Empty<BIT> {
+        fn shrink(&self, _: ShrinkRequest) -> usize {
+            CALLED.set(CALLED.get() | BIT);
+            0
+        }
+    }
+    static BOTH: (Empty<1>, Empty<2>) = (Empty, Empty);
+    let heap = Plan::small(4 * MIB).boot::<B>();
+    heap.register_shrinker(&BOTH.0).unwrap();
+    heap.register_shrinker(&BOTH.1).unwrap();
+    heap.unregister_shrinker(&BOTH.0);
+    let cache = heap.cache("all", 4096);
+    cache.give(cache.exhaust(KERNEL));
+    assert_eq!(CALLED.get(), 2);
 }
 
 fn reserve_objects_stay_with_privileged_callers<B: Backend>() {
