@@ -187,6 +187,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline(never)]
     pub(crate) fn serve(&self, request: &Request) -> Result<usize, AllocError> {
         let result = self.serve_with_hooks(request);
+        if let Ok(object) = result {
+            self.log_call("alloc", object, request.origin);
+        }
         self.note(if result.is_ok() { Event::Allocated } else { Event::Failed });
         result
     }
@@ -281,7 +284,14 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub(crate) unsafe fn release(&self, object: usize, origin: Origin) {
         // SAFETY: the caller's promise.
         if unsafe { self.take_back(object, origin) } {
+            self.log_call("free", object, origin);
             self.note(Event::Freed);
+        }
+    }
+
+    fn log_call(&self, call: &str, object: usize, origin: Origin) {
+        if self.has(hook::LOG) && !matches!(origin, Origin::Heap) {
+            log::info!("TRACE {} {call} {object:#x}", self.name());
         }
     }
 

@@ -27,9 +27,10 @@ pub(crate) mod hook {
     pub(crate) const NUMA: usize = 1 << 8;
     /// SLOB must run a constructor and a destructor for each object.
     pub(crate) const CONSTRUCT: usize = 1 << 9;
+    pub(crate) const LOG: usize = 1 << 10;
     /// The bits from here up count reserve slabs and charged objects, because of which each free
     /// must look at its page.
-    pub(crate) const SPECIAL: usize = 1 << 10;
+    pub(crate) const SPECIAL: usize = 1 << 11;
     pub(crate) const ANY_SPECIAL: usize = !(SPECIAL - 1);
 }
 
@@ -130,9 +131,16 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             B::plan(heap, shape).map(|plan| (flags, guards, plan))
         };
         // The largest objects leave no room in any slab for the checks that were asked of all.
-        let (mut flags, guards, (backend, size)) = lay_out(spec.flags | heap.config().debug_for(&name))
-            .or_else(|| lay_out(spec.flags))
-            .ok_or(Error::BadSize(spec.size))?;
+        let mut added = heap.config().debug_for(&name);
+        added.set(CacheFlags::POISON, added.contains(CacheFlags::POISON) && B::HAS_SLABS);
+        let order = |size: usize| size.div_ceil(P::PAGE_SIZE).next_power_of_two();
+        if heap.config().debug_keeps_order
+            && order(Guards::new::<B>(spec.flags | added, align).slot_size(spec.size)) > order(spec.size)
+        {
+            added -= CacheFlags::DEBUG;
+        }
+        let (mut flags, guards, (backend, size)) =
+            lay_out(spec.flags | added).or_else(|| lay_out(spec.flags)).ok_or(Error::BadSize(spec.size))?;
 
         let mut hooks = heap.hooks.get();
         if spec.ctor.is_some() {
@@ -148,6 +156,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         }
         if flags.intersects(CacheFlags::DEBUG) {
             hooks |= hook::DEBUG;
+        }
+        if flags.contains(CacheFlags::TRACE) {
+            hooks |= hook::LOG;
         }
         if flags.contains(CacheFlags::ACCOUNT) {
             hooks |= hook::ACCOUNT;

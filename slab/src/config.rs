@@ -40,6 +40,14 @@ pub struct Config {
     pub debug: CacheFlags,
     /// Patterns with `*` and `?`, separated by commas. The default is `*`.
     pub debug_caches: &'static str,
+    /// Patterns as in `debug_caches`, each with the checks, [`TRACE`](CacheFlags::TRACE) or
+    /// [`FAILSLAB`](CacheFlags::FAILSLAB) for the caches that it names. The first rule that names a
+    /// cache decides for it, and `debug` decides for the rest.
+    #[doc(alias = "slab_debug")]
+    pub debug_rules: &'static [(&'static str, CacheFlags)],
+    /// Whether a cache does without the checks that these settings ask for, where they would
+    /// raise the order of the smallest slab that holds one object.
+    pub debug_keeps_order: bool,
     /// Whether each step of the bootstrap goes to the `log` crate.
     pub log_bootstrap: bool,
     /// Who is told of bugs and steps. By default, bugs go to the `log` crate.
@@ -62,6 +70,8 @@ impl Config {
             harden: None,
             debug: CacheFlags::empty(),
             debug_caches: "*",
+            debug_rules: &[],
+            debug_keeps_order: false,
             log_bootstrap: false,
             observer: &Logger,
         }
@@ -75,8 +85,15 @@ impl Config {
 
     /// The checks that these settings turn on for a cache.
     pub(crate) fn debug_for(&self, name: &str) -> CacheFlags {
-        let named = self.debug_caches.split(',').any(|glob| matches(glob.as_bytes(), name.as_bytes()));
-        if named { self.debug & CacheFlags::DEBUG } else { CacheFlags::empty() }
+        let names = |globs: &str| globs.split(',').any(|glob| matches(glob.as_bytes(), name.as_bytes()));
+        let mut rules = self.debug_rules.iter().copied().chain([(self.debug_caches, self.debug)]);
+        let flags = rules.find(|&(globs, _)| names(globs)).map_or(CacheFlags::empty(), |(_, flags)| flags);
+        flags & (CacheFlags::DEBUG | CacheFlags::TRACE | CacheFlags::FAILSLAB)
+    }
+
+    /// All that these settings turn on, for one cache or another.
+    pub(crate) fn debug_for_any(&self) -> CacheFlags {
+        self.debug_rules.iter().fold(self.debug, |all, &(_, flags)| all | flags)
     }
 }
 

@@ -63,5 +63,10 @@ bitflags::bitflags! {
         const STORE_USER = 1 << 8;
         /// All four checks.
         const DEBUG = 0b1111 << 5;
+        /// Tells the `log` crate of each allocation and free. The logger must not use this cache.
+        const TRACE = 1 << 9;
+        /// Marks the cache for [`Heap::inject`](crate::Heap::inject). If a rule of
+        /// [`Config::debug_rules`](crate::Config::debug_rules) has this, unmarked caches are spared.
+        const FAILSLAB = 1 << 10;
     }
 }

@@ -59,8 +59,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.injector.percent.set(percent);
         self.injector.random.reseed(seed);
         if failures != Failures::Off {
-            let chosen = |cache: &KmemCache<P, B>| only.is_none_or(|only| only.address() == cache.address());
-            self.set_hook(hook::FAIL, chosen, only.is_none());
+            let marked_only = self.config().debug_for_any().contains(crate::CacheFlags::FAILSLAB);
+            let chosen = |cache: &KmemCache<P, B>| match only {
+                Some(only) => only.address() == cache.address(),
+                None => !marked_only || cache.flags.contains(crate::CacheFlags::FAILSLAB),
+            };
+            self.set_hook(hook::FAIL, chosen, only.is_none() && !marked_only);
         }
     }
 }

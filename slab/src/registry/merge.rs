@@ -46,7 +46,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     fn is_mergeable(&self) -> bool {
-        let never = CacheFlags::DEBUG | CacheFlags::NO_MERGE;
+        let never = CacheFlags::DEBUG | CacheFlags::NO_MERGE | CacheFlags::TRACE | CacheFlags::FAILSLAB;
         let plain = self.ctor.is_none() && self.usersize == 0 && !self.flags.intersects(never);
         plain && B::HAS_SLABS && self.heap.config().merge && self.role == Role::Named
     }
