@@ -9,11 +9,16 @@ use spin::Once;
 
 use crate::free_area::FreeArea;
 use crate::lock::{Lock, Relax, Spin};
+use crate::request::Priority;
 use crate::zone::{ZONES, ZoneId, ZoneState};
 use crate::{CpuPages, Error, MAX_ORDER, Page, Region, Request, State, ZoneInfo};
 
 /// The frames in a block of the top order.
 const TOP: usize = 1 << MAX_ORDER;
+
+/// The DMA zone keeps one frame from those who could do without it, for so many frames above it.
+#[doc(alias = "lowmem_reserve_ratio")]
+const LOWMEM_RATIO: usize = 256;
 
 type Found = Option<&'static Page>;
 
@@ -117,9 +122,9 @@ impl<R: Relax> Buddy<R> {
         }
         let block = match self.cpu(request.cpu.filter(|_| order == 0 && !request.reserve)) {
             Some(cpu) => self.zone(id).take_page(cpu.list(id)),
-            None => self.zone(id).take_block(order, request.reserve),
+            None => self.zone(id).take_block(order, request.priority()),
         };
-        let block = block.or_else(|| self.search(id, move |area, _| area.take(order, request.reserve)));
+        let block = block.or_else(|| self.search(id, 1 << order, request.priority(), move |area, _| area.take(order)));
         block.ok_or(Error::OutOfMemory)
     }
 
@@ -155,8 +160,7 @@ impl<R: Relax> Buddy<R> {
             return Err(Error::BadRange);
         }
         let len = count.checked_mul(TOP).ok_or(Error::OutOfMemory)?;
-        let run = self.search(ZoneId::new(request.node, request.zone)?, |area, id| {
-            area.available(request.reserve).checked_sub(len)?;
+        let run = self.search(ZoneId::new(request.node, request.zone)?, len, request.priority(), |area, id| {
             let mut regions = self.regions().filter(|region| region.zone == id);
             let run = regions.find_map(|region| free_run(region, len, align.max(TOP)))?;
             // SAFETY: the region is of this zone.
@@ -236,16 +240,34 @@ impl<R: Relax> Buddy<R> {
         ZoneId::all().try_for_each(check).map_err(Error::Corrupt)
     }
 
-    /// Tries `take` on a zone and then on the one below. Pages on CPUs' lists are called in
-    /// before a zone is given up.
+    /// Tries `take` on a zone and then on the one below, wherever `frames` are available. Pages on
+    /// CPUs' lists are called in before a zone is given up.
+    #[doc(alias = "get_page_from_freelist")]
     #[cold]
     #[inline(never)]
-    fn search(&self, id: ZoneId, take: impl Fn(&mut FreeArea, ZoneId) -> Found) -> Found {
-        let try_zone = |id| {
-            let take = |area: &mut FreeArea| take(area, id);
+    fn search(
+        &self,
+        highest: ZoneId,
+        frames: usize,
+        priority: Priority,
+        take: impl Fn(&mut FreeArea, ZoneId) -> Found,
+    ) -> Found {
+        let try_zone = |id, needed| {
+            if self.zone(id).managed() < needed {
+                return None;
+            }
+            let take = |area: &mut FreeArea| if area.available(priority) >= needed { take(area, id) } else { None };
             self.zone(id).with(take).or_else(|| self.with_drained(id, take))
         };
-        try_zone(id).or_else(|| Some(id.lowest()).filter(|&lowest| lowest != id).and_then(try_zone))
+        let found = try_zone(highest, frames);
+        if found.is_some() || highest == highest.lowest() {
+            return found;
+        }
+        let lowmem_reserve = match priority {
+            Priority::Ordinary | Priority::Atomic => self.zone(highest).managed() / LOWMEM_RATIO,
+            Priority::Emergency => 0,
+        };
+        try_zone(highest.lowest(), frames.checked_add(lowmem_reserve)?)
     }
 
     /// Empties the CPUs' lists into a zone, and runs `f` before any can be refilled.

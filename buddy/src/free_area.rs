@@ -1,6 +1,7 @@
 //! One zone's free lists: splitting and merging.
 
 use crate::list::List;
+use crate::request::Priority;
 use crate::zone::ZoneId;
 use crate::{MAX_ORDER, Page, State};
 
@@ -27,20 +28,23 @@ impl FreeArea {
 
     /// How many frames a request may take.
     #[inline]
-    pub(crate) fn available(&self, reserve: bool) -> usize {
-        if reserve { self.free } else { self.free.saturating_sub(self.reserve) }
+    pub(crate) fn available(&self, priority: Priority) -> usize {
+        let kept = match priority {
+            Priority::Ordinary => self.reserve,
+            Priority::Atomic => self.reserve - self.reserve / 2 - self.reserve / 8,
+            Priority::Emergency => 0,
+        };
+        self.free.saturating_sub(kept)
     }
 
     pub(crate) fn free_blocks(&self) -> [usize; ORDERS] {
         self.lists.each_ref().map(List::len)
     }
 
-    /// Takes a block, splitting the smallest larger one if need be.
+    /// Takes a block, splitting the smallest larger one if need be. The caller has asked what is
+    /// [available](Self::available).
     #[inline(always)]
-    pub(crate) fn take(&mut self, order: u8, reserve: bool) -> Option<&'static Page> {
-        if self.available(reserve) >> order == 0 {
-            return None;
-        }
+    pub(crate) fn take(&mut self, order: u8) -> Option<&'static Page> {
         let mut size = order;
         let block = loop {
             match self.lists.get_mut(usize::from(size))?.pop_front() {
@@ -62,11 +66,11 @@ impl FreeArea {
     /// give, but without splitting a block that is wanted whole.
     #[inline]
     pub(crate) fn take_singles(&mut self, mut f: impl FnMut(&'static Page)) {
-        let mut left = self.batch.min(self.available(false));
+        let mut left = self.batch.min(self.available(Priority::Ordinary));
         while left > 0 {
             let smallest = self.lists.iter().position(|list| list.len() > 0).unwrap_or(0);
             let order = smallest.min(left.ilog2() as usize) as u8;
-            let Some(block) = self.take(order, true) else { return };
+            let Some(block) = self.take(order) else { return };
             // SAFETY: a block's descriptors lie side by side, in their region's slice.
             (0..1 << order).rev().for_each(|n| f(unsafe { block.neighbour(n) }));
             left -= 1 << order;

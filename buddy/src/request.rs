@@ -15,13 +15,27 @@ pub struct Request {
     pub(crate) node: usize,
     pub(crate) zone: Zone,
     pub(crate) reserve: bool,
+    atomic: bool,
     pub(crate) cpu: Option<usize>,
+}
+
+/// How far into a zone's reserve a request may go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Priority {
+    /// It leaves all of the reserve.
+    Ordinary,
+    /// It leaves 3/8.
+    #[doc(alias("ALLOC_HIGH", "ALLOC_HARDER"))]
+    Atomic,
+    /// It may take the last frame.
+    #[doc(alias = "ALLOC_NO_WATERMARKS")]
+    Emergency,
 }
 
 impl Request {
     /// Any zone of node 0, above the reserve.
     pub const fn new() -> Self {
-        Self { node: 0, zone: Zone::Normal, reserve: false, cpu: None }
+        Self { node: 0, zone: Zone::Normal, reserve: false, atomic: false, cpu: None }
     }
 
     /// The only node to try. To fall back on others, ask again in order of distance.
@@ -34,13 +48,30 @@ impl Request {
         Self { zone, ..self }
     }
 
-    /// Whether the reserve may be used.
+    /// Whether the reserve may be used: all of it, unless the request is [atomic](Self::atomic).
     pub const fn reserve(self, reserve: bool) -> Self {
         Self { reserve, ..self }
+    }
+
+    /// Whether the caller has the [reserve](Self::reserve) only because it cannot wait. It then
+    /// leaves 3/8 of it, for those who need memory in order to free some. By itself this does not
+    /// open the reserve.
+    #[doc(alias = "GFP_ATOMIC")]
+    pub const fn atomic(self, atomic: bool) -> Self {
+        Self { atomic, ..self }
     }
 
     /// The calling CPU, whose list then serves single pages.
     pub const fn cpu(self, cpu: usize) -> Self {
         Self { cpu: Some(cpu), ..self }
+    }
+
+    #[inline(always)]
+    pub(crate) fn priority(self) -> Priority {
+        match (self.reserve, self.atomic) {
+            (false, _) => Priority::Ordinary,
+            (true, true) => Priority::Atomic,
+            (true, false) => Priority::Emergency,
+        }
     }
 }

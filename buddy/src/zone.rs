@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::free_area::{FreeArea, ORDERS};
 use crate::lock::{Lock, Relax};
 use crate::per_cpu::HotList;
+use crate::request::Priority;
 use crate::{Error, MAX_NODES, Page, State};
 
 /// A CPU's list holds at most this many batches.
@@ -13,7 +14,9 @@ const HIGH_BATCHES: usize = 4;
 /// How many zones there are over all nodes.
 pub(crate) const ZONES: usize = 2 * MAX_NODES;
 
-/// A class of memory. A request for [`Normal`](Self::Normal) falls back on [`Dma`](Self::Dma).
+/// A class of memory. A request for [`Normal`](Self::Normal) falls back on [`Dma`](Self::Dma), but
+/// leaves it one frame for every 256 of the node's `Normal` ones, unless it may use the whole
+/// reserve.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Zone {
@@ -123,8 +126,8 @@ impl<R: Relax> ZoneState<R> {
     }
 
     #[inline(never)]
-    pub(crate) fn take_block(&self, order: u8, reserve: bool) -> Option<&'static Page> {
-        self.with(|area| area.take(order, reserve))
+    pub(crate) fn take_block(&self, order: u8, priority: Priority) -> Option<&'static Page> {
+        self.with(|area| if area.available(priority) >> order > 0 { area.take(order) } else { None })
     }
 
     /// Takes a page by way of a CPU's list of this zone's.

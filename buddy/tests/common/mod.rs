@@ -1,0 +1,33 @@
+//! Allocators to test, and ways to fill and empty them.
+
+use std::ops::Range;
+
+use flagstone_buddy::{Buddy, CpuPages, Error, Page, Region, Request, Zone};
+
+pub const ANY: Request = Request::new();
+
+pub fn region(frames: Range<usize>, node: usize, zone: Zone) -> Result<&'static mut Region, Error> {
+    let descriptors = Box::leak(Box::new_uninit_slice(frames.len()));
+    Region::new(frames.start, descriptors, node, zone).map(|region| Box::leak(Box::new(region)))
+}
+
+pub fn add(buddy: &Buddy, frames: Range<usize>, node: usize, zone: Zone) {
+    buddy.add(region(frames.clone(), node, zone).unwrap()).unwrap();
+    buddy.release(frames).unwrap();
+}
+
+pub fn buddy_of(frames: Range<usize>) -> Buddy {
+    let buddy = Buddy::new();
+    buddy.set_cpus(Box::leak(Box::new([const { CpuPages::new() }; 4]))).unwrap();
+    add(&buddy, frames, 0, Zone::Normal);
+    buddy
+}
+
+pub fn free(buddy: &Buddy, block: &'static Page, cpu: Option<usize>) -> Result<(), Error> {
+    // SAFETY: every test frees only descriptors of its own allocator, and uses no payload.
+    unsafe { buddy.free(block, cpu) }
+}
+
+pub fn take_all(buddy: &Buddy, request: Request) -> Vec<&'static Page> {
+    std::iter::from_fn(|| buddy.alloc(0, request).ok()).collect()
+}
