@@ -8,6 +8,7 @@ use core::{iter, ptr, slice};
 use spin::Once;
 
 use crate::free_area::FreeArea;
+use crate::index::Slot;
 use crate::lock::{Lock, Relax, Spin};
 use crate::request::Priority;
 use crate::zone::{ZONES, ZoneId, ZoneState};
@@ -27,8 +28,10 @@ pub struct Buddy<R: 'static = Spin> {
     zones: [ZoneState<R>; ZONES],
     /// The head of a chain that only grows, so that readers need no lock.
     regions: Once<&'static Region>,
-    /// Held while the chain grows, and while reserved frames are released.
-    layout: Lock<(), R>,
+    /// The same regions, by frame number.
+    index: Slot,
+    /// The end of the chain. Held while that grows, and while reserved frames are released.
+    layout: Lock<Option<&'static Region>, R>,
     /// The lists of `cpu_count` CPUs. The pointer is set first, and once.
     cpus: AtomicPtr<CpuPages<R>>,
     cpu_count: AtomicUsize,
@@ -46,7 +49,8 @@ impl<R: Relax> Buddy<R> {
         Self {
             zones: [const { ZoneState::new() }; ZONES],
             regions: Once::new(),
-            layout: Lock::new(()),
+            index: Slot::new(),
+            layout: Lock::new(None),
             cpus: AtomicPtr::new(ptr::dangling_mut()),
             cpu_count: AtomicUsize::new(0),
         }
@@ -55,15 +59,16 @@ impl<R: Relax> Buddy<R> {
     /// Adds a region, at any time. Its frames stay reserved until they are
     /// [released](Self::release).
     pub fn add(&self, region: &'static mut Region) -> Result<(), Error> {
-        let _layout = self.layout.lock();
-        let mut link = &self.regions;
-        while let Some(other) = link.get() {
-            if let Some(page) = other.pages_in(&region.frames()).first() {
-                return Err(Error::Overlap(page.frame()));
-            }
-            link = &other.next;
+        let mut last = self.layout.lock();
+        let frames = region.frames();
+        if let Some(other) = self.index.at_or_before(frames.end - 1)
+            && let Some(page) = other.pages_in(&frames).first()
+        {
+            return Err(Error::Overlap(page.frame()));
         }
-        link.call_once(|| region);
+        let region = self.index.insert(region);
+        last.map_or(&self.regions, |last| &last.next).call_once(|| region);
+        *last = Some(region);
         Ok(())
     }
 
@@ -72,16 +77,17 @@ impl<R: Relax> Buddy<R> {
     pub fn release(&self, frames: Range<usize>) -> Result<(), Error> {
         let _layout = self.layout.lock();
         let mut checked = frames.start;
-        while checked < frames.end {
-            let region = self.region(checked).ok_or(Error::NotReserved(checked))?;
-            let pages = region.pages_in(&frames);
-            if let Some(page) = pages.iter().find(|page| !page.is(State::Reserved)) {
+        for region in self.regions_over(frames.clone()) {
+            if let Some(page) = region.pages_in(&frames).iter().find(|page| !page.is(State::Reserved)) {
                 return Err(Error::NotReserved(page.frame()));
             }
             checked = region.frames().end;
         }
-        for region in self.regions() {
-            // SAFETY: the frames are of that zone, and have just been seen to be reserved.
+        if checked < frames.end {
+            return Err(Error::NotReserved(checked));
+        }
+        for region in self.regions_over(frames.clone()) {
+            // SAFETY: the frames are of that zone, and were seen to be reserved under `layout`.
             unsafe { self.zone(region.zone).release(region.pages_in(&frames)) };
         }
         Ok(())
@@ -191,11 +197,12 @@ impl<R: Relax> Buddy<R> {
         ZoneId::all().for_each(|id| self.with_drained(id, |_| ()));
     }
 
-    /// The descriptor of a frame, found by walking the regions.
+    /// The descriptor of a frame. The first region to have been added is the quickest to look in.
+    /// The others take a few steps more, however many there are.
     #[doc(alias = "pfn_to_page")]
     #[inline]
     pub fn page(&self, frame: usize) -> Option<&'static Page> {
-        self.regions().find_map(|region| region.page(frame))
+        self.regions.get()?.page(frame).or_else(|| self.indexed_page(frame))
     }
 
     /// The descriptor that starts the block around a frame.
@@ -303,7 +310,21 @@ impl<R: Relax> Buddy<R> {
     }
 
     fn region(&self, frame: usize) -> Option<&'static Region> {
-        self.regions().find(|region| region.frames().contains(&frame))
+        self.index.at_or_before(frame).filter(|region| frame < region.frames().end)
+    }
+
+    #[inline(never)]
+    fn indexed_page(&self, frame: usize) -> Found {
+        self.index.at_or_before(frame)?.page(frame)
+    }
+
+    /// The regions that hold `frames`, in order, up to the first hole.
+    fn regions_over(&self, mut frames: Range<usize>) -> impl Iterator<Item = &'static Region> {
+        iter::from_fn(move || {
+            let region = self.region(frames.next()?)?;
+            frames.start = region.frames().end;
+            Some(region)
+        })
     }
 }
 

@@ -49,6 +49,7 @@
 mod allocator;
 mod error;
 mod free_area;
+mod index;
 mod list;
 mod lock;
 mod page;

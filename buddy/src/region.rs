@@ -1,4 +1,4 @@
-//! Stretches of consecutive frames, and the chain that finds a frame's descriptor.
+//! Stretches of consecutive frames.
 
 use core::iter;
 use core::mem::MaybeUninit;
@@ -6,6 +6,7 @@ use core::ops::Range;
 
 use spin::Once;
 
+use crate::index::Branch;
 use crate::page::FRAME_LIMIT;
 use crate::zone::ZoneId;
 use crate::{Error, MAX_ORDER, Page, Zone};
@@ -15,7 +16,10 @@ pub struct Region {
     first: usize,
     pages: &'static [Page],
     pub(crate) zone: ZoneId,
+    /// The region that was added after this one.
     pub(crate) next: Once<&'static Region>,
+    /// Memory for the one branch that adding this region may put in the index.
+    pub(crate) branch: Branch,
 }
 
 impl Region {
@@ -39,9 +43,10 @@ impl Region {
         let pages = unsafe { descriptors.assume_init_ref() };
         // One descriptor leads to its buddy's by address.
         pages.as_ptr().expose_provenance();
-        Ok(Self { first, pages, zone, next: Once::new() })
+        Ok(Self { first, pages, zone, next: Once::new(), branch: Branch::unused() })
     }
 
+    #[inline]
     pub(crate) fn frames(&self) -> Range<usize> {
         self.first..self.first + self.pages.len()
     }

@@ -1,8 +1,11 @@
 //! Allocators to test, and ways to fill and empty them.
 
+#![allow(dead_code, reason = "each test file uses some of these")]
+
 use std::ops::Range;
 
 use flagstone_buddy::{Buddy, CpuPages, Error, Page, Region, Request, Zone};
+use proptest::test_runner::{Config, RngSeed};
 
 pub const ANY: Request = Request::new();
 
@@ -30,4 +33,10 @@ pub fn free(buddy: &Buddy, block: &'static Page, cpu: Option<usize>) -> Result<(
 
 pub fn take_all(buddy: &Buddy, request: Request) -> Vec<&'static Page> {
     std::iter::from_fn(|| buddy.alloc(0, request).ok()).collect()
+}
+
+/// The same cases on each run, unless a number of them is asked for.
+pub fn config() -> Config {
+    let rng_seed = if std::env::var_os("PROPTEST_CASES").is_some() { RngSeed::Random } else { RngSeed::Fixed(1) };
+    Config { rng_seed, failure_persistence: None, ..Config::default() }
 }

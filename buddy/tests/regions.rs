@@ -1,0 +1,80 @@
+//! Memory that comes in many pieces, and at any time.
+
+mod common;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use common::{ANY, add, buddy_of, config, free, region, take_all};
+use flagstone_buddy::{Buddy, Error, Zone};
+use proptest::prelude::*;
+
+#[test]
+fn a_node_that_starts_empty_serves_the_memory_that_it_gets_later() {
+    for zone in [Zone::Dma, Zone::Normal] {
+        let buddy = buddy_of(0..1024);
+        buddy.set_reserve(16);
+        let request = ANY.node(1).cpu(0);
+        assert_eq!(buddy.alloc(0, request).unwrap_err(), Error::OutOfMemory);
+        add(&buddy, 4096..8192, 1, zone);
+        let blocks = [buddy.alloc(0, request), buddy.alloc(3, request), buddy.alloc_run(2, 1, request)];
+        assert_eq!(blocks.map(|block| block.unwrap().node()), [1; 3]);
+        free(&buddy, blocks[0].unwrap(), Some(0)).unwrap();
+        assert_eq!(take_all(&buddy, request).len(), 2048 - 8);
+    }
+}
+
+#[test]
+fn a_reader_finds_every_earlier_region_while_others_are_added() {
+    let (buddy, added) = (Buddy::new(), AtomicUsize::new(0));
+    let first = |n: usize| n * 7919 % 2000 * 37;
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for n in 0..2000 {
+                add(&buddy, first(n)..first(n) + 30, 0, Zone::Normal);
+                added.store(n + 1, Release);
+            }
+        });
+        while !writer.is_finished() {
+            for frame in (0..added.load(Acquire)).map(|n| first(n) + 29) {
+                assert_eq!(buddy.page(frame).unwrap().frame(), frame);
+            }
+        }
+    });
+    assert_eq!(buddy.free_frames(), 2000 * 30);
+}
+
+/// Frames in clusters of every width, at both ends of the range of frame numbers.
+fn first_frame() -> impl Strategy<Value = usize> {
+    let last = ((1u64 << 40) - 1).min(usize::MAX as u64) as usize - 200;
+    (0..=last, 0..last.ilog2(), any::<bool>())
+        .prop_map(move |(frame, shift, high)| if high { last - (frame >> shift) } else { frame >> shift })
+}
+
+proptest! {
+    #![proptest_config(config())]
+
+    #[test]
+    fn scattered_regions_agree_with_a_map(pieces in prop::collection::vec((first_frame(), 1..200usize), 1..60)) {
+        let buddy: Buddy = Buddy::new();
+        let mut ends = BTreeMap::new();
+        let has = |ends: &BTreeMap<_, _>, frame| ends.range(..=frame).next_back().is_some_and(|(_, &end)| frame < end);
+        for &(first, len) in &pieces {
+            let frames = first..first + len;
+            let overlap = frames.clone().find(|&frame| has(&ends, frame));
+            let added = buddy.add(region(frames.clone(), 0, Zone::Normal).unwrap());
+            prop_assert_eq!(added.is_ok(), overlap.is_none());
+            if let Err(error) = added {
+                prop_assert!(matches!(error, Error::Overlap(frame) if frames.contains(&frame) && has(&ends, frame)));
+            } else {
+                ends.insert(first, frames.end);
+            }
+        }
+        for (first, len) in pieces {
+            for frame in [first.wrapping_sub(1), first, first + len - 1, first + len, usize::MAX] {
+                prop_assert_eq!(buddy.page(frame).map(|page| page.frame()), has(&ends, frame).then_some(frame));
+            }
+        }
+    }
+}
