@@ -108,6 +108,8 @@ impl<R: Relax> Buddy<R> {
     /// their present sizes.
     #[doc(alias("min_free_kbytes", "watermark"))]
     pub fn set_reserve(&self, frames: usize) {
+        // No zone grows between the sum and the shares.
+        let _layout = self.layout.lock();
         let total = self.total_frames().max(1) as u128;
         for zone in &self.zones {
             let share = frames as u128 * zone.managed() as u128 / total;
@@ -182,7 +184,7 @@ impl<R: Relax> Buddy<R> {
     /// As for [`free`](Self::free), for each block.
     pub unsafe fn free_run(&self, first: &'static Page, count: usize) -> Result<(), Error> {
         let blocks = (0..count).map(|n| {
-            let frame = first.frame() + n * TOP;
+            let frame = first.frame().saturating_add(n.saturating_mul(TOP));
             let block = self.page(frame).filter(|block| block.is(State::Allocated(MAX_ORDER)));
             block.ok_or(Error::NotAllocated(frame))
         });
@@ -216,12 +218,13 @@ impl<R: Relax> Buddy<R> {
     pub fn zones(&self) -> impl Iterator<Item = ZoneInfo> {
         ZoneId::all().filter(|&id| self.zone(id).managed() > 0).map(|id| {
             let zone = self.zone(id);
-            let parked: usize = self.all_cpus().iter().map(|cpu| cpu.list(id).len()).sum();
+            let parked = || self.all_cpus().iter().map(|cpu| cpu.list(id).len()).sum::<usize>();
             zone.with(|area| ZoneInfo {
                 node: id.node(),
                 zone: id.zone(),
                 managed: zone.managed(),
-                free: area.free() + parked,
+                // A page that moves between two CPUs meanwhile may be counted on both.
+                free: (area.free() + parked()).min(zone.managed()),
                 reserve: area.reserve,
                 free_blocks: area.free_blocks(),
             })

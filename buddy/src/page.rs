@@ -56,7 +56,8 @@ impl State {
 #[repr(C)]
 struct Payload {
     kept: [MaybeUninit<u64>; 5],
-    links: MaybeUninit<Links>,
+    /// Holds the [`Links`] of a free page, and is this large whatever the size of a pointer.
+    links: [MaybeUninit<u64>; 2],
 }
 
 /// The 64-byte descriptor of one frame: 8 bytes for the allocator, 56 for the frame's holder.
@@ -73,7 +74,8 @@ pub struct Page {
     state: AtomicU8,
 }
 
-const _: () = assert!(size_of::<Page>() == 64);
+const _: () = assert!(size_of::<Page>() == 64 && size_of::<Payload>() == size_of::<[u64; 7]>());
+const _: () = assert!(size_of::<Links>() <= size_of::<[u64; 2]>());
 
 // SAFETY: the header is immutable or atomic. The payload is reached only through raw pointers,
 // by the frame's holder or under the lock of the list that the frame is on.
@@ -85,7 +87,7 @@ impl Page {
     pub(crate) fn reserved(frame: usize, zone: ZoneId, max_order: u8) -> Self {
         let kept = [MaybeUninit::zeroed(); 5];
         Self {
-            payload: UnsafeCell::new(Payload { kept, links: MaybeUninit::zeroed() }),
+            payload: UnsafeCell::new(Payload { kept, links: [MaybeUninit::zeroed(); 2] }),
             frame_low: frame as u32,
             frame_high: (frame as u64 >> 32) as u8,
             zone,

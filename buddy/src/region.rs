@@ -35,8 +35,8 @@ impl Region {
         let end = first.checked_add(descriptors.len());
         let end = end.filter(|&end| end > first && end as u64 <= FRAME_LIMIT).ok_or(Error::BadRange)?;
         for (start, order) in blocks(first..end) {
-            for (frame, slot) in (start..).zip(&mut descriptors[start - first..][..1 << order]) {
-                slot.write(Page::reserved(frame, zone, order));
+            for frame in start..start + (1 << order) {
+                descriptors[frame - first].write(Page::reserved(frame, zone, order));
             }
         }
         // SAFETY: the blocks cover the whole range, so every descriptor has been written.

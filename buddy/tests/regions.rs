@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use common::{ANY, add, buddy_of, config, free, region, take_all};
-use flagstone_buddy::{Buddy, Error, Zone};
+use flagstone_buddy::{Buddy, Error, State, Zone};
 use proptest::prelude::*;
 
 #[test]
@@ -43,6 +43,44 @@ fn a_reader_finds_every_earlier_region_while_others_are_added() {
         }
     });
     assert_eq!(buddy.free_frames(), 2000 * 30);
+}
+
+#[test]
+fn a_zone_never_has_more_free_frames_than_frames() {
+    let buddy = buddy_of(0..64);
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(|| {
+            for n in 0..100_000 {
+                free(&buddy, buddy.alloc(0, ANY.cpu(n % 4)).unwrap(), Some((n + 1) % 4)).unwrap();
+                buddy.drain();
+            }
+        });
+        while !worker.is_finished() {
+            assert!(buddy.zones().all(|zone| zone.free <= zone.managed));
+        }
+    });
+}
+
+#[test]
+fn the_highest_frames_can_be_described_and_freed_as_a_run() {
+    let end = (1u64 << 40).min(usize::MAX as u64) as usize;
+    let buddy = buddy_of(end - 2048..end);
+    let run = buddy.alloc_run(1, 1, ANY).unwrap();
+    // SAFETY: the block is this allocator's, and no payload is in use.
+    unsafe {
+        assert_eq!(buddy.free_run(run, usize::MAX), Err(Error::NotAllocated(run.frame() + 1024)));
+        buddy.free_run(run, 1).unwrap();
+    }
+    assert_eq!(buddy.free_frames(), 2048);
+}
+
+#[test]
+fn a_holder_may_write_the_whole_payload() {
+    let buddy = buddy_of(0x1234..0x1235);
+    let page = buddy.alloc(0, ANY).unwrap();
+    // SAFETY: the test holds the page.
+    unsafe { page.payload().write([u64::MAX; 7]) };
+    assert_eq!((page.frame(), page.state()), (0x1234, State::Allocated(0)));
 }
 
 /// Frames in clusters of every width, at both ends of the range of frame numbers.
