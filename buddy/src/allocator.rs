@@ -226,6 +226,7 @@ impl<R: Relax> Buddy<R> {
                 // A page that moves between two CPUs meanwhile may be counted on both.
                 free: (area.free() + parked()).min(zone.managed()),
                 reserve: area.reserve,
+                lowmem_reserve: self.lowmem_reserve(id),
                 free_blocks: area.free_blocks(),
             })
         })
@@ -274,10 +275,15 @@ impl<R: Relax> Buddy<R> {
             return found;
         }
         let lowmem_reserve = match priority {
-            Priority::Ordinary | Priority::Atomic => self.zone(highest).managed() / LOWMEM_RATIO,
+            Priority::Ordinary | Priority::Atomic => self.lowmem_reserve(highest.lowest()),
             Priority::Emergency => 0,
         };
         try_zone(highest.lowest(), frames.checked_add(lowmem_reserve)?)
+    }
+
+    /// How many frames a zone keeps from requests that fall back on it.
+    fn lowmem_reserve(&self, id: ZoneId) -> usize {
+        if id == id.highest() { 0 } else { self.zone(id.highest()).managed() / LOWMEM_RATIO }
     }
 
     /// Empties the CPUs' lists into a zone, and runs `f` before any can be refilled.

@@ -56,6 +56,11 @@ impl ZoneId {
         if self.0 & 1 == 0 { Zone::Dma } else { Zone::Normal }
     }
 
+    /// The node's normal zone.
+    pub(crate) fn highest(self) -> Self {
+        Self(self.0 | 1)
+    }
+
     /// The node's DMA zone.
     #[inline]
     pub(crate) fn lowest(self) -> Self {
@@ -77,6 +82,8 @@ pub struct ZoneInfo {
     pub free: usize,
     /// Frames kept for requests that may use the reserve.
     pub reserve: usize,
+    /// Frames kept on top of that from requests that a higher zone could have served.
+    pub lowmem_reserve: usize,
     /// Free blocks of each order, as in Linux's `/proc/buddyinfo`.
     pub free_blocks: [usize; ORDERS],
 }

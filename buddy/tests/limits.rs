@@ -59,6 +59,7 @@ fn requests_for_any_zone_leave_the_dma_zone_a_share_of_the_memory_above_it() {
 fn the_dma_zones_share_comes_on_top_of_its_reserve() {
     let buddy = two_zones();
     buddy.set_reserve(3 * 64);
+    assert_eq!(buddy.zones().map(|zone| (zone.reserve, zone.lowmem_reserve)).collect::<Vec<_>>(), [(64, 32), (128, 0)]);
     let taken = [ANY, ATOMIC, DMA, FREEING].map(|request| take_all(&buddy, request).len());
     assert_eq!(taken, [3 * (4096 - 64) - 32, 3 * 40, 0, 3 * 24 + 32]);
 }
