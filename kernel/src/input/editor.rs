@@ -28,6 +28,9 @@ const KILL_LEFT: u8 = control(b'U');
 const KILL_WORD: u8 = control(b'W');
 const ESCAPE: u8 = 0x1b;
 
+/// Has the terminal move the rest of the line one place to the right.
+const INSERT_BLANK: &str = "\x1b[@";
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum After {
     #[default]
@@ -108,14 +111,7 @@ impl Editor {
     fn edit(&mut self, key: u8, out: &mut impl Write) -> fmt::Result {
         let (cursor, len) = (self.cursor, self.line.len());
         match key {
-            b' '..=b'~' if self.line.is_full() => self.overflowed = true,
-            b' '..=b'~' => {
-                self.line.insert(cursor, key);
-                self.cursor += 1;
-                if cursor == len {
-                    return out.write_char(key.into());
-                }
-            }
+            b' '..=b'~' => return self.insert(key, out),
             HOME => self.cursor = 0,
             END => self.cursor = len,
             LEFT => self.cursor = cursor.saturating_sub(1),
@@ -131,6 +127,19 @@ impl Editor {
         }
         write!(out, "\r{PROMPT}{}\x1b[K", self.text())?;
         (self.cursor..self.line.len()).try_for_each(|_| out.write_char('\x08'))
+    }
+
+    /// This never draws the line again, so that pasted text costs no more than its length.
+    fn insert(&mut self, character: u8, out: &mut impl Write) -> fmt::Result {
+        if self.line.try_insert(self.cursor, character).is_err() {
+            self.overflowed = true;
+            return Ok(());
+        }
+        self.cursor += 1;
+        if self.cursor < self.line.len() {
+            out.write_str(INSERT_BLANK)?;
+        }
+        out.write_char(character.into())
     }
 
     fn erase(&mut self, range: core::ops::Range<usize>) {
@@ -168,6 +177,18 @@ mod tests {
         assert_eq!(lines("one\rtwo\rtwo\r\x1b[A\x1b[A!\r\x1b[A\x1b[A\x1b[B\r")[3..], ["one!", "one!"]);
         let many: String = (0..40).map(|n| format!("{n}\r")).collect();
         assert_eq!(lines(&format!("{many}{}\r", "\x10".repeat(99)))[40], "24");
+    }
+
+    #[test]
+    fn the_echo_of_pasted_text_is_in_proportion_to_it() {
+        let echo = |before: &str, pasted: usize| {
+            let (mut editor, mut echo) = (Editor::default(), String::new());
+            before.bytes().for_each(|byte| _ = editor.feed(byte, &mut String::new()));
+            (0..pasted).for_each(|_| _ = editor.feed(b'x', &mut echo));
+            echo
+        };
+        assert_eq!([200, 2000].map(|pasted| echo("", pasted).len()), [200, 240]);
+        assert_eq!(echo("show a\x01", 200), "\x1b[@x".repeat(200));
     }
 
     #[test]
