@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use crate::trace::{FORMS, gzip};
+use crate::trace::{FORMS, MORE_FORMS, gzip};
 use crate::virt::{MIB, RAM, Tree};
 
 fn damaged(good: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
@@ -46,7 +46,7 @@ proptest! {
     #![proptest_config(config())]
 
     #[test]
-    fn a_trace_that_is_accepted_can_be_played(file in prop_oneof![damaged(FORMS.into()), damaged(gzip(FORMS.as_bytes()))]) {
+    fn a_trace_that_is_accepted_can_be_played(file in prop_oneof![damaged(FORMS.into()), damaged(MORE_FORMS.into()), damaged(gzip(FORMS.as_bytes()))]) {
         if let Ok(trace) = Trace::read(&file, |_| ()) {
             let (mut live, counts) = (vec![false; trace.slots], trace.counts);
             for step in trace.steps {

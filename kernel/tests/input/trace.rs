@@ -1,10 +1,12 @@
 //! Reading traces, in the forms in which users have them.
 
 use std::io::{Read, Write};
+use std::time::Duration;
 
 use flagstone::input::trace::{Action, Counts, Trace, TraceError};
 
 pub const FORMS: &str = include_str!("../../traces/forms.txt");
+pub const MORE_FORMS: &str = include_str!("../../traces/more-forms.txt");
 
 fn file(name: &str) -> Vec<u8> {
     std::fs::read(format!("{}/traces/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
@@ -33,7 +35,7 @@ fn forks(lines: usize) -> String {
 fn every_recorded_trace_has_its_counts() {
     let expected: Vec<_> =
         include_str!("../../traces/counts.txt").lines().filter_map(|line| line.split_once(' ')).collect();
-    assert_eq!(expected.len(), 4);
+    assert_eq!(expected.len(), 5);
     for (name, counts) in expected {
         assert_eq!(read(file(name)).unwrap().counts.to_string(), counts, "{name}");
     }
@@ -85,11 +87,13 @@ fn messy_files_count_as_the_clean_one_does() {
             ("gzip", gzip(clean.as_bytes())),
             ("two gzip members", [gzip(first), gzip(second), vec![0; 9]].concat()),
             ("CRLF", each_line(&|line| format!("{line}\r\n"))),
+            ("CR", each_line(&|line| format!("{line}\r"))),
             ("byte-order mark", gzip(format!("\u{feff}{clean}").as_bytes())),
             ("other lines", each_line(&|line| format!("{line}\n{noise}"))),
             ("a huge line", format!("{}\n{clean}", "x ".repeat(50_000)).into_bytes()),
             ("brackets", renamed("a [7] b")),
             ("a time in the name", renamed("é 1.5: ")),
+            ("an event in the name", renamed("kfree: ")),
             ("no last newline", clean.trim_end().into()),
         ];
         let expected = counts(clean.clone().into_bytes()).unwrap();
@@ -126,6 +130,8 @@ fn what_cannot_be_replayed_gets_its_cause() {
         (wrong_sum, "checksum"),
         (FORMS.replace("bytes_req=224", "bytes_req=2x4").into(), "line 4: the event's bytes_req"),
         (FORMS.replace("ptr=0xa1b2c3d4", "").into(), "line 10: the event's ptr"),
+        (FORMS.replace("bytes_req=224", "bytes_req=2x4").replace('\n', "\r\n").into(), "line 4: the event's"),
+        (b"\n a 1 [0] 1.0: kmem:kfree:\n".to_vec(), "1 lines, from line 2 on, have events in a form"),
         (b"a-1 [0] 1.0: kfree: ptr=(____ptrval____)\n".to_vec(), "echo 0 > options/hash-ptr"),
     ];
     for (file, cause) in cases {
@@ -134,4 +140,89 @@ fn what_cannot_be_replayed_gets_its_cause() {
     }
     let partly = read(format!("{FORMS}a-1 [0] 1.0: kfree: ptr=(____ptrval____)\n")).unwrap();
     assert_eq!((partly.counts.events, partly.warnings.len()), (13, 2));
+}
+
+#[test]
+fn each_tracer_s_form_gives_its_cpu_and_those_without_one_get_one_warning() {
+    let trace = read(MORE_FORMS).unwrap();
+    assert_eq!(trace.steps.iter().map(|step| step.cpu).collect::<Vec<_>>(), [1, 2, 3, 3, 1, 0, 0, 2]);
+    assert_eq!(trace.caches[0].size, 384);
+    assert_eq!(trace.warnings, ["2 lines, from line 6 on, tell no CPU, and count as CPU 0"]);
+}
+
+#[test]
+fn the_cpu_and_the_time_are_found_in_every_context() {
+    let micros = Duration::from_micros;
+    let contexts = [
+        ("  <idle>-0      12dNh2     0.000003:", Some(12), micros(3)),
+        ("  worker-41    [007]d..1.  0.000003:", Some(7), micros(3)),
+        ("  worker-41        3.....    5us :", Some(3), micros(5)),
+        ("  worker-41        3d.s1. 9000us#:", Some(3), micros(9000)),
+        ("  worker-41      2d..1.     0.000004: (+9)", Some(2), micros(4)),
+        ("instance:   worker-41 [005] 0.000006:", Some(5), micros(6)),
+        ("  worker    41 [002] 0.000007:    1", Some(2), micros(7)),
+        ("  worker    41 [002]    1", Some(2), Duration::ZERO),
+        ("     0.008 worker/41", None, micros(8)),
+        ("  a [7]    41 0.000009:", None, micros(9)),
+        ("  3dmark 0.000009:", None, micros(9)),
+    ];
+    for (context, cpu, time) in contexts {
+        let allocation = "kmalloc: ptr=100 bytes_req=8 gfp_flags=x";
+        let trace = read(format!("a-1 [0] 0.0: {allocation}\n{context} kmem:kfree: ptr=100\n")).unwrap();
+        assert_eq!((trace.counts.frees, trace.steps[1].cpu, trace.duration), (1, cpu.unwrap_or(0), time), "{context}");
+        assert_eq!(trace.warnings.iter().any(|warning| warning.contains("no CPU")), cpu.is_none(), "{context}");
+    }
+}
+
+#[test]
+fn fields_may_be_numbers_or_in_perf_trace_s_brackets() {
+    let lines = [
+        "a-1 [0] 1.0: kmalloc: ptr=0x100 (256) bytes_req=0x18 (24) gfp_flags=0xdc0 (3520) accounted=(0)",
+        "0.1 a/1 kmem:kmalloc(call_site: -21307, ptr: 0x200, bytes_req: 24, bytes_alloc: 32, gfp_flags: 3264)",
+        "0.2 a/1 kmem:kmalloc(call_site=ffff ptr=0x300 bytes_req=24 bytes_alloc=32 gfp_flags=GFP_NOFS|__GFP_ZERO)",
+        "0.3 a/1 kmem:kfree(call_site: -21307, ptr: 0x200)",
+        "0.4 a/1 kmem:kfree(call_site: -21307)",
+        "0.5 kmem:kfree:(close_thing+0x14) call_site=ffff ptr=(nil)",
+        "",
+    ];
+    let trace = read(lines.join("\n")).unwrap();
+    let alloc = |zero| Action::Alloc { cache: None, bytes: 24, zero };
+    let actions: Vec<_> = trace.steps.iter().map(|step| step.action).collect();
+    assert_eq!((actions, trace.counts.null), (vec![alloc(true), alloc(false), alloc(true), Action::Free], 2));
+}
+
+#[test]
+fn a_line_that_names_an_event_and_is_not_read_is_counted() {
+    let event = "kfree: call_site=f+0x4/0x8 ptr=ffff000001000000";
+    let unread = [
+        format!("  worker 41 3 0 00000000 00000012 [00000007] 0.012ms (+0.001ms): {event}"),
+        format!("# a-1 [001] 1.0: {event}"),
+        format!(" a-1 [001] 1.0: {event} a-1 [002] 1.0: {event}"),
+        format!(" a-1 [001] 1.0: \x1b[1m{event}"),
+        format!("tracing_mark_write: 1.0: {event}"),
+        format!("{} a-1 [001] 1.0: {event}", "x".repeat(5000)),
+        r#"{"name": "kfree", "cpu": 1, "ptr": 4096}"#.into(),
+    ];
+    let clean = read(FORMS).unwrap();
+    for line in unread {
+        let trace = read(format!("{FORMS}{line}\n")).unwrap();
+        assert_eq!(trace.counts, clean.counts, "{line}");
+        let warning = trace.warnings.last().unwrap();
+        assert!(warning.starts_with("1 lines, from line 21 on") && warning.contains("unread"), "{line}: {warning}");
+    }
+    let others = " => kfree+0x10/0x20\n a-1 [0] 1.0: kfree <-close_thing\n a-1 [0] 1.0: kfree_skb: skbaddr=1\n";
+    assert_eq!(read(format!("{FORMS}{others}")).unwrap().warnings, clean.warnings);
+}
+
+#[test]
+fn every_tracer_s_note_of_lost_events_adds_up() {
+    let notes = "# entries-in-buffer/entries-written: 5/105 #P:4\n# latency: 0 us, #5/1005, CPU#0 | (M:server)\n\
+        LOST 10000 events!\n a 1 [0] 1.0: PERF_RECORD_LOST lost 100000\n";
+    assert!(read(format!("{notes}{FORMS}")).unwrap().warnings[0].starts_with("111128 events were lost"));
+}
+
+#[test]
+fn more_caches_than_a_step_can_name_are_refused_for_what_they_are() {
+    let event = |n| format!("kmem_cache_alloc: ptr={n}00 name=c{n} bytes_req=8 bytes_alloc=8 gfp_flags=x\n");
+    assert_eq!(read((1..=65537).map(event).collect::<String>()).unwrap_err(), TraceError::TooManyCaches(65537));
 }

@@ -10,8 +10,8 @@ use super::TraceError;
 
 const GZIP: &[u8] = b"\x1f\x8b";
 
-/// Of a line that comes in pieces, no more is kept. No event is nearly so long.
-const LONGEST: usize = 4096;
+/// No more of a line is kept. No event is nearly so long.
+pub(super) const LONGEST: usize = 4096;
 
 /// How a file starts, and what to do about it.
 const NOT_TEXT: [(&[u8], &str); 7] = [
@@ -30,39 +30,57 @@ pub fn text_size(file: &[u8]) -> usize {
     unpacked.unwrap_or(0).max(file.len())
 }
 
-/// Gives `f` each line without its ending, and whether it had one.
+/// How a line stops.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    /// With LF, CR, or both.
+    Newline,
+    /// With the file.
+    File,
+    /// At [`LONGEST`] bytes, though there were more.
+    TooLong,
+}
+
+/// Gives `f` each line without its ending.
 pub(super) fn each_line(
     file: &[u8],
-    mut f: impl FnMut(&[u8], bool) -> Result<(), TraceError>,
+    mut f: impl FnMut(&[u8], End) -> Result<(), TraceError>,
 ) -> Result<(), TraceError> {
-    let (mut partial, mut started) = (Vec::new(), false);
+    let mut give = |line: &[u8], end: End| match line.split_at_checked(LONGEST) {
+        Some((start, [_, ..])) => f(start, End::TooLong),
+        _ => f(line.trim_ascii_end(), end),
+    };
+    // The start of a line whose end is in a later piece of the file.
+    let mut partial = Vec::new();
+    let (mut started, mut after_return) = (false, false);
     let mut feed = |mut text: &[u8]| {
         if !text.is_empty() && !core::mem::replace(&mut started, true) {
-            NOT_TEXT
-                .iter()
-                .find(|(magic, _)| text.starts_with(magic))
-                .map_or(Ok(()), |(_, cure)| Err(TraceError::NotText(cure)))?;
+            if let Some((_, cure)) = NOT_TEXT.iter().find(|(magic, _)| text.starts_with(magic)) {
+                return Err(TraceError::NotText(cure));
+            }
             text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
         }
-        while let Some(end) = text.iter().position(|&byte| byte == b'\n') {
-            if partial.is_empty() {
-                f(text[..end.min(LONGEST)].trim_ascii_end(), true)?;
-            } else {
+        while let Some(end) = text.iter().position(|&byte| byte == b'\n' || byte == b'\r') {
+            if !partial.is_empty() {
                 keep(&mut partial, &text[..end]);
-                f(partial.trim_ascii_end(), true)?;
+                give(&partial, End::Newline)?;
                 partial.clear();
+            } else if !(after_return && text[0] == b'\n') {
+                give(&text[..end], End::Newline)?;
             }
+            after_return = text[end] == b'\r';
             text = &text[end + 1..];
         }
         keep(&mut partial, text);
         Ok(())
     };
     if file.starts_with(GZIP) { gunzip(file, &mut feed) } else { feed(file) }?;
-    if partial.is_empty() { Ok(()) } else { f(partial.trim_ascii_end(), false) }
+    if partial.is_empty() { Ok(()) } else { give(&partial, End::File) }
 }
 
+/// Keeps one byte too many, by which a line is known to be too long.
 fn keep(partial: &mut Vec<u8>, more: &[u8]) {
-    partial.extend_from_slice(&more[..more.len().min(LONGEST - partial.len())]);
+    partial.extend_from_slice(&more[..more.len().min(LONGEST + 1 - partial.len())]);
 }
 
 /// Unpacks every member of a gzip file (RFC 1952), a piece at a time.

@@ -1,9 +1,8 @@
-//! One line of a trace.
-//!
-//! Every tool prints a task, a CPU in brackets, a time and a colon, the event's name and a colon,
-//! and then `key=value` words. What comes between those varies, and a task's name can be anything.
+//! One line of a trace: a [context](super::context), the event's name, and its [fields](super::fields).
 
-use core::time::Duration;
+use super::context::{self, Context};
+use super::fields::Fields;
+use super::text::{contains, number, split_once, words};
 
 /// What a line is.
 #[derive(Debug, PartialEq, Eq)]
@@ -12,6 +11,8 @@ pub(super) enum Line<'a> {
     /// A note that the buffer overflowed, and by how many events.
     Lost(u64),
     Event(Event<'a>),
+    /// It names one of our events, in a form that cannot be read.
+    Unread,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,73 +23,78 @@ pub(super) enum Kind {
     CacheFree,
 }
 
+const EVENTS: [(&[u8], Kind); 6] = [
+    (b"kmalloc", Kind::Kmalloc),
+    (b"kmalloc_node", Kind::Kmalloc),
+    (b"kmem_cache_alloc", Kind::CacheAlloc),
+    (b"kmem_cache_alloc_node", Kind::CacheAlloc),
+    (b"kfree", Kind::Kfree),
+    (b"kmem_cache_free", Kind::CacheFree),
+];
+
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Event<'a> {
     pub(super) kind: Kind,
-    pub(super) cpu: u16,
-    pub(super) time: Duration,
+    pub(super) context: Context,
     pub(super) fields: Fields<'a>,
 }
 
-/// The values that a replay needs, as they were printed.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Fields<'a> {
-    pub(super) ptr: Option<&'a [u8]>,
-    pub(super) bytes_req: Option<&'a [u8]>,
-    pub(super) bytes_alloc: Option<&'a [u8]>,
-    pub(super) gfp_flags: &'a [u8],
-    pub(super) name: Option<&'a [u8]>,
-    /// How many `key=value` words there are, and the last one's value.
-    pub(super) count: usize,
-    pub(super) last: &'a [u8],
-}
-
-pub(super) fn number(digits: &[u8], radix: u32) -> Option<u64> {
-    let digit =
-        |sum: u64, &byte: &u8| sum.checked_mul(radix.into())?.checked_add(char::from(byte).to_digit(radix)?.into());
-    digits.iter().try_fold(0, digit).filter(|_| !digits.is_empty())
-}
-
-fn split_once(bytes: &[u8], at: u8) -> Option<(&[u8], &[u8])> {
-    bytes.iter().position(|&byte| byte == at).map(|index| (&bytes[..index], &bytes[index + 1..]))
-}
-
-/// Seconds with a fraction, or else the ticks of another clock, which are taken for nanoseconds.
-fn time(word: &[u8]) -> Option<Duration> {
-    let word = word.strip_suffix(b":")?;
-    let Some((seconds, fraction)) = split_once(word, b'.') else { return number(word, 10).map(Duration::from_nanos) };
-    let scale = 10u64.pow(9usize.checked_sub(fraction.len())? as u32);
-    Some(Duration::new(number(seconds, 10)?, (number(fraction, 10)? * scale) as u32))
-}
-
-fn cpu(word: &[u8]) -> Option<u16> {
-    number(word.strip_suffix(b"]")?.rsplit(|&byte| byte == b'[').next()?, 10)?.try_into().ok()
-}
-
-fn kind(name: &[u8]) -> Option<Kind> {
-    match name.strip_prefix(b"kmem:").unwrap_or(name) {
-        b"kmalloc:" | b"kmalloc_node:" => Some(Kind::Kmalloc),
-        b"kmem_cache_alloc:" | b"kmem_cache_alloc_node:" => Some(Kind::CacheAlloc),
-        b"kfree:" => Some(Kind::Kfree),
-        b"kmem_cache_free:" => Some(Kind::CacheFree),
-        _ => None,
+pub(super) fn parse(line: &[u8]) -> Line<'_> {
+    // ftrace pads a task's name on the left, so a line that starts with `#` is a comment.
+    if !line.starts_with(b"#")
+        && let Some((before, kind, after)) = split_at_name(line)
+    {
+        return match context::parse(before).zip(Fields::parse(after)) {
+            // A name alone does not show that this is a damaged event, rather than some other text.
+            None | Some((Context { cpu: None, time: None }, Fields { ptr: None, .. })) => Line::Unread,
+            Some((context, fields)) => Line::Event(Event { kind, context, fields }),
+        };
+    }
+    match lost(line) {
+        Some(events) => Line::Lost(events),
+        None if resembles_event(line) => Line::Unread,
+        None => Line::Other,
     }
 }
 
-fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
-    line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
+/// The event that some text starts with, and what follows: `kfree:`, `kmem:kfree:` or `kmem:kfree(`.
+fn named(text: &[u8]) -> Option<(Kind, &[u8])> {
+    let qualified = text.strip_prefix(b"kmem:");
+    EVENTS.iter().find_map(|&(name, kind)| match qualified.unwrap_or(text).strip_prefix(name)? {
+        rest @ [b':', ..] => Some((kind, rest)),
+        rest @ [b'(', ..] if qualified.is_some() => Some((kind, rest)),
+        _ => None,
+    })
 }
 
-/// ftrace's `CPU:2 [LOST 3 EVENTS]`, trace-cmd's `CPU:1 [25 EVENTS DROPPED]`, the header's
-/// `entries-in-buffer/entries-written: 5/8`, and perf's `PERF_RECORD_LOST lost 3`.
+/// Finds the last event's name before the fields. An earlier one is part of a task's name.
+fn split_at_name(line: &[u8]) -> Option<(&[u8], Kind, &[u8])> {
+    let mut found = None;
+    for (index, &byte) in line.iter().enumerate() {
+        match byte {
+            b'=' if found.is_some() => break,
+            b'k' if index == 0 || line[index - 1].is_ascii_whitespace() => {
+                found = named(&line[index..]).map(|(kind, after)| (&line[..index], kind, after)).or(found);
+            }
+            _ => {}
+        }
+    }
+    found
+}
+
+/// Whether a line has an event's name and a pointer's field, in any form.
+fn resembles_event(line: &[u8]) -> bool {
+    let has_ptr = [&b"ptr="[..], b"ptr:", b"ptr\""].iter().any(|field| contains(line, field));
+    has_ptr && EVENTS.iter().any(|(name, _)| contains(line, name))
+}
+
+/// ftrace's `CPU:2 [LOST 3 EVENTS]`, trace-cmd's `CPU:1 [25 EVENTS DROPPED]`, perf's
+/// `PERF_RECORD_LOST lost 3` and `LOST 3 events!`, and what a header tells.
 fn lost(line: &[u8]) -> Option<u64> {
     let mut rest = words(line);
     match rest.next()? {
-        b"#" => {
-            let (kept, written) =
-                split_once(rest.skip_while(|word| !word.ends_with(b"entries-written:")).nth(1)?, b'/')?;
-            number(written, 10)?.checked_sub(number(kept, 10)?)
-        }
+        b"#" => lost_by_header(line),
+        b"LOST" => number(rest.next()?, 10),
         first
             if first.starts_with(b"CPU:")
                 && rest.clone().any(|word| word.starts_with(b"EVENTS") || word.starts_with(b"[EVENTS")) =>
@@ -99,47 +105,14 @@ fn lost(line: &[u8]) -> Option<u64> {
     }
 }
 
-pub(super) fn parse(line: &[u8]) -> Line<'_> {
-    // ftrace pads a task's name on the left, so a line that starts with `#` is a comment.
-    let event = if line.starts_with(b"#") { None } else { event(line) };
-    event.map(Line::Event).or_else(|| lost(line).map(Line::Lost)).unwrap_or(Line::Other)
-}
-
-fn event(line: &[u8]) -> Option<Event<'_>> {
-    let (mut rest, mut before) = (words(line), [&[][..]; 2]);
-    loop {
-        let word = rest.next()?;
-        if let Some(time) = time(word) {
-            // perf may print the sample's period between the time and the name.
-            let mut after = rest.clone().skip_while(|word| number(word, 10).is_some());
-            // What looked like a time was part of the task's name unless an event's comes next.
-            if let Some(name) = after.next().filter(|name| name.ends_with(b":") && name[0].is_ascii_alphabetic()) {
-                // The CPU comes just before the time, or before the flags. perf may leave it out.
-                let cpu = before.into_iter().find_map(cpu).unwrap_or(0);
-                return Some(Event { kind: kind(name)?, cpu, time, fields: fields(after) });
-            }
-        }
-        before = [word, before[0]];
-    }
-}
-
-fn fields<'a>(mut words: impl Iterator<Item = &'a [u8]>) -> Fields<'a> {
-    let mut fields = Fields::default();
-    while let Some(word) = words.next() {
-        let Some((key, mut value)) = split_once(word, b'=') else { continue };
-        match key {
-            b"ptr" => {
-                // Old kernels pad `(null)` to a pointer's width.
-                value = if value.is_empty() { words.next().unwrap_or(value) } else { value };
-                fields.ptr = Some(value);
-            }
-            b"bytes_req" => fields.bytes_req = Some(value),
-            b"bytes_alloc" => fields.bytes_alloc = Some(value),
-            b"gfp_flags" => fields.gfp_flags = value,
-            b"name" => fields.name = Some(value),
-            _ => {}
-        }
-        (fields.count, fields.last) = (fields.count + 1, value);
-    }
-    fields
+/// `# entries-in-buffer/entries-written: 5/8`, or the latency format's `# latency: 0 us, #5/8, CPU#0`.
+fn lost_by_header(line: &[u8]) -> Option<u64> {
+    let mut rest = words(line).skip(1);
+    let counts = match rest.next()? {
+        b"latency:" => rest.nth(2)?.strip_prefix(b"#")?.strip_suffix(b",")?,
+        b"entries-in-buffer/entries-written:" => rest.next()?,
+        _ => return None,
+    };
+    let (kept, written) = split_once(counts, b'/')?;
+    number(written, 10)?.checked_sub(number(kept, 10)?)
 }

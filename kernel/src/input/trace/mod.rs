@@ -1,21 +1,30 @@
 //! Linux's allocation traces, from text to a list of steps. docs/replay.md has the rules.
 
+mod context;
+mod fields;
 mod file;
 mod line;
+mod text;
 
+use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
-use alloc::{format, vec};
 use core::fmt;
 use core::time::Duration;
 
 use hashbrown::HashMap;
 
 pub use self::file::text_size;
-use self::line::{Event, Kind, Line, number};
+use self::file::{End, LONGEST};
+use self::line::{Event, Kind, Line};
+use self::text::{integer, number};
 
-/// Requests above this are left out of the estimate of memory: they may fail, and that is counted.
-const HUGE: u32 = 4 << 20;
+/// The page allocator's largest block. No cache has larger objects, and kmalloc takes several.
+const LARGEST_BLOCK: u64 = 4 << 20;
+
+/// What to do about lines that cannot be read.
+const PLAIN_FORM: &str = "print the trace with plain perf script or trace-cmd report, or turn ftrace's verbose, raw, hex \
+    and bin off under options/ and read it again";
 
 /// Why a file cannot be replayed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -31,9 +40,12 @@ pub enum TraceError {
     Gzip(&'static str),
     /// It has this many lines, but none is an event that can be replayed.
     #[error(
-        "none of the {0} lines is a kmalloc, kfree, kmem_cache_alloc or kmem_cache_free event; enable those under events/kmem"
+        "none of the {0} lines is a kmalloc, kfree, kmem_cache_alloc or kmem_cache_free event; enable those under events/kmem, or {PLAIN_FORM}"
     )]
     NoEvents(usize),
+    /// This many lines name an event, from this one on, but none in a form that is known.
+    #[error("{0} lines, from line {1} on, have events in a form that cannot be read; {PLAIN_FORM}")]
+    Unread(usize, usize),
     /// Every pointer is hidden.
     #[error(
         "every pointer is (____ptrval____), which cannot be matched; record again after: echo 0 > options/hash-ptr"
@@ -42,6 +54,9 @@ pub enum TraceError {
     /// On this line, this field of an event is missing or is no number.
     #[error("line {0}: the event's {1} is missing or damaged")]
     Damaged(usize, &'static str),
+    /// It has more caches than a [`Step`] can name.
+    #[error("line {0}: a trace may use at most 65536 caches")]
+    TooManyCaches(usize),
     /// There is not the memory to hold it.
     #[error("the trace is too large for this machine")]
     TooLarge,
@@ -95,6 +110,11 @@ pub enum Action {
     Free,
 }
 
+impl Action {
+    /// The `bytes` of a request for 4 GiB or more, which is no reason to ask for more memory.
+    pub const ABSURD: u32 = u32::MAX;
+}
+
 /// A cache that the trace uses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cache {
@@ -136,7 +156,7 @@ pub struct Trace {
 struct Live {
     slot: u32,
     bytes: u32,
-    footprint: u32,
+    footprint: u64,
     cpu: u16,
     cache: Option<u16>,
 }
@@ -155,10 +175,38 @@ struct Reader {
     lines: usize,
     lost: u64,
     hidden: u64,
+    /// The lines that name an event but were not read, that were read only in part, and that tell no CPU.
+    unread: Lines,
+    too_long: Lines,
+    without_cpu: Lines,
+}
+
+/// Some of a file's lines.
+#[derive(Default)]
+struct Lines {
+    count: usize,
+    first: usize,
+}
+
+impl Lines {
+    fn add(&mut self, line: usize) {
+        if self.count == 0 {
+            self.first = line;
+        }
+        self.count += 1;
+    }
 }
 
 fn push<T>(list: &mut Vec<T>, item: T) -> Result<(), TraceError> {
     list.try_reserve(1).map(|()| list.push(item)).map_err(|_| TraceError::TooLarge)
+}
+
+fn kmalloc_footprint(bytes: u32) -> u64 {
+    match u64::from(bytes) {
+        _ if bytes == Action::ABSURD => 0,
+        size @ ..=LARGEST_BLOCK => size.next_power_of_two().max(32),
+        size => size.next_multiple_of(LARGEST_BLOCK),
+    }
 }
 
 fn printable(name: &[u8]) -> String {
@@ -172,38 +220,58 @@ impl Trace {
     /// Reads a file, compressed or not. `progress` is told of each line's number.
     pub fn read(file: &[u8], mut progress: impl FnMut(usize)) -> Result<Self, TraceError> {
         let (mut reader, mut blank) = (Reader::default(), true);
-        file::each_line(file, |line, ended| {
-            (reader.lines, blank) = (reader.lines + 1, blank && line.is_empty());
-            progress(reader.lines);
-            match line::parse(line) {
-                Line::Event(event) if ended || reader.looks_whole(&event) => reader.event(event)?,
-                Line::Event(_) => {
-                    reader.trace.warnings =
-                        vec![format!("line {}, the last, is cut short and is skipped", reader.lines)]
-                }
-                Line::Lost(events) => reader.lost = reader.lost.saturating_add(events),
-                Line::Other => {}
-            }
-            Ok(())
+        file::each_line(file, |line, end| {
+            blank &= line.is_empty();
+            reader.line(line, end).inspect(|()| progress(reader.lines))
         })?;
-        let Reader { mut trace, lines, lost, hidden, .. } = reader;
-        match trace.counts.events {
-            0 if blank => return Err(TraceError::Empty),
-            0 if hidden > 0 => return Err(TraceError::HiddenPointers),
-            0 => return Err(TraceError::NoEvents(lines)),
-            _ => {}
+        match reader.trace.counts.events {
+            0 if blank => Err(TraceError::Empty),
+            0 if reader.hidden > 0 => Err(TraceError::HiddenPointers),
+            0 if reader.unread.count > 0 => Err(TraceError::Unread(reader.unread.count, reader.unread.first)),
+            0 => Err(TraceError::NoEvents(reader.lines)),
+            _ => Ok(reader.finish()),
         }
+    }
+}
+
+impl Reader {
+    fn line(&mut self, line: &[u8], end: End) -> Result<(), TraceError> {
+        self.lines += 1;
+        if end == End::TooLong {
+            self.too_long.add(self.lines);
+        }
+        match line::parse(line) {
+            Line::Event(event) if end != End::File || self.looks_whole(&event) => self.event(event)?,
+            Line::Event(_) => {
+                self.trace.warnings.push(format!("line {}, the last, is cut short and is skipped", self.lines))
+            }
+            Line::Unread => self.unread.add(self.lines),
+            Line::Lost(events) => self.lost = self.lost.saturating_add(events),
+            Line::Other => {}
+        }
+        Ok(())
+    }
+
+    /// Adds a warning for each way in which the replay may differ from what happened.
+    fn finish(self) -> Trace {
+        let Self { mut trace, lost, hidden, unread, too_long, without_cpu, .. } = self;
         if lost > 0 {
             trace.warnings.push(format!("{lost} events were lost when the trace was recorded; raise buffer_size_kb"));
         }
         if hidden > 0 {
             trace.warnings.push(format!("{hidden} events have (____ptrval____) for a pointer, and are skipped"));
         }
-        Ok(trace)
+        let doubts = [
+            (unread, format!("name an event but are unread; {PLAIN_FORM}")),
+            (too_long, format!("are unread after their first {LONGEST} bytes")),
+            (without_cpu, "tell no CPU, and count as CPU 0".into()),
+        ];
+        for (Lines { count, first }, what) in doubts.into_iter().filter(|(lines, _)| lines.count > 0) {
+            trace.warnings.push(format!("{count} lines, from line {first} on, {what}"));
+        }
+        trace
     }
-}
 
-impl Reader {
     /// Whether a last line without an ending is all there: it has as many fields as others of its
     /// kind, and does not stop in the middle of one that counts.
     fn looks_whole(&self, Event { kind, fields, .. }: &Event) -> bool {
@@ -220,7 +288,7 @@ impl Reader {
     }
 
     fn event(&mut self, event: Event) -> Result<(), TraceError> {
-        let Event { kind, cpu, time, fields } = event;
+        let Event { kind, context, fields } = event;
         let damaged = |field| TraceError::Damaged(self.lines, field);
         let ptr = match fields.ptr.ok_or(damaged("ptr"))? {
             b"(null)" | b"(nil)" => 0,
@@ -230,9 +298,8 @@ impl Reader {
             }
             digits => number(digits.strip_prefix(b"0x").unwrap_or(digits), 16).ok_or(damaged("ptr"))?,
         };
-        // Nothing serves 4 GiB, so a larger request fails just as well at that size.
         let size = |value: Option<&[u8]>, field| {
-            Ok(number(value.unwrap_or_default(), 10).ok_or(damaged(field))?.min(u32::MAX.into()) as u32)
+            Ok(integer(value.unwrap_or_default()).ok_or(damaged(field))?.try_into().unwrap_or(Action::ABSURD))
         };
         let sizes = match kind {
             Kind::Kmalloc => Some((size(fields.bytes_req, "bytes_req")?, None)),
@@ -242,7 +309,13 @@ impl Reader {
             Kind::Kfree | Kind::CacheFree => None,
         };
         self.fields[kind as usize] = fields.count;
-        self.trace.duration = time.saturating_sub(*self.started.get_or_insert(time)).max(self.trace.duration);
+        if let Some(time) = context.time {
+            self.trace.duration = time.saturating_sub(*self.started.get_or_insert(time)).max(self.trace.duration);
+        }
+        if context.cpu.is_none() {
+            self.without_cpu.add(self.lines);
+        }
+        let cpu = context.cpu.unwrap_or(0);
         self.trace.counts.events += 1;
         if ptr <= 16 {
             self.trace.counts.null += 1;
@@ -252,9 +325,8 @@ impl Reader {
         match (sizes, old) {
             (Some((bytes, object_size)), _) => {
                 counts.reused += u64::from(old.is_some());
-                let zero = fields.gfp_flags.split(|&byte| byte == b'|').any(|flag| flag.ends_with(b"GFP_ZERO"));
                 let cache = object_size.map(|size| self.cache(fields.name, size)).transpose()?;
-                self.allocate(ptr, cpu, cache, bytes, zero)?;
+                self.allocate(ptr, cpu, cache, bytes, fields.zeroes())?;
             }
             (None, None) => counts.unknown_frees += 1,
             (None, Some(old)) => {
@@ -273,7 +345,7 @@ impl Reader {
         if let Some(&cache) = self.caches.get(&key) {
             return Ok(cache);
         }
-        let cache = self.trace.caches.len().try_into().map_err(|_| TraceError::TooLarge)?;
+        let cache = self.trace.caches.len().try_into().map_err(|_| TraceError::TooManyCaches(self.lines))?;
         push(&mut self.trace.caches, Cache { name: key.0.clone(), size })?;
         self.caches.try_reserve(1).map_err(|_| TraceError::TooLarge)?;
         self.caches.insert(key, cache);
@@ -289,17 +361,14 @@ impl Reader {
 
     fn allocate(&mut self, ptr: u64, cpu: u16, cache: Option<u16>, bytes: u32, zero: bool) -> Result<(), TraceError> {
         let slot = self.free_slots.pop().unwrap_or(self.trace.slots as u32);
-        let size = cache.map_or(bytes, |cache| self.trace.caches[usize::from(cache)].size);
-        let footprint = if size > HUGE {
-            0
-        } else if cache.is_some() {
-            size
-        } else {
-            size.next_power_of_two().max(32)
+        let footprint = match cache.map(|cache| self.trace.caches[usize::from(cache)].size.into()) {
+            Some(size @ ..=LARGEST_BLOCK) => size,
+            Some(_) => 0,
+            None => kmalloc_footprint(bytes),
         };
         self.live.try_reserve(1).map_err(|_| TraceError::TooLarge)?;
         self.live.insert(ptr, Live { slot, bytes, footprint, cpu, cache });
-        self.footprint += u64::from(footprint);
+        self.footprint += footprint;
 
         let Trace { counts, slots, footprint, .. } = &mut self.trace;
         (*slots, *footprint) = ((*slots).max(slot as usize + 1), self.footprint.max(*footprint));
@@ -312,7 +381,7 @@ impl Reader {
     fn release(&mut self, ptr: u64, cpu: u16) -> Result<Option<Live>, TraceError> {
         let Some(old) = self.live.remove(&ptr) else { return Ok(None) };
         self.trace.counts.end_live_bytes -= u64::from(old.bytes);
-        self.footprint -= u64::from(old.footprint);
+        self.footprint -= old.footprint;
         push(&mut self.free_slots, old.slot)?;
         self.step(Step { cpu, slot: old.slot, action: Action::Free }).map(|()| Some(old))
     }
