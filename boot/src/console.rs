@@ -5,13 +5,11 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
 use log::{Level, LevelFilter, Log};
-use spin::mutex::SpinMutex;
-use spin::{Once, RelaxStrategy};
 use tock_registers::interfaces::{ReadWriteable, Readable, Writeable};
 use tock_registers::registers::{ReadOnly, ReadWrite};
 use tock_registers::{register_bitfields, register_structs};
 
-use crate::cpu::{self, Yield};
+use crate::cpu::{self, Mutex, Once};
 use crate::{mmu, timer};
 
 /// Where `virt` has its UART: the only hope of saying that there is no device tree.
@@ -41,7 +39,7 @@ unsafe impl Sync for Pl011 {}
 
 static UART: Once<&Pl011> = Once::new();
 /// Keeps different cores' lines apart.
-static LINE: SpinMutex<(), Yield> = SpinMutex::new(());
+static LINE: Mutex<()> = Mutex::new(());
 /// The only core that may still print, once the end has come.
 static SEIZED_BY: AtomicUsize = AtomicUsize::new(usize::MAX);
 static CARRIAGE_RETURNS: AtomicBool = AtomicBool::new(false);
@@ -90,7 +88,7 @@ pub(crate) fn seize() {
 /// Waits until the last byte has left the wire.
 pub(crate) fn flush() {
     while UART.get().is_some_and(|uart| uart.flags.is_set(Flags::BUSY)) {
-        Yield::relax();
+        cpu::relax();
     }
 }
 
@@ -98,7 +96,7 @@ fn send(bytes: &[u8]) {
     let Some(uart) = UART.get() else { return };
     let put = |byte: u8| {
         while uart.flags.is_set(Flags::TX_FULL) {
-            Yield::relax();
+            cpu::relax();
         }
         uart.data.set(byte.into());
         MID_LINE.store(byte != b'\n', Relaxed);

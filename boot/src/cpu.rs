@@ -64,6 +64,20 @@ pub(crate) fn halt() -> ! {
     })
 }
 
+/// A lock that does not mask interrupts, and whose waiters [yield](Yield).
+pub type Mutex<T> = spin::mutex::SpinMutex<T, Yield>;
+
+/// A value that is set once. A core that finds another setting it [yields](Yield).
+pub type Once<T> = spin::once::Once<T, Yield>;
+
+/// Lets another core get on. Every turn of a loop that waits for one, and does not
+/// [sleep](wait_until), must call this: an emulator may run the cores one at a time.
+#[inline(always)]
+pub fn relax() {
+    // SAFETY: a hint.
+    unsafe { asm!("yield", options(nomem, nostack, preserves_flags)) };
+}
+
 /// Waits for a lock with `yield`, which lets an emulator run the holder. `isb`, which `spin` uses
 /// by default, does not.
 pub struct Yield;
@@ -71,7 +85,6 @@ pub struct Yield;
 impl RelaxStrategy for Yield {
     #[inline(always)]
     fn relax() {
-        // SAFETY: a hint.
-        unsafe { asm!("yield", options(nomem, nostack, preserves_flags)) };
+        relax();
     }
 }

@@ -1,7 +1,6 @@
 //! Interrupts: which there are, and who handles them.
 
-use spin::Once;
-
+use crate::cpu::Once;
 use crate::gic::Controller;
 use crate::{Machine, console, cpu, smp, timer};
 

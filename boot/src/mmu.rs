@@ -11,9 +11,8 @@ use core::sync::atomic::Ordering::Relaxed;
 use aarch64_cpu::registers::{MPIDR_EL1, Readable};
 use aarch64_paging::descriptor::{El1Attributes, PhysicalAddress};
 use aarch64_paging::paging::{Constraints, El1And0, MemoryRegion, PageTable, RootTable, Translation, VaRange};
-use spin::mutex::SpinMutex;
 
-use crate::cpu::Yield;
+use crate::cpu::Mutex;
 use crate::entry::{LOAD_ADDRESS, ROOT};
 use crate::layout::{self, IMAGE, LINEAR, PAGE_SIZE, TREE};
 use crate::tree::check::{HEADER_SIZE, total_size};
@@ -68,7 +67,7 @@ impl Translation<El1Attributes> for InImage {
 }
 
 /// The 512 GiB from [`LINEAR`] on: a table of level 1, which sees them as addresses from 0.
-static WINDOW: SpinMutex<Option<RootTable<El1And0, InImage>>, Yield> = SpinMutex::new(None);
+static WINDOW: Mutex<Option<RootTable<El1And0, InImage>>> = Mutex::new(None);
 
 fn publish() {
     // SAFETY: barriers only.

@@ -3,8 +3,8 @@
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use smccc::{Hvc, Smc, psci};
-use spin::Once;
 
+use crate::cpu::Once;
 use crate::entry::ENTRY_LEVEL;
 use crate::{Conduit, console, cpu, println, probe, smp};
 

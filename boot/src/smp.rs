@@ -6,10 +6,7 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU8};
 use core::time::Duration;
 
-use spin::Once;
-use spin::mutex::SpinMutex;
-
-use crate::cpu::{self, Yield};
+use crate::cpu::{self, Mutex, Once};
 use crate::irq::{self, IPI_CALL, IPI_STOP};
 use crate::mmu::{self, Access};
 use crate::{Core, MAX_CPUS, layout, power, timer};
@@ -26,7 +23,7 @@ struct Slot {
     state: AtomicU8,
     /// Held by the one core that is calling on this one, or standing in for it. Only threads take
     /// it, and they go on taking interrupts, so two cores can call on each other.
-    caller: SpinMutex<(), Yield>,
+    caller: Mutex<()>,
     /// The call to run. The core empties it when it has.
     mailbox: AtomicPtr<Call<'static>>,
 }
@@ -36,9 +33,8 @@ struct Call<'a> {
     from: usize,
 }
 
-static SLOTS: [Slot; MAX_CPUS] = [const {
-    Slot { state: AtomicU8::new(OFF), caller: SpinMutex::new(()), mailbox: AtomicPtr::new(ptr::null_mut()) }
-}; _];
+static SLOTS: [Slot; MAX_CPUS] =
+    [const { Slot { state: AtomicU8::new(OFF), caller: Mutex::new(()), mailbox: AtomicPtr::new(ptr::null_mut()) } }; _];
 
 /// What the other cores run.
 static MAIN: Once<fn() -> !> = Once::new();

@@ -10,14 +10,10 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU8};
 use core::time::Duration;
 
+use flagstone_boot::cpu::{Mutex, Once};
 use flagstone_boot::{MAX_CPUS, MAX_NODES, Machine, cpu, smp, timer};
-use spin::Once;
-use spin::mutex::SpinMutex;
 
 use crate::memory::reaper::{self, Alarm};
-
-/// A lock for threads only: it does not mask interrupts.
-pub type Mutex<T> = SpinMutex<T, cpu::Yield>;
 
 type Job<'a> = &'a (dyn Fn() + Sync);
 

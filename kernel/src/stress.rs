@@ -164,6 +164,7 @@ impl Shared {
                 self.administer(&mut dice);
             }
             cores::idle_until(|| true);
+            cpu::relax();
         }
     }
 }

@@ -4,15 +4,13 @@ use alloc::vec::Vec;
 use core::arch::asm;
 use core::ops::Range;
 
-use spin::RelaxStrategy;
 use tock_registers::interfaces::{ReadWriteable, Readable, Writeable};
 use tock_registers::registers::{ReadOnly, ReadWrite};
 use tock_registers::{register_bitfields, register_structs};
 
 use super::{Bank, PRIORITY_MASK};
-use crate::cpu::{self, Yield};
 use crate::irq::NotServed;
-use crate::{Core, mmu};
+use crate::{Core, cpu, mmu};
 
 // In the distributor's control register. Which of the two low bits enables our group depends on
 // whether the controller has two security states.
@@ -65,7 +63,7 @@ pub(crate) struct Gic {
 
 fn wait_while(busy: impl Fn() -> bool) {
     while busy() {
-        Yield::relax();
+        cpu::relax();
     }
 }
 

@@ -5,12 +5,12 @@ use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
 use flagstone_boot::cpu;
+use flagstone_boot::cpu::Mutex;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_slab::{AllocError, AllocFlags};
 
 use super::workloads::{self, Subject};
 use super::{Bench, Workload};
-use crate::cores::Mutex;
 use crate::memory::HEAP;
 
 const ARENA: usize = 128 << 20;

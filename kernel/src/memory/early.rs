@@ -4,12 +4,12 @@
 use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
+use flagstone_boot::cpu::Mutex;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{cpu, mmu, symbols};
 use linked_list_allocator::Heap;
 
 use super::{pages, pointer};
-use crate::cores::Mutex;
 
 static EARLY: Mutex<Heap> = Mutex::new(Heap::empty());
 

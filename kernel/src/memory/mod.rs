@@ -15,7 +15,6 @@ use flagstone_boot::layout::{DESCRIPTORS, IMAGE, LINEAR, PAGE_SIZE};
 use flagstone_boot::{cpu, smp};
 use flagstone_buddy::{Buddy, Page, Relax};
 use flagstone_slab::{BuddyPages, Cpus, Error, Group, SlabState, Whatis};
-use spin::RelaxStrategy as _;
 
 use crate::cores;
 
@@ -94,6 +93,7 @@ unsafe impl Cpus for Virt {
         )
     }
 
+    /// Handlers always run with interrupts masked, and a thread that has masked them may hold a lock.
     fn may_wait(&self) -> bool {
         cpu::interrupts_enabled()
     }
@@ -113,14 +113,14 @@ unsafe impl Cpus for Virt {
 
     #[inline(always)]
     fn relax() {
-        cpu::Yield::relax();
+        cpu::relax();
     }
 }
 
 impl Relax for Virt {
     #[inline(always)]
     fn relax() {
-        cpu::Yield::relax();
+        cpu::relax();
     }
 }
 

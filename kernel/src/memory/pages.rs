@@ -6,12 +6,12 @@ use core::ops::Range;
 use core::ptr::NonNull;
 use core::slice;
 
+use flagstone_boot::cpu::Once;
 use flagstone_boot::layout::{DESCRIPTORS, LINEAR, PAGE_SIZE};
 use flagstone_boot::mmu::{self, Access};
 use flagstone_boot::{Machine, Ram, cpu, smp, symbols};
 use flagstone_buddy::{Buddy, CpuPages, Page, Region, Request, Zone, ZoneInfo};
 use flagstone_slab::BuddyPages;
-use spin::Once;
 
 use super::{Virt, pointer};
 use crate::cores;

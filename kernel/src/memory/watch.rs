@@ -5,11 +5,10 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
 use arrayvec::ArrayVec;
+use flagstone_boot::cpu::Mutex;
 use flagstone_boot::symbols::{self, Symbol};
 use flagstone_boot::{cpu, println, timer};
 use flagstone_slab::{Observer, Report, Step};
-
-use crate::cores::Mutex;
 
 pub type Steps = ArrayVec<Step, 24>;
 

@@ -3,9 +3,9 @@
 use core::{iter, ptr};
 
 use arrayvec::ArrayString;
+use flagstone_boot::cpu::Once;
 use flagstone_boot::println;
 use flagstone_slab::{AllocFlags, CacheFlags, Cpus, Error, Group};
-use spin::Once;
 
 use super::{Outcome, fail};
 use crate::memory::{self, CacheBox, HEAP, TypedCache, Virt};

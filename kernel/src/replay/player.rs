@@ -8,11 +8,12 @@ use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
+use flagstone_boot::cpu::Mutex;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{cpu, smp};
 use flagstone_slab::{AllocError, AllocFlags, Backend, CacheFlags, Error, Spec, Statistics};
 
-use crate::cores::{self, Mutex};
+use crate::cores;
 use crate::input::trace::{Action, Step, Trace};
 use crate::memory::{Cache, CacheRef, Heap, KmemCache};
 use crate::pattern;

@@ -13,7 +13,7 @@ use core::time::Duration;
 use flagstone_boot::layout::IMAGE;
 use flagstone_boot::{cpu, smp, timer};
 use flagstone_slab::{
-    AllocError, AllocFlags, Backend, CacheBox, CacheFlags, ConstructedCache, Error, SlabState, Spec, Track,
+    AllocError, AllocFlags, Backend, CacheBox, CacheFlags, ConstructedCache, Cpus, Error, SlabState, Spec, Track,
 };
 
 use super::{Held, Verdict, another_core, ensure, needs};
@@ -198,6 +198,7 @@ pub fn timer_interrupt() -> Verdict {
     };
     let handler = || {
         churn(AllocFlags::ATOMIC);
+        wrong.fetch_add(usize::from(HEAP.platform().may_wait()), Relaxed);
         served[cpu::id()].fetch_add(1, Relaxed);
     };
     // The first core's thread uses the same cache meanwhile.
@@ -206,6 +207,7 @@ pub fn timer_interrupt() -> Verdict {
     cores::with_tick(Duration::from_millis(2), handler, || {
         while !all_served() && timer::now() < deadline {
             churn(KERNEL);
+            cpu::relax();
         }
     });
     ensure!(all_served() && wrong.into_inner() == 0 && cache.census()?.live == 0);

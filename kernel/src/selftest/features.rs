@@ -4,6 +4,7 @@
 use core::alloc::Layout;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use flagstone_boot::cpu::Mutex;
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, smp};
 use flagstone_slab::{
@@ -12,7 +13,7 @@ use flagstone_slab::{
 };
 
 use super::{Held, Verdict, ensure, needs, needs_mib, on_spare};
-use crate::cores::{self, Mutex};
+use crate::cores;
 use crate::memory::pages::{self, BUDDY, DMA_LIMIT};
 use crate::memory::{self, Allocator, HEAP, Heap, pointer};
 

@@ -7,9 +7,11 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use flagstone_boot::layout::{self, LINEAR};
 use flagstone_boot::{cpu, mmu, probe, smp};
 use flagstone_buddy::{Request, State};
+use flagstone_slab::Cpus;
 
 use super::{Verdict, ensure};
 use crate::cores;
+use crate::memory::Virt;
 use crate::memory::pages::{self, BUDDY};
 
 /// The instruction `ret`.
@@ -76,9 +78,10 @@ pub fn cross_calls() -> Verdict {
     let answered = AtomicUsize::new(0);
     cores::everywhere(|| {
         let next = smp::online().find(|&other| other > cpu::id()).unwrap_or(0);
-        let mut answer = || _ = answered.fetch_add((cpu::id() == next && !cpu::interrupts_enabled()).into(), Relaxed);
+        let mut answer = || _ = answered.fetch_add((cpu::id() == next && !Virt.may_wait()).into(), Relaxed);
         smp::call(next, &mut answer);
     });
     ensure!(answered.into_inner() == smp::online().count());
+    ensure!(Virt.may_wait() && !cpu::masked(|| Virt.may_wait()));
     Ok(())
 }

@@ -114,6 +114,7 @@ pub fn slab_tuning() -> Verdict {
             }
             while !done.load(Relaxed) {
                 sound.fetch_and(Held::take(&cache, 50).is_ok_and(|held| held.are_disjoint()), Relaxed);
+                cpu::relax();
             }
         });
         ensure!(sound.into_inner() && matches!(cache.tune(to(1)), Err(Error::BadTunables(_))));

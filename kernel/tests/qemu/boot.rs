@@ -99,6 +99,7 @@ fn stress_is_clean_on_every_allocator_with_and_without_nodes_and_checks() {
                 boot(allocator, &[("NUMA", nodes), ("APPEND", parameters), ("CMD", "stress 1")]).passes_self_tests();
             assert_eq!(["errors", "leaked_pages"].map(|key| run.figures("stress", key)[0]), [0, 0]);
             assert!(run.figures("stress", "in_interrupts")[0] > 0);
+            assert!(!run.text.contains("kernel/src/"), "the heap has found fault with a call:\n{}", run.text);
         }
     }
 }

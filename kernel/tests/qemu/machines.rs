@@ -25,6 +25,15 @@ fn any_number_of_cores_any_memory_and_any_cpu_model_will_do() {
 }
 
 #[test]
+fn the_self_tests_pass_when_the_cores_run_in_turn() {
+    let script = file("meminfo");
+    for smp in ["2", "3"] {
+        boot("slab", &[("SMP", smp), ("QEMU_ARGS", "-icount shift=0,sleep=off"), ("SCRIPT", path(&script))])
+            .passes_self_tests();
+    }
+}
+
+#[test]
 fn nodes_may_be_uneven_and_lack_memory_or_cores() {
     let arguments = "-smp 4,sockets=4 -m 200M -object memory-backend-ram,id=a,size=51M -object memory-backend-ram,id=b,size=149M \
         -numa node,nodeid=0,cpus=0-1 -numa node,nodeid=1,cpus=2-3,memdev=a -numa node,nodeid=2,memdev=b \
