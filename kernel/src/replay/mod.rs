@@ -5,9 +5,9 @@ mod report;
 
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{println, timer};
-use flagstone_slab::{Config, Error, Slab, Slob, Slub};
+use flagstone_slab::{Config, Slab, Slob, Slub};
 
-use self::player::{Breakdown, Player, Tally};
+use self::player::{Breakdown, Player, Stop, Tally};
 use crate::input::trace::{self, Trace, TraceError};
 use crate::memory::spare::{self, Spare};
 use crate::memory::{self, pages, reaper};
@@ -38,17 +38,25 @@ pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
         trace => trace?,
     };
     trace.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    let needed = trace.footprint as usize * 5 / 4 + trace.slots * 32 + (2 << 20);
+    let needed = trace.footprint as usize * 5 / 4 + trace.slots * 32 + trace.caches.len() * PAGE_SIZE + (2 << 20);
     if needed > memory::settled_pages() * PAGE_SIZE {
         return too_large(needed);
     }
     println!("{}", trace.counts);
 
     config.statistics = true;
-    let runs = [play::<Slab>(&trace, config)?, play::<Slub>(&trace, config)?, play::<Slob>(&trace, config)?];
+    let all = || Ok([play::<Slab>(&trace, config)?, play::<Slub>(&trace, config)?, play::<Slob>(&trace, config)?]);
+    let runs = match all() {
+        // Heap checks, many caches or slabs that a few objects pin have taken more than was thought.
+        Err(Stop::Short(guess)) => return too_large(guess.max(2 * needed)),
+        runs => runs?,
+    };
     report::print(&runs);
     if csv {
         report::print_csv(&trace, &runs);
+    }
+    if runs.iter().any(|run| run.tally.failed > 0) {
+        log::warn!("the allocations that failed are of 4 GiB or more, or from caches whose objects fit no slab");
     }
     log::info!("replay: done in {:.1?}", timer::now() - started);
     if runs.iter().any(|run| run.tally.corrupt > 0 || run.leaked_pages > 0) {
@@ -64,16 +72,17 @@ fn too_large(needed: usize) -> Outcome {
     fail!("{}; try MEM={mib}M", TraceError::TooLarge)
 }
 
-fn play<B: Spare>(trace: &Trace, config: Config) -> Result<Run, Error> {
+fn play<B: Spare>(trace: &Trace, config: Config) -> Result<Run, Stop> {
     let play_to = |heap, end: usize, goal: &str| {
         let mut player = Player::<B>::new(heap, trace)?;
         for start in (0..end).step_by(PROGRESS) {
             if start > 0 {
                 log::info!("replay: {} is at step {start} of {end}, on its way to {goal}", B::NAME);
             }
-            player.play(start..end.min(start + PROGRESS));
+            player.play(start..end.min(start + PROGRESS))?;
         }
-        player.breakdown().map(|breakdown| (player, breakdown))
+        let breakdown = player.breakdown()?;
+        Ok::<_, Stop>((player, breakdown))
     };
     let whole = |heap| {
         let (mut player, end) = play_to(heap, trace.steps.len(), "the end")?;
@@ -90,7 +99,7 @@ fn play<B: Spare>(trace: &Trace, config: Config) -> Result<Run, Error> {
         };
         player.free_all();
         run.tally.corrupt = player.tally.corrupt + heap.validate()?;
-        Ok::<_, Error>(run)
+        Ok::<_, Stop>(run)
     };
     // SAFETY: a player frees its objects and drops its caches, and this is the first core.
     let (run, leaked_pages) = unsafe { spare::with_heap(config, whole) }?;

@@ -1,13 +1,15 @@
 //! Playing a trace on one heap, each step on its own core.
 
 use alloc::string::String;
+use alloc::vec;
 use alloc::vec::Vec;
-use alloc::{format, vec};
+use core::fmt::Write;
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
+use arrayvec::ArrayString;
 use flagstone_boot::cpu::Mutex;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{cpu, smp};
@@ -56,11 +58,16 @@ struct Source<B: Backend> {
 }
 
 impl<B: Backend> Source<B> {
-    fn new(label: String, own: Option<Cache<B>>, class: Option<CacheRef<B>>) -> Self {
+    fn new(label: String, class: Option<CacheRef<B>>) -> Self {
+        Self { label, own: None, class, slot: 0, before: Statistics::default(), rounding: 0 }
+    }
+
+    /// Notes how its cache stands as the trace begins.
+    fn start(&mut self) {
         // What debugging adds to a slot is metadata, not rounding.
-        let plain = own.as_deref().or(class.as_deref()).filter(|cache| !cache.flags().intersects(CacheFlags::DEBUG));
-        let slot = plain.map_or(0, |cache| cache.info().size);
-        Self { label, own, class, slot, before: Statistics::default(), rounding: 0 }
+        let plain = self.cache().filter(|cache| !cache.flags().intersects(CacheFlags::DEBUG));
+        self.slot = plain.map_or(0, |cache| cache.info().size);
+        self.before = self.statistics();
     }
 
     fn cache(&self) -> Option<&KmemCache<B>> {
@@ -72,9 +79,20 @@ impl<B: Backend> Source<B> {
     }
 }
 
+/// Why a replay stopped.
+#[derive(thiserror::Error, Debug)]
+pub enum Stop {
+    /// The heap would need about this many bytes.
+    #[error("out of memory")]
+    Short(usize),
+    #[error(transparent)]
+    Heap(#[from] Error),
+}
+
 /// What has happened so far.
 #[derive(Clone, Default)]
 pub struct Tally {
+    /// Requests that no amount of memory would serve.
     pub failed: usize,
     pub corrupt: usize,
     pub remote_frees: usize,
@@ -90,7 +108,10 @@ pub struct Player<'a, B: Backend> {
     /// The trace's caches, then kmalloc's from the smallest up, then whole pages.
     sources: Vec<Source<B>>,
     objects: Vec<Option<Object>>,
+    /// The bytes that the live objects asked for, and how many objects they are.
     live: usize,
+    live_objects: usize,
+    ran_out: bool,
     stride: usize,
     pub tally: Tally,
 }
@@ -104,30 +125,47 @@ pub fn stride(trace: &Trace) -> usize {
     if stride > Trace::TIME_EVERY / 2 { stride.next_multiple_of(Trace::TIME_EVERY) } else { stride }
 }
 
-impl<'a, B: Backend> Player<'a, B> {
-    pub fn new(heap: &'static Heap<B>, trace: &'a Trace) -> Result<Self, AllocError> {
-        let own = trace.caches.iter().enumerate().map(|(index, cache)| {
-            let name = format!("trace-{index}");
-            let spec = Spec::new(&name, cache.size as usize).flags(CacheFlags::NO_MERGE);
-            Source::new(cache.label(), heap.create(spec).ok(), None)
-        });
-        let mut classes: Vec<_> = heap.caches().filter(|cache| cache.name().starts_with("kmalloc")).collect();
-        classes.sort_unstable_by_key(|class| class.object_size());
-        let classes = classes.into_iter().map(|class| Source::new(String::from(&*class.name()), None, Some(class)));
-        let mut sources: Vec<_> = own.chain(classes).chain([Source::new("kmalloc-large".into(), None, None)]).collect();
-        sources.iter_mut().for_each(|source| source.before = source.statistics());
+/// Guesses what a heap needs that is full after `served` things out of `wanted`: twice as much at
+/// least, since the rest may be larger.
+fn shortage<B: Backend>(heap: &Heap<B>, served: usize, wanted: usize) -> Stop {
+    Stop::Short(heap.pages() * PAGE_SIZE * wanted.div_ceil(served.max(1)).max(2))
+}
 
+impl<'a, B: Backend> Player<'a, B> {
+    pub fn new(heap: &'static Heap<B>, trace: &'a Trace) -> Result<Self, Stop> {
+        // The player's own memory comes first, since the heap may leave none.
         let mut objects = Vec::new();
-        objects.try_reserve_exact(trace.slots).map_err(|_| AllocError::OutOfMemory)?;
+        objects.try_reserve_exact(trace.slots).map_err(|_| Stop::Short(trace.slots * size_of::<Object>()))?;
         objects.resize(trace.slots, None);
         let stride = stride(trace);
         let samples = vec![(0, 0); trace.steps.len().div_ceil(stride)];
+        let mut classes: Vec<_> = heap.caches().filter(|cache| cache.name().starts_with("kmalloc")).collect();
+        classes.sort_unstable_by_key(|class| class.object_size());
+        let own = trace.caches.iter().map(|cache| Source::new(cache.label(), None));
+        let classes = classes.into_iter().map(|class| Source::new(String::from(&*class.name()), Some(class)));
+        let mut sources: Vec<_> = own.chain(classes).chain([Source::new("kmalloc-large".into(), None)]).collect();
+
+        for (index, (source, cache)) in sources.iter_mut().zip(&trace.caches).enumerate() {
+            let mut name = ArrayString::<32>::new();
+            _ = write!(name, "trace-{index}");
+            source.own = match heap.create(Spec::new(&name, cache.size as usize).flags(CacheFlags::NO_MERGE)) {
+                Err(Error::Alloc(AllocError::OutOfMemory)) => return Err(shortage(heap, index, trace.caches.len())),
+                made => made.ok(),
+            };
+        }
+        sources.iter_mut().for_each(Source::start);
         let tally = Tally { peak: (heap.pages(), 0), samples, ..Tally::default() };
-        Ok(Self { heap, trace, sources, objects, live: 0, stride, tally })
+        Ok(Self { heap, trace, sources, objects, live: 0, live_objects: 0, ran_out: false, stride, tally })
     }
 
-    /// Takes some steps. The cores pass a baton, so the order is always the file's.
-    pub fn play(&mut self, steps: Range<usize>) {
+    /// Takes some steps, unless memory runs out.
+    pub fn play(&mut self, steps: Range<usize>) -> Result<(), Stop> {
+        self.pass_baton(steps);
+        if self.ran_out { Err(shortage(self.heap, self.live_objects, self.trace.slots)) } else { Ok(()) }
+    }
+
+    /// The cores take turns, so the order is always the file's.
+    fn pass_baton(&mut self, steps: Range<usize>) {
         let (cores, all): (Vec<_>, _) = (smp::online().collect(), &self.trace.steps[..steps.end]);
         let core_of = |index: usize| all.get(index).map(|step| cores[usize::from(step.cpu) % cores.len()]);
         let (baton, player) = (AtomicUsize::new(steps.start), Mutex::new(self));
@@ -144,7 +182,7 @@ impl<'a, B: Backend> Player<'a, B> {
                 let mut player = player.lock();
                 while core_of(next) == Some(cpu::id()) {
                     player.step(next, all[next]);
-                    next += 1;
+                    next = if player.ran_out { all.len() } else { next + 1 };
                 }
                 drop(player);
                 baton.store(next, Release);
@@ -158,10 +196,11 @@ impl<'a, B: Backend> Player<'a, B> {
 
     fn step(&mut self, index: usize, Step { slot, action, .. }: Step) {
         match action {
-            Action::Alloc { cache, bytes, zero } => {
-                self.objects[slot as usize] = self.alloc(cache.map(usize::from), bytes as usize, zero);
-                self.tally.failed += usize::from(self.objects[slot as usize].is_none());
-            }
+            Action::Alloc { cache, bytes, zero } => match self.alloc(cache.map(usize::from), bytes as usize, zero) {
+                Ok(object) => self.objects[slot as usize] = Some(object),
+                Err(AllocError::OutOfMemory) if cache.is_some() || bytes != Action::ABSURD => self.ran_out = true,
+                Err(_) => self.tally.failed += 1,
+            },
             Action::Free => self.free(slot as usize),
         }
         let (pages, sample) = (self.heap.pages(), &mut self.tally.samples[index / self.stride]);
@@ -171,15 +210,15 @@ impl<'a, B: Backend> Player<'a, B> {
         }
     }
 
-    fn alloc(&mut self, cache: Option<usize>, bytes: usize, zero: bool) -> Option<Object> {
+    fn alloc(&mut self, cache: Option<usize>, bytes: usize, zero: bool) -> Result<Object, AllocError> {
         let flags = if zero { AllocFlags::NOWAIT | AllocFlags::ZERO } else { AllocFlags::NOWAIT };
         let (source, address, usable) = match cache {
             Some(source) => {
-                let cache = self.sources[source].own.as_ref()?;
-                (source, cache.alloc(flags).ok()?, cache.object_size())
+                let cache = self.sources[source].own.as_ref().ok_or(AllocError::TooLarge)?;
+                (source, cache.alloc(flags)?, cache.object_size())
             }
             None => {
-                let (block, first) = (self.heap.kmalloc(bytes, flags).ok()?, self.trace.caches.len());
+                let (block, first) = (self.heap.kmalloc(bytes, flags)?, self.trace.caches.len());
                 let too_small = |source: &Source<B>| source.cache().is_some_and(|class| class.object_size() < bytes);
                 // SAFETY: the block has just been allocated.
                 let usable = unsafe { self.heap.ksize(block.as_ptr()) };
@@ -194,15 +233,17 @@ impl<'a, B: Backend> Player<'a, B> {
             pattern::fill(address, bytes);
         }
         self.live += bytes;
+        self.live_objects += 1;
         self.sources[source].rounding += rounding;
         let [bytes, rounding, source] = [bytes, rounding, source].map(|figure| figure as u32);
-        Some(Object { address, bytes, rounding, source, core: cpu::id() as u8 })
+        Ok(Object { address, bytes, rounding, source, core: cpu::id() as u8 })
     }
 
     fn free(&mut self, slot: usize) {
         let Some(Object { address, bytes, rounding, source, core }) = self.objects[slot].take() else { return };
         let source = &mut self.sources[source as usize];
         self.live -= bytes as usize;
+        self.live_objects -= 1;
         source.rounding -= rounding as usize;
         self.tally.remote_frees += usize::from(usize::from(core) != cpu::id());
         // SAFETY: the object is live, came from there, and has left the table.

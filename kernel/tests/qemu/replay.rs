@@ -69,6 +69,23 @@ fn a_trace_that_is_too_large_is_refused_with_a_size_that_will_do() {
 }
 
 #[test]
+fn memory_that_runs_out_is_a_refusal_and_not_a_count_of_failures() {
+    let objects = |count: usize, bytes: usize| {
+        let event =
+            |n| format!(" a-1 [0] 1.0: kmalloc: ptr={n}000 bytes_req={bytes} bytes_alloc={bytes} gfp_flags=x\n");
+        file((1..=count).map(event).collect::<String>())
+    };
+    // The first is foreseen. In the second, red zones double what each object takes.
+    for (trace, memory, parameters) in [(objects(10, 5 << 20), "64M", ""), (objects(5000, 4096), "48M", "slab_debug=Z")]
+    {
+        let parameters = format!("selftest=0 {parameters}");
+        let replay = |memory| replay(path(&trace), &[("MEM", memory), ("APPEND", &parameters)]);
+        let refused = replay(memory).says(&["error: the trace is too large"]).exits(2);
+        replay(value(&refused.text, "MEM")).says(&["failed=0", "failed=0", "failed=0"]).exits(0);
+    }
+}
+
+#[test]
 fn make_finds_the_memory_for_a_short_trace_of_large_objects_unless_it_is_told() {
     // Each takes 4 MiB, but only the bytes asked for are touched.
     let event = |n| format!(" a-1 [0] 1.0: kmem_cache_alloc: ptr={n}000 bytes_req=8 bytes_alloc=4194304 gfp_flags=x\n");
