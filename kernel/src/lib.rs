@@ -7,6 +7,7 @@
 
 extern crate alloc;
 
+pub mod allocator;
 pub mod input;
 pub mod ranges;
 

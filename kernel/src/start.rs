@@ -32,7 +32,7 @@ extern "C" fn start_kernel(device_tree: usize) -> ! {
         memory::reaper::start();
     }
 
-    let mut monitor = Monitor::new(params, pages::initrd(machine)).unwrap_or_else(|error| too_little(error));
+    let mut monitor = Monitor::new(&params, pages::initrd(machine)).unwrap_or_else(|error| too_little(error));
     if !memory::has_room() {
         too_little("less than a megabyte is left");
     }
@@ -62,6 +62,14 @@ fn parse_args(machine: &'static Machine) -> Params {
     let line = machine.bootargs.as_deref().unwrap_or_else(too_long);
     let seed = machine.seed.unwrap_or_else(|| timer::now().as_nanos() as u64);
     let mut params = Params::parse(line, seed, |warning| log::warn!("{warning}"));
+    let allocator = crate::allocator::Allocator::named(Allocator::NAME).expect("it is in the list");
+    for parameter in params.without_effect_on(allocator) {
+        let level = if parameter.turns_off { log::Level::Info } else { log::Level::Warn };
+        let heap = allocator.name().to_uppercase();
+        if level <= params.loglevel.max(log::LevelFilter::Warn) {
+            log::log!(level, "kernel parameter {} has no effect on {heap}, the kernel's heap", parameter.name);
+        }
+    }
     log::set_max_level(params.loglevel);
     if params.run.is_none() {
         console::use_carriage_returns();
@@ -69,6 +77,7 @@ fn parse_args(machine: &'static Machine) -> Params {
     if params.heap.harden.is_some() && machine.seed.is_none() {
         log::warn!("the device tree has no rng-seed, so the secrets of slab_harden come from the clock");
     }
+    core::mem::take(&mut params.debug).apply(&mut params.heap);
     params.heap.observer = &watch::Kernel;
     params
 }

@@ -1,9 +1,11 @@
 //! The monitor's commands.
 
+use core::num::NonZeroUsize;
+
 use arrayvec::ArrayVec;
 use flagstone_slab::{AllocFlags, CacheFlags, Failures, Tunables};
 
-use super::{checks, failures, number};
+use super::{check, failures, number};
 
 /// Each command's form, and what it does.
 pub const HELP: &[(&str, &str)] = &[
@@ -15,7 +17,7 @@ pub const HELP: &[(&str, &str)] = &[
         "alloc NAME COUNT [node=K] [thisnode] [atomic|nowait|memalloc] [zero] [account]",
         "Allocate objects, and keep them",
     ),
-    ("free NAME COUNT|all [oldest|newest]", "Free kept objects"),
+    ("free NAME COUNT|all [oldest|newest|every=K]", "Free kept objects"),
     ("kmalloc SIZE [align=N] [node=K] [thisnode] [atomic|nowait|memalloc] [zero] [dma] [account]", "Allocate a block"),
     ("krealloc ADDR SIZE", "Resize a block"),
     ("kfree ADDR [cache=NAME]", "Free a block or an object, to a named cache if you like"),
@@ -94,7 +96,7 @@ pub enum Command<'a> {
     Free {
         name: &'a str,
         count: Option<usize>,
-        oldest: bool,
+        order: Order,
     },
     Kmalloc {
         size: usize,
@@ -158,6 +160,15 @@ pub enum Command<'a> {
     Crash(Crash),
     Help(Option<&'a str>),
     Poweroff,
+}
+
+/// Which of the kept objects `free` takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// From the newest back.
+    Newest,
+    /// The oldest, and every so manyth after it. `oldest` is every first.
+    Every(NonZeroUsize),
 }
 
 /// A way for the kernel to end.
@@ -241,7 +252,7 @@ impl<'a> Words<'a> {
             ("account", CacheFlags::ACCOUNT),
             ("nomerge", CacheFlags::NO_MERGE),
         ];
-        let debug = self.option("debug", checks)?.unwrap_or_default();
+        let debug = self.option("debug", |letters| letters.chars().map(check).collect())?.unwrap_or_default();
         Ok(named.into_iter().filter(|(name, _)| self.flag(name)).map(|(_, flag)| flag).chain([debug]).collect())
     }
 
@@ -257,6 +268,14 @@ impl<'a> Words<'a> {
             ("account", AllocFlags::ACCOUNT),
         ];
         named.into_iter().filter(|(name, _)| self.flag(name)).map(|(_, flag)| flag).chain([context]).collect()
+    }
+
+    fn order(&mut self) -> Parsed<'a, Order> {
+        Ok(match self.option("every", |word| NonZeroUsize::new(number(word)?))? {
+            Some(step) => Order::Every(step),
+            None if !self.flag("newest") && self.flag("oldest") => Order::Every(NonZeroUsize::MIN),
+            None => Order::Newest,
+        })
     }
 
     fn command(&mut self, name: &'a str) -> Parsed<'a, Command<'a>> {
@@ -279,7 +298,7 @@ impl<'a> Words<'a> {
             "free" => Command::Free {
                 name: self.word("NAME")?,
                 count: self.value("COUNT", |word| if word == "all" { Some(None) } else { number(word).map(Some) })?,
-                oldest: !self.flag("newest") && self.flag("oldest"),
+                order: self.order()?,
             },
             "kmalloc" => Command::Kmalloc {
                 size: self.number("SIZE")?,
@@ -368,7 +387,7 @@ mod tests {
         assert_eq!(parse("alloc  cpu=2 zero 1024 atomic node=1\tthisnode", None), Ok(expected));
         assert_eq!(
             parse("free a all oldest", None),
-            Ok((Command::Free { name: "a", count: None, oldest: true }, None))
+            Ok((Command::Free { name: "a", count: None, order: Order::Every(NonZeroUsize::MIN) }, None))
         );
     }
 
@@ -395,6 +414,8 @@ mod tests {
             ("create a 8 debug=FQ", "'debug=FQ'"),
             ("kmalloc 8 align=3", "'align=3'"),
             ("free a 1 oldest newest", "'oldest'"),
+            ("free a 1 every=0", "'every=0'"),
+            ("free a 1 every=2 newest", "'newest'"),
             ("poke 0 256", "'256'"),
             ("peek $8", "'$8'"),
             ("peek $é", "'$é'"),

@@ -4,6 +4,7 @@ pub mod command;
 pub mod editor;
 pub mod params;
 pub mod script;
+pub mod slab_debug;
 pub mod trace;
 
 use flagstone_slab::{CacheFlags, Failures};
@@ -17,12 +18,17 @@ pub fn number(word: &str) -> Option<usize> {
     usize::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'))?.checked_mul(1 << shift)
 }
 
-/// The checks that letters out of `FZPU` stand for.
-fn checks(letters: &str) -> Option<CacheFlags> {
-    let check = |letter: char| {
-        "FZPU".chars().zip(CacheFlags::DEBUG.iter()).find(|&(name, _)| name.eq_ignore_ascii_case(&letter))
-    };
-    letters.chars().map(|letter| Some(check(letter)?.1)).collect()
+/// What a letter of `slab_debug` turns on for a cache.
+fn check(letter: char) -> Option<CacheFlags> {
+    match letter.to_ascii_uppercase() {
+        'F' => Some(CacheFlags::CONSISTENCY_CHECKS),
+        'Z' => Some(CacheFlags::RED_ZONE),
+        'P' => Some(CacheFlags::POISON),
+        'U' => Some(CacheFlags::STORE_USER),
+        'T' => Some(CacheFlags::TRACE),
+        'A' => Some(CacheFlags::FAILSLAB),
+        _ => None,
+    }
 }
 
 /// `off`, the number of the allocation that is to fail, or a percentage of them.

@@ -1,12 +1,16 @@
 //! The kernel's command line.
 
-use flagstone_slab::{CacheFlags, Config, Failures, MAX_ORDER};
+use alloc::vec::Vec;
+
+use flagstone_slab::{Config, Failures, MAX_ORDER};
 use log::LevelFilter;
 
-use super::{checks, failures, number};
+use super::slab_debug::SlabDebug;
+use super::{failures, number};
+use crate::allocator::{Allocator, Features};
 
 /// What the command line asks for.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Params {
     /// Monitor commands to run before powering off.
     pub run: Option<&'static str>,
@@ -18,11 +22,26 @@ pub struct Params {
     pub reap: bool,
     /// Which allocations fail, once the self-tests are over.
     pub failures: Failures,
-    /// The heap's settings.
+    /// The heap's settings, but for `debug`.
     pub heap: Config,
+    /// The heap's checks.
+    pub debug: SlabDebug,
+    /// `slub_max_order`, which wins over its twin wherever that comes.
+    slub_max_order: Option<u8>,
+    particular: Vec<Particular>,
 }
 
-/// A word of the command line that was ignored.
+/// A parameter that was given, and that only some allocators heed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Particular {
+    /// Its name, as it was spelled.
+    pub name: &'static str,
+    /// Whether it turns the feature off, which is how an allocator without the feature is anyway.
+    pub turns_off: bool,
+    needs: Features,
+}
+
+/// A part of the command line that was ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Warning {
     /// There is no such parameter.
@@ -31,6 +50,9 @@ pub enum Warning {
     /// The parameter, its value, and what that should have been.
     #[error("bad value '{1}' for kernel parameter {0}: expected {2}")]
     BadValue(&'static str, &'static str, &'static str),
+    /// The parameter, its value, and a letter of that which means nothing.
+    #[error("unknown letter '{2}' in the value '{1}' of kernel parameter {0} is skipped: expected FZPUTAO or -")]
+    UnknownLetter(&'static str, &'static str, char),
 }
 
 /// Splits at white space, except between double quotes.
@@ -47,56 +69,138 @@ fn unquote(text: &str) -> &str {
     text.strip_prefix('"').map_or(text, |text| text.strip_suffix('"').unwrap_or(text))
 }
 
+/// `name` or `name=value`.
+#[derive(Clone, Copy)]
+struct Word {
+    name: &'static str,
+    value: Option<&'static str>,
+}
+
+impl Word {
+    fn new(word: &'static str) -> Self {
+        match word.split_once('=') {
+            Some((name, value)) => Self { name, value: Some(unquote(value)) },
+            None => Self { name: word, value: None },
+        }
+    }
+
+    fn bad(self, expected: &'static str) -> Warning {
+        Warning::BadValue(self.name, self.value.unwrap_or(""), expected)
+    }
+
+    fn read<T>(self, expected: &'static str, read: impl FnOnce(&'static str) -> Option<T>) -> Result<T, Warning> {
+        self.value.and_then(read).ok_or(self.bad(expected))
+    }
+
+    fn switch(self) -> Result<bool, Warning> {
+        let is_one_of =
+            |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(self.value.unwrap_or("1")));
+        match (is_one_of(["1", "y", "yes", "on"]), is_one_of(["0", "n", "no", "off"])) {
+            (false, false) => Err(self.bad("0 or 1")),
+            (on, _) => Ok(on),
+        }
+    }
+
+    fn order(self) -> Result<u8, Warning> {
+        self.read("0 to 10", |value| number(value)?.try_into().ok().filter(|&order| order <= MAX_ORDER))
+    }
+}
+
+/// A level's name, or Linux's number. Linux prints what has a lower number: errors have 3,
+/// warnings 4, information 6 and debugging 7.
+fn loglevel(value: &str) -> Option<LevelFilter> {
+    match number(value) {
+        Some(0..=3) => Some(LevelFilter::Off),
+        Some(4) => Some(LevelFilter::Error),
+        Some(5 | 6) => Some(LevelFilter::Warn),
+        Some(7) => Some(LevelFilter::Info),
+        Some(8) => Some(LevelFilter::Debug),
+        _ => value.parse().ok(),
+    }
+}
+
+/// Linux's name for the first PL011, with any line settings, which stay as the firmware left them.
+fn console(value: &str) -> Option<()> {
+    matches!(value.split(',').next(), Some("ttyAMA0" | "ttyAMA")).then_some(())
+}
+
 impl Params {
-    /// Reads a command line. A later word overrides an earlier one. `seed` is for hardening.
+    /// Reads a command line, up to any `--`. A later word overrides an earlier one. `seed` is for
+    /// hardening.
     pub fn parse(line: &'static str, seed: u64, mut warn: impl FnMut(Warning)) -> Self {
-        let (loglevel, failures) = (LevelFilter::Info, Failures::Off);
-        let mut params = Self { run: None, selftest: true, loglevel, reap: true, failures, heap: Config::new() };
-        for word in words(line).map(unquote) {
-            let (name, value) = word.split_once('=').map_or((word, None), |(name, value)| (name, Some(unquote(value))));
-            _ = params.set(name, value, seed).map_err(&mut warn);
+        let mut params = Self {
+            run: None,
+            selftest: true,
+            loglevel: LevelFilter::Info,
+            reap: true,
+            failures: Failures::Off,
+            heap: Config::new(),
+            debug: SlabDebug::default(),
+            slub_max_order: None,
+            particular: Vec::new(),
+        };
+        for word in words(line).map(unquote).take_while(|&word| word != "--").map(Word::new) {
+            _ = params.set(word, seed, &mut warn).map_err(&mut warn);
+        }
+        if let Some(order) = params.slub_max_order.or(params.heap.slab_max_order) {
+            params.heap.slub_max_order = order;
         }
         params
     }
 
-    fn set(&mut self, name: &'static str, given: Option<&'static str>, seed: u64) -> Result<(), Warning> {
-        let value = given.unwrap_or("");
-        let bad = |expected| Warning::BadValue(name, value, expected);
-        let switch = || match given {
-            None | Some("1" | "y" | "Y" | "on") => Ok(true),
-            Some("0" | "n" | "N" | "off") => Ok(false),
-            _ => Err(bad("0 or 1")),
-        };
-        let order =
-            || number(value).filter(|&order| order <= MAX_ORDER.into()).map(|order| order as u8).ok_or(bad("0 to 10"));
+    /// The parameters that were given, and that have no effect on an allocator.
+    pub fn without_effect_on(&self, allocator: Allocator) -> impl Iterator<Item = Particular> {
+        self.particular.iter().copied().filter(move |parameter| !allocator.has(parameter.needs))
+    }
+
+    fn set(&mut self, word: Word, seed: u64, warn: &mut impl FnMut(Warning)) -> Result<(), Warning> {
         let heap = &mut self.heap;
-        match name {
-            "run" => self.run = Some(given.ok_or(bad("monitor commands"))?),
-            "selftest" => self.selftest = switch()?,
-            "loglevel" => self.loglevel = value.parse().map_err(|_| bad("error, warn, info, debug or trace"))?,
-            "slab_reap" => self.reap = switch()?,
-            "slab_fail" => self.failures = failures(value, 0).ok_or(bad("a number, a percentage or off"))?,
-            "slab_nomerge" | "slub_nomerge" => heap.merge = !switch()?,
-            "noaliencache" => heap.alien_arrays = !switch()?,
-            "slab_max_order" => heap.slab_max_order = Some(order()?),
-            "slub_min_order" => heap.slub_min_order = order()?,
-            "slub_max_order" => heap.slub_max_order = order()?,
-            "slub_min_objects" => heap.slub_min_objects = number(value).ok_or(bad("a number"))?,
-            "init_on_alloc" => heap.init_on_alloc = switch()?,
-            "init_on_free" => heap.init_on_free = switch()?,
-            "slab_stats" => heap.statistics = switch()?,
-            "slab_harden" => heap.harden = switch()?.then_some(seed),
+        let mut needs = |needs, turns_off| self.particular.push(Particular { name: word.name, turns_off, needs });
+        match &*word.name.replace('-', "_") {
+            "run" => self.run = Some(word.read("monitor commands", Some)?),
+            "selftest" => self.selftest = word.switch()?,
+            "loglevel" => self.loglevel = word.read("0 to 8, error, warn, info, debug or trace", loglevel)?,
+            "quiet" => self.loglevel = LevelFilter::Warn,
+            "debug" => self.loglevel = LevelFilter::Debug,
+            "console" => word.read("ttyAMA0, since the console is always the device tree's PL011", console)?,
+            "init_on_alloc" => heap.init_on_alloc = word.switch()?,
+            "init_on_free" => heap.init_on_free = word.switch()?,
+            "slab_stats" => heap.statistics = word.switch()?,
+            "slab_harden" => heap.harden = word.switch()?.then_some(seed),
+            "slab_fail" => self.failures = word.read("a number, a percentage or off", |value| failures(value, 0))?,
             "slab_debug" | "slub_debug" => {
-                let (letters, caches) = value.split_once(',').unwrap_or((value, "*"));
-                heap.debug = match letters {
-                    "" => CacheFlags::DEBUG,
-                    "-" => CacheFlags::empty(),
-                    _ => checks(letters)
-                        .ok_or(bad("letters out of FZPU, then a comma and cache names if not for all"))?,
-                };
-                heap.debug_caches = caches;
+                let value = word.value.unwrap_or("");
+                self.debug = SlabDebug::parse(value, |letter| warn(Warning::UnknownLetter(word.name, value, letter)));
             }
-            _ => return Err(Warning::Unknown(name)),
+            "slab_reap" => {
+                self.reap = word.switch()?;
+                needs(Features::REAPER, !self.reap);
+            }
+            "noaliencache" => {
+                heap.alien_arrays = !word.switch()?;
+                needs(Features::ALIEN_ARRAYS, !heap.alien_arrays);
+            }
+            name @ ("slab_merge" | "slub_merge" | "slab_nomerge" | "slub_nomerge") => {
+                heap.merge = word.switch()? != name.ends_with("nomerge");
+                needs(Features::SLABS, !heap.merge);
+            }
+            "slab_max_order" => {
+                heap.slab_max_order = Some(word.order()?);
+                needs(Features::SLABS, false);
+            }
+            "slub_max_order" => {
+                self.slub_max_order = Some(word.order()?);
+                needs(Features::SLUB_ORDERS, false);
+            }
+            "slab_min_order" | "slub_min_order" => {
+                heap.slub_min_order = word.order()?;
+                needs(Features::SLUB_ORDERS, false);
+            }
+            "slab_min_objects" | "slub_min_objects" => {
+                heap.slub_min_objects = word.read("a number", number)?;
+                needs(Features::SLUB_ORDERS, false);
+            }
+            _ => return Err(Warning::Unknown(word.name)),
         }
         Ok(())
     }
@@ -104,6 +208,8 @@ impl Params {
 
 #[cfg(test)]
 mod tests {
+    use flagstone_slab::CacheFlags;
+
     use super::*;
 
     fn parse(line: &'static str) -> (Params, Vec<String>) {
@@ -111,23 +217,28 @@ mod tests {
         (Params::parse(line, 7, |warning| warnings.push(warning.to_string())), warnings)
     }
 
+    #[track_caller]
+    fn accepted(line: &'static str) -> Params {
+        Params::parse(line, 7, |warning| panic!("{line}: {warning}"))
+    }
+
     #[test]
     fn quotes_keep_commands_together() {
         for line in ["run=\"a 1; b=2\" selftest=0", " selftest=0\t\"run=a 1; b=2\"", "selftest=0 run=x run=\"a 1; b=2"]
         {
-            let (params, warnings) = parse(line);
-            assert_eq!((params.run, params.selftest, warnings), (Some("a 1; b=2"), false, vec![]), "{line}");
+            let params = accepted(line);
+            assert_eq!((params.run, params.selftest), (Some("a 1; b=2"), false), "{line}");
         }
     }
 
     #[test]
     fn every_parameter_reaches_its_setting() {
-        let (params, warnings) = parse(
+        let params = accepted(
             "loglevel=debug slab_reap=0 slab_fail=5% slab_nomerge noaliencache slab_max_order=2 slub_min_order=1 \
              slub_max_order=4 slub_min_objects=9 init_on_alloc=1 init_on_free=1 slab_stats=1 slab_harden=1",
         );
         let heap = params.heap;
-        assert_eq!((params.loglevel, params.reap, warnings), (LevelFilter::Debug, false, vec![]));
+        assert_eq!((params.loglevel, params.reap), (LevelFilter::Debug, false));
         assert_eq!((params.failures, heap.harden), (Failures::Share { percent: 5, seed: 0 }, Some(7)));
         assert_eq!(
             (heap.slab_max_order, heap.slub_min_order, heap.slub_max_order, heap.slub_min_objects),
@@ -137,27 +248,55 @@ mod tests {
     }
 
     #[test]
-    fn slab_debug_chooses_checks_and_caches() {
-        let debug = |line| (parse(line).0.heap.debug, parse(line).0.heap.debug_caches);
-        assert_eq!(debug("slab_debug"), (CacheFlags::DEBUG, "*"));
-        assert_eq!(
-            debug("slub_debug=zP,kmalloc-*,dentry"),
-            (CacheFlags::RED_ZONE | CacheFlags::POISON, "kmalloc-*,dentry")
-        );
-        assert_eq!(debug("slab_debug=,dentry"), (CacheFlags::DEBUG, "dentry"));
-        assert_eq!(debug("slab_debug slab_debug=-").0, CacheFlags::empty());
+    fn linuxs_spellings_are_understood() {
+        let heap = accepted("slab_min_order=2 slab-min_objects=5 init_on_alloc=ON init-on-free=Yes slab_stats=nO").heap;
+        assert_eq!((heap.slub_min_order, heap.slub_min_objects), (2, 5));
+        assert!(heap.init_on_alloc && heap.init_on_free && !heap.statistics);
+        let merges = ["slab_nomerge slab_merge", "slub_nomerge slub_merge", "slub_nomerge", "slab_merge=0"];
+        assert_eq!(merges.map(|line| accepted(line).heap.merge), [true, true, false, false]);
+        assert!(accepted("console=ttyAMA0,115200n8 run=\"a -- b\" -- selftest=0 single").selftest);
+    }
+
+    #[test]
+    fn slab_max_order_is_for_both_allocators_unless_its_twin_is_given() {
+        let orders = |line| (accepted(line).heap.slab_max_order, accepted(line).heap.slub_max_order);
+        assert_eq!(orders("slab_max_order=1"), (Some(1), 1));
+        assert_eq!(orders("slub-max-order=0"), (None, 0));
+        assert_eq!(orders("slub_max_order=2 slab_max_order=1"), (Some(1), 2));
+    }
+
+    #[test]
+    fn a_numbered_loglevel_lets_through_what_linuxs_does() {
+        use LevelFilter::*;
+        let lines = ["loglevel=0", "loglevel=4", "loglevel=5", "loglevel=7", "loglevel=8", "quiet", "quiet debug"];
+        assert_eq!(lines.map(|line| accepted(line).loglevel), [Off, Error, Warn, Info, Debug, Warn, Debug]);
+    }
+
+    #[test]
+    fn a_later_slab_debug_replaces_an_earlier_one() {
+        assert_eq!(accepted("slab_debug").debug.rules, [("*", CacheFlags::DEBUG)]);
+        assert_eq!(accepted("slab_debug=O slub_debug=P,a").debug, accepted("slab_debug=P,a").debug);
+    }
+
+    #[test]
+    fn each_allocator_names_the_parameters_that_it_does_not_heed() {
+        let params = accepted("slab_reap=0 slab_max_order=1 slub-max-order=1 slab_min_objects=4 slab_merge slab_stats");
+        let unheeded = |allocator| params.without_effect_on(allocator).map(|given| given.name).collect::<Vec<_>>();
+        assert_eq!(unheeded(Allocator::Slab), ["slub-max-order", "slab_min_objects"]);
+        assert_eq!(unheeded(Allocator::Slub), ["slab_reap"]);
+        assert_eq!(unheeded(Allocator::Slob).len(), 5);
     }
 
     #[test]
     fn a_bad_word_is_named_and_changes_nothing() {
-        let (params, warnings) = parse("slab_debgu=F slub_max_order=11 slab_debug=FX selftest=maybe loglevel=7 run");
-        let named = ["'slab_debgu'", "slub_max_order", "'FX'", "'maybe'", "loglevel", "run"];
+        let (params, warnings) =
+            parse("slab_debgu=F slub_max_order=11 slab_debug=X selftest=maybe loglevel=9 run console=tty0");
+        let named = ["'slab_debgu'", "slub_max_order", "'X'", "'maybe'", "loglevel", "run", "'tty0'"];
         assert!(
-            warnings.len() == 6 && warnings.iter().zip(named).all(|(warning, word)| warning.contains(word)),
+            warnings.len() == 7 && warnings.iter().zip(named).all(|(warning, word)| warning.contains(word)),
             "{warnings:?}"
         );
-        assert!(
-            params.selftest && params.heap.slub_max_order == 3 && params.heap.debug.is_empty() && params.run.is_none()
-        );
+        assert!(params.selftest && params.heap.slub_max_order == 3 && params.run.is_none());
+        assert_eq!(params.debug.rules, [("*", CacheFlags::empty())]);
     }
 }

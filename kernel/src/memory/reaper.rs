@@ -15,6 +15,9 @@ const EVERY_SECONDS: u64 = 2;
 /// How many reasons there are not to reap. Not having started is one.
 static PAUSES: AtomicUsize = AtomicUsize::new(1);
 
+/// Whether the timer drives the reaper. If not, only rounds that are run by hand move its clock.
+static ON_TIMER: AtomicBool = AtomicBool::new(false);
+
 /// How far rounds that were run by hand have put the reaper's clock ahead, in seconds.
 static AHEAD: AtomicU64 = AtomicU64::new(0);
 
@@ -45,6 +48,7 @@ impl Alarm {
 }
 
 pub fn start() {
+    ON_TIMER.store(true, Relaxed);
     PAUSES.fetch_sub(1, SeqCst);
 }
 
@@ -58,7 +62,8 @@ pub fn run_if_due(alarm: &Alarm) {
 
 /// In whole seconds, so that every other round is one of the node's whatever the timer's jitter.
 fn reap_here() -> Result<(), Error> {
-    HEAP.reap(Duration::from_secs(timer::now().as_secs() + AHEAD.load(Relaxed)))
+    let passed = if ON_TIMER.load(Relaxed) { timer::now().as_secs() } else { 0 };
+    HEAP.reap(Duration::from_secs(passed + AHEAD.load(Relaxed)))
 }
 
 /// Runs a round on some cores, one after another, as if its time had come.

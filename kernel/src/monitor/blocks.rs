@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, println};
-use flagstone_slab::{AllocError, AllocFlags, Backend, CacheFlags, Place};
+use flagstone_slab::{AllocError, AllocFlags, Backend, CacheFlags, Name, Place};
 
 use super::{Monitor, Outcome, caches, fail};
 use crate::memory::{self, Allocator, CacheRef, HEAP, KmemCache, pointer};
@@ -18,7 +18,32 @@ fn is_debugged(cache: &KmemCache) -> bool {
     cache.flags().intersects(CacheFlags::DEBUG)
 }
 
+/// Which of the monitor's lists has an address.
+#[derive(Clone, Copy)]
+enum Keeper {
+    Blocks,
+    Record(Name),
+}
+
+/// The cache that the heap says an object is of.
+fn owner(address: usize) -> Outcome<Option<CacheRef>> {
+    let found = memory::whatis(address)?.filter(|found| found.object == Some(address));
+    Ok(found.and_then(|found| HEAP.find(&found.cache?)))
+}
+
 impl Monitor {
+    /// Looks first where `$` is, so that freeing it costs the same however much else is kept.
+    fn keeper(&mut self, address: usize) -> Option<Keeper> {
+        let likely = self.last_keeper.and_then(|name| self.records.get(&name));
+        if likely.is_some_and(|record| record.kept.contains(address)) {
+            self.last_keeper.map(Keeper::Record)
+        } else if self.blocks.contains(address) {
+            Some(Keeper::Blocks)
+        } else {
+            self.records.keeper(address).map(Keeper::Record)
+        }
+    }
+
     pub(super) fn kmalloc(&mut self, size: usize, align: usize, flags: AllocFlags, node: Option<usize>) -> Outcome {
         let layout = Layout::from_size_align(size, align).map_err(|_| AllocError::TooLarge)?;
         self.new_block("kmalloc", None, || match node {
@@ -28,10 +53,11 @@ impl Monitor {
     }
 
     pub(super) fn krealloc(&mut self, address: usize, size: usize) -> Outcome {
-        if self.caches.keeper(address).is_some() {
-            fail!("{address:#x} came from alloc, not from kmalloc");
+        match self.keeper(address) {
+            Some(Keeper::Record(_)) => fail!("{address:#x} came from alloc, not from kmalloc"),
+            Some(Keeper::Blocks) => {}
+            None => self.vet(address, false)?,
         }
-        self.vet(address, false)?;
         // SAFETY: the block is live, or the heap will see that it is not.
         self.new_block("krealloc", Some(address), || unsafe {
             HEAP.krealloc(pointer(address), size, AllocFlags::KERNEL)
@@ -55,6 +81,7 @@ impl Monitor {
         let block = block?;
         old.filter(|&old| old != block.addr().get()).inspect(|&old| self.blocks.remove(old));
         self.last = Some(block.addr().get());
+        self.last_keeper = None;
         // SAFETY: the block has just been allocated.
         let usable = unsafe { HEAP.ksize(block.as_ptr()) };
         let (physical, node) = (block.addr().get().saturating_sub(LINEAR), memory::node_of(block).unwrap_or(0));
@@ -63,46 +90,54 @@ impl Monitor {
     }
 
     pub(super) fn kfree(&mut self, address: usize, to: Option<&str>) -> Outcome {
-        let keeper = self.caches.keeper(address).map(|record| record.cache()).transpose()?;
-        let owner = if keeper.is_some() { keeper.clone() } else { self.vet(address, true)? };
+        let keeper = self.keeper(address);
+        let own = match keeper {
+            Some(Keeper::Record(name)) => Some(caches::find(&name)?),
+            Some(Keeper::Blocks) => None,
+            None => self.vet(address, true).map(|()| None)?,
+        };
         let named = to.map(caches::find).transpose()?;
-        let wrong =
-            named.as_deref().filter(|&named| !owner.as_deref().is_some_and(|owner| core::ptr::eq(owner, named)));
-        if let Some(cache) = wrong.filter(|cache| !is_debugged(cache)) {
-            fail!("{address:#x} is not an object of '{}', which is not debugged", cache.name());
+        let mut is_wrong_cache = false;
+        if let Some(named) = &named {
+            let owner = if own.is_some() { own.clone() } else { owner(address)? };
+            is_wrong_cache = !owner.is_some_and(|owner| core::ptr::eq(&*owner, &**named));
+            if is_wrong_cache && !is_debugged(named) {
+                fail!("{address:#x} is not an object of '{}', which is not debugged", named.name());
+            }
         }
         // SAFETY: the address is of a live object of that cache, or the heap will see that it is not.
         self.explainer.watch("kfree", || unsafe {
-            match named.as_ref().or(keeper.as_ref()).zip(NonNull::new(pointer(address))) {
+            match named.as_ref().or(own.as_ref()).zip(NonNull::new(pointer(address))) {
                 Some((cache, object)) => cache.free(object),
                 None => HEAP.kfree(pointer(address)),
             }
         });
-        if wrong.is_none() {
-            self.caches.keeper(address).map_or(&mut self.blocks, |record| &mut record.kept).remove(address);
-            self.caches.tidy();
+        match keeper.filter(|_| !is_wrong_cache) {
+            Some(Keeper::Record(name)) => {
+                self.records.get(&name).into_iter().for_each(|record| record.kept.remove(address));
+                self.records.tidy(&name);
+            }
+            Some(Keeper::Blocks) => self.blocks.remove(address),
+            None => {}
         }
         Ok(())
     }
 
-    /// Succeeds if the heap may be given an address: it is a block from `kmalloc` at this prompt,
-    /// or a bug that will be caught. Returns the cache that it is an object of, if any.
-    fn vet(&mut self, address: usize, to_free: bool) -> Outcome<Option<CacheRef>> {
-        let hardened = self.params.heap.harden.is_some() && Allocator::NAME != "slob";
+    /// Succeeds if an address that the monitor does not keep may be given to the heap, because
+    /// that is a bug which will be caught.
+    fn vet(&self, address: usize, to_free: bool) -> Outcome {
+        let hardened = self.config.harden.is_some() && Allocator::NAME != "slob";
         let Some(found) = memory::whatis(address)?.filter(|found| found.object == Some(address)) else {
             if hardened || HEAP.caches().any(|cache| is_debugged(&cache)) || address == 0 || address == NOTHING {
-                return Ok(None);
+                return Ok(());
             }
             fail!("{address:#x} is not the start of a live object");
         };
-        let cache = found.cache.and_then(|name| HEAP.find(&name));
         match found.place {
-            Some(Place::Live) if self.blocks.contains(address) => {}
             Some(Place::Live) => fail!("{address:#x} is an object of the kernel's own"),
-            Some(Place::Cpu { cpu, depth: 0 }) if hardened && to_free && cpu == cpu::id() => {}
-            _ if cache.as_deref().is_some_and(is_debugged) => {}
+            Some(Place::Cpu { cpu, depth: 0 }) if hardened && to_free && cpu == cpu::id() => Ok(()),
+            _ if found.cache.and_then(|name| HEAP.find(&name)).as_deref().is_some_and(is_debugged) => Ok(()),
             _ => fail!("{address:#x} is free already"),
         }
-        Ok(cache)
     }
 }

@@ -1,5 +1,6 @@
 //! The objects that `alloc` keeps for one cache, in the order in which they came.
 
+use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::ptr::NonNull;
 
@@ -7,7 +8,7 @@ use flagstone_boot::layout::PAGE_SIZE;
 
 use crate::memory::pages;
 
-const PER_PAGE: usize = PAGE_SIZE / size_of::<usize>() - 4;
+const PER_PAGE: usize = PAGE_SIZE / size_of::<usize>() - 6;
 
 type Link = Option<NonNull<Chunk>>;
 
@@ -16,7 +17,38 @@ struct Chunk {
     /// Towards the oldest, and towards the newest.
     links: [Link; 2],
     used: Range<usize>,
+    /// Every object's address lies in this, so that a search can pass most chunks by.
+    addresses: Range<usize>,
     objects: [NonNull<u8>; PER_PAGE],
+}
+
+impl Chunk {
+    fn push(&mut self, object: NonNull<u8>) {
+        let address = object.addr().get();
+        let lowest = if self.used.is_empty() { address } else { self.addresses.start.min(address) };
+        self.addresses = lowest..self.addresses.end.max(address + 1);
+        self.objects[self.used.end] = object;
+        self.used.end += 1;
+    }
+
+    fn find(&self, address: usize) -> Option<usize> {
+        if !self.addresses.contains(&address) {
+            return None;
+        }
+        self.used.clone().rfind(|&index| self.objects[index].addr().get() == address)
+    }
+
+    /// Shows `keep` each object, the oldest first, and closes the gaps of those that it refuses.
+    fn retain(&mut self, mut keep: impl FnMut(NonNull<u8>) -> bool) {
+        let shown = self.used.clone();
+        self.used.end = self.used.start;
+        for index in shown {
+            let object = self.objects[index];
+            if keep(object) {
+                self.push(object);
+            }
+        }
+    }
 }
 
 const OLDEST: usize = 0;
@@ -53,7 +85,9 @@ impl Kept {
         }
         let Some(new) = pages::alloc_page(true).map(NonNull::cast::<Chunk>) else { return false };
         // SAFETY: the page is new, and a chunk fills it.
-        unsafe { new.write(Chunk { links: [newest, None], used: 0..0, objects: [NonNull::dangling(); PER_PAGE] }) };
+        unsafe {
+            new.write(Chunk { links: [newest, None], used: 0..0, addresses: 0..0, objects: [NonNull::dangling(); _] })
+        };
         self.join([newest, Some(new)]);
         self.ends[NEWEST] = Some(new);
         true
@@ -63,27 +97,47 @@ impl Kept {
     pub fn push(&mut self, object: Option<NonNull<u8>>) {
         let newest = self.ends[NEWEST];
         if let (Some(chunk), Some(object)) = (self.chunk(newest), object) {
-            chunk.objects[chunk.used.end] = object;
-            chunk.used.end += 1;
+            chunk.push(object);
             self.len += 1;
         }
         self.drop_if_empty(newest);
     }
 
-    pub fn pop(&mut self, oldest: bool) -> Option<NonNull<u8>> {
-        let end = self.ends[if oldest { OLDEST } else { NEWEST }];
-        let chunk = self.chunk(end)?;
-        let object = chunk.objects[if oldest { chunk.used.next() } else { chunk.used.next_back() }?];
+    pub fn pop_newest(&mut self) -> Option<NonNull<u8>> {
+        let newest = self.ends[NEWEST];
+        let chunk = self.chunk(newest)?;
+        let object = chunk.objects[chunk.used.next_back()?];
         self.len -= 1;
-        self.drop_if_empty(end);
+        self.drop_if_empty(newest);
         Some(object)
     }
 
+    /// Gives up the oldest object and every `step`th after it to `take`, `count` in all.
+    pub fn take_every(&mut self, step: NonZeroUsize, count: usize, mut take: impl FnMut(NonNull<u8>)) {
+        let (mut link, mut seen, mut taken) = (self.ends[OLDEST], 0, 0);
+        while let Some(chunk) = self.chunk(link).filter(|_| taken < count) {
+            chunk.retain(|object| {
+                let is_wanted = seen % step == 0 && taken < count;
+                seen += 1;
+                if is_wanted {
+                    take(object);
+                    taken += 1;
+                }
+                !is_wanted
+            });
+            let next = chunk.links[NEWEST];
+            self.drop_if_empty(link);
+            link = next;
+        }
+        self.len -= taken;
+    }
+
+    /// Searches from the newest, which is what a user most often means.
     fn find(&mut self, address: usize) -> Option<(Link, usize)> {
         let mut link = self.ends[NEWEST];
         loop {
             let chunk = self.chunk(link)?;
-            match chunk.used.clone().rfind(|&index| chunk.objects[index].addr().get() == address) {
+            match chunk.find(address) {
                 Some(index) => return Some((link, index)),
                 None => link = chunk.links[OLDEST],
             }

@@ -9,16 +9,17 @@ mod explain;
 mod groups;
 mod kept;
 mod look;
+mod records;
 
 use core::fmt::{self, Write};
 
 use flagstone_boot::{console, power, print, println, smp};
-use flagstone_slab::{Failures, Mark};
+use flagstone_slab::{Config, Failures, Mark, Name};
 
-use self::caches::Caches;
 use self::explain::Explainer;
 use self::groups::Groups;
 use self::kept::Kept;
+use self::records::Records;
 use crate::input::command::{self, Command, Crash, HELP};
 use crate::input::editor::{Editor, PROMPT};
 use crate::input::params::Params;
@@ -48,31 +49,38 @@ macro_rules! fail {
 pub(crate) use fail;
 
 pub struct Monitor {
-    params: Params,
+    /// The commands of `run=`.
+    script: Option<&'static str>,
+    config: Config,
+    failures: Failures,
     initrd: Option<&'static [u8]>,
-    caches: Caches,
+    records: Records,
     /// What `kmalloc` has given out, so that `kfree` takes nothing of the kernel's for it.
     blocks: Kept,
     groups: Groups,
     explainer: Explainer,
     /// The value of `$`.
     last: Option<usize>,
+    /// The record into which `alloc` last put an object.
+    last_keeper: Option<Name>,
     mark: Mark,
     sourcing: bool,
     failed: bool,
 }
 
 impl Monitor {
-    pub fn new(params: Params, initrd: Option<&'static [u8]>) -> Result<Self, flagstone_slab::Error> {
-        let (caches, groups, explainer) = (Caches::new()?, Groups::new()?, Explainer::default());
+    pub fn new(params: &Params, initrd: Option<&'static [u8]>) -> Result<Self, flagstone_slab::Error> {
         Ok(Self {
-            params,
+            script: params.run,
+            config: params.heap,
+            failures: params.failures,
             initrd,
-            caches,
+            records: Records::new()?,
             blocks: Kept::default(),
-            groups,
-            explainer,
+            groups: Groups::new()?,
+            explainer: Explainer::default(),
             last: None,
+            last_keeper: None,
             mark: Mark::default(),
             sourcing: false,
             failed: false,
@@ -85,7 +93,7 @@ impl Monitor {
 
     /// Runs the commands of `run=`, or else the prompt.
     pub fn run(&mut self) -> ! {
-        if let Some(script) = self.params.run {
+        if let Some(script) = self.script {
             self.script(script);
             self.power_off();
         }
@@ -137,7 +145,7 @@ impl Monitor {
                 fail!("cpu={cpu} makes no sense for a command that uses every core")
             }
             // These use collections, which cannot take no for an answer.
-            (Selftest(_) | Replay { .. } | Bench(_), _) if self.params.failures != Failures::Off => {
+            (Selftest(_) | Replay { .. } | Bench(_), _) if self.failures != Failures::Off => {
                 fail!("allocations have been told to fail; say fail off first")
             }
             (Selftest(_) | Replay { .. } | Bench(_), _) if !memory::has_room() => fail!("too little memory is free"),
@@ -148,7 +156,7 @@ impl Monitor {
                 _ => {}
             },
             (Source, _) => self.source()?,
-            (Replay { csv }, _) => crate::replay::run(self.initrd("TRACE")?, self.params.heap, csv)?,
+            (Replay { csv }, _) => crate::replay::run(self.initrd("TRACE")?, self.config, csv)?,
             (Bench(pattern), _) => crate::bench::run(pattern)?,
             (_, cpu) => {
                 // Otherwise another core's reaper might be the one to release the cache, later on.
@@ -169,10 +177,10 @@ impl Monitor {
             Create { name, size, align, flags, ctor, useroffset, usersize } => {
                 let spec =
                     flagstone_slab::Spec::new(name, size).align(align).flags(flags).usercopy(useroffset, usersize);
-                self.caches.create(name, if ctor { spec.ctor(caches::constructor) } else { spec })?;
+                self.create(name, if ctor { spec.ctor(caches::constructor) } else { spec })?;
             }
             Alloc { name, count, flags, node } => self.alloc(name, count, flags, node)?,
-            Free { name, count, oldest } => self.free(name, count, oldest)?,
+            Free { name, count, order } => self.free(name, count, order)?,
             Kmalloc { size, align, flags, node } => self.kmalloc(size, align, flags, node)?,
             Krealloc { address, size } => self.krealloc(address, size)?,
             Kfree { address, cache } => self.kfree(address, cache)?,
@@ -183,7 +191,7 @@ impl Monitor {
             Tune(name, tunables) => caches::find(name)?.tune(tunables)?,
             Shrink(Some(name)) => caches::find(name)?.shrink()?,
             Shrink(None) => HEAP.shrink()?,
-            Destroy(name) => self.caches.destroy(name)?,
+            Destroy(name) => self.destroy(name)?,
             Slabinfo => println!("{}", HEAP.slabinfo()),
             Buddyinfo => look::buddyinfo(),
             Meminfo => look::meminfo(),
@@ -199,7 +207,7 @@ impl Monitor {
             }
             Fail(failures, only) => {
                 HEAP.inject(failures, only.map(caches::find).transpose()?.as_deref());
-                self.params.failures = failures;
+                self.failures = failures;
             }
             Groups => self.groups.list(),
             Group { name, limit } => self.groups.select(name, limit)?,

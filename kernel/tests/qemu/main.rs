@@ -9,6 +9,9 @@ mod harness;
 mod machines;
 mod manual;
 mod monitor;
+mod parameters;
 mod replay;
+mod scaling;
+mod transcripts;
 #[path = "../input/virt.rs"]
 mod virt;

@@ -99,6 +99,31 @@ fn the_timer_reaps_an_idle_cache_and_so_does_reap() {
 }
 
 #[test]
+fn without_the_timer_a_node_s_turn_comes_in_every_second_round_however_much_time_passes() {
+    // `stress` passes the time. It shrinks every cache, so the objects are parked after it.
+    let commands = "create a 1000 nomerge; reap; stress 2; alloc a 200; free a all; show a; reap; show a; reap; show a";
+    let [before, second, third] = monitor("slab", "", commands).figures("show", "shared_avail")[..] else { panic!() };
+    assert!(second == before && third < before, "{before} {second} {third}");
+}
+
+#[test]
+fn free_can_take_the_oldest_object_and_every_kth_after_it() {
+    // One object for each command shows each address, and more than a page of the list is used.
+    let allocs = "alloc a 1\n".repeat(1200);
+    let frees = "free a 401 every=3; free a 300 every=3; free a 1 oldest; free a all every=2; free a 450";
+    let script = file(format!("create a 64 debug=T\n{allocs}{frees}"));
+    let run =
+        boot("slab", &[("APPEND", "selftest=0"), ("SCRIPT", path(&script))]).says(&["reaches only 400", "only 449"]);
+    let mut kept: Vec<_> = run.outputs("alloc").into_iter().map(|output| value(output, "addr")).collect();
+    for (output, (count, step)) in run.outputs("free").into_iter().zip([(0, 3), (300, 3), (1, 1), (450, 2)]) {
+        let expected: Vec<_> = (0..count).map(|n| kept.remove(n * (step - 1))).collect();
+        let freed: Vec<_> =
+            output.lines().filter_map(|line| line.split_once("TRACE a free ")?.1.split(' ').next()).collect();
+        assert_eq!(freed, expected);
+    }
+}
+
+#[test]
 fn aliases_groups_and_injected_failures_work_at_the_prompt() {
     for allocator in ["slab", "slub"] {
         let run = monitor(
