@@ -4,9 +4,17 @@
 //! memory accesses out of the section that masking is meant to guard.
 
 use core::arch::asm;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use aarch64_cpu::registers::{DAIF, Readable};
 use spin::RelaxStrategy;
+
+pub(crate) static ENTRY_LEVEL: AtomicUsize = AtomicUsize::new(0);
+
+/// The exception level at which the kernel was entered: 1 or 2.
+pub fn entry_level() -> usize {
+    ENTRY_LEVEL.load(Relaxed)
+}
 
 /// The core's number: its index in [`Machine::cores`](crate::Machine::cores).
 #[inline(always)]
@@ -45,23 +53,20 @@ pub(crate) unsafe fn enable_interrupts() {
 /// Sleeps until `done` is true. Whoever makes it so must [wake](crate::smp::wake) this core.
 pub fn wait_until(mut done: impl FnMut() -> bool) {
     // An interrupt that comes after the test stays pending, and so ends the `wfi` at once.
-    while !masked(|| done() || sleep()) {}
-}
-
-fn sleep() -> bool {
-    // SAFETY: this only waits.
-    unsafe { asm!("dsb sy", "wfi", options(nostack, preserves_flags)) };
-    false
-}
-
-/// Stops the core for good.
-pub(crate) fn halt() -> ! {
-    masked(|| {
-        crate::irq::silence();
-        loop {
+    let mut done_or_sleep = || {
+        let is_done = done();
+        if !is_done {
             sleep();
         }
-    })
+        is_done
+    };
+    while !masked(&mut done_or_sleep) {}
+}
+
+/// Waits until an interrupt is pending, masked or not.
+pub(crate) fn sleep() {
+    // SAFETY: this only waits.
+    unsafe { asm!("dsb sy", "wfi", options(nostack, preserves_flags)) };
 }
 
 /// A lock that does not mask interrupts, and whose waiters [yield](Yield).

@@ -1,12 +1,13 @@
 //! From the boot loader to Rust in the upper half: `entry.S`, and the page tables that it needs.
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 use aarch64_cpu::registers::{CNTHCTL_EL2, HCR_EL2, MAIR_EL1, SCTLR_EL1, SPSR_EL2, TCR_EL1};
 
+use crate::cpu::ENTRY_LEVEL;
 use crate::layout::{self, EXCEPTION_STACK_TOP, IMAGE, PAGE_SIZE, STACK_SLOT, STACKS};
-use crate::mmu::Access;
+use crate::table::{Access, LOAD_ADDRESS, ROOT, Table};
 
 /// The bits of `SCTLR_EL1` that are reserved as ones in Armv8.0.
 const SCTLR_RES1: u64 = 0x30d0_0800;
@@ -57,37 +58,12 @@ core::arch::global_asm!(
     secondary_main = sym crate::smp::secondary_main,
 );
 
-/// A page table. Its entries are only ever loaded and stored, which works with the MMU off.
-#[repr(C, align(4096))]
-pub(crate) struct Table([AtomicUsize; 512]);
-
-impl Table {
-    const fn empty() -> Self {
-        Self([const { AtomicUsize::new(0) }; 512])
-    }
-
-    /// Sets the entry for an address, in a table of the given level.
-    pub(crate) fn set(&self, level: usize, address: usize, physical: usize, attributes: usize) {
-        const VALID_TABLE_OR_PAGE: usize = 0b11;
-        self.0[(address >> (39 - 9 * level)) % 512].store(physical | attributes | VALID_TABLE_OR_PAGE, Relaxed);
-    }
-
-    fn address(&self) -> usize {
-        core::ptr::from_ref(self).addr()
-    }
-}
-
-/// The upper half's table of level 0, on every core and for good.
-pub(crate) static ROOT: Table = Table::empty();
 /// Levels 1 and 2 of the image's mapping.
 static UPPER: [Table; 2] = [const { Table::empty() }; 2];
 /// Level 3, for 16 MiB.
 static PAGES: [Table; 8] = [const { Table::empty() }; 8];
 /// Levels 0 to 2 of a mapping of the image's start to itself, in which a core turns its MMU on.
 static IDENTITY: [Table; 3] = [const { Table::empty() }; 3];
-
-pub(crate) static LOAD_ADDRESS: AtomicUsize = AtomicUsize::new(0);
-pub(crate) static ENTRY_LEVEL: AtomicUsize = AtomicUsize::new(0);
 
 /// Maps the image, each section as it should be.
 ///

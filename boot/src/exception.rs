@@ -1,11 +1,11 @@
-//! Taking exceptions, and saying what a fault was.
+//! Taking exceptions, and passing each to its handler.
 
-use core::fmt;
 use core::mem::offset_of;
 
 use aarch64_cpu::registers::{ESR_EL1, FAR_EL1, Readable};
 
-use crate::{fatal, irq, probe};
+use crate::fault::{Fault, Frame};
+use crate::{fatal, irq, probe, smp};
 
 const SYNCHRONOUS: usize = 0;
 const IRQ: usize = 1;
@@ -25,19 +25,9 @@ core::arch::global_asm!(
     handle = sym handle,
 );
 
-/// The registers of the code that was interrupted. The kernel uses no floating point.
-#[repr(C, align(16))]
-pub(crate) struct Frame {
-    pub(crate) x: [usize; 31],
-    /// The thread's stack pointer.
-    pub(crate) sp: usize,
-    pub(crate) pc: usize,
-    pub(crate) spsr: usize,
-}
-
 extern "C" fn handle(frame: &mut Frame, kind: usize) {
     match kind {
-        IRQ => irq::handle(),
+        IRQ => irq::handle(smp::answer),
         SYNCHRONOUS => {
             let fault = Fault { esr: ESR_EL1.get(), address: FAR_EL1.get() as usize };
             if !probe::recover(frame, fault) {
@@ -47,64 +37,5 @@ extern "C" fn handle(frame: &mut Frame, kind: usize) {
         SERROR => fatal::fault(format_args!("system error (esr {:#x})", ESR_EL1.get()), None, frame),
         FIQ => fatal::fault(format_args!("unexpected fast interrupt"), None, frame),
         _ => fatal::fault(format_args!("exception from EL0"), None, frame),
-    }
-}
-
-/// A synchronous exception. It displays as `permission fault on a write to 0x…` and the like.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Fault {
-    pub(crate) esr: u64,
-    pub(crate) address: usize,
-}
-
-const INSTRUCTION_ABORT: u64 = 0x21;
-const DATA_ABORT: u64 = 0x25;
-const WRITE_NOT_READ: u64 = 1 << 6;
-
-impl Fault {
-    pub(crate) fn on_write(address: usize, status: u64) -> Self {
-        Self { esr: ESR_EL1::EC.val(DATA_ABORT).value | WRITE_NOT_READ | status, address }
-    }
-
-    fn class(self) -> u64 {
-        ESR_EL1::EC.read(self.esr)
-    }
-
-    /// The address of an access that was refused.
-    fn address(self) -> Option<usize> {
-        matches!(self.class(), INSTRUCTION_ABORT | DATA_ABORT).then_some(self.address)
-    }
-
-    /// Why an access was refused, or else what the exception was.
-    pub fn cause(self) -> &'static str {
-        match (self.class(), self.esr & 0x3f) {
-            (INSTRUCTION_ABORT | DATA_ABORT, status) => match status {
-                0x00..=0x03 => "address size fault",
-                0x04..=0x07 => "translation fault",
-                0x08..=0x0b => "access flag fault",
-                0x0c..=0x0f => "permission fault",
-                0x10..=0x17 => "external abort",
-                0x21 => "alignment fault",
-                _ => "abort",
-            },
-            (0x00, _) => "undefined instruction",
-            (0x07, _) => "use of floating point",
-            (0x22, _) => "misaligned program counter",
-            (0x26, _) => "misaligned stack pointer",
-            (0x3c, _) => "breakpoint instruction",
-            _ => "synchronous exception",
-        }
-    }
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let access = match self.class() {
-            INSTRUCTION_ABORT => "a jump to",
-            DATA_ABORT if self.esr & WRITE_NOT_READ != 0 => "a write to",
-            DATA_ABORT => "a read of",
-            _ => return f.write_str(self.cause()),
-        };
-        write!(f, "{} on {access} {:#x}", self.cause(), self.address)
     }
 }

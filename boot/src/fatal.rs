@@ -5,9 +5,9 @@ use core::fmt;
 use core::panic::PanicInfo;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::exception::Frame;
+use crate::fault::Frame;
 use crate::symbols::{self, Symbol};
-use crate::{console, cpu, layout, power, println, smp};
+use crate::{console, cpu, irq, layout, power, println, smp};
 
 /// The exit status after a panic or a fault.
 pub const STATUS: u8 = 3;
@@ -25,7 +25,7 @@ fn take_over() {
         Ok(_) => {}
         // The report itself has failed.
         Err(core) if core == cpu::id() => power::exit(STATUS),
-        Err(_) => cpu::halt(),
+        Err(_) => irq::halt(),
     }
     smp::stop_others();
     console::seize();

@@ -2,7 +2,8 @@
 
 use crate::cpu::Once;
 use crate::gic::Controller;
-use crate::{Machine, console, cpu, smp, timer};
+pub use crate::gic::NotServed;
+use crate::{Machine, console, cpu, timer};
 
 /// Asks a core to look at its mailbox, or only wakes it.
 pub(crate) const IPI_CALL: u32 = 0;
@@ -17,11 +18,6 @@ struct Interrupts {
 }
 
 static INTERRUPTS: Once<Interrupts> = Once::new();
-
-/// The interrupt controller has no redistributor for this core.
-#[derive(Debug, thiserror::Error)]
-#[error("the interrupt controller does not serve this core")]
-pub struct NotServed;
 
 /// Starts the interrupt controller and this core's tick, and unmasks interrupts. `on_tick` is
 /// called in the timer's handler, on every core.
@@ -52,17 +48,23 @@ pub(crate) fn send(cpu: usize, ipi: u32) {
     INTERRUPTS.get().inspect(|interrupts| interrupts.gic.send(cpu, ipi));
 }
 
-/// Makes sure that nothing wakes this core again.
-pub(crate) fn silence() {
-    timer::stop();
-    INTERRUPTS.get().inspect(|interrupts| interrupts.gic.silence());
+/// Stops this core for good, and makes sure that nothing wakes it.
+pub(crate) fn halt() -> ! {
+    cpu::masked(|| {
+        timer::stop();
+        INTERRUPTS.get().inspect(|interrupts| interrupts.gic.silence());
+        loop {
+            cpu::sleep();
+        }
+    })
 }
 
-pub(crate) fn handle() {
+/// Handles the pending interrupt. `answer_call` is for [`IPI_CALL`].
+pub(crate) fn handle(answer_call: fn()) {
     let Some(interrupts) = INTERRUPTS.get() else { return };
     interrupts.gic.handle(|id| match id {
-        IPI_CALL => smp::answer(),
-        IPI_STOP => cpu::halt(),
+        IPI_CALL => answer_call(),
+        IPI_STOP => halt(),
         _ if id == interrupts.timer => {
             (interrupts.on_tick)();
             // Afterwards, so that a slow handler still leaves the thread a whole period.

@@ -5,6 +5,10 @@
 //! it reads the [`Machine`] out of the device tree, maps memory, and starts the devices and the
 //! other cores. The crate allocates through the global allocator, and does not care whose it is.
 //!
+//! Each module uses only those before it here: `tree`, `cpu`, `timer`, `layout`, `table`, `fault`,
+//! `probe`, `mmu`, `symbols`, `console`, `gic`, `irq`, `psci`, `smp`, `power`, `fatal`, `exception`
+//! and `entry`.
+//!
 //! Only the reading of device trees is built for the host, where it is tested.
 
 #![no_std]
@@ -26,6 +30,8 @@ mod exception;
 #[cfg(target_os = "none")]
 pub mod fatal;
 #[cfg(target_os = "none")]
+mod fault;
+#[cfg(target_os = "none")]
 mod gic;
 #[cfg(target_os = "none")]
 pub mod irq;
@@ -38,8 +44,12 @@ pub mod power;
 #[cfg(target_os = "none")]
 pub mod probe;
 #[cfg(target_os = "none")]
+pub mod psci;
+#[cfg(target_os = "none")]
 pub mod smp;
 #[cfg(target_os = "none")]
 pub mod symbols;
+#[cfg(target_os = "none")]
+mod table;
 #[cfg(target_os = "none")]
 pub mod timer;

@@ -13,36 +13,11 @@ use aarch64_paging::descriptor::{El1Attributes, PhysicalAddress};
 use aarch64_paging::paging::{Constraints, El1And0, MemoryRegion, PageTable, RootTable, Translation, VaRange};
 
 use crate::cpu::Mutex;
-use crate::entry::{LOAD_ADDRESS, ROOT};
 use crate::layout::{self, IMAGE, LINEAR, PAGE_SIZE, TREE};
+pub use crate::table::Access;
+use crate::table::{LOAD_ADDRESS, ROOT};
 use crate::tree::check::{HEADER_SIZE, total_size};
 use crate::{Machine, TreeError, probe};
-
-/// What may be done with a page.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    /// Read and executed.
-    Code,
-    /// Read.
-    ReadOnly,
-    /// Read and written.
-    Data,
-    /// Read and written, as a device's registers.
-    Device,
-}
-
-impl Access {
-    pub(crate) const fn attributes(self) -> El1Attributes {
-        let always = El1Attributes::VALID.union(El1Attributes::ACCESSED).union(El1Attributes::UXN);
-        let memory = always.union(El1Attributes::ATTRIBUTE_INDEX_0).union(El1Attributes::INNER_SHAREABLE);
-        match self {
-            Self::Code => memory.union(El1Attributes::READ_ONLY),
-            Self::ReadOnly => memory.union(El1Attributes::READ_ONLY).union(El1Attributes::PXN),
-            Self::Data => memory.union(El1Attributes::PXN),
-            Self::Device => always.union(El1Attributes::ATTRIBUTE_INDEX_1).union(El1Attributes::PXN),
-        }
-    }
-}
 
 /// Page tables come from the global allocator, which during boot gives memory inside the image.
 struct InImage;

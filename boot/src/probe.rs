@@ -1,7 +1,7 @@
 //! Accesses that are allowed to fault. They are for threads: in a handler, any fault is fatal.
 
-pub use crate::exception::Fault;
-use crate::exception::Frame;
+pub use crate::fault::Fault;
+use crate::fault::Frame;
 
 /// What a probe returns in x0 and x1.
 #[repr(C)]

@@ -9,7 +9,7 @@ use core::time::Duration;
 use crate::cpu::{self, Mutex, Once};
 use crate::irq::{self, IPI_CALL, IPI_STOP};
 use crate::mmu::{self, Access};
-use crate::{Core, MAX_CPUS, layout, power, timer};
+use crate::{Core, MAX_CPUS, layout, psci, timer};
 
 const OFF: u8 = 0;
 const STARTING: u8 = 1;
@@ -81,7 +81,7 @@ pub unsafe fn start(cpu: usize, core: Core, main: fn() -> !) -> Result<(), Start
     let state = &SLOTS[cpu].state;
     state.store(STARTING, Release);
     aarch64_cpu::asm::barrier::dsb(aarch64_cpu::asm::barrier::SY);
-    let asked = power::cpu_on(core.mpidr, mmu::image_physical(secondary_entry as *const () as usize), cpu);
+    let asked = psci::cpu_on(core.mpidr, mmu::image_physical(secondary_entry as *const () as usize), cpu);
     let deadline = timer::now() + PATIENCE;
     cpu::wait_until(|| asked.is_err() || is_online(cpu) || timer::now() > deadline);
     match state.compare_exchange(STARTING, OFF, AcqRel, Acquire) {
@@ -97,7 +97,7 @@ pub(crate) extern "C" fn secondary_main() -> ! {
         let _nobody = slot.caller.lock();
         slot.state.compare_exchange(STARTING, ONLINE, AcqRel, Relaxed).is_ok()
     };
-    let Some(main) = MAIN.get().filter(|_| joined) else { cpu::halt() };
+    let Some(main) = MAIN.get().filter(|_| joined) else { irq::halt() };
     wake(0);
     // SAFETY: this is the start of the core's thread.
     unsafe { cpu::enable_interrupts() };

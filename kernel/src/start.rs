@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use core::fmt::Display;
 
-use flagstone_boot::{Machine, console, fatal, irq, mmu, power, smp, timer};
+use flagstone_boot::{Machine, console, cpu, fatal, irq, mmu, power, psci, smp, timer};
 use flagstone_slab::{Backend, Config};
 
 use crate::input::params::Params;
@@ -52,7 +52,7 @@ fn setup_arch(device_tree: usize) -> &'static Machine {
         console::init(machine.as_ref().map_or(console::FALLBACK_UART, |machine| machine.uart));
         machine.unwrap_or_else(|error| give_up(error))
     };
-    power::init(machine.psci);
+    psci::init(machine.psci);
     Box::leak(Box::new(machine))
 }
 
@@ -85,7 +85,7 @@ fn parse_args(machine: &'static Machine) -> Params {
 fn describe(machine: &Machine) {
     let mib = machine.memory.iter().map(|ram| ram.range.len()).sum::<usize>() >> 20;
     let gic = if matches!(machine.gic, flagstone_boot::Gic::V2 { .. }) { 2 } else { 3 };
-    log::info!("loaded at {:#x} and entered at EL{}; the MMU is on", mmu::image().start, power::entry_level());
+    log::info!("loaded at {:#x} and entered at EL{}; the MMU is on", mmu::image().start, cpu::entry_level());
     log::info!("machine: {} cores, {mib} MiB, {} nodes, GICv{gic}", machine.cores.len(), machine.nodes);
     machine.memory.iter().for_each(|ram| log::debug!("memory {:#x?} is on node {}", ram.range, ram.node));
     machine.reserved.iter().for_each(|range| log::debug!("memory {range:#x?} is reserved"));

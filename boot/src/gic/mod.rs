@@ -9,7 +9,6 @@ use tock_registers::interfaces::{Readable, Writeable};
 use tock_registers::register_structs;
 use tock_registers::registers::{ReadOnly, ReadWrite, WriteOnly};
 
-use crate::irq::NotServed;
 use crate::{Gic, Machine};
 
 /// All our interrupts have this priority, and the mask lets them through.
@@ -17,6 +16,11 @@ const PRIORITY: u8 = 0xa0;
 const PRIORITY_MASK: u32 = 0xf0;
 /// Numbers from here to 1023 mean that there is nothing to handle.
 const SPURIOUS: u32 = 1020;
+
+/// The interrupt controller has no redistributor for this core.
+#[derive(Debug, thiserror::Error)]
+#[error("the interrupt controller does not serve this core")]
+pub struct NotServed;
 
 register_structs! {
     /// What both versions' distributors start with. A version 3 redistributor has the same

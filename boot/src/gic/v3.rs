@@ -8,8 +8,7 @@ use tock_registers::interfaces::{ReadWriteable, Readable, Writeable};
 use tock_registers::registers::{ReadOnly, ReadWrite};
 use tock_registers::{register_bitfields, register_structs};
 
-use super::{Bank, PRIORITY_MASK};
-use crate::irq::NotServed;
+use super::{Bank, NotServed, PRIORITY_MASK};
 use crate::{Core, cpu, mmu};
 
 // In the distributor's control register. Which of the two low bits enables our group depends on
