@@ -9,13 +9,13 @@ export $(VARIABLES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
-	@echo "Variables: ALLOCATOR=slab|slub|slob SMP=4 MEM=1G NUMA=1 CPU=cortex-a72"
+	@echo "Variables: ALLOCATOR=$$(bash -c 'source scripts/env.sh && allocators' | paste -s -d '|' -) SMP=4 MEM=1G NUMA=1 CPU=cortex-a72"
 	@echo "  APPEND='kernel parameters' CMD='command; command' SCRIPT=file QEMU= QEMU_ARGS="
 
 run: ## Build, boot, run the self-tests, and print slabinfo
 	@scripts/run
 
-image: ## Write target/Image-<allocator> and target/kernel-<allocator>.elf
+image: ## Write target/Image-<allocator> and target/kernel-<allocator>.elf for each
 	@scripts/image
 
 gdb: ## Boot halted, and attach gdb (GDB_ARGS=)
@@ -27,7 +27,7 @@ gdb-server: ## Boot with the monitor on this terminal, for gdb-attach in another
 gdb-attach: ## Attach gdb to the kernel that gdb-server booted
 	@scripts/gdb attach
 
-replay: ## Replay a Linux trace on all three allocators (TRACE=file)
+replay: ## Replay a Linux trace on every allocator (TRACE=file)
 	@scripts/replay
 
 bench: ## Count instructions, beside other Rust allocators

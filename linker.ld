@@ -19,16 +19,20 @@ SECTIONS
         *(.got .got.*)
     }
 
+    /* A section of its own, so that scripts/image can write each allocator's name into it. */
+    .image_allocator : { KEEP(*(.image_allocator)) }
+
     .data : ALIGN(4K) {
         __data_start = .;
         *(.data .data.*)
     }
 
     /* scripts/image appends the symbol table to the file, so that it is loaded here. The early
-       heap has the rest, and what that does not use goes to the page allocator. */
+       heap has the rest, and what that does not use goes to the page allocator. kernel/build.rs
+       gives the size. */
     .early (NOLOAD) : ALIGN(4K) {
         __early_start = .;
-        . += 3M;
+        . += __early_size;
     }
 
     .bss (NOLOAD) : ALIGN(4K) {

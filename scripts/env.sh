@@ -11,6 +11,11 @@ say() { printf '%s: %s\n' "${0##*/}" "$*" >&2; }
 die() { say "$@"; exit 1; }
 have() { command -v "$1" >/dev/null; }
 
+# Prints the allocators' names, one on each line, from the kernel's own list.
+allocators() {
+    sed -n 's/^ *\([A-Z][a-z]*\) has \[.*/\1/p' "$ROOT/kernel/src/allocator.rs" | tr '[:upper:]' '[:lower:]'
+}
+
 # Where scripts/setup builds core and alloc when rustup cannot supply them.
 own_sysroot() { echo "$TOOLS/sysroot-$(cd "$ROOT" && rustc --version | cut -d' ' -f2)"; }
 

@@ -1,7 +1,20 @@
-//! The allocators that the kernel has. The list at the end is the only one: the boot, the monitor,
+//! The allocators that the kernel has. This list is the only one: the boot, the monitor,
 //! replay, the benchmark, the tests and `scripts/env.sh` all go by it.
 
 use flagstone_slab::Backend;
+
+/// Gives another macro each back end's type, and its [`Features`].
+macro_rules! list_allocators {
+    ($define:ident) => {
+        $define! {
+            Slab has [SLABS, REAPER, ALIEN_ARRAYS];
+            Slub has [SLABS, SLUB_ORDERS];
+            Slob has [];
+        }
+    };
+}
+#[cfg(target_os = "none")]
+pub(crate) use list_allocators;
 
 bitflags::bitflags! {
     /// What only some allocators have. A parameter or a self-test may need one of these.
@@ -18,7 +31,7 @@ bitflags::bitflags! {
     }
 }
 
-macro_rules! allocators {
+macro_rules! define_enum {
     ($($backend:ident has [$($feature:ident),*];)*) => {
         /// One of the slab crate's back ends, as a value.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,16 +55,11 @@ macro_rules! allocators {
         }
     };
 }
+list_allocators!(define_enum);
 
 impl Allocator {
     /// The one that has this [name](Self::name).
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|allocator| allocator.name() == name)
     }
-}
-
-allocators! {
-    Slab has [SLABS, REAPER, ALIEN_ARRAYS];
-    Slub has [SLABS, SLUB_ORDERS];
-    Slob has [];
 }

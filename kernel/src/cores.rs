@@ -1,26 +1,49 @@
 //! Per-CPU areas, and the two contexts in which code runs on a core.
 //!
-//! Each core's *thread* is its idle loop, which runs queued work and the reaper with interrupts
+//! Each core's *thread* is its idle loop, which runs queued work and a regular chore with interrupts
 //! on, and may wait for other cores. Its *timer handler* may not. The first core's thread is the
 //! monitor, and is the only one that queues work.
 
 use alloc::vec::Vec;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicU8};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64};
 use core::time::Duration;
 
 use flagstone_boot::cpu::{Mutex, Once};
 use flagstone_boot::{MAX_CPUS, MAX_NODES, Machine, cpu, smp, timer};
 
-use crate::memory::reaper::{self, Alarm};
-
 type Job<'a> = &'a (dyn Fn() + Sync);
+
+/// How often each core's thread runs the chore.
+pub const CHORE_SECONDS: u64 = 2;
+
+static CHORE: Once<fn()> = Once::new();
+
+/// When one core's chore is next due. Its timer's handler notes that, and its thread acts on it.
+struct Alarm {
+    next_second: AtomicU64,
+    due: AtomicBool,
+}
+
+impl Alarm {
+    fn new() -> Self {
+        Self { next_second: AtomicU64::new(timer::now().as_secs() + CHORE_SECONDS), due: AtomicBool::new(false) }
+    }
+
+    fn tick(&self) {
+        let now = timer::now().as_secs();
+        if now >= self.next_second.load(Relaxed) {
+            self.next_second.store(now + CHORE_SECONDS, Relaxed);
+            self.due.store(true, Relaxed);
+        }
+    }
+}
 
 /// What one core has to itself.
 #[repr(align(128))]
 pub struct Area {
-    pub reap: Alarm,
+    alarm: Alarm,
     /// The work that is queued. The core empties this when it has done it.
     job: AtomicPtr<Job<'static>>,
 }
@@ -33,9 +56,10 @@ static NODES: [AtomicU8; MAX_CPUS] = [const { AtomicU8::new(0) }; _];
 /// What every core's timer handler runs, if anything.
 static TICK: AtomicPtr<Job<'static>> = AtomicPtr::new(ptr::null_mut());
 
-pub fn setup_per_cpu_areas(machine: &Machine) {
+pub fn setup_per_cpu_areas(machine: &Machine, chore: fn()) {
+    CHORE.call_once(|| chore);
     machine.cores.iter().zip(&NODES).for_each(|(core, node)| node.store(core.node as u8, Relaxed));
-    let area = |_| Area { reap: Alarm::default(), job: AtomicPtr::default() };
+    let area = |_| Area { alarm: Alarm::new(), job: AtomicPtr::default() };
     AREAS.call_once(|| machine.cores.iter().map(area).collect());
 }
 
@@ -52,7 +76,7 @@ pub fn node(cpu: usize) -> usize {
 
 /// The timer's handler.
 pub fn tick() {
-    areas()[cpu::id()].reap.tick();
+    areas()[cpu::id()].alarm.tick();
     // SAFETY: `with_tick` keeps the closure alive until no handler can still be running it.
     if let Some(handler) = unsafe { TICK.load(Acquire).as_ref() } {
         handler();
@@ -71,14 +95,17 @@ pub fn idle() -> ! {
     }
 }
 
-/// Sleeps until `done` is true, getting up to reap when that is due.
+/// Sleeps until `done` is true, getting up for the chore when that is due.
 pub fn idle_until(mut done: impl FnMut() -> bool) {
-    let (alarm, mut finished) = (&areas()[cpu::id()].reap, false);
+    let due = &areas()[cpu::id()].alarm.due;
+    let mut finished = false;
     while !finished {
-        reaper::run_if_due(alarm);
+        if due.swap(false, Relaxed) {
+            CHORE.get().inspect(|chore| chore());
+        }
         cpu::wait_until(|| {
             finished = done();
-            finished || alarm.is_due()
+            finished || due.load(Relaxed)
         });
     }
 }

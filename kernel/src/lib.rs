@@ -20,6 +20,8 @@ mod memory;
 #[cfg(target_os = "none")]
 mod monitor;
 #[cfg(target_os = "none")]
+mod outcome;
+#[cfg(target_os = "none")]
 mod pattern;
 #[cfg(target_os = "none")]
 mod replay;

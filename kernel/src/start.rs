@@ -4,11 +4,14 @@ use alloc::boxed::Box;
 use core::fmt::Display;
 
 use flagstone_boot::{Machine, console, cpu, fatal, irq, mmu, power, psci, smp, timer};
-use flagstone_slab::{Backend, Config};
+use flagstone_slab::Config;
+use log::Level;
 
+use crate::allocator::{Allocator, Features};
 use crate::input::params::Params;
-use crate::memory::{self, Allocator, HEAP, early, pages, watch};
-use crate::monitor::Monitor;
+use crate::memory::heaps::{self, BuiltIn, with_backend, with_heap};
+use crate::memory::{early, pages, reaper, room, watch};
+use crate::monitor::{Monitor, OwnCaches};
 use crate::{cores, selftest};
 
 /// `flagstone-boot` calls this on the first core, with the MMU on and interrupts masked.
@@ -18,29 +21,22 @@ extern "C" fn start_kernel(device_tree: usize) -> ! {
     early::init();
     let machine = setup_arch(device_tree);
     let params = parse_args(machine);
-    log::info!("start_kernel: Flagstone {} with {}", env!("CARGO_PKG_VERSION"), Allocator::NAME);
+    let allocator = pick_allocator(&params);
+    log::set_max_level(params.loglevel);
+    log::info!("start_kernel: Flagstone {} with {}", env!("CARGO_PKG_VERSION"), allocator.name());
     describe(machine);
 
-    cores::setup_per_cpu_areas(machine);
+    cores::setup_per_cpu_areas(machine, reaper::chore);
     // SAFETY: this is the boot core, and the early heap is in use until `mm_init` ends.
     unsafe { irq::init(machine, cores::tick) }.unwrap_or_else(|error| give_up(error));
 
-    mm_init(machine, params.heap);
+    mm_init(machine, allocator, params.heap);
     kmem_cache_init_late();
     smp_init(machine);
-    if params.reap && Allocator::NAME == "slab" {
-        memory::reaper::start();
+    if params.reap && allocator.has(Features::REAPER) {
+        reaper::start();
     }
-
-    let mut monitor = Monitor::new(&params, pages::initrd(machine)).unwrap_or_else(|error| too_little(error));
-    if !memory::has_room() {
-        too_little("less than a megabyte is left");
-    }
-    if params.selftest && selftest::run("").failed > 0 {
-        monitor.note_failure();
-    }
-    HEAP.inject(params.failures, None);
-    monitor.run()
+    with_backend!(allocator, |B| rest_init::<B>(machine, &params))
 }
 
 /// Reads the device tree, and starts the console.
@@ -62,24 +58,30 @@ fn parse_args(machine: &'static Machine) -> Params {
     let line = machine.bootargs.as_deref().unwrap_or_else(too_long);
     let seed = machine.seed.unwrap_or_else(|| timer::now().as_nanos() as u64);
     let mut params = Params::parse(line, seed, |warning| log::warn!("{warning}"));
-    let allocator = crate::allocator::Allocator::named(Allocator::NAME).expect("it is in the list");
-    for parameter in params.without_effect_on(allocator) {
-        let level = if parameter.turns_off { log::Level::Info } else { log::Level::Warn };
-        let heap = allocator.name().to_uppercase();
-        if level <= params.loglevel.max(log::LevelFilter::Warn) {
-            log::log!(level, "kernel parameter {} has no effect on {heap}, the kernel's heap", parameter.name);
-        }
-    }
-    log::set_max_level(params.loglevel);
     if params.run.is_none() {
         console::use_carriage_returns();
     }
-    if params.heap.harden.is_some() && machine.seed.is_none() {
+    if params.heap.harden.is_some() && machine.seed.is_none() && params.loglevel >= Level::Warn {
         log::warn!("the device tree has no rng-seed, so the secrets of slab_harden come from the clock");
     }
     core::mem::take(&mut params.debug).apply(&mut params.heap);
     params.heap.observer = &watch::Kernel;
     params
+}
+
+/// The allocator that the command line or else the image names. Says what it will not heed.
+fn pick_allocator(params: &Params) -> Allocator {
+    let named = params.allocator.or_else(heaps::image_allocator);
+    let allocator = named.unwrap_or_else(|| give_up("the image names an allocator that it does not have"));
+    let heap = allocator.name().to_uppercase();
+    for parameter in params.without_effect_on(allocator) {
+        if !parameter.turns_off {
+            log::warn!("kernel parameter {} has no effect on {heap}, the kernel's heap", parameter.name);
+        } else if params.loglevel >= Level::Info {
+            log::info!("kernel parameter {} has no effect on {heap}, which lacks what it turns off", parameter.name);
+        }
+    }
+    allocator
 }
 
 fn describe(machine: &Machine) {
@@ -95,13 +97,14 @@ fn describe(machine: &Machine) {
 /// Starts the page allocator, and the slab layer on top of it.
 #[unsafe(no_mangle)]
 #[inline(never)]
-fn mm_init(machine: &'static Machine, config: Config) {
+fn mm_init(machine: &'static Machine, allocator: Allocator, config: Config) {
     log::info!("mm_init");
     // SAFETY: this is the boot core, once, with the early heap in use.
     unsafe { pages::init(machine) }.unwrap_or_else(|error| too_little(error));
     let unused = early::hand_over();
     pages::set_reserve();
     log::info!("buddy has {} pages, {unused} of them unused early memory", pages::BUDDY.total_frames());
+    heaps::choose(allocator);
     kmem_cache_init(config);
 }
 
@@ -111,14 +114,14 @@ fn kmem_cache_init(mut config: Config) {
     log::info!("kmem_cache_init");
     config.log_bootstrap = true;
     // SAFETY: no other core runs, and the tick, the observer and the logger allocate nothing.
-    unsafe { HEAP.init(config) }.unwrap_or_else(|error| too_little(error));
+    unsafe { with_heap!(|heap| heap.init(config)) }.unwrap_or_else(|error| too_little(error));
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 fn kmem_cache_init_late() {
     log::info!("kmem_cache_init_late");
-    HEAP.init_late().unwrap_or_else(|error| too_little(error));
+    with_heap!(|heap| heap.init_late()).unwrap_or_else(|error| too_little(error));
 }
 
 fn smp_init(machine: &Machine) {
@@ -129,6 +132,23 @@ fn smp_init(machine: &Machine) {
         }
     }
     log::info!("{} of {} cores are online", smp::online().count(), machine.cores.len());
+}
+
+/// Runs the self-tests, and then the monitor.
+#[inline(never)]
+fn rest_init<B: BuiltIn>(machine: &Machine, params: &Params) -> ! {
+    let own_caches = OwnCaches::<B>::new().unwrap_or_else(|error| too_little(error));
+    // SAFETY: this function never returns and a panic does not unwind, so its locals last for good.
+    let own_caches = unsafe { &*core::ptr::from_ref(&own_caches) };
+    let mut monitor = Monitor::new(own_caches, params, pages::initrd(machine));
+    if !room::has_room() {
+        too_little("less than a megabyte is left");
+    }
+    if params.selftest && selftest::run::<B>("").failed > 0 {
+        monitor.note_failure();
+    }
+    B::heap().inject(params.failures, None);
+    monitor.run()
 }
 
 fn too_little(error: impl Display) -> ! {

@@ -12,8 +12,9 @@ use flagstone_boot::{cpu, println, smp, timer};
 use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Group, Spec, Tunables};
 
 use crate::cores;
-use crate::memory::{self, Cache, HEAP, pages, reaper, watch};
-use crate::monitor::{Outcome, fail};
+use crate::memory::heaps::{BuiltIn, Cache};
+use crate::memory::{pages, platform, reaper, room, watch};
+use crate::outcome::{Outcome, fail};
 use crate::pattern::{self, Xorshift};
 
 const TICK: Duration = Duration::from_micros(500);
@@ -24,8 +25,8 @@ const KMALLOC: usize = SIZES.len();
 static GROUP: Group = Group::new(usize::MAX);
 
 /// What all cores share.
-struct Shared {
-    caches: ArrayVec<Cache, { SIZES.len() }>,
+struct Shared<B: BuiltIn> {
+    caches: ArrayVec<Cache<B>, { SIZES.len() }>,
     /// An object is put down here by one core or handler, and picked up by another.
     table: [AtomicPtr<u8>; 256],
     ops: AtomicUsize,
@@ -35,7 +36,7 @@ struct Shared {
     dice: AtomicU64,
 }
 
-impl Shared {
+impl<B: BuiltIn> Shared<B> {
     /// An object's first word says where it came from and how large it is. The rest is a pattern.
     fn stamp(&self, object: NonNull<u8>, source: usize, size: usize) -> NonNull<u8> {
         // SAFETY: the object is new, and has at least a word.
@@ -67,7 +68,7 @@ impl Shared {
             None => {
                 let bits = if dice.below(64) == 0 { 14 } else { 4 + dice.below(7) };
                 let size = 8 + dice.below(1 << bits);
-                (HEAP.kmalloc_layout(Layout::from_size_align(size, 1 << dice.below(8)).ok()?, flags), size)
+                (B::heap().kmalloc_layout(Layout::from_size_align(size, 1 << dice.below(8)).ok()?, flags), size)
             }
         };
         self.fine(object).map(|object| self.stamp(object, source, size))
@@ -91,7 +92,7 @@ impl Shared {
     fn free(&self, object: NonNull<u8>) {
         let Some(source) = self.check(object) else { return };
         // SAFETY: the object is ours, and its stamp says where it came from.
-        unsafe { self.caches.get(source).map_or_else(|| HEAP.kfree(object.as_ptr()), |cache| cache.free(object)) }
+        unsafe { self.caches.get(source).map_or_else(|| B::heap().kfree(object.as_ptr()), |cache| cache.free(object)) }
     }
 
     /// Puts an object on the table, and frees whatever was there.
@@ -122,7 +123,7 @@ impl Shared {
         ops
     }
 
-    fn bulk(&self, dice: &mut Xorshift, cache: &Cache, source: usize) -> usize {
+    fn bulk(&self, dice: &mut Xorshift, cache: &Cache<B>, source: usize) -> usize {
         let objects = &mut [NonNull::dangling(); 200][..dice.below(200)];
         if self.fine(cache.alloc_bulk(AllocFlags::KERNEL, objects)).is_none() {
             return 0;
@@ -146,7 +147,7 @@ impl Shared {
                 // Half the time this is an alias of a cache that is in use.
                 let source = dice.below(2);
                 let spec = Spec::new("stress-brief", SIZES[source] + 8 * dice.below(2));
-                if let Some(brief) = self.fine(HEAP.create(spec)) {
+                if let Some(brief) = self.fine(B::heap().create(spec)) {
                     self.bulk(dice, &brief, source);
                     self.fine(brief.destroy());
                 }
@@ -177,15 +178,15 @@ pub struct Summary {
     pub leaked_pages: isize,
 }
 
-pub fn measure(time: Duration, seed: u64) -> Result<Summary, Error> {
-    let (before, bugs) = (memory::settled_pages(), watch::bugs());
+pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> {
+    let (before, bugs) = (room::settled_pages(), watch::bugs());
     let specs = [
         Spec::new("stress-24", SIZES[0]),
         Spec::new("stress-200", SIZES[1]),
         Spec::new("stress-512", SIZES[2]).ctor(|object| _ = object[0].write(0)),
         Spec::new("stress-3000", SIZES[3]).flags(CacheFlags::HWCACHE_ALIGN),
     ];
-    let caches = specs.into_iter().map(|spec| HEAP.create(spec)).collect::<Result<_, _>>()?;
+    let caches = specs.into_iter().map(|spec| B::heap().create(spec)).collect::<Result<_, _>>()?;
     let [ops, interrupt_ops, errors] = Default::default();
     let shared = Shared {
         caches,
@@ -196,15 +197,15 @@ pub fn measure(time: Duration, seed: u64) -> Result<Summary, Error> {
         dice: seed.into(),
     };
 
-    let (group, until) = (memory::select_group(Some(&GROUP)), timer::now() + time);
+    let (group, until) = (platform::select_group(Some(&GROUP)), timer::now() + time);
     // Many cores' handlers at full rate would leave an emulator no time for their threads.
     let tick = TICK * smp::online().count().div_ceil(4) as u32;
     cores::with_tick(tick, || shared.interrupt(), || cores::everywhere(|| shared.work(seed, until)));
-    memory::select_group(group);
+    platform::select_group(group);
 
     let _paused = reaper::pause();
     shared.table.iter().filter_map(|place| NonNull::new(place.load(Relaxed))).for_each(|object| shared.free(object));
-    HEAP.validate()?;
+    B::heap().validate()?;
     let Shared { caches, ops, interrupt_ops, errors, .. } = shared;
     drop(caches);
     let damage = usize::from(pages::validate().is_err()) + usize::from(GROUP.usage() != 0);
@@ -212,12 +213,12 @@ pub fn measure(time: Duration, seed: u64) -> Result<Summary, Error> {
         ops: ops.into_inner() + interrupt_ops.load(Relaxed),
         interrupt_ops: interrupt_ops.into_inner(),
         errors: errors.into_inner() + damage + watch::bugs() - bugs,
-        leaked_pages: before as isize - memory::settled_pages() as isize,
+        leaked_pages: before as isize - room::settled_pages() as isize,
     })
 }
 
-pub fn run(seconds: u64, seed: u64) -> Outcome {
-    let Summary { ops, interrupt_ops, errors, leaked_pages } = measure(Duration::from_secs(seconds), seed)?;
+pub fn run<B: BuiltIn>(seconds: u64, seed: u64) -> Outcome {
+    let Summary { ops, interrupt_ops, errors, leaked_pages } = measure::<B>(Duration::from_secs(seconds), seed)?;
     println!("ops={ops} errors={errors} leaked_pages={leaked_pages} in_interrupts={interrupt_ops} seed={seed}");
     if errors > 0 || leaked_pages != 0 {
         fail!("the stress test failed");

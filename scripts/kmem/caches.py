@@ -6,14 +6,23 @@ from dataclasses import dataclass
 
 import gdb
 
-from .memory import PAGE_SIZE, address_of, at, chain, inner, number, read, static, text
+from .memory import PAGE_SIZE, address_of, at, chain, inner, items, number, read, static, text, variant
 
 PAGE = "flagstone_slab::page::Page"
 
 
+def _backend() -> str:
+    """The back end that the boot has chosen or, until it has, the one that the image names."""
+    chosen = static("flagstone::memory::heaps::CHOSEN_ALLOCATOR")
+    if number(chosen["status"]):
+        return variant(at(address_of(chosen["data"]), "flagstone::allocator::Allocator"))
+    name = static("flagstone::memory::heaps::IMAGE_ALLOCATOR")
+    return bytes(int(byte) for byte in items(name)).rstrip(b"\0").decode().capitalize()
+
+
 def heap() -> gdb.Value:
     """The kernel's heap."""
-    return static("flagstone::memory::HEAP")
+    return static("flagstone::memory::heaps::HEAPS")[_backend()]
 
 
 def topology(field: str) -> int:

@@ -11,12 +11,13 @@ mod workloads;
 use core::time::Duration;
 
 use flagstone_boot::{println, smp};
-use flagstone_slab::{AllocFlags, CacheFlags, Config, Error, Slab, Slob, Slub};
+use flagstone_slab::{AllocFlags, CacheFlags, Config, Error};
 
 use self::workloads::{Measured, Subject, timed};
-use crate::memory::spare::{self, Spare};
-use crate::memory::{self, Heap, reaper};
-use crate::monitor::{Outcome, fail};
+use crate::allocator::{Allocator, Features};
+use crate::memory::heaps::{BuiltIn, Heap, with_backend};
+use crate::memory::{reaper, room, spare};
+use crate::outcome::{Outcome, fail};
 
 /// The largest workload holds about 80 MiB, and the peers' arena is 128 MiB and aligned to that.
 const NEEDED_MIB: usize = if cfg!(feature = "peers") { 400 } else { 128 };
@@ -53,7 +54,7 @@ impl Workload {
         }
     }
 
-    fn run_on_ours<B: Spare>(self, heap: &Heap<B>) -> Option<Measured> {
+    fn run_on_ours<B: BuiltIn>(self, heap: &Heap<B>) -> Option<Measured> {
         match self {
             Self::KmallocPair => Some(workloads::kmalloc_pair(heap)),
             Self::KzallocPair => Some(ours::kzalloc_pair(heap)),
@@ -132,23 +133,25 @@ impl Bench<'_> {
     }
 
     /// Each workload gets a heap of its own.
-    fn run_ours<B: Spare>(&self) -> Result<(), Error> {
+    fn run_ours<B: BuiltIn>(&self) -> Result<(), Error> {
         for (name, workload) in self.chosen() {
             let mut config = Config::new();
             config.merge = false;
             if let Workload::With(option) = workload {
                 option(&mut config);
             }
-            if B::NAME == "slob" && (config.harden.is_some() || config.debug.contains(CacheFlags::POISON)) {
+            if !B::ALLOCATOR.has(Features::SLABS)
+                && (config.harden.is_some() || config.debug.contains(CacheFlags::POISON))
+            {
                 continue;
             }
             // SAFETY: a workload frees all that it allocates, and this is the first core.
-            unsafe { spare::with_heap(config, |heap| self.run_on::<B>(heap, name, workload)) }?.0?;
+            unsafe { spare::lend(config, |heap| self.run_on::<B>(heap, name, workload)) }?.0?;
         }
         Ok(())
     }
 
-    fn run_on<B: Spare>(&self, heap: &'static Heap<B>, name: &str, workload: Workload) -> Result<(), Error> {
+    fn run_on<B: BuiltIn>(&self, heap: &'static Heap<B>, name: &str, workload: Workload) -> Result<(), Error> {
         // Linux's heap has the objects of its boot in it. Without one, SLOB would take a page and
         // give it back for every pair, which is what `pair-empty` shows.
         let resident = heap.kmalloc(if name == "pair-empty" { 0 } else { 32 }, AllocFlags::KERNEL)?;
@@ -180,15 +183,15 @@ pub fn run(pattern: &str) -> Outcome {
     if bench.chosen().next().is_none() {
         fail!("no workload that this machine can run has '{pattern}' in its name");
     }
-    if memory::settled_pages() < NEEDED_MIB << 8 {
+    if room::settled_pages() < NEEDED_MIB << 8 {
         fail!("the benchmark needs {NEEDED_MIB} MiB of free memory");
     }
     if !bench.counts_instructions {
         log::info!("QEMU is not counting instructions, so these are times; make bench has it count");
     }
-    bench.run_ours::<Slab>()?;
-    bench.run_ours::<Slub>()?;
-    bench.run_ours::<Slob>()?;
+    for allocator in Allocator::ALL {
+        with_backend!(allocator, |B| bench.run_ours::<B>())?;
+    }
     #[cfg(feature = "peers")]
     peers::run(&bench)?;
     Ok(())

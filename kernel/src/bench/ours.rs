@@ -6,7 +6,8 @@ use core::ptr::{self, NonNull};
 use flagstone_slab::{AllocFlags, Backend, Spec};
 
 use super::workloads::{Measured, Subject, second, timed};
-use crate::memory::{Heap, KmemCache, pages};
+use crate::memory::heaps::{Heap, KmemCache};
+use crate::memory::pages;
 
 /// No instruction. With frame pointers on, a function that ends in a tail call makes a frame even
 /// on its fast path, which a caller that inlines the allocator would not pay for.

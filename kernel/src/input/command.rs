@@ -42,7 +42,7 @@ pub const HELP: &[(&str, &str)] = &[
     ("stress SECONDS [seed=N]", "Allocate and free on all cores and in the timer interrupt"),
     ("selftest [PATTERN]", "Run the self-tests whose names contain PATTERN"),
     ("source", "Run the initrd as a script"),
-    ("replay [csv]", "Replay the initrd as a Linux trace, on all three allocators"),
+    ("replay [csv]", "Replay the initrd as a Linux trace, on every allocator"),
     ("bench [PATTERN]", "Run the benchmark's workloads whose names contain PATTERN"),
     ("crash panic|fault|overflow", "End the kernel, to see its report"),
     ("help [COMMAND]", "List the commands, or show one's form"),

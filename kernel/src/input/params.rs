@@ -12,6 +12,8 @@ use crate::allocator::{Allocator, Features};
 /// What the command line asks for.
 #[derive(Clone)]
 pub struct Params {
+    /// The allocator of the kernel's heap, if not the image's own.
+    pub allocator: Option<Allocator>,
     /// Monitor commands to run before powering off.
     pub run: Option<&'static str>,
     /// Whether the self-tests run.
@@ -129,6 +131,7 @@ impl Params {
     /// hardening.
     pub fn parse(line: &'static str, seed: u64, mut warn: impl FnMut(Warning)) -> Self {
         let mut params = Self {
+            allocator: None,
             run: None,
             selftest: true,
             loglevel: LevelFilter::Info,
@@ -158,6 +161,7 @@ impl Params {
         let mut needs = |needs, turns_off| self.particular.push(Particular { name: word.name, turns_off, needs });
         match &*word.name.replace('-', "_") {
             "run" => self.run = Some(word.read("monitor commands", Some)?),
+            "allocator" => self.allocator = Some(word.read("an allocator's name, such as slub", Allocator::named)?),
             "selftest" => self.selftest = word.switch()?,
             "loglevel" => self.loglevel = word.read("0 to 8, error, warn, info, debug or trace", loglevel)?,
             "quiet" => self.loglevel = LevelFilter::Warn,

@@ -9,7 +9,7 @@ use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{cpu, mmu, symbols};
 use linked_list_allocator::Heap;
 
-use super::{pages, pointer};
+use super::pages::{self, pointer};
 
 static EARLY: Mutex<Heap> = Mutex::new(Heap::empty());
 

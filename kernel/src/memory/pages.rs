@@ -3,17 +3,15 @@
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::ptr::NonNull;
+use core::ptr::{self, NonNull};
 use core::slice;
 
 use flagstone_boot::cpu::Once;
 use flagstone_boot::layout::{DESCRIPTORS, LINEAR, PAGE_SIZE};
 use flagstone_boot::mmu::{self, Access};
 use flagstone_boot::{Machine, Ram, cpu, smp, symbols};
-use flagstone_buddy::{Buddy, CpuPages, Page, Region, Request, Zone, ZoneInfo};
-use flagstone_slab::BuddyPages;
+use flagstone_buddy::{Buddy, CpuPages, Page, Region, Relax, Request, Zone, ZoneInfo};
 
-use super::{Virt, pointer};
 use crate::cores;
 use crate::ranges::Ranges;
 
@@ -23,9 +21,19 @@ pub const DMA_LIMIT: usize = 1 << 32;
 /// What one entry of a level 2 page table maps.
 const BLOCK: usize = 2 << 20;
 
+/// How a core waits for one of buddy's locks.
+pub struct Yield;
+
+impl Relax for Yield {
+    #[inline(always)]
+    fn relax() {
+        cpu::relax();
+    }
+}
+
 /// Every call on it is made with interrupts masked.
 #[unsafe(no_mangle)]
-pub static BUDDY: Buddy<Virt> = Buddy::new();
+pub static BUDDY: Buddy<Yield> = Buddy::new();
 
 static MACHINE: Once<&Machine> = Once::new();
 
@@ -143,6 +151,26 @@ pub fn descriptor(address: usize) -> Option<&'static Page> {
     BUDDY.page(address.checked_sub(LINEAR)? / PAGE_SIZE)
 }
 
+/// # Safety
+/// The address is in the linear map, in a frame that buddy has been given.
+#[inline(always)]
+pub unsafe fn descriptor_unchecked(address: usize) -> &'static Page {
+    // Where the descriptor of virtual page 0 would be, so that this is one shift and one addition.
+    let origin = ptr::with_exposed_provenance::<Page>(DESCRIPTORS).wrapping_sub(LINEAR / PAGE_SIZE);
+    // SAFETY: the caller's promise, and `pages::init` put each frame's descriptor there.
+    unsafe { &*origin.wrapping_add(address / PAGE_SIZE) }
+}
+
+/// A pointer to any address. What is done with it is the caller's affair.
+pub fn pointer(address: usize) -> *mut u8 {
+    ptr::with_exposed_provenance_mut(address)
+}
+
+/// The node of a block from any heap.
+pub fn node_of(block: NonNull<u8>) -> Option<usize> {
+    descriptor(block.addr().get()).map(Page::node)
+}
+
 /// Takes a page from this core's node, or else from any.
 #[inline]
 pub fn alloc_page(reserve: bool) -> Option<NonNull<u8>> {
@@ -163,6 +191,6 @@ pub fn alloc_page(reserve: bool) -> Option<NonNull<u8>> {
 #[inline]
 pub unsafe fn free_page(page: NonNull<u8>) {
     // SAFETY: the caller's promise.
-    cpu::masked(|| unsafe { BUDDY.free(Virt.page(page.addr().get()), Some(cpu::id())) })
+    cpu::masked(|| unsafe { BUDDY.free(descriptor_unchecked(page.addr().get()), Some(cpu::id())) })
         .expect("the page was allocated");
 }

@@ -1,4 +1,4 @@
-//! Driving SLAB's reaper: the timer's handler notes that it is due, and the core's thread runs it.
+//! Driving SLAB's reaper: as each core's chore, or by hand.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -7,10 +7,8 @@ use core::time::Duration;
 use flagstone_boot::timer;
 use flagstone_slab::Error;
 
-use super::HEAP;
+use super::heaps::with_heap;
 use crate::cores;
-
-const EVERY_SECONDS: u64 = 2;
 
 /// How many reasons there are not to reap. Not having started is one.
 static PAUSES: AtomicUsize = AtomicUsize::new(1);
@@ -21,39 +19,14 @@ static ON_TIMER: AtomicBool = AtomicBool::new(false);
 /// How far rounds that were run by hand have put the reaper's clock ahead, in seconds.
 static AHEAD: AtomicU64 = AtomicU64::new(0);
 
-/// When one core reaps next.
-pub struct Alarm {
-    next_second: AtomicU64,
-    due: AtomicBool,
-}
-
-impl Default for Alarm {
-    fn default() -> Self {
-        Self { next_second: AtomicU64::new(timer::now().as_secs() + EVERY_SECONDS), due: AtomicBool::new(false) }
-    }
-}
-
-impl Alarm {
-    pub fn tick(&self) {
-        let now = timer::now().as_secs();
-        if now >= self.next_second.load(Relaxed) {
-            self.next_second.store(now + EVERY_SECONDS, Relaxed);
-            self.due.store(true, Relaxed);
-        }
-    }
-
-    pub fn is_due(&self) -> bool {
-        self.due.load(Relaxed)
-    }
-}
-
 pub fn start() {
     ON_TIMER.store(true, Relaxed);
     PAUSES.fetch_sub(1, SeqCst);
 }
 
-pub fn run_if_due(alarm: &Alarm) {
-    if alarm.is_due() && alarm.due.swap(false, Relaxed) && PAUSES.load(SeqCst) == 0 {
+/// The calling core's part of a round, unless the reaper is paused.
+pub fn chore() {
+    if PAUSES.load(SeqCst) == 0 {
         log::trace!("reaping");
         // It fails only for an allocator without a reaper, for which this is never started.
         _ = reap_here();
@@ -63,12 +36,13 @@ pub fn run_if_due(alarm: &Alarm) {
 /// In whole seconds, so that every other round is one of the node's whatever the timer's jitter.
 fn reap_here() -> Result<(), Error> {
     let passed = if ON_TIMER.load(Relaxed) { timer::now().as_secs() } else { 0 };
-    HEAP.reap(Duration::from_secs(passed + AHEAD.load(Relaxed)))
+    let now = Duration::from_secs(passed + AHEAD.load(Relaxed));
+    with_heap!(|heap| heap.reap(now))
 }
 
 /// Runs a round on some cores, one after another, as if its time had come.
 pub fn by_hand(mut cpus: impl Iterator<Item = usize>) -> Result<(), Error> {
-    AHEAD.fetch_add(EVERY_SECONDS, Relaxed);
+    AHEAD.fetch_add(cores::CHORE_SECONDS, Relaxed);
     cpus.try_for_each(|cpu| cores::on(cpu, reap_here))
 }
 

@@ -6,15 +6,18 @@ use core::ptr::NonNull;
 
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, println};
-use flagstone_slab::{AllocError, AllocFlags, Backend, CacheFlags, Name, Place};
+use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Name, Place};
 
-use super::{Monitor, Outcome, caches, fail};
-use crate::memory::{self, Allocator, CacheRef, HEAP, KmemCache, pointer};
+use super::{Monitor, caches};
+use crate::allocator::Features;
+use crate::memory::heaps::{self, BuiltIn, CacheRef, KmemCache};
+use crate::memory::pages::{self, pointer};
+use crate::outcome::{Outcome, fail};
 
 /// kmalloc gives an address no higher than this for a size of 0.
 const NOTHING: usize = 16;
 
-fn is_debugged(cache: &KmemCache) -> bool {
+fn is_debugged<B: BuiltIn>(cache: &KmemCache<B>) -> bool {
     cache.flags().intersects(CacheFlags::DEBUG)
 }
 
@@ -26,12 +29,12 @@ enum Keeper {
 }
 
 /// The cache that the heap says an object is of.
-fn owner(address: usize) -> Outcome<Option<CacheRef>> {
-    let found = memory::whatis(address)?.filter(|found| found.object == Some(address));
-    Ok(found.and_then(|found| HEAP.find(&found.cache?)))
+fn owner<B: BuiltIn>(address: usize) -> Outcome<Option<CacheRef<B>>> {
+    let found = heaps::whatis(address)?.filter(|found| found.object == Some(address));
+    Ok(found.and_then(|found| B::heap().find(&found.cache?)))
 }
 
-impl Monitor {
+impl<B: BuiltIn> Monitor<B> {
     /// Looks first where `$` is, so that freeing it costs the same however much else is kept.
     fn keeper(&mut self, address: usize) -> Option<Keeper> {
         let likely = self.last_keeper.and_then(|name| self.records.get(&name));
@@ -47,8 +50,8 @@ impl Monitor {
     pub(super) fn kmalloc(&mut self, size: usize, align: usize, flags: AllocFlags, node: Option<usize>) -> Outcome {
         let layout = Layout::from_size_align(size, align).map_err(|_| AllocError::TooLarge)?;
         self.new_block("kmalloc", None, || match node {
-            Some(node) => HEAP.kmalloc_node(layout, flags, node),
-            None => HEAP.kmalloc_layout(layout, flags),
+            Some(node) => B::heap().kmalloc_node(layout, flags, node),
+            None => B::heap().kmalloc_layout(layout, flags),
         })
     }
 
@@ -60,7 +63,7 @@ impl Monitor {
         }
         // SAFETY: the block is live, or the heap will see that it is not.
         self.new_block("krealloc", Some(address), || unsafe {
-            HEAP.krealloc(pointer(address), size, AllocFlags::KERNEL)
+            B::heap().krealloc(pointer(address), size, AllocFlags::KERNEL)
         })
     }
 
@@ -83,8 +86,8 @@ impl Monitor {
         self.last = Some(block.addr().get());
         self.last_keeper = None;
         // SAFETY: the block has just been allocated.
-        let usable = unsafe { HEAP.ksize(block.as_ptr()) };
-        let (physical, node) = (block.addr().get().saturating_sub(LINEAR), memory::node_of(block).unwrap_or(0));
+        let usable = unsafe { B::heap().ksize(block.as_ptr()) };
+        let (physical, node) = (block.addr().get().saturating_sub(LINEAR), pages::node_of(block).unwrap_or(0));
         println!("addr={block:p} phys={physical:#x} usable={usable} node={node}");
         Ok(())
     }
@@ -92,11 +95,11 @@ impl Monitor {
     pub(super) fn kfree(&mut self, address: usize, to: Option<&str>) -> Outcome {
         let keeper = self.keeper(address);
         let own = match keeper {
-            Some(Keeper::Record(name)) => Some(caches::find(&name)?),
+            Some(Keeper::Record(name)) => Some(caches::find::<B>(&name)?),
             Some(Keeper::Blocks) => None,
             None => self.vet(address, true).map(|()| None)?,
         };
-        let named = to.map(caches::find).transpose()?;
+        let named = to.map(caches::find::<B>).transpose()?;
         let mut is_wrong_cache = false;
         if let Some(named) = &named {
             let owner = if own.is_some() { own.clone() } else { owner(address)? };
@@ -109,7 +112,7 @@ impl Monitor {
         self.explainer.watch("kfree", || unsafe {
             match named.as_ref().or(own.as_ref()).zip(NonNull::new(pointer(address))) {
                 Some((cache, object)) => cache.free(object),
-                None => HEAP.kfree(pointer(address)),
+                None => B::heap().kfree(pointer(address)),
             }
         });
         match keeper.filter(|_| !is_wrong_cache) {
@@ -126,9 +129,9 @@ impl Monitor {
     /// Succeeds if an address that the monitor does not keep may be given to the heap, because
     /// that is a bug which will be caught.
     fn vet(&self, address: usize, to_free: bool) -> Outcome {
-        let hardened = self.config.harden.is_some() && Allocator::NAME != "slob";
-        let Some(found) = memory::whatis(address)?.filter(|found| found.object == Some(address)) else {
-            if hardened || HEAP.caches().any(|cache| is_debugged(&cache)) || address == 0 || address == NOTHING {
+        let hardened = self.config.harden.is_some() && B::ALLOCATOR.has(Features::SLABS);
+        let Some(found) = heaps::whatis(address)?.filter(|found| found.object == Some(address)) else {
+            if hardened || B::heap().caches().any(|cache| is_debugged(&cache)) || address == 0 || address == NOTHING {
                 return Ok(());
             }
             fail!("{address:#x} is not the start of a live object");
@@ -136,7 +139,7 @@ impl Monitor {
         match found.place {
             Some(Place::Live) => fail!("{address:#x} is an object of the kernel's own"),
             Some(Place::Cpu { cpu, depth: 0 }) if hardened && to_free && cpu == cpu::id() => Ok(()),
-            _ if found.cache.and_then(|name| HEAP.find(&name)).as_deref().is_some_and(is_debugged) => Ok(()),
+            _ if found.cache.and_then(|name| B::heap().find(&name)).as_deref().is_some_and(is_debugged) => Ok(()),
             _ => fail!("{address:#x} is free already"),
         }
     }

@@ -5,37 +5,39 @@ use core::mem::MaybeUninit;
 use flagstone_boot::println;
 use flagstone_slab::{AllocError, AllocFlags, Error, Refused, Spec};
 
+use super::Monitor;
 use super::kept::Kept;
 use super::records::Record;
-use super::{Monitor, Outcome, fail};
 use crate::input::command::Order;
-use crate::memory::{self, Cache, CacheRef, HEAP};
+use crate::memory::heaps::{BuiltIn, Cache, CacheRef, KmemCache};
+use crate::memory::pages;
+use crate::outcome::{Failure, Outcome, fail};
 
 /// What `create … ctor` attaches.
 pub fn constructor(object: &mut [MaybeUninit<u8>]) {
     object.fill(MaybeUninit::new(0xc0));
 }
 
-pub fn find(name: &str) -> Outcome<CacheRef> {
-    HEAP.find(name).ok_or_else(|| format_args!("there is no cache called '{name}'").into())
+pub fn find<B: BuiltIn>(name: &str) -> Outcome<CacheRef<B>> {
+    B::heap().find(name).ok_or_else(|| format_args!("there is no cache called '{name}'").into())
 }
 
-impl Monitor {
+impl<B: BuiltIn> Monitor<B> {
     pub(super) fn create(&mut self, name: &str, spec: Spec) -> Outcome {
         if name == "all" {
             fail!("'all' cannot be a cache's name, since shrink gives it a meaning");
         }
-        let cache = HEAP
+        let cache = B::heap()
             .create(spec)
-            .map_err(|error| -> super::Failure { format_args!("cannot create '{name}': {error}").into() })?;
-        let merged = Some(memory::KmemCache::name(&cache)).filter(|other| **other != *name);
+            .map_err(|error| -> Failure { format_args!("cannot create '{name}': {error}").into() })?;
+        let merged = Some(KmemCache::name(&cache)).filter(|other| **other != *name);
         self.records.add(cache.name(), Some(cache))?;
         merged.inspect(|other| println!("merged={other}"));
         Ok(())
     }
 
     pub(super) fn destroy(&mut self, name: &str) -> Outcome {
-        let shared = find(name)?.info().refcount > 1;
+        let shared = find::<B>(name)?.info().refcount > 1;
         let Some(record) = self.records.get(name).filter(|record| record.owned.is_some()) else {
             fail!("'{name}' is the kernel's own, and cannot be destroyed");
         };
@@ -55,7 +57,7 @@ impl Monitor {
     }
 
     pub(super) fn alloc(&mut self, name: &str, count: usize, flags: AllocFlags, node: Option<usize>) -> Outcome {
-        let cache = find(name)?;
+        let cache = find::<B>(name)?;
         if self.records.get(name).is_none() {
             self.records.add(cache.name(), None)?;
         }
@@ -76,7 +78,7 @@ impl Monitor {
         });
         self.records.tidy(name);
         self.explainer.flush();
-        match last.zip(last.and_then(memory::node_of)) {
+        match last.zip(last.and_then(pages::node_of)) {
             Some((object, node)) => println!("allocated={allocated} addr={object:p} node={node}"),
             None => println!("allocated=0"),
         }
@@ -88,7 +90,7 @@ impl Monitor {
     }
 
     pub(super) fn free(&mut self, name: &str, count: Option<usize>, order: Order) -> Outcome {
-        let (cache, mut nothing) = (find(name)?, Kept::default());
+        let (cache, mut nothing) = (find::<B>(name)?, Kept::default());
         let kept = self.records.get(name).map_or(&mut nothing, |record| &mut record.kept);
         let most = match order {
             Order::Newest => kept.len(),

@@ -4,7 +4,7 @@ use core::fmt;
 
 use flagstone_boot::println;
 
-use crate::memory::HEAP;
+use crate::memory::heaps::with_heap;
 use crate::memory::watch::{self, Steps};
 
 #[derive(Default)]
@@ -17,7 +17,7 @@ pub struct Explainer {
 impl Explainer {
     pub fn switch(&mut self, on: bool) {
         self.on = on;
-        HEAP.set_tracing(on);
+        with_heap!(|heap| heap.set_tracing(on));
     }
 
     /// Runs one call on the heap.

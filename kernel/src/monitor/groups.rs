@@ -3,21 +3,21 @@
 use core::{iter, ptr};
 
 use arrayvec::ArrayString;
-use flagstone_boot::cpu::Once;
 use flagstone_boot::println;
-use flagstone_slab::{AllocFlags, CacheFlags, Cpus, Error, Group};
+use flagstone_slab::{AllocFlags, Cpus, Group};
 
-use super::{Outcome, fail};
-use crate::memory::{self, CacheBox, HEAP, TypedCache, Virt};
+use crate::memory::heaps::{BuiltIn, CacheBox, TypedCache};
+use crate::memory::platform::{self, Virt};
+use crate::outcome::{Outcome, fail};
 
-struct Named {
+pub struct Named {
     name: ArrayString<32>,
     group: Group,
     older: Option<&'static Named>,
 }
 
-pub struct Groups {
-    cache: &'static TypedCache<Named>,
+pub struct Groups<B: BuiltIn> {
+    cache: &'static TypedCache<Named, B>,
     newest: Option<&'static Named>,
 }
 
@@ -34,13 +34,9 @@ impl Named {
     }
 }
 
-impl Groups {
-    pub fn new() -> Result<Self, Error> {
-        static CACHE: Once<TypedCache<Named>> = Once::new();
-        Ok(Self {
-            cache: CACHE.try_call_once(|| TypedCache::new(&HEAP, "monitor_group", CacheFlags::NO_MERGE))?,
-            newest: None,
-        })
+impl<B: BuiltIn> Groups<B> {
+    pub fn new(cache: &'static TypedCache<Named, B>) -> Self {
+        Self { cache, newest: None }
     }
 
     fn all(&self) -> impl Iterator<Item = &'static Named> {
@@ -54,7 +50,7 @@ impl Groups {
 
     pub fn select(&mut self, name: Option<&str>, limit: Option<usize>) -> Outcome {
         let Some(name) = name else {
-            memory::select_group(None);
+            platform::select_group(None);
             return Ok(());
         };
         let existing = self.all().find(|named| named.name == *name);
@@ -64,7 +60,7 @@ impl Groups {
             (None, None) => fail!("there is no group called '{name}'; give a limit to make it"),
         };
         limit.inspect(|&limit| named.group.set_limit(limit));
-        memory::select_group(Some(&named.group));
+        platform::select_group(Some(&named.group));
         named.print();
         Ok(())
     }

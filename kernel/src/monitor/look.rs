@@ -8,9 +8,10 @@ use flagstone_boot::{print, println, probe, smp};
 use flagstone_buddy::{State, Zone, ZoneInfo};
 use flagstone_slab::{CacheFlags, Leak, Mark};
 
-use super::{Outcome, fail};
 use crate::cores;
-use crate::memory::{self, HEAP, pages};
+use crate::memory::heaps::{self, with_heap};
+use crate::memory::pages;
+use crate::outcome::{Outcome, fail};
 
 /// The most that `peek` prints.
 const PEEK_LIMIT: usize = 64 << 10;
@@ -58,7 +59,9 @@ pub fn meminfo() {
         let cpus = smp::online().filter(|&cpu| counts(cores::node(cpu))).count();
         [sum(|zone| zone.managed), sum(|zone| zone.free), sum(|zone| zone.reserve), cpus]
     };
-    let ([total, free, reserve, cpus], slab, nodes) = (figures(None), HEAP.pages(), pages::machine().nodes);
+    let [total, free, reserve, cpus] = figures(None);
+    let slab = with_heap!(|heap| heap.pages());
+    let nodes = pages::machine().nodes;
     println!(
         "total_pages={total} free_pages={free} slab_pages={slab} cpus={cpus} nodes={nodes} reserve_pages={reserve}"
     );
@@ -70,7 +73,7 @@ pub fn meminfo() {
 
 pub fn validate() -> Outcome {
     let buddy = pages::validate().inspect_err(|error| println!("BUG buddy: freelist-corrupt\n  {error}"));
-    let errors = HEAP.validate()? + usize::from(buddy.is_err());
+    let errors = with_heap!(|heap| heap.validate())? + usize::from(buddy.is_err());
     println!("errors={errors}");
     if errors > 0 {
         fail!("the heap is damaged");
@@ -81,7 +84,7 @@ pub fn validate() -> Outcome {
 pub fn whatis(address: usize) -> Outcome {
     print!("addr={address:#x} ");
     let page = pages::descriptor(address);
-    if let Some(found) = memory::whatis(address)? {
+    if let Some(found) = heaps::whatis(address)? {
         println!("{found}");
     } else if let Some(area) = layout::describe(address) {
         let symbol = Symbol::at(address);
@@ -110,14 +113,15 @@ pub fn whatis(address: usize) -> Outcome {
 }
 
 pub fn leaks(since: Mark) -> Outcome {
-    if !HEAP.caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
+    if !with_heap!(|heap| heap.caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER))) {
         fail!("no cache records its users; boot with slab_debug=U, or create one with debug=U");
     }
     let (mut sites, mut all_objects, mut all_bytes) = (0, 0, 0);
-    HEAP.leaks(since, |Leak { site, cache, objects, bytes, .. }| {
+    let print = |Leak { site, cache, objects, bytes, .. }| {
         println!("objects={objects} bytes={bytes} cache={cache} site={site}");
         (sites, all_objects, all_bytes) = (sites + 1, all_objects + objects, all_bytes + bytes);
-    })?;
+    };
+    with_heap!(|heap| heap.leaks(since, print))?;
     println!("sites={sites} total_objects={all_objects} total_bytes={all_bytes}");
     Ok(())
 }

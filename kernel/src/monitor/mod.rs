@@ -14,50 +14,50 @@ mod records;
 use core::fmt::{self, Write};
 
 use flagstone_boot::{console, power, print, println, smp};
-use flagstone_slab::{Config, Failures, Mark, Name};
+use flagstone_slab::{CacheFlags, Config, Error, Failures, Mark, Name};
 
 use self::explain::Explainer;
-use self::groups::Groups;
+use self::groups::{Groups, Named};
 use self::kept::Kept;
-use self::records::Records;
+use self::records::{Record, Records};
 use crate::input::command::{self, Command, Crash, HELP};
 use crate::input::editor::{Editor, PROMPT};
 use crate::input::params::Params;
 use crate::input::script;
-use crate::memory::{self, HEAP, pointer, reaper, watch};
-use crate::{cores, selftest, stress};
+use crate::memory::heaps::{BuiltIn, TypedCache};
+use crate::memory::pages::pointer;
+use crate::memory::{reaper, room, watch};
+use crate::outcome::{Failure, Outcome, fail};
+use crate::{bench, cores, replay, selftest, stress};
 
 /// The exit status when a command or a self-test has failed, or a heap bug has been reported.
 const FAILED: u8 = 2;
 
-/// Proves that a command's `error:` line has been printed. `?` prints any error, and so makes one.
-pub struct Failure(());
+/// The two caches that the monitor itself takes objects from.
+pub struct OwnCaches<B: BuiltIn> {
+    records: TypedCache<Record<B>, B>,
+    groups: TypedCache<Named, B>,
+}
 
-impl<E: fmt::Display> From<E> for Failure {
-    fn from(error: E) -> Self {
-        println!("error: {error}");
-        Self(())
+impl<B: BuiltIn> OwnCaches<B> {
+    pub fn new() -> Result<Self, Error> {
+        Ok(Self {
+            records: TypedCache::new(B::heap(), "monitor_cache", CacheFlags::NO_MERGE)?,
+            groups: TypedCache::new(B::heap(), "monitor_group", CacheFlags::NO_MERGE)?,
+        })
     }
 }
 
-pub type Outcome<T = ()> = Result<T, Failure>;
-
-/// Ends a command with a message.
-macro_rules! fail {
-    ($($message:tt)*) => { return Err(format_args!($($message)*).into()) };
-}
-pub(crate) use fail;
-
-pub struct Monitor {
+pub struct Monitor<B: BuiltIn> {
     /// The commands of `run=`.
     script: Option<&'static str>,
     config: Config,
     failures: Failures,
     initrd: Option<&'static [u8]>,
-    records: Records,
+    records: Records<B>,
     /// What `kmalloc` has given out, so that `kfree` takes nothing of the kernel's for it.
     blocks: Kept,
-    groups: Groups,
+    groups: Groups<B>,
     explainer: Explainer,
     /// The value of `$`.
     last: Option<usize>,
@@ -68,23 +68,23 @@ pub struct Monitor {
     failed: bool,
 }
 
-impl Monitor {
-    pub fn new(params: &Params, initrd: Option<&'static [u8]>) -> Result<Self, flagstone_slab::Error> {
-        Ok(Self {
+impl<B: BuiltIn> Monitor<B> {
+    pub fn new(own: &'static OwnCaches<B>, params: &Params, initrd: Option<&'static [u8]>) -> Self {
+        Self {
             script: params.run,
             config: params.heap,
             failures: params.failures,
             initrd,
-            records: Records::new()?,
+            records: Records::new(&own.records),
             blocks: Kept::default(),
-            groups: Groups::new()?,
+            groups: Groups::new(&own.groups),
             explainer: Explainer::default(),
             last: None,
             last_keeper: None,
             mark: Mark::default(),
             sourcing: false,
             failed: false,
-        })
+        }
     }
 
     pub fn note_failure(&mut self) {
@@ -97,7 +97,7 @@ impl Monitor {
             self.script(script);
             self.power_off();
         }
-        println!("{}\nType help for the commands, and poweroff to leave.", HEAP.slabinfo());
+        println!("{}\nType help for the commands, and poweroff to leave.", B::heap().slabinfo());
         let mut editor = Editor::default();
         loop {
             print!("{PROMPT}");
@@ -148,16 +148,16 @@ impl Monitor {
             (Selftest(_) | Replay { .. } | Bench(_), _) if self.failures != Failures::Off => {
                 fail!("allocations have been told to fail; say fail off first")
             }
-            (Selftest(_) | Replay { .. } | Bench(_), _) if !memory::has_room() => fail!("too little memory is free"),
-            (Stress { seconds, seed }, _) => stress::run(seconds as u64, seed)?,
-            (Selftest(pattern), _) => match selftest::run(pattern) {
+            (Selftest(_) | Replay { .. } | Bench(_), _) if !room::has_room() => fail!("too little memory is free"),
+            (Stress { seconds, seed }, _) => stress::run::<B>(seconds as u64, seed)?,
+            (Selftest(pattern), _) => match selftest::run::<B>(pattern) {
                 tally if tally.failed > 0 => fail!("a self-test failed"),
                 tally if tally.passed + tally.skipped == 0 => fail!("no self-test's name contains '{pattern}'"),
                 _ => {}
             },
             (Source, _) => self.source()?,
-            (Replay { csv }, _) => crate::replay::run(self.initrd("TRACE")?, self.config, csv)?,
-            (Bench(pattern), _) => crate::bench::run(pattern)?,
+            (Replay { csv }, _) => replay::run(self.initrd("TRACE")?, self.config, csv)?,
+            (Bench(pattern), _) => bench::run(pattern)?,
             (_, cpu) => {
                 // Otherwise another core's reaper might be the one to release the cache, later on.
                 let _paused = matches!(command, Destroy(_)).then(reaper::pause);
@@ -186,27 +186,27 @@ impl Monitor {
             Kfree { address, cache } => self.kfree(address, cache)?,
             Peek { address, len } => look::peek(address, len)?,
             Poke { address, byte, len } => look::poke(address, byte, len)?,
-            Show(name) => println!("{}", caches::find(name)?.show()),
-            Map(name) => println!("{}", caches::find(name)?.map()?),
-            Tune(name, tunables) => caches::find(name)?.tune(tunables)?,
-            Shrink(Some(name)) => caches::find(name)?.shrink()?,
-            Shrink(None) => HEAP.shrink()?,
+            Show(name) => println!("{}", caches::find::<B>(name)?.show()),
+            Map(name) => println!("{}", caches::find::<B>(name)?.map()?),
+            Tune(name, tunables) => caches::find::<B>(name)?.tune(tunables)?,
+            Shrink(Some(name)) => caches::find::<B>(name)?.shrink()?,
+            Shrink(None) => B::heap().shrink()?,
             Destroy(name) => self.destroy(name)?,
-            Slabinfo => println!("{}", HEAP.slabinfo()),
+            Slabinfo => println!("{}", B::heap().slabinfo()),
             Buddyinfo => look::buddyinfo(),
             Meminfo => look::meminfo(),
             Explain(on) => self.explainer.switch(on),
             Whatis(address) => look::whatis(address)?,
             Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,
-            Mark => self.mark = HEAP.mark(),
+            Mark => self.mark = B::heap().mark(),
             Validate => look::validate()?,
             Usercopy { address, len } => {
                 // SAFETY: only the monitor destroys caches, and it is here.
-                unsafe { HEAP.check_usercopy(pointer(address), len) }?;
+                unsafe { B::heap().check_usercopy(pointer(address), len) }?;
                 println!("usercopy=ok");
             }
             Fail(failures, only) => {
-                HEAP.inject(failures, only.map(caches::find).transpose()?.as_deref());
+                B::heap().inject(failures, only.map(caches::find).transpose()?.as_deref());
                 self.failures = failures;
             }
             Groups => self.groups.list(),

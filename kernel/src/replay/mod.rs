@@ -3,31 +3,21 @@
 mod player;
 mod report;
 
+use arrayvec::ArrayVec;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{println, timer};
-use flagstone_slab::{Config, Slab, Slob, Slub};
+use flagstone_slab::Config;
 
-use self::player::{Breakdown, Player, Stop, Tally};
+use self::player::{Player, Stop};
+use self::report::Run;
+use crate::allocator::Allocator;
 use crate::input::trace::{self, Trace, TraceError};
-use crate::memory::spare::{self, Spare};
-use crate::memory::{self, pages, reaper};
-use crate::monitor::{Outcome, fail};
+use crate::memory::heaps::{BuiltIn, with_backend};
+use crate::memory::{pages, reaper, room, spare};
+use crate::outcome::{Outcome, fail};
 
 /// Progress is logged once for this many lines or steps.
 const PROGRESS: usize = 200_000;
-
-/// What one allocator made of the trace.
-struct Run {
-    allocator: &'static str,
-    peak: Breakdown,
-    end: Breakdown,
-    tally: Tally,
-    hits: usize,
-    misses: usize,
-    slabs_made: usize,
-    slabs_released: usize,
-    leaked_pages: usize,
-}
 
 pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
     let (_paused, started) = (reaper::pause(), timer::now());
@@ -39,18 +29,20 @@ pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
     };
     trace.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     let needed = trace.footprint as usize * 5 / 4 + trace.slots * 32 + trace.caches.len() * PAGE_SIZE + (2 << 20);
-    if needed > memory::settled_pages() * PAGE_SIZE {
+    if needed > room::settled_pages() * PAGE_SIZE {
         return too_large(needed);
     }
     println!("{}", trace.counts);
 
     config.statistics = true;
-    let all = || Ok([play::<Slab>(&trace, config)?, play::<Slub>(&trace, config)?, play::<Slob>(&trace, config)?]);
-    let runs = match all() {
-        // Heap checks, many caches or slabs that a few objects pin have taken more than was thought.
-        Err(Stop::Short(guess)) => return too_large(guess.max(2 * needed)),
-        runs => runs?,
-    };
+    let mut runs = ArrayVec::<Run, { Allocator::ALL.len() }>::new();
+    for allocator in Allocator::ALL {
+        match with_backend!(allocator, |B| play::<B>(&trace, config)) {
+            // Heap checks, many caches or slabs that a few objects pin have taken more than was thought.
+            Err(Stop::Short(guess)) => return too_large(guess.max(2 * needed)),
+            run => runs.push(run?),
+        }
+    }
     report::print(&runs);
     if csv {
         report::print_csv(&trace, &runs);
@@ -72,7 +64,7 @@ fn too_large(needed: usize) -> Outcome {
     fail!("{}; try MEM={mib}M", TraceError::TooLarge)
 }
 
-fn play<B: Spare>(trace: &Trace, config: Config) -> Result<Run, Stop> {
+fn play<B: BuiltIn>(trace: &Trace, config: Config) -> Result<Run, Stop> {
     let play_to = |heap, end: usize, goal: &str| {
         let mut player = Player::<B>::new(heap, trace)?;
         for start in (0..end).step_by(PROGRESS) {
@@ -102,14 +94,14 @@ fn play<B: Spare>(trace: &Trace, config: Config) -> Result<Run, Stop> {
         Ok::<_, Stop>(run)
     };
     // SAFETY: a player frees its objects and drops its caches, and this is the first core.
-    let (run, leaked_pages) = unsafe { spare::with_heap(config, whole) }?;
+    let (run, leaked_pages) = unsafe { spare::lend(config, whole) }?;
     let mut run = Run { leaked_pages, ..run? };
     // Only now is it known where the peak is. A replay repeats exactly, so go back and look.
     let (pages, steps) = run.tally.peak;
     if pages > run.end.pages {
         let to_the_peak = |heap| play_to(heap, steps, "the peak").map(|(_, breakdown)| breakdown);
         // SAFETY: likewise.
-        run.peak = unsafe { spare::with_heap(config, to_the_peak) }?.0?;
+        run.peak = unsafe { spare::lend(config, to_the_peak) }?.0?;
     }
     Ok(run)
 }

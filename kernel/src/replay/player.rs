@@ -17,7 +17,7 @@ use flagstone_slab::{AllocError, AllocFlags, Backend, CacheFlags, Error, Spec, S
 
 use crate::cores;
 use crate::input::trace::{Action, Step, Trace};
-use crate::memory::{Cache, CacheRef, Heap, KmemCache};
+use crate::memory::heaps::{Cache, CacheRef, Heap, KmemCache};
 use crate::pattern;
 
 /// Where the bytes that a heap holds are. The five parts add up to its pages.

@@ -7,11 +7,24 @@ use core::fmt;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::println;
 
-use super::{Run, player};
+use super::player::{self, Breakdown, Tally};
 use crate::input::trace::Trace;
 
 /// How many of the caches that waste most are shown.
 const WORST: usize = 5;
+
+/// What one allocator made of the trace.
+pub struct Run {
+    pub allocator: &'static str,
+    pub peak: Breakdown,
+    pub end: Breakdown,
+    pub tally: Tally,
+    pub hits: usize,
+    pub misses: usize,
+    pub slabs_made: usize,
+    pub slabs_released: usize,
+    pub leaked_pages: usize,
+}
 
 type Figure = (&'static str, &'static str, fn(&Run) -> String);
 

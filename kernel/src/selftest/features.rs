@@ -1,4 +1,4 @@
-//! Tests of what the three allocators share. Those that need settings of their own use a spare
+//! Tests of what the allocators share. Those that need settings of their own use a spare
 //! heap of the kernel's kind.
 
 use core::alloc::Layout;
@@ -8,54 +8,55 @@ use flagstone_boot::cpu::Mutex;
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, smp};
 use flagstone_slab::{
-    AllocError, AllocFlags, Backend, BugKind, CacheFlags, Error, Group, Observer, Refused, Report, ShrinkRequest,
-    Shrinker, Spec,
+    AllocError, AllocFlags, BugKind, CacheFlags, Error, Group, Observer, Refused, Report, ShrinkRequest, Shrinker, Spec,
 };
 
 use super::{Held, Verdict, ensure, needs, needs_mib, on_spare};
+use crate::allocator::Features;
 use crate::cores;
-use crate::memory::pages::{self, BUDDY, DMA_LIMIT};
-use crate::memory::{self, Allocator, HEAP, Heap, pointer};
+use crate::memory::heaps::{self, BuiltIn, Heap, with_backend};
+use crate::memory::pages::{self, BUDDY, DMA_LIMIT, pointer};
+use crate::memory::platform;
 
 const KERNEL: AllocFlags = AllocFlags::KERNEL;
 
-pub fn numa() -> Verdict {
+pub fn numa<B: BuiltIn>() -> Verdict {
     needs(pages::machine().nodes > 1, "a second node")?;
-    let cache = HEAP.create(Spec::new("selftest", 256))?;
+    let cache = B::heap().create(Spec::new("selftest", 256))?;
     let has_memory = |node| pages::zones().any(|zone| zone.node == node && zone.free > zone.reserve + 64);
     let mut held = Held::take(&cache, 0)?;
     for node in (0..pages::machine().nodes).filter(|&node| has_memory(node)) {
         held.objects.push(cache.alloc_node(KERNEL | AllocFlags::THISNODE, node)?);
-        let block = HEAP.kmalloc_node(Layout::new::<[u8; 20_000]>(), KERNEL, node)?;
-        let homes = [held.objects.last().copied(), Some(block)].map(|object| object.and_then(memory::node_of));
+        let block = B::heap().kmalloc_node(Layout::new::<[u8; 20_000]>(), KERNEL, node)?;
+        let homes = [held.objects.last().copied(), Some(block)].map(|object| object.and_then(pages::node_of));
         // SAFETY: the block has just been allocated.
-        unsafe { HEAP.kfree(block.as_ptr()) };
+        unsafe { B::heap().kfree(block.as_ptr()) };
         ensure!(homes == [Some(node); 2]);
     }
     // Each core frees objects of another's, and must still get local ones.
     for cpu in smp::online().filter(|&cpu| has_memory(cores::node(cpu))) {
         cores::on(cpu, || drop(held));
         held = cores::on(cpu, || Held::take(&cache, 40))?;
-        ensure!(held.objects.iter().all(|&object| memory::node_of(object) == Some(cores::node(cpu))));
+        ensure!(held.objects.iter().all(|&object| pages::node_of(object) == Some(cores::node(cpu))));
     }
     ensure!(cache.alloc_node(KERNEL, pages::machine().nodes) == Err(AllocError::BadNode));
     Ok(())
 }
 
-pub fn dma() -> Verdict {
+pub fn dma<B: BuiltIn>() -> Verdict {
     needs(pages::machine().memory[0].range.start < DMA_LIMIT, "memory below 4 GiB")?;
-    let cache = HEAP.create(Spec::new("selftest", 300).flags(CacheFlags::DMA))?;
-    let (held, block) = (Held::take(&cache, 50)?, HEAP.kmalloc(100, KERNEL | AllocFlags::DMA)?);
-    let class = memory::whatis(block.addr().get())?.and_then(|found| found.cache);
+    let cache = B::heap().create(Spec::new("selftest", 300).flags(CacheFlags::DMA))?;
+    let (held, block) = (Held::take(&cache, 50)?, B::heap().kmalloc(100, KERNEL | AllocFlags::DMA)?);
+    let class = heaps::whatis(block.addr().get())?.and_then(|found| found.cache);
     // SAFETY: the block has just been allocated.
-    unsafe { HEAP.kfree(block.as_ptr()) };
+    unsafe { B::heap().kfree(block.as_ptr()) };
     ensure!(held.addresses().chain([block.addr().get()]).all(|address| address - LINEAR < DMA_LIMIT));
     ensure!(class.is_some_and(|class| class.starts_with("dma-kmalloc")));
     Ok(())
 }
 
 /// Runs a test on a spare heap, with nearly all free memory counted as the reserve.
-fn short_of_memory(test: impl FnOnce(&'static Heap) -> Verdict) -> Verdict {
+fn short_of_memory<B: BuiltIn>(test: impl FnOnce(&'static Heap<B>) -> Verdict) -> Verdict {
     needs_mib(2)?;
     on_spare(
         |_| (),
@@ -79,7 +80,7 @@ fn short_of_memory(test: impl FnOnce(&'static Heap) -> Verdict) -> Verdict {
 }
 
 /// Allocates until that fails, into a list that has the room already.
-fn exhaust(held: &mut Held<Allocator>, flags: AllocFlags) -> bool {
+fn exhaust<B: BuiltIn>(held: &mut Held<B>, flags: AllocFlags) -> bool {
     held.add(held.objects.capacity() - held.objects.len(), flags) == Err(AllocError::OutOfMemory)
 }
 
@@ -89,20 +90,22 @@ fn roomy() -> alloc::vec::Vec<core::ptr::NonNull<u8>> {
     alloc::vec::Vec::with_capacity(4096)
 }
 
-pub fn out_of_memory() -> Verdict {
+pub fn out_of_memory<B: BuiltIn>() -> Verdict {
     /// Gives up one large block of a spare heap.
-    struct Hoard(Mutex<Option<(&'static Heap, usize)>>);
+    struct Hoard(Mutex<Option<usize>>);
     impl Shrinker for Hoard {
         fn shrink(&self, _: ShrinkRequest) -> usize {
-            // SAFETY: the block is live, and is taken only once.
-            self.0.lock().take().map(|(heap, block)| unsafe { heap.kfree(pointer(block)) }).map_or(0, |()| 1)
+            let Some(block) = self.0.lock().take() else { return 0 };
+            // SAFETY: the block is a live one of that heap, and is taken only once.
+            unsafe { with_backend!(heaps::chosen(), |B| B::spare_heap().kfree(pointer(block))) };
+            1
         }
     }
     static HOARD: Hoard = Hoard(Mutex::new(None));
     let objects = roomy();
-    short_of_memory(|heap| {
+    short_of_memory::<B>(|heap| {
         let cache = heap.create(Spec::new("selftest", 2048))?;
-        *HOARD.0.lock() = Some((heap, heap.kmalloc(64 << 10, KERNEL)?.addr().get()));
+        *HOARD.0.lock() = Some(heap.kmalloc(64 << 10, KERNEL)?.addr().get());
         heap.register_shrinker(&HOARD)?;
         let mut held = Held { cache: &cache, objects };
         let (spared, before) = (exhaust(&mut held, AllocFlags::NOWAIT) && HOARD.0.lock().is_some(), held.objects.len());
@@ -116,9 +119,9 @@ pub fn out_of_memory() -> Verdict {
     })
 }
 
-pub fn reserve() -> Verdict {
+pub fn reserve<B: BuiltIn>() -> Verdict {
     let (ordinary, privileged) = (roomy(), roomy());
-    short_of_memory(|heap| {
+    short_of_memory::<B>(|heap| {
         let cache = heap.create(Spec::new("selftest", 1024))?;
         let (mut ordinary, mut privileged) =
             (Held { cache: &cache, objects: ordinary }, Held { cache: &cache, objects: privileged });
@@ -131,10 +134,10 @@ pub fn reserve() -> Verdict {
     })
 }
 
-pub fn merging() -> Verdict {
-    let merges = Allocator::NAME != "slob";
+pub fn merging<B: BuiltIn>() -> Verdict {
+    let merges = B::ALLOCATOR.has(Features::SLABS);
     for merge in [true, false] {
-        on_spare::<Allocator>(
+        on_spare::<B>(
             |config| config.merge = merge,
             |heap| {
                 let (first, second) = (heap.create(Spec::new("first", 100))?, heap.create(Spec::new("second", 104))?);
@@ -149,17 +152,17 @@ pub fn merging() -> Verdict {
     Ok(())
 }
 
-pub fn accounting() -> Verdict {
+pub fn accounting<B: BuiltIn>() -> Verdict {
     static GROUP: Group = Group::new(0);
-    let cache = HEAP.create(Spec::new("selftest", 128).flags(CacheFlags::ACCOUNT))?;
+    let cache = B::heap().create(Spec::new("selftest", 128).flags(CacheFlags::ACCOUNT))?;
     let mut held = Held::take(&cache, 11)?;
     held.free(11);
     GROUP.set_limit(usize::MAX);
-    memory::select_group(Some(&GROUP));
+    platform::select_group(Some(&GROUP));
     let first = held.add(1, KERNEL).map(|()| GROUP.usage());
     GROUP.set_limit(10 * GROUP.usage());
     let over = held.add(10, KERNEL);
-    memory::select_group(None);
+    platform::select_group(None);
     ensure!(first? >= 128 && over == Err(AllocError::OverLimit) && held.objects.len() == 10);
     cores::on(smp::online().last().unwrap_or(0), || drop(held));
     ensure!(GROUP.usage() == 0 && GROUP.peak() == GROUP.limit());
@@ -182,8 +185,8 @@ fn caught(kind: BugKind) -> bool {
     CAUGHT.swap(0, Relaxed) == 1 << (8 * kind as usize)
 }
 
-pub fn usercopy() -> Verdict {
-    on_spare::<Allocator>(
+pub fn usercopy<B: BuiltIn>() -> Verdict {
+    on_spare::<B>(
         |config| config.observer = &Quiet,
         |heap| {
             let cache =
@@ -199,8 +202,8 @@ pub fn usercopy() -> Verdict {
     )
 }
 
-pub fn statistics() -> Verdict {
-    on_spare::<Allocator>(
+pub fn statistics<B: BuiltIn>() -> Verdict {
+    on_spare::<B>(
         |config| config.statistics = true,
         |heap| {
             let cache = heap.create(Spec::new("selftest", 512))?;
@@ -215,8 +218,8 @@ pub fn statistics() -> Verdict {
     )
 }
 
-pub fn heap_bugs() -> Verdict {
-    on_spare::<Allocator>(
+pub fn heap_bugs<B: BuiltIn>() -> Verdict {
+    on_spare::<B>(
         |config| config.observer = &Quiet,
         |heap| {
             let cache = heap.create(Spec::new("selftest", 64).flags(CacheFlags::RED_ZONE | CacheFlags::STORE_USER))?;

@@ -11,8 +11,8 @@ use flagstone_slab::Cpus;
 
 use super::{Verdict, ensure};
 use crate::cores;
-use crate::memory::Virt;
 use crate::memory::pages::{self, BUDDY};
+use crate::memory::platform::Virt;
 
 /// The instruction `ret`.
 const RET: u32 = 0xd65f_03c0;

@@ -1,4 +1,4 @@
-//! The tests that run on every boot, written once for all three allocators.
+//! The tests that run on every boot, written once for every allocator.
 
 mod caches;
 mod features;
@@ -13,8 +13,8 @@ use core::ptr::NonNull;
 use flagstone_boot::{println, smp};
 use flagstone_slab::{AllocError, AllocFlags, Backend, Config, Error};
 
-use crate::memory::spare::{self, Spare};
-use crate::memory::{self, HEAP, Heap, KmemCache, pages, reaper, watch};
+use crate::memory::heaps::{BuiltIn, Heap, KmemCache};
+use crate::memory::{pages, platform, reaper, room, spare, watch};
 use crate::pattern;
 
 /// Why a test did not pass.
@@ -58,43 +58,45 @@ fn another_core() -> Verdict<usize> {
 }
 
 macro_rules! tests {
-    ($($module:ident::$test:ident),* $(,)?) => { &[$((stringify!($test), $module::$test)),*] };
+    ($($module:ident::$test:ident$(::<$B:ty>)?),* $(,)?) => { &[$((stringify!($test), $module::$test$(::<$B>)?)),*] };
 }
 
 type Test = (&'static str, fn() -> Verdict);
 
-const TESTS: &[Test] = tests![
-    machine::page_permissions,
-    machine::guard_pages,
-    machine::buddy_split_and_merge,
-    machine::cross_calls,
-    caches::bootstrap,
-    caches::kmalloc_classes,
-    caches::krealloc,
-    caches::global_allocator,
-    caches::huge_vec,
-    caches::bad_arguments,
-    caches::constructors,
-    caches::typed_caches,
-    caches::bulk,
-    caches::remote_frees,
-    caches::timer_interrupt,
-    features::numa,
-    features::dma,
-    features::out_of_memory,
-    features::reserve,
-    features::merging,
-    features::accounting,
-    features::usercopy,
-    features::statistics,
-    features::heap_bugs,
-    slab::slab_layouts,
-    slab::slab_colours,
-    slab::slab_linux_steps,
-    slab::slab_reaping,
-    slab::slab_tuning,
-    slab::slab_alien_arrays,
-];
+fn all_tests<B: BuiltIn>() -> &'static [Test] {
+    tests![
+        machine::page_permissions,
+        machine::guard_pages,
+        machine::buddy_split_and_merge,
+        machine::cross_calls,
+        caches::bootstrap::<B>,
+        caches::kmalloc_classes::<B>,
+        caches::krealloc::<B>,
+        caches::global_allocator::<B>,
+        caches::huge_vec::<B>,
+        caches::bad_arguments::<B>,
+        caches::constructors::<B>,
+        caches::typed_caches::<B>,
+        caches::bulk::<B>,
+        caches::remote_frees::<B>,
+        caches::timer_interrupt::<B>,
+        features::numa::<B>,
+        features::dma::<B>,
+        features::out_of_memory::<B>,
+        features::reserve::<B>,
+        features::merging::<B>,
+        features::accounting::<B>,
+        features::usercopy::<B>,
+        features::statistics::<B>,
+        features::heap_bugs::<B>,
+        slab::slab_layouts,
+        slab::slab_colours,
+        slab::slab_linux_steps,
+        slab::slab_reaping,
+        slab::slab_tuning,
+        slab::slab_alien_arrays,
+    ]
+}
 
 #[derive(Default)]
 pub struct Tally {
@@ -120,33 +122,33 @@ impl Tally {
 }
 
 /// Runs the tests whose names contain `pattern`, and then checks that they left nothing behind.
-pub fn run(pattern: &str) -> Tally {
+pub fn run<B: BuiltIn>(pattern: &str) -> Tally {
     const LAST: &str = "all_pages_returned";
-    let (_paused, group) = (reaper::pause(), memory::select_group(None));
-    let (before, bugs, mut tally) = (memory::settled_pages(), watch::bugs(), Tally::default());
-    for (name, test) in TESTS.iter().filter(|(name, _)| name.contains(pattern)) {
+    let (_paused, group) = (reaper::pause(), platform::select_group(None));
+    let (before, bugs, mut tally) = (room::settled_pages(), watch::bugs(), Tally::default());
+    for (name, test) in all_tests::<B>().iter().filter(|(name, _)| name.contains(pattern)) {
         tally.count(name, test());
     }
     let all_pages_returned = || {
-        ensure!(HEAP.validate()? == 0 && pages::validate().is_ok() && watch::bugs() == bugs);
-        ensure!(memory::settled_pages() == before);
+        ensure!(B::heap().validate()? == 0 && pages::validate().is_ok() && watch::bugs() == bugs);
+        ensure!(room::settled_pages() == before);
         Ok(())
     };
     if tally.passed + tally.failed > 0 || LAST.contains(pattern) {
         tally.count(LAST, all_pages_returned());
     }
-    memory::select_group(group);
+    platform::select_group(group);
     println!("selftest: {} passed, {} failed", tally.passed, tally.failed);
     tally
 }
 
 /// Runs a test on a heap of its own, which starts from the default settings.
-fn on_spare<B: Spare>(change: impl FnOnce(&mut Config), test: impl FnOnce(&'static Heap<B>) -> Verdict) -> Verdict {
+fn on_spare<B: BuiltIn>(change: impl FnOnce(&mut Config), test: impl FnOnce(&'static Heap<B>) -> Verdict) -> Verdict {
     let mut config = Config::new();
     config.observer = &watch::Kernel;
     change(&mut config);
     // SAFETY: the tests keep nothing of the heap, and run on the first core.
-    let (verdict, leaked_pages) = match unsafe { spare::with_heap(config, test) } {
+    let (verdict, leaked_pages) = match unsafe { spare::lend(config, test) } {
         Err(Error::Alloc(AllocError::OutOfMemory)) => return needs(false, "more memory"),
         result => result?,
     };

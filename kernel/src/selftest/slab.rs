@@ -10,7 +10,8 @@ use flagstone_slab::{AllocFlags, Error, Slab, Spec, Tunables};
 
 use super::{Held, Verdict, another_core, ensure, needs, needs_mib, on_spare, shown};
 use crate::cores;
-use crate::memory::{Heap, pages};
+use crate::memory::heaps::Heap;
+use crate::memory::pages;
 
 /// A heap as on the machine where Linux's tables were recorded.
 fn on_slab(test: impl FnOnce(&'static Heap<Slab>) -> Verdict) -> Verdict {

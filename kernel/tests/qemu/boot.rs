@@ -40,6 +40,14 @@ fn the_image_needs_no_wrapper_and_loads_at_any_2_mib_boundary() {
 }
 
 #[test]
+fn each_image_boots_its_own_allocator_unless_it_is_told_another() {
+    let heap = |image, parameters| value(&monitor(image, parameters, "show kmem_cache").text, "allocator").to_string();
+    assert_eq!(ALLOCATORS.map(|allocator| heap(allocator, "")), ALLOCATORS);
+    assert_eq!(["allocator=slob", "allocator=slib"].map(|parameters| heap("slub", parameters)), ["slob", "slub"]);
+    make(&["help"]).says(&[&format!("ALLOCATOR={} ", ALLOCATORS.join("|"))]);
+}
+
+#[test]
 fn the_prompt_edits_lines_and_recalls_them() {
     let keys = "kmallox\x7fc 100\r\x1b[A\x7f\x7f\x7f3k\rhelp free\rpoweroff\r";
     let run = finish(&mut qemu(image("slab"), "-append selftest=0"), keys);
@@ -81,8 +89,8 @@ fn a_machine_that_cannot_work_gets_a_message() {
 #[test]
 fn slob_fits_16_mib_and_holds_the_fewest_pages() {
     boot("slob", &[("MEM", "16M")]).says(&["huge_vec: skipped"]).passes_self_tests();
-    let [slab, slub, slob] =
-        ALLOCATORS.map(|allocator| monitor(allocator, "", "meminfo").figures("meminfo", "slab_pages")[0]);
+    let pages = |allocator| monitor(allocator, "", "meminfo").figures("meminfo", "slab_pages")[0];
+    let [slab, slub, slob] = ["slab", "slub", "slob"].map(pages);
     assert!(slob < slab && slob < slub, "{slab} {slub} {slob}");
 }
 

@@ -58,6 +58,17 @@ fn make_gdb_steps_before_the_mmu_watches_the_bootstrap_and_follows_every_core() 
 }
 
 #[test]
+fn kmem_finds_the_heap_that_the_image_or_the_command_line_names() {
+    let gdb = |variables: &[&str], commands: &[&str]| {
+        finish(Command::new("make").arg("gdb").args(variables).arg(arguments(commands)).env("GDB_BUILD", "release"), "")
+    };
+    let commands = ["break start_kernel", "continue", "kmem watch", "continue", "kmem state"];
+    gdb(&["ALLOCATOR=slub"], &commands).says(&["slab_state=PARTIAL"]);
+    let commands = ["break kmem_cache_init_late", "continue", "kmem state", "kmem cache kmem_cache_node"];
+    gdb(&["ALLOCATOR=slab", "APPEND=allocator=slub"], &commands).says(&["slab_state=UP", "name=kmem_cache_node"]);
+}
+
+#[test]
 fn kmem_prints_what_the_kernel_prints_even_after_a_panic() {
     for allocator in ALLOCATORS {
         let script = "create a 200; alloc a 500 cpu=1; free a 300 oldest cpu=2; kmalloc 100; kmalloc 100; kfree $ cpu=3; whatis $; slabinfo; buddyinfo; crash panic";

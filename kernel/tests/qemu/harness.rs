@@ -7,9 +7,18 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use flagstone::allocator::Allocator;
 use tempfile::NamedTempFile;
 
-pub const ALLOCATORS: [&str; 3] = ["slab", "slub", "slob"];
+pub const ALLOCATORS: [&str; Allocator::ALL.len()] = {
+    let mut names = [""; _];
+    let mut index = 0;
+    while index < names.len() {
+        names[index] = Allocator::ALL[index].name();
+        index += 1;
+    }
+    names
+};
 
 const LIMIT: Duration = Duration::from_secs(180);
 

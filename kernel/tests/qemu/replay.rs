@@ -56,7 +56,8 @@ fn make_replay_writes_csv_and_a_chart_with_names_as_plain_text() {
     );
     assert!(run.status == 0 && results(&run).iter().all(|line| figure(line, "failed") == 2), "{}", run.text);
     let written = |name| std::fs::read_to_string(out.path().join(name)).unwrap();
-    assert!(written("figures.csv").starts_with("allocator,peak_pages,") && written("figures.csv").lines().count() == 4);
+    assert!(written("figures.csv").starts_with("allocator,peak_pages,"));
+    assert_eq!(written("figures.csv").lines().count(), 1 + ALLOCATORS.len());
     assert!(written("caches.csv").contains("slab,\"'=1+\"\"<b>\"\",\","), "{}", written("caches.csv"));
     assert!(written("memory.svg").contains("SLOB") && written("memory.svg").contains("a name, with $paces"));
 }

@@ -1,0 +1,119 @@
+//! Two heaps of each allocator. The boot chooses an allocator, whose first heap becomes the
+//! kernel's. The second of each is a [spare](super::spare).
+//!
+//! Code that holds caches is generic over [`BuiltIn`]. Code that only makes a call on the kernel's
+//! heap uses [`with_heap`].
+
+use core::ffi::CStr;
+
+use flagstone_boot::cpu::Once;
+use flagstone_slab::{Backend, Error, Whatis};
+
+use super::platform::Virt;
+use crate::allocator::{Allocator, list_allocators};
+
+pub type Heap<B> = flagstone_slab::Heap<Virt, B>;
+pub type Cache<B> = flagstone_slab::Cache<Virt, B>;
+pub type CacheRef<B> = flagstone_slab::CacheRef<Virt, B>;
+pub type KmemCache<B> = flagstone_slab::KmemCache<Virt, B>;
+pub type TypedCache<T, B> = flagstone_slab::TypedCache<T, Virt, B>;
+pub type CacheBox<T, B> = flagstone_slab::CacheBox<'static, T, Virt, B>;
+
+/// A back end that the kernel has heaps of.
+pub trait BuiltIn: Backend {
+    const ALLOCATOR: Allocator;
+
+    /// The kernel's heap, if this is the back end that was chosen. Otherwise it never starts.
+    fn heap() -> &'static Heap<Self>;
+    fn spare_heap() -> &'static Heap<Self>;
+}
+
+macro_rules! define_heaps {
+    ($($backend:ident has $features:tt;)*) => {
+        #[allow(non_snake_case, reason = "gdb finds a heap by the name of its back end")]
+        struct Heaps { $($backend: Heap<flagstone_slab::$backend>),* }
+
+        /// Each has its boot cache `kmem_cache` and its static nodes inside it.
+        #[unsafe(no_mangle)]
+        static HEAPS: Heaps = Heaps { $($backend: Heap::new(Virt)),* };
+
+        $(impl BuiltIn for flagstone_slab::$backend {
+            const ALLOCATOR: Allocator = Allocator::$backend;
+
+            fn heap() -> &'static Heap<Self> {
+                &HEAPS.$backend
+            }
+
+            fn spare_heap() -> &'static Heap<Self> {
+                static SPARE: Heap<flagstone_slab::$backend> = Heap::new(Virt);
+                &SPARE
+            }
+        })*
+
+        /// `with_backend!(allocator, |B| body)` runs the body with `B` as the allocator's type.
+        macro_rules! with_backend {
+            ($allocator:expr, |$B:ident| $body:expr) => {
+                match $allocator {
+                    $($crate::allocator::Allocator::$backend => {
+                        type $B = flagstone_slab::$backend;
+                        $body
+                    })*
+                }
+            };
+        }
+        pub(crate) use with_backend;
+    };
+}
+list_allocators!(define_heaps);
+
+/// `with_heap!(|heap| body)` runs the body with the kernel's heap, of whichever type that is.
+macro_rules! with_heap {
+    (|$heap:ident| $body:expr) => {
+        $crate::memory::heaps::with_backend!($crate::memory::heaps::chosen(), |Chosen| {
+            let $heap = <Chosen as $crate::memory::heaps::BuiltIn>::heap();
+            $body
+        })
+    };
+}
+pub(crate) use with_heap;
+
+/// The name of the image's own allocator. `scripts/image` writes each name here in turn, and so
+/// makes every image out of one build.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".image_allocator")]
+static IMAGE_ALLOCATOR: [u8; 16] = *cfg_select! {
+    feature = "slob" => b"slob\0\0\0\0\0\0\0\0\0\0\0\0",
+    feature = "slub" => b"slub\0\0\0\0\0\0\0\0\0\0\0\0",
+    _ => b"slab\0\0\0\0\0\0\0\0\0\0\0\0",
+};
+
+/// The allocator of the kernel's heap. Until it is set, the early heap serves.
+#[unsafe(no_mangle)]
+static CHOSEN_ALLOCATOR: Once<Allocator> = Once::new();
+
+/// The allocator that this image boots unless it is told otherwise.
+pub fn image_allocator() -> Option<Allocator> {
+    // SAFETY: it is a static. The read is volatile since the compiler must not know the value.
+    let name = unsafe { core::ptr::read_volatile(&IMAGE_ALLOCATOR) };
+    Allocator::named(CStr::from_bytes_until_nul(&name).ok()?.to_str().ok()?)
+}
+
+/// Makes an allocator's heap the kernel's. It must be started before anything is allocated.
+pub fn choose(allocator: Allocator) {
+    CHOSEN_ALLOCATOR.call_once(|| allocator);
+}
+
+pub fn is_chosen() -> bool {
+    CHOSEN_ALLOCATOR.is_completed()
+}
+
+pub fn chosen() -> Allocator {
+    *CHOSEN_ALLOCATOR.get().expect("the boot has chosen an allocator")
+}
+
+/// What is at an address of the heap.
+pub fn whatis(address: usize) -> Result<Option<Whatis>, Error> {
+    // SAFETY: the monitor and the self-tests ask while the other cores are idle. What still runs
+    // there is the tick, which writes to no object, and the reaper, which only SLAB starts.
+    unsafe { with_heap!(|heap| heap.whatis(address)) }
+}
