@@ -2,6 +2,7 @@
 
 #![cfg(not(target_os = "none"))]
 
+mod bench;
 mod boot;
 mod bugs;
 mod gdb;

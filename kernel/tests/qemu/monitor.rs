@@ -186,12 +186,3 @@ fn whatis_names_any_address() {
     ];
     monitor("slab", "", addresses).says(&names).exits(0);
 }
-
-#[test]
-fn the_benchmark_knows_whether_it_is_counting_instructions() {
-    for (arguments, unit) in [("-icount shift=0,sleep=off", "instructions"), ("", "nanoseconds")] {
-        let run =
-            boot("slab", &[("APPEND", "selftest=0"), ("CMD", "bench bulk-16"), ("QEMU_ARGS", arguments)]).exits(0);
-        assert_eq!(run.text.matches(&format!("workload=bulk-16 {unit}=")).count(), ALLOCATORS.len(), "{}", run.text);
-    }
-}
