@@ -1,11 +1,11 @@
 # The scripts do the work. docs/running.md describes the targets and the variables.
 
 # These reach the scripts as they were typed, with any $ left alone.
-VARIABLES := ALLOCATOR SMP MEM NUMA CPU APPEND CMD SCRIPT TRACE QEMU QEMU_ARGS GDB GDB_ARGS
+VARIABLES := ALLOCATOR SMP MEM NUMA CPU APPEND CMD SCRIPT TRACE AGAINST QEMU QEMU_ARGS GDB GDB_ARGS
 $(foreach name,$(VARIABLES),$(eval override $(name) := $$(value $(name))))
 export $(VARIABLES)
 
-.PHONY: help run image gdb gdb-server gdb-attach replay bench bench-linux bench-host test soak lint clean
+.PHONY: help run lab image gdb gdb-server gdb-attach replay bench bench-linux bench-host test soak lint clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -14,6 +14,9 @@ help: ## List the targets
 
 run: ## Build, boot, run the self-tests, and print slabinfo
 	@scripts/run
+
+lab: ## Build the kernel with your own code in kernel/src/lab.rs, and run that
+	@scripts/lab
 
 image: ## Write target/Image-<allocator> and target/kernel-<allocator>.elf for each
 	@scripts/image
@@ -27,7 +30,7 @@ gdb-server: ## Boot with the monitor on this terminal, for gdb-attach in another
 gdb-attach: ## Attach gdb to the kernel that gdb-server booted
 	@scripts/gdb attach
 
-replay: ## Replay a Linux trace on every allocator (TRACE=file)
+replay: ## Replay a Linux trace on every allocator (TRACE=file AGAINST='kernel parameters')
 	@scripts/replay
 
 bench: ## Count instructions, beside other Rust allocators

@@ -130,6 +130,7 @@ pub fn everywhere(job: impl Fn() + Sync) {
 
 /// Runs `f` in one running core's thread.
 pub fn on<T: Send>(cpu: usize, f: impl FnOnce() -> T + Send) -> T {
+    assert!(smp::is_online(cpu), "cpu{cpu} is not online");
     let (f, result) = (Mutex::new(Some(f)), Mutex::new(None));
     run([cpu].into_iter(), || *result.lock() = f.lock().take().map(|f| f()));
     result.into_inner().expect("the core has run the job")

@@ -14,7 +14,13 @@ pub mod ranges;
 #[cfg(target_os = "none")]
 mod bench;
 #[cfg(target_os = "none")]
+mod clock;
+#[cfg(target_os = "none")]
 mod cores;
+#[cfg(target_os = "none")]
+mod explain;
+#[cfg(all(target_os = "none", feature = "lab"))]
+mod lab;
 #[cfg(target_os = "none")]
 mod memory;
 #[cfg(target_os = "none")]

@@ -14,7 +14,7 @@ use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Group, Spec, Tun
 use crate::cores;
 use crate::memory::heaps::{BuiltIn, Cache};
 use crate::memory::{pages, platform, reaper, room, watch};
-use crate::outcome::{Outcome, fail};
+use crate::outcome::{Failure, Outcome};
 use crate::pattern::{self, Xorshift};
 
 const TICK: Duration = Duration::from_micros(500);
@@ -221,7 +221,7 @@ pub fn run<B: BuiltIn>(seconds: u64, seed: u64) -> Outcome {
     let Summary { ops, interrupt_ops, errors, leaked_pages } = measure::<B>(Duration::from_secs(seconds), seed)?;
     println!("ops={ops} errors={errors} leaked_pages={leaked_pages} in_interrupts={interrupt_ops} seed={seed}");
     if errors > 0 || leaked_pages != 0 {
-        fail!("the stress test failed");
+        return Err(Failure::fault("the stress test failed"));
     }
     Ok(())
 }

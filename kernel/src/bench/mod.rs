@@ -8,13 +8,12 @@ mod ours;
 mod peers;
 mod workloads;
 
-use core::time::Duration;
-
 use flagstone_boot::{println, smp};
 use flagstone_slab::{AllocFlags, CacheFlags, Config, Error};
 
-use self::workloads::{Measured, Subject, timed};
+use self::workloads::{Measured, Subject};
 use crate::allocator::{Allocator, Features};
+use crate::clock;
 use crate::memory::heaps::{BuiltIn, Heap, with_backend};
 use crate::memory::{reaper, room, spare};
 use crate::outcome::{Outcome, fail};
@@ -166,20 +165,9 @@ impl Bench<'_> {
     }
 }
 
-/// Whether a loop of a known number of instructions takes that many nanoseconds.
-fn counts_instructions() -> bool {
-    const TURNS: u64 = 500_000;
-    // SAFETY: this only counts a register down.
-    let spin = || unsafe {
-        core::arch::asm!("2: subs {0}, {0}, #1", "b.ne 2b", inout(reg) TURNS => _, options(nomem, nostack))
-    };
-    let exact = |_| timed(spin).abs_diff(Duration::from_nanos(2 * TURNS)) < Duration::from_nanos(TURNS / 250);
-    (0..5).filter(|&n| exact(n)).count() >= 4
-}
-
 pub fn run(pattern: &str) -> Outcome {
     let _paused = reaper::pause();
-    let bench = Bench { pattern, counts_instructions: counts_instructions() };
+    let bench = Bench { pattern, counts_instructions: clock::counts_instructions() };
     if bench.chosen().next().is_none() {
         fail!("no workload that this machine can run has '{pattern}' in its name");
     }

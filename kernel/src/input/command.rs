@@ -3,55 +3,19 @@
 use core::num::NonZeroUsize;
 
 use arrayvec::ArrayVec;
+use flagstone_buddy::MAX_ORDER;
 use flagstone_slab::{AllocFlags, CacheFlags, Failures, Tunables};
 
+use super::addresses::{self, Addresses, Label, NoAddress};
+use super::help::{self, Help};
 use super::{check, failures, number};
 
-/// Each command's form, and what it does.
-pub const HELP: &[(&str, &str)] = &[
-    (
-        "create NAME SIZE [align=N] [hwcache] [ctor] [reclaim] [dma] [account] [nomerge] [debug=FZPU] [useroffset=N] [usersize=N]",
-        "Make a cache",
-    ),
-    (
-        "alloc NAME COUNT [node=K] [thisnode] [atomic|nowait|memalloc] [zero] [account]",
-        "Allocate objects, and keep them",
-    ),
-    ("free NAME COUNT|all [oldest|newest|every=K]", "Free kept objects"),
-    ("kmalloc SIZE [align=N] [node=K] [thisnode] [atomic|nowait|memalloc] [zero] [dma] [account]", "Allocate a block"),
-    ("krealloc ADDR SIZE", "Resize a block"),
-    ("kfree ADDR [cache=NAME]", "Free a block or an object, to a named cache if you like"),
-    ("peek ADDR [LEN]", "Show memory"),
-    ("poke ADDR BYTE [LEN]", "Overwrite memory"),
-    ("show NAME", "Print a cache's geometry and state"),
-    ("map NAME", "Draw a cache"),
-    ("tune NAME LIMIT BATCHCOUNT SHARED", "Resize SLAB's arrays"),
-    ("shrink NAME|all", "Give unused memory back"),
-    ("destroy NAME", "Destroy a cache"),
-    ("reap", "Run one round of SLAB's reaper, as if 2 s had passed"),
-    ("slabinfo", "Print Linux's /proc/slabinfo"),
-    ("buddyinfo", "Print Linux's /proc/buddyinfo"),
-    ("meminfo", "Count pages"),
-    ("explain on|off", "Print the path of each allocation and free"),
-    ("whatis ADDR", "Name an address"),
-    ("leaks [mark|since]", "List live objects by call site; set a mark; list those since it"),
-    ("validate", "Check every cache and the buddy lists"),
-    ("usercopy ADDR LEN", "Check bytes against their object's usercopy window"),
-    ("fail N|PERCENT%|off [NAME] [seed=N]", "Make the Nth allocation fail, or a share of them"),
-    ("group [NAME [LIMIT]|none]", "List groups; select one, making it or setting its limit; select none"),
-    ("stress SECONDS [seed=N]", "Allocate and free on all cores and in the timer interrupt"),
-    ("selftest [PATTERN]", "Run the self-tests whose names contain PATTERN"),
-    ("source", "Run the initrd as a script"),
-    ("replay [csv]", "Replay the initrd as a Linux trace, on every allocator"),
-    ("bench [PATTERN]", "Run the benchmark's workloads whose names contain PATTERN"),
-    ("crash panic|fault|overflow", "End the kernel, to see its report"),
-    ("help [COMMAND]", "List the commands, or show one's form"),
-    ("poweroff", "Switch the machine off"),
-];
-
-/// The entry of [`HELP`] for a command.
-pub fn help(name: &str) -> Result<&'static (&'static str, &'static str), ParseError<'_>> {
-    HELP.iter().find(|(form, _)| form.split(' ').next() == Some(name)).ok_or(ParseError::UnknownCommand(name))
+/// The description of a command.
+pub fn help(name: &str) -> Result<&'static Help, ParseError<'_>> {
+    help::find(name).ok_or_else(|| match help::nearest(name) {
+        Some(nearest) => ParseError::Mistyped(name, nearest),
+        None => ParseError::UnknownCommand(name),
+    })
 }
 
 /// What is wrong with a command.
@@ -60,6 +24,9 @@ pub enum ParseError<'a> {
     /// There is no such command.
     #[error("unknown command '{0}'; try help")]
     UnknownCommand(&'a str),
+    /// There is no such command, but the second is spelled much like it.
+    #[error("unknown command '{0}'; did you mean {1}?")]
+    Mistyped(&'a str, &'static str),
     /// The command takes no such word, or not twice. Its form comes second.
     #[error("unexpected word '{0}'; the form is: {1}")]
     Unexpected(&'a str, &'static str),
@@ -72,9 +39,12 @@ pub enum ParseError<'a> {
     /// `$` has no value yet.
     #[error("'{0}' has no value: nothing has been allocated yet")]
     NoAddress(&'a str),
+    /// No address has the name.
+    #[error("'${0}' has no value; give it one with let {0}")]
+    Unnamed(&'a str),
 }
 
-/// A command, with the arguments that [`HELP`] gives it.
+/// A command, with the arguments that [`HELP`](help::HELP) gives it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "HELP describes them")]
 pub enum Command<'a> {
@@ -112,6 +82,9 @@ pub enum Command<'a> {
         address: usize,
         cache: Option<&'a str>,
     },
+    AllocPages(PagesWanted),
+    FreePages(usize),
+    Let(Label, usize),
     Peek {
         address: usize,
         len: usize,
@@ -127,8 +100,10 @@ pub enum Command<'a> {
     Shrink(Option<&'a str>),
     Destroy(&'a str),
     Reap,
-    Slabinfo,
+    Slabinfo(&'a str),
+    Slabtop(&'a str),
     Buddyinfo,
+    Buddymap(Option<usize>),
     Meminfo,
     Explain(bool),
     Whatis(usize),
@@ -157,6 +132,7 @@ pub enum Command<'a> {
         csv: bool,
     },
     Bench(&'a str),
+    Lab,
     Crash(Crash),
     Help(Option<&'a str>),
     Poweroff,
@@ -169,6 +145,21 @@ pub enum Order {
     Newest,
     /// The oldest, and every so manyth after it. `oldest` is every first.
     Every(NonZeroUsize),
+    /// Any of them, by this seed.
+    Random(u64),
+}
+
+/// What `alloc_pages` asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PagesWanted {
+    /// The block has 2^`order` pages.
+    pub order: u8,
+    /// The node to ask first, if not the core's own.
+    pub node: Option<usize>,
+    /// Whether it must be of the DMA zone.
+    pub dma: bool,
+    /// Whether it may come from the reserve.
+    pub atomic: bool,
 }
 
 /// A way for the kernel to end.
@@ -183,15 +174,15 @@ pub enum Crash {
 }
 
 /// The words of a command that have not been used yet.
-struct Words<'a> {
+struct Words<'a, 'b> {
     words: ArrayVec<&'a str, 16>,
     form: &'static str,
-    dollar: Option<usize>,
+    addresses: &'b Addresses,
 }
 
 type Parsed<'a, T> = Result<T, ParseError<'a>>;
 
-impl<'a> Words<'a> {
+impl<'a> Words<'a, '_> {
     fn next(&mut self) -> Option<&'a str> {
         self.words.pop_at(0)
     }
@@ -219,18 +210,15 @@ impl<'a> Words<'a> {
 
     fn address(&mut self) -> Parsed<'a, usize> {
         let word = self.word("ADDR")?;
-        let address = match word.strip_prefix('$') {
-            None => number(word),
-            Some(offset) => {
-                let base = self.dollar.ok_or(ParseError::NoAddress(word))?;
-                match offset.split_at_checked(1) {
-                    Some(("+", offset)) => number(offset).and_then(|offset| base.checked_add(offset)),
-                    Some(("-", offset)) => number(offset).and_then(|offset| base.checked_sub(offset)),
-                    _ => offset.is_empty().then_some(base),
-                }
-            }
-        };
-        address.ok_or(ParseError::Bad("ADDR", word))
+        self.read_address(word)
+    }
+
+    fn read_address(&self, word: &'a str) -> Parsed<'a, usize> {
+        self.addresses.read(word).map_err(|error| match error {
+            NoAddress::Malformed => ParseError::Bad("ADDR", word),
+            NoAddress::NothingAllocated => ParseError::NoAddress(word),
+            NoAddress::Unnamed(name) => ParseError::Unnamed(name),
+        })
     }
 
     fn flag(&mut self, name: &str) -> bool {
@@ -273,6 +261,7 @@ impl<'a> Words<'a> {
     fn order(&mut self) -> Parsed<'a, Order> {
         Ok(match self.option("every", |word| NonZeroUsize::new(number(word)?))? {
             Some(step) => Order::Every(step),
+            None if self.flag("random") => Order::Random(self.option("seed", number)?.unwrap_or(1) as u64),
             None if !self.flag("newest") && self.flag("oldest") => Order::Every(NonZeroUsize::MIN),
             None => Order::Newest,
         })
@@ -308,6 +297,20 @@ impl<'a> Words<'a> {
             },
             "krealloc" => Command::Krealloc { address: self.address()?, size: self.number("SIZE")? },
             "kfree" => Command::Kfree { address: self.address()?, cache: self.option("cache", Some)? },
+            "alloc_pages" => Command::AllocPages(PagesWanted {
+                order: self.value("ORDER from 0 to 10", |word| {
+                    number(word)?.try_into().ok().filter(|&order| order <= MAX_ORDER)
+                })?,
+                node: self.option("node", number)?,
+                dma: self.flag("dma"),
+                atomic: self.flag("atomic"),
+            }),
+            "free_pages" => Command::FreePages(self.address()?),
+            "let" => {
+                let label = self.value("NAME", |word| addresses::label(word.strip_prefix('$').unwrap_or(word)))?;
+                let word = self.next().unwrap_or("$");
+                Command::Let(label, self.read_address(word)?)
+            }
             "peek" => Command::Peek { address: self.address()?, len: self.optional_number("LEN")?.unwrap_or(16) },
             "poke" => Command::Poke {
                 address: self.address()?,
@@ -327,8 +330,10 @@ impl<'a> Words<'a> {
             "shrink" => Command::Shrink(Some(self.word("NAME")?).filter(|&name| name != "all")),
             "destroy" => Command::Destroy(self.word("NAME")?),
             "reap" => Command::Reap,
-            "slabinfo" => Command::Slabinfo,
+            "slabinfo" => Command::Slabinfo(self.next().unwrap_or("")),
+            "slabtop" => Command::Slabtop(self.next().unwrap_or("")),
             "buddyinfo" => Command::Buddyinfo,
+            "buddymap" => Command::Buddymap(self.next().map(|word| self.read_address(word)).transpose()?),
             "meminfo" => Command::Meminfo,
             "explain" => Command::Explain(self.choice("choice of on or off", &[("on", true), ("off", false)])?),
             "whatis" => Command::Whatis(self.address()?),
@@ -354,6 +359,7 @@ impl<'a> Words<'a> {
             "source" => Command::Source,
             "replay" => Command::Replay { csv: self.flag("csv") },
             "bench" => Command::Bench(self.next().unwrap_or("")),
+            "lab" => Command::Lab,
             "crash" => {
                 let kinds = [("panic", Crash::Panic), ("fault", Crash::Fault), ("overflow", Crash::Overflow)];
                 Command::Crash(self.choice("kind of crash", &kinds)?)
@@ -365,13 +371,13 @@ impl<'a> Words<'a> {
     }
 }
 
-/// Reads a command, and the core that `cpu=K` names for it. `dollar` is the value of `$`.
-pub fn parse(line: &str, dollar: Option<usize>) -> Parsed<'_, (Command<'_>, Option<usize>)> {
+/// Reads a command, and the core that `cpu=K` names for it.
+pub fn parse<'a>(line: &'a str, addresses: &Addresses) -> Parsed<'a, (Command<'a>, Option<usize>)> {
     let mut all = line.split_whitespace();
-    let name = all.next().unwrap_or("");
-    let mut words = Words { form: help(name)?.0, words: all.by_ref().take(16).collect(), dollar };
+    let help = help(all.next().unwrap_or(""))?;
+    let mut words = Words { form: help.form, words: all.by_ref().take(16).collect(), addresses };
     let cpu = words.option("cpu", number)?;
-    let command = words.command(name)?;
+    let command = words.command(help.name())?;
     words.next().or(all.next()).map_or(Ok((command, cpu)), |word| Err(ParseError::Unexpected(word, words.form)))
 }
 
@@ -383,28 +389,32 @@ mod tests {
     fn options_come_in_any_order() {
         let flags = AllocFlags::ATOMIC | AllocFlags::THISNODE;
         let expected = (Command::Alloc { name: "zero", count: 1024, flags, node: Some(1) }, Some(2));
-        assert_eq!(parse("alloc zero 1k thisnode cpu=2 node=0x1 atomic", None), Ok(expected));
-        assert_eq!(parse("alloc  cpu=2 zero 1024 atomic node=1\tthisnode", None), Ok(expected));
+        assert_eq!(parse("alloc zero 1k thisnode cpu=2 node=0x1 atomic", &Addresses::default()), Ok(expected));
+        assert_eq!(parse("alloc  cpu=2 zero 1024 atomic node=1\tthisnode", &Addresses::default()), Ok(expected));
         assert_eq!(
-            parse("free a all oldest", None),
+            parse("free a all oldest", &Addresses::default()),
             Ok((Command::Free { name: "a", count: None, order: Order::Every(NonZeroUsize::MIN) }, None))
         );
     }
 
     #[test]
-    fn the_dollar_is_the_last_address() {
-        let address = |word| parse(word, Some(0x1000)).map(|(command, _)| command);
-        assert_eq!(
-            ["whatis $", "whatis $+8", "whatis $-0x1"].map(address),
-            [0x1000, 0x1008, 0xfff].map(|n| Ok(Command::Whatis(n)))
-        );
-        assert_eq!(parse("peek $", None), Err(ParseError::NoAddress("$")));
+    fn aliases_and_defaults_mean_what_they_stand_for() {
+        let command = |line| parse(line, &Addresses::with_last(0x1000)).unwrap().0;
+        assert_eq!(["exit", "quit", "? a"].map(command), ["poweroff", "poweroff", "help a"].map(command));
+        assert_eq!(["let a", "free a 1 random"].map(command), ["let $a 0x1000", "free a 1 seed=1 random"].map(command));
+        assert_eq!(parse("let a", &Addresses::default()), Err(ParseError::NoAddress("$")));
     }
 
     #[test]
     fn a_typo_is_named() {
         let typos = [
-            ("alocc a 1", "'alocc'"),
+            ("alocc a 1", "'alocc'; did you mean alloc?"),
+            ("nonsense", "'nonsense'; try help"),
+            ("alloc_pages 11", "'11'"),
+            ("let 1st", "'1st'"),
+            ("peek $b+1", "'$b' has no value"),
+            ("free a 1 seed=2", "'seed=2'"),
+            ("free a 1 random oldest", "'oldest'"),
             ("alloc a ten", "'ten'"),
             ("alloc a 1 atomik", "'atomik'"),
             ("alloc a 1 atomic nowait", "'nowait'"),
@@ -422,19 +432,19 @@ mod tests {
             ("peek $-0x2000", "'$-0x2000'"),
             ("explain maybe", "'maybe'"),
             ("fail 101%", "'101%'"),
-            ("slabinfo now", "'now'"),
+            ("slabinfo a now", "'now'"),
         ];
         for (line, word) in typos {
-            let message = parse(line, Some(0x1000)).unwrap_err().to_string();
+            let message = parse(line, &Addresses::with_last(0x1000)).unwrap_err().to_string();
             assert!(message.contains(word), "{line}: {message}");
         }
     }
 
     #[test]
-    fn every_command_in_the_help_exists() {
-        for (form, _) in HELP {
-            let name = form.split(' ').next().unwrap();
-            assert!(matches!(parse(name, None), Ok(_) | Err(ParseError::Missing(..))), "{name}");
+    fn each_example_in_the_help_is_a_use_of_its_command() {
+        for help in help::HELP {
+            assert!(parse(help.example, &Addresses::with_last(0x1000)).is_ok(), "{}", help.example);
+            assert_eq!(help.example.split(' ').next(), Some(help.name()));
         }
     }
 }

@@ -4,6 +4,8 @@ use core::fmt::{self, Write};
 
 use arrayvec::{ArrayString, ArrayVec};
 
+use super::complete::{self, CacheNames};
+
 /// What the monitor prints when it waits for a command.
 pub const PROMPT: &str = "flagstone> ";
 
@@ -21,6 +23,7 @@ const DELETE: u8 = control(b'D');
 const END: u8 = control(b'E');
 const RIGHT: u8 = control(b'F');
 const BACKSPACE: u8 = control(b'H');
+const TAB: u8 = control(b'I');
 const KILL_RIGHT: u8 = control(b'K');
 const DOWN: u8 = control(b'N');
 const UP: u8 = control(b'P');
@@ -31,11 +34,16 @@ const ESCAPE: u8 = 0x1b;
 /// Has the terminal move the rest of the line one place to the right.
 const INSERT_BLANK: &str = "\x1b[@";
 
+/// How many of the ways to complete a word are listed, and in how many columns.
+const LISTED: usize = 60;
+const COLUMNS: usize = 4;
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum After {
     #[default]
     Nothing,
     Return,
+    Tab,
     Escape,
     /// `ESC [` or `ESC O`, and the first digit since, or 0.
     Sequence(u8),
@@ -62,8 +70,13 @@ pub struct TooLong;
 
 impl Editor {
     /// Takes one byte from the terminal, echoes to `out`, and returns the line if that ended it.
-    pub fn feed(&mut self, byte: u8, out: &mut impl Write) -> Option<Result<Line, TooLong>> {
+    pub fn feed(&mut self, byte: u8, caches: CacheNames, out: &mut impl Write) -> Option<Result<Line, TooLong>> {
+        let follows_tab = self.after == After::Tab;
         let key = self.decode(byte)?;
+        if key == TAB {
+            _ = self.complete(caches, follows_tab, out);
+            return None;
+        }
         if !matches!(key, b'\r' | b'\n' | CANCEL) {
             _ = self.edit(key, out);
             return None;
@@ -101,7 +114,7 @@ impl Editor {
                 (keys.iter().chain(&numbered).find(|key| key.0 == name).map(|key| key.1), After::Nothing)
             }
             (_, 0x7f) => (Some(BACKSPACE), After::Nothing),
-            (_, b'\t') => (Some(b' '), After::Nothing),
+            (_, TAB) => (Some(TAB), After::Tab),
             _ => (Some(byte), After::Nothing),
         };
         self.after = after;
@@ -125,8 +138,49 @@ impl Editor {
             DOWN => self.recall(self.recalled.saturating_sub(1)),
             _ => return Ok(()),
         }
+        self.redraw(out)
+    }
+
+    fn redraw(&self, out: &mut impl Write) -> fmt::Result {
         write!(out, "\r{PROMPT}{}\x1b[K", self.text())?;
         (self.cursor..self.line.len()).try_for_each(|_| out.write_char('\x08'))
+    }
+
+    /// Adds what all the words that fit have in common, and a space if only one does. After a whole
+    /// word, or one that nothing fits, Tab is a space, so that pasted text may have tabs between words.
+    fn complete(&mut self, caches: CacheNames, follows_tab: bool, out: &mut impl Write) -> fmt::Result {
+        let (mut count, mut is_whole, mut common) = (0, false, ArrayVec::<u8, 240>::new());
+        complete::candidates(&self.text()[..self.cursor], caches, |_, rest| {
+            if count == 0 {
+                common.extend(rest.bytes().take_while(u8::is_ascii_graphic).take(common.capacity()));
+            }
+            common.truncate(common.iter().zip(rest.as_bytes()).take_while(|(a, b)| a == b).count());
+            is_whole |= rest.is_empty();
+            count += 1;
+        });
+        common.iter().try_for_each(|&character| self.insert(character, out))?;
+        match count {
+            0 | 1 => self.insert(b' ', out),
+            _ if is_whole && !follows_tab => self.insert(b' ', out),
+            _ if common.is_empty() => self.list(caches, out),
+            _ => Ok(()),
+        }
+    }
+
+    /// Shows the words that fit, and then the line again.
+    fn list(&self, caches: CacheNames, out: &mut impl Write) -> fmt::Result {
+        let mut count = 0;
+        complete::candidates(&self.text()[..self.cursor], caches, |word, _| {
+            if count < LISTED {
+                _ = write!(out, "{}{word:<18} ", if count % COLUMNS == 0 { "\n" } else { "" });
+            }
+            count += 1;
+        });
+        if count > LISTED {
+            write!(out, "\nand {} more", count - LISTED)?;
+        }
+        out.write_char('\n')?;
+        self.redraw(out)
     }
 
     /// This never draws the line again, so that pasted text costs no more than its length.
@@ -159,9 +213,13 @@ impl Editor {
 mod tests {
     use super::*;
 
+    fn caches(visit: &mut dyn FnMut(&str)) {
+        ["inode", "kmalloc-128", "kmalloc-192"].into_iter().for_each(visit);
+    }
+
     fn lines(keys: &str) -> Vec<String> {
         let (mut editor, mut echo) = (Editor::default(), String::new());
-        let lines = keys.bytes().filter_map(|byte| editor.feed(byte, &mut echo));
+        let lines = keys.bytes().filter_map(|byte| editor.feed(byte, &caches, &mut echo));
         lines.map(|line| line.map_or_else(|error| error.to_string(), |line| line.to_string())).collect()
     }
 
@@ -170,6 +228,23 @@ mod tests {
         assert_eq!(lines("shx\x7fow\r\nab\x1b[D\x1b[Dx\x1b[3~\x1b[Fy\n"), ["show", "xby"]);
         assert_eq!(lines("free a 10 \x17all\rjunk\x15ok\rabc\x1bOH\x1b[1;5C\x0b\r"), ["free a all", "ok", "a"]);
         assert_eq!(lines("wrong\x03\x7f\x1b[Aé\r"), ["", ""]);
+    }
+
+    #[test]
+    fn tab_completes_commands_and_the_names_of_caches() {
+        let typed = "sho\ti\t\rmeminfo;des\tcpu=1 k\t9\t\r? budd\tm\t\rkfree $ cache=i\t\rcreate i\t8\r";
+        let meant =
+            ["show inode ", "meminfo;destroy cpu=1 kmalloc-192 ", "? buddymap ", "kfree $ cache=inode ", "create i 8"];
+        assert_eq!(lines(typed), meant);
+        assert_eq!(lines("alloc\tinode\t5\tzero\rwha 8\x02\x02\t\r"), ["alloc inode 5 zero", "whatis  8"]);
+    }
+
+    #[test]
+    fn tab_lists_the_words_that_fit_when_it_can_add_nothing() {
+        let (mut editor, mut echo) = (Editor::default(), String::new());
+        "al\t\t".bytes().for_each(|byte| _ = editor.feed(byte, &caches, &mut echo));
+        let words: Vec<_> = echo.split_whitespace().collect();
+        assert_eq!(words, ["alloc", "alloc", "alloc_pages", "flagstone>", "alloc\x1b[K"]);
     }
 
     #[test]
@@ -183,8 +258,8 @@ mod tests {
     fn the_echo_of_pasted_text_is_in_proportion_to_it() {
         let echo = |before: &str, pasted: usize| {
             let (mut editor, mut echo) = (Editor::default(), String::new());
-            before.bytes().for_each(|byte| _ = editor.feed(byte, &mut String::new()));
-            (0..pasted).for_each(|_| _ = editor.feed(b'x', &mut echo));
+            before.bytes().for_each(|byte| _ = editor.feed(byte, &caches, &mut String::new()));
+            (0..pasted).for_each(|_| _ = editor.feed(b'x', &caches, &mut echo));
             echo
         };
         assert_eq!([200, 2000].map(|pasted| echo("", pasted).len()), [200, 240]);

@@ -1,7 +1,11 @@
 //! Everything that reads what a user wrote. No input makes any of it panic.
 
+pub mod addresses;
 pub mod command;
+pub mod complete;
 pub mod editor;
+pub mod help;
+pub mod name_pattern;
 pub mod params;
 pub mod script;
 pub mod slab_debug;

@@ -16,6 +16,8 @@ pub struct Params {
     pub allocator: Option<Allocator>,
     /// Monitor commands to run before powering off.
     pub run: Option<&'static str>,
+    /// Whether a person is at the prompt, whose mistakes leave the exit status alone.
+    pub interactive: bool,
     /// Whether the self-tests run.
     pub selftest: bool,
     /// How much is logged.
@@ -133,6 +135,7 @@ impl Params {
         let mut params = Self {
             allocator: None,
             run: None,
+            interactive: false,
             selftest: true,
             loglevel: LevelFilter::Info,
             reap: true,
@@ -162,6 +165,7 @@ impl Params {
         match &*word.name.replace('-', "_") {
             "run" => self.run = Some(word.read("monitor commands", Some)?),
             "allocator" => self.allocator = Some(word.read("an allocator's name, such as slub", Allocator::named)?),
+            "interactive" => self.interactive = word.switch()?,
             "selftest" => self.selftest = word.switch()?,
             "loglevel" => self.loglevel = word.read("0 to 8, error, warn, info, debug or trace", loglevel)?,
             "quiet" => self.loglevel = LevelFilter::Warn,

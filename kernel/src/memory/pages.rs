@@ -88,7 +88,7 @@ pub unsafe fn init(machine: &'static Machine) -> Result<(), InitError> {
     Ok(())
 }
 
-fn frames(range: &Range<usize>) -> Range<usize> {
+pub fn frames(range: &Range<usize>) -> Range<usize> {
     range.start / PAGE_SIZE..range.end / PAGE_SIZE
 }
 
@@ -140,6 +140,11 @@ pub fn free_pages() -> usize {
 pub fn zones() -> impl Iterator<Item = ZoneInfo> {
     let mut zones = BUDDY.zones();
     core::iter::from_fn(move || cpu::masked(|| zones.next()))
+}
+
+/// How many of a zone's free pages are on CPUs' lists, and so not on the zone's own.
+pub fn parked(zone: &ZoneInfo) -> usize {
+    zone.free.saturating_sub(zone.free_blocks.iter().enumerate().map(|(order, count)| count << order).sum())
 }
 
 pub fn validate() -> Result<(), flagstone_buddy::Error> {

@@ -83,7 +83,7 @@ impl<B: BuiltIn> Monitor<B> {
         self.explainer.flush();
         let block = block?;
         old.filter(|&old| old != block.addr().get()).inspect(|&old| self.blocks.remove(old));
-        self.last = Some(block.addr().get());
+        self.addresses.last = Some(block.addr().get());
         self.last_keeper = None;
         // SAFETY: the block has just been allocated.
         let usable = unsafe { B::heap().ksize(block.as_ptr()) };
@@ -128,7 +128,10 @@ impl<B: BuiltIn> Monitor<B> {
 
     /// Succeeds if an address that the monitor does not keep may be given to the heap, because
     /// that is a bug which will be caught.
-    fn vet(&self, address: usize, to_free: bool) -> Outcome {
+    fn vet(&mut self, address: usize, to_free: bool) -> Outcome {
+        if self.page_blocks.contains(address) {
+            fail!("{address:#x} came from alloc_pages; give it to free_pages");
+        }
         let hardened = self.config.harden.is_some() && B::ALLOCATOR.has(Features::SLABS);
         let Some(found) = heaps::whatis(address)?.filter(|found| found.object == Some(address)) else {
             if hardened || B::heap().caches().any(|cache| is_debugged(&cache)) || address == 0 || address == NOTHING {

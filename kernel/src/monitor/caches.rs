@@ -83,7 +83,7 @@ impl<B: BuiltIn> Monitor<B> {
             None => println!("allocated=0"),
         }
         if let Some(object) = last {
-            self.last = Some(object.addr().get());
+            self.addresses.last = Some(object.addr().get());
             self.last_keeper = self.records.get(name).map(|record| record.name);
         }
         Ok(outcome?)
@@ -93,7 +93,7 @@ impl<B: BuiltIn> Monitor<B> {
         let (cache, mut nothing) = (find::<B>(name)?, Kept::default());
         let kept = self.records.get(name).map_or(&mut nothing, |record| &mut record.kept);
         let most = match order {
-            Order::Newest => kept.len(),
+            Order::Newest | Order::Random(_) => kept.len(),
             Order::Every(step) => kept.len().div_ceil(step.get()),
         };
         let count = count.unwrap_or(most);
@@ -106,7 +106,8 @@ impl<B: BuiltIn> Monitor<B> {
         let free = |object| self.explainer.watch("free", || unsafe { cache.free(object) });
         match order {
             Order::Newest => (0..count).map_while(|_| kept.pop_newest()).for_each(free),
-            Order::Every(step) => kept.take_every(step, count, free),
+            Order::Every(step) => kept.take_every(step.get(), count, free),
+            Order::Random(seed) => kept.take_random(seed, count, free),
         }
         self.records.tidy(name);
         self.explainer.flush();

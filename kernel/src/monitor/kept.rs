@@ -1,14 +1,26 @@
 //! The objects that `alloc` keeps for one cache, in the order in which they came.
 
-use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use flagstone_boot::layout::PAGE_SIZE;
 
 use crate::memory::pages;
+use crate::pattern::Xorshift;
 
 const PER_PAGE: usize = PAGE_SIZE / size_of::<usize>() - 6;
+
+/// Objects that are taken at random go in at most this many sweeps from the oldest to the newest.
+/// A true shuffle would need an index of them all.
+const SWEEPS: usize = 32;
+
+/// How many pages all the lists have.
+static PAGES: AtomicUsize = AtomicUsize::new(0);
+
+pub fn pages() -> usize {
+    PAGES.load(Relaxed)
+}
 
 type Link = Option<NonNull<Chunk>>;
 
@@ -88,6 +100,7 @@ impl Kept {
         unsafe {
             new.write(Chunk { links: [newest, None], used: 0..0, addresses: 0..0, objects: [NonNull::dangling(); _] })
         };
+        PAGES.fetch_add(1, Relaxed);
         self.join([newest, Some(new)]);
         self.ends[NEWEST] = Some(new);
         true
@@ -113,11 +126,29 @@ impl Kept {
     }
 
     /// Gives up the oldest object and every `step`th after it to `take`, `count` in all.
-    pub fn take_every(&mut self, step: NonZeroUsize, count: usize, mut take: impl FnMut(NonNull<u8>)) {
+    pub fn take_every(&mut self, step: usize, count: usize, take: impl FnMut(NonNull<u8>)) {
+        self.sweep(count, |seen, _| seen % step == 0, take);
+    }
+
+    /// Gives up `count` objects to `take`, any one as likely as any other.
+    pub fn take_random(&mut self, seed: u64, count: usize, mut take: impl FnMut(NonNull<u8>)) {
+        let mut random = Xorshift::new(seed);
+        let mut left = count;
+        for sweeps_left in (1..=SWEEPS).rev() {
+            let (share, len) = (left.div_ceil(sweeps_left), self.len);
+            // Knuth's selection sampling: the odds are those still wanted among those still to come.
+            self.sweep(share, |seen, taken| random.below(len - seen) < share - taken, &mut take);
+            left -= share;
+        }
+    }
+
+    /// Goes from the oldest object on, until it has given up `count`. `wanted` is told how many have
+    /// been seen and how many taken, and decides about the next.
+    fn sweep(&mut self, count: usize, mut wanted: impl FnMut(usize, usize) -> bool, mut take: impl FnMut(NonNull<u8>)) {
         let (mut link, mut seen, mut taken) = (self.ends[OLDEST], 0, 0);
         while let Some(chunk) = self.chunk(link).filter(|_| taken < count) {
             chunk.retain(|object| {
-                let is_wanted = seen % step == 0 && taken < count;
+                let is_wanted = taken < count && wanted(seen, taken);
                 seen += 1;
                 if is_wanted {
                     take(object);
@@ -175,6 +206,7 @@ impl Kept {
         {
             let neighbours = chunk.links;
             self.join(neighbours);
+            PAGES.fetch_sub(1, Relaxed);
             // SAFETY: the chunk came from `alloc_page`, and has been unlinked.
             unsafe { pages::free_page(page.cast()) };
         }

@@ -11,7 +11,7 @@ use flagstone_slab::{CacheFlags, Leak, Mark};
 use crate::cores;
 use crate::memory::heaps::{self, with_heap};
 use crate::memory::pages;
-use crate::outcome::{Outcome, fail};
+use crate::outcome::{Failure, Outcome, fail};
 
 /// The most that `peek` prints.
 const PEEK_LIMIT: usize = 64 << 10;
@@ -40,7 +40,7 @@ pub fn poke(address: usize, byte: u8, len: usize) -> Outcome {
     Ok((address..address + len).try_for_each(|address| unsafe { probe::write(address, byte) })?)
 }
 
-fn zone_name(zone: Zone) -> &'static str {
+pub fn zone_name(zone: Zone) -> &'static str {
     if zone == Zone::Dma { "DMA" } else { "Normal" }
 }
 
@@ -51,7 +51,8 @@ pub fn buddyinfo() {
     }
 }
 
-pub fn meminfo() {
+/// The monitor's lists of kept objects have `monitor` pages, and `alloc_pages` has given `given`.
+pub fn meminfo(monitor: usize, given: usize) {
     // Of one node, or of all.
     let figures = |only: Option<usize>| {
         let counts = move |node: usize| only.is_none_or(|only| only == node);
@@ -62,8 +63,12 @@ pub fn meminfo() {
     let [total, free, reserve, cpus] = figures(None);
     let slab = with_heap!(|heap| heap.pages());
     let nodes = pages::machine().nodes;
+    let ram: usize = pages::machine().memory.iter().map(|ram| pages::frames(&ram.range).len()).sum();
+    let parked: usize = pages::zones().map(|zone| pages::parked(&zone)).sum();
+    print!("total_pages={total} free_pages={free} slab_pages={slab} cpus={cpus} nodes={nodes} reserve_pages={reserve}");
     println!(
-        "total_pages={total} free_pages={free} slab_pages={slab} cpus={cpus} nodes={nodes} reserve_pages={reserve}"
+        " monitor_pages={monitor} alloc_pages={given} percpu_pages={parked} boot_pages={} ram_pages={ram}",
+        ram - total
     );
     for node in 0..nodes {
         let [total, free, reserve, cpus] = figures(Some(node));
@@ -76,7 +81,7 @@ pub fn validate() -> Outcome {
     let errors = with_heap!(|heap| heap.validate())? + usize::from(buddy.is_err());
     println!("errors={errors}");
     if errors > 0 {
-        fail!("the heap is damaged");
+        return Err(Failure::fault("the heap is damaged"));
     }
     Ok(())
 }

@@ -4,24 +4,27 @@
 //! lists of kept objects are pages of their own.
 
 mod blocks;
+mod buddymap;
 mod caches;
-mod explain;
 mod groups;
 mod kept;
 mod look;
+mod page_blocks;
+mod prompt;
 mod records;
+mod tables;
 
-use core::fmt::{self, Write};
-
-use flagstone_boot::{console, power, print, println, smp};
+use flagstone_boot::{power, println, smp};
 use flagstone_slab::{CacheFlags, Config, Error, Failures, Mark, Name};
 
-use self::explain::Explainer;
 use self::groups::{Groups, Named};
 use self::kept::Kept;
+use self::page_blocks::PageBlocks;
 use self::records::{Record, Records};
-use crate::input::command::{self, Command, Crash, HELP};
-use crate::input::editor::{Editor, PROMPT};
+use crate::explain::Explainer;
+use crate::input::addresses::Addresses;
+use crate::input::command::{self, Command, Crash};
+use crate::input::editor::Editor;
 use crate::input::params::Params;
 use crate::input::script;
 use crate::memory::heaps::{BuiltIn, TypedCache};
@@ -51,16 +54,17 @@ impl<B: BuiltIn> OwnCaches<B> {
 pub struct Monitor<B: BuiltIn> {
     /// The commands of `run=`.
     script: Option<&'static str>,
+    interactive: bool,
     config: Config,
     failures: Failures,
     initrd: Option<&'static [u8]>,
     records: Records<B>,
     /// What `kmalloc` has given out, so that `kfree` takes nothing of the kernel's for it.
     blocks: Kept,
+    page_blocks: PageBlocks,
     groups: Groups<B>,
     explainer: Explainer,
-    /// The value of `$`.
-    last: Option<usize>,
+    addresses: Addresses,
     /// The record into which `alloc` last put an object.
     last_keeper: Option<Name>,
     mark: Mark,
@@ -72,14 +76,16 @@ impl<B: BuiltIn> Monitor<B> {
     pub fn new(own: &'static OwnCaches<B>, params: &Params, initrd: Option<&'static [u8]>) -> Self {
         Self {
             script: params.run,
+            interactive: params.interactive,
             config: params.heap,
             failures: params.failures,
             initrd,
             records: Records::new(&own.records),
             blocks: Kept::default(),
+            page_blocks: PageBlocks::new(),
             groups: Groups::new(&own.groups),
             explainer: Explainer::default(),
-            last: None,
+            addresses: Addresses::default(),
             last_keeper: None,
             mark: Mark::default(),
             sourcing: false,
@@ -100,22 +106,23 @@ impl<B: BuiltIn> Monitor<B> {
         println!("{}\nType help for the commands, and poweroff to leave.", B::heap().slabinfo());
         let mut editor = Editor::default();
         loop {
-            print!("{PROMPT}");
-            let line = loop {
-                let mut byte = None;
-                cores::idle_until(|| {
-                    byte = console::read();
-                    byte.is_some()
-                });
-                if let Some(line) = byte.and_then(|byte| editor.feed(byte, &mut Echo)) {
-                    break line;
-                }
+            let caches = |visit: &mut dyn FnMut(&str)| {
+                let names = B::heap().caches().map(|cache| cache.name());
+                names.chain(self.records.aliases()).for_each(|name| visit(&name));
             };
-            match line.map_err(Failure::from) {
-                Ok(line) => script::commands(&line).for_each(|command| self.command(command)),
-                Err(_) => self.note_failure(),
+            match prompt::read_line(&mut editor, &caches) {
+                Ok(line) => script::commands(&line).for_each(|command| {
+                    let outcome = self.command(command);
+                    self.note_typed(outcome);
+                }),
+                Err(error) => self.note_typed(Err(error.into())),
             }
         }
+    }
+
+    /// A person has seen why a command was refused, and needs no exit status to tell of it.
+    fn note_typed(&mut self, outcome: Outcome) {
+        self.failed |= outcome.is_err_and(|failure| failure.is_fault || !self.interactive);
     }
 
     fn power_off(&self) -> ! {
@@ -126,13 +133,13 @@ impl<B: BuiltIn> Monitor<B> {
         for command in script::commands(script) {
             cores::idle_until(|| true);
             println!("> {command}");
-            self.command(command);
+            self.failed |= self.command(command).is_err();
         }
     }
 
-    fn command(&mut self, line: &str) {
-        let parsed = command::parse(line, self.last).map_err(Failure::from);
-        self.failed |= parsed.and_then(|(command, cpu)| self.dispatch(command, cpu)).is_err();
+    fn command(&mut self, line: &str) -> Outcome {
+        let (command, cpu) = command::parse(line, &self.addresses)?;
+        self.dispatch(command, cpu)
     }
 
     /// Runs the commands that direct the cores themselves here, and any other on its core.
@@ -141,7 +148,7 @@ impl<B: BuiltIn> Monitor<B> {
         match (command, cpu.unwrap_or(0)) {
             (_, cpu) if !smp::is_online(cpu) => fail!("cpu={cpu} is not online"),
             (Reap, _) => reaper::by_hand(smp::online().filter(|&core| cpu.is_none_or(|cpu| cpu == core)))?,
-            (Stress { .. } | Selftest(_) | Source | Replay { .. } | Bench(_), cpu @ 1..) => {
+            (Stress { .. } | Selftest(_) | Source | Replay { .. } | Bench(_) | Lab, cpu @ 1..) => {
                 fail!("cpu={cpu} makes no sense for a command that uses every core")
             }
             // These use collections, which cannot take no for an answer.
@@ -151,16 +158,18 @@ impl<B: BuiltIn> Monitor<B> {
             (Selftest(_) | Replay { .. } | Bench(_), _) if !room::has_room() => fail!("too little memory is free"),
             (Stress { seconds, seed }, _) => stress::run::<B>(seconds as u64, seed)?,
             (Selftest(pattern), _) => match selftest::run::<B>(pattern) {
-                tally if tally.failed > 0 => fail!("a self-test failed"),
+                tally if tally.failed > 0 => return Err(Failure::fault("a self-test failed")),
                 tally if tally.passed + tally.skipped == 0 => fail!("no self-test's name contains '{pattern}'"),
                 _ => {}
             },
             (Source, _) => self.source()?,
             (Replay { csv }, _) => replay::run(self.initrd("TRACE")?, self.config, csv)?,
             (Bench(pattern), _) => bench::run(pattern)?,
+            (Lab, _) => lab::<B>()?,
             (_, cpu) => {
-                // Otherwise another core's reaper might be the one to release the cache, later on.
-                let _paused = matches!(command, Destroy(_)).then(reaper::pause);
+                // Otherwise another core's reaper might be the one to release the cache, later on, or
+                // change some figures after the others have been read.
+                let _paused = matches!(command, Destroy(_) | Meminfo | Slabtop(_) | Buddymap(_)).then(reaper::pause);
                 cores::on(cpu, || {
                     let outcome = self.execute(command);
                     self.explainer.flush();
@@ -184,6 +193,18 @@ impl<B: BuiltIn> Monitor<B> {
             Kmalloc { size, align, flags, node } => self.kmalloc(size, align, flags, node)?,
             Krealloc { address, size } => self.krealloc(address, size)?,
             Kfree { address, cache } => self.kfree(address, cache)?,
+            AllocPages(wanted) => {
+                let address = self.explainer.watch("alloc_pages", || self.page_blocks.alloc(wanted))?;
+                self.explainer.flush();
+                self.addresses.last = Some(address);
+                page_blocks::describe(address, wanted.order);
+            }
+            FreePages(address) => {
+                let order = self.explainer.watch("free_pages", || self.page_blocks.free(address))?;
+                self.explainer.flush();
+                println!("freed_pages={}", 1 << order);
+            }
+            Let(name, address) => self.addresses.set(name, address)?,
             Peek { address, len } => look::peek(address, len)?,
             Poke { address, byte, len } => look::poke(address, byte, len)?,
             Show(name) => println!("{}", caches::find::<B>(name)?.show()),
@@ -192,9 +213,12 @@ impl<B: BuiltIn> Monitor<B> {
             Shrink(Some(name)) => caches::find::<B>(name)?.shrink()?,
             Shrink(None) => B::heap().shrink()?,
             Destroy(name) => self.destroy(name)?,
-            Slabinfo => println!("{}", B::heap().slabinfo()),
+            Slabinfo(pattern) => tables::slabinfo(pattern)?,
+            Slabtop(pattern) => tables::slabtop(pattern)?,
             Buddyinfo => look::buddyinfo(),
-            Meminfo => look::meminfo(),
+            Buddymap(None) => buddymap::free_lists(),
+            Buddymap(Some(address)) => buddymap::around(address)?,
+            Meminfo => look::meminfo(kept::pages(), self.page_blocks.pages()),
             Explain(on) => self.explainer.switch(on),
             Whatis(address) => look::whatis(address)?,
             Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,
@@ -212,9 +236,9 @@ impl<B: BuiltIn> Monitor<B> {
             Groups => self.groups.list(),
             Group { name, limit } => self.groups.select(name, limit)?,
             Crash(how) => crash(how),
-            Help(name) => help(name)?,
+            Help(name) => prompt::help(name)?,
             Poweroff => self.power_off(),
-            Reap | Stress { .. } | Selftest(_) | Source | Replay { .. } | Bench(_) => {
+            Reap | Stress { .. } | Selftest(_) | Source | Replay { .. } | Bench(_) | Lab => {
                 unreachable!("dispatch runs these")
             }
         }
@@ -238,26 +262,16 @@ impl<B: BuiltIn> Monitor<B> {
     }
 }
 
-struct Echo;
-
-impl Write for Echo {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        print!("{text}");
-        Ok(())
+fn lab<B: BuiltIn>() -> Outcome {
+    cfg_select! {
+        feature = "lab" => {
+            if !smp::is_online(1) {
+                fail!("the lab needs two cores");
+            }
+            crate::lab::run(B::heap())
+        }
+        _ => fail!("this kernel was built without the lab; run make lab ALLOCATOR={}", B::NAME),
     }
-}
-
-fn help(name: Option<&str>) -> Outcome {
-    if let Some((form, what)) = name.map(command::help).transpose()? {
-        println!("{form}\n  {what}");
-        return Ok(());
-    }
-    for (form, what) in HELP {
-        println!("{:<10} {what}", form.split(' ').next().unwrap_or(form));
-    }
-    println!("help COMMAND shows its form. Add cpu=K to run a command on that core. Numbers are");
-    println!("decimal or 0x, with k or M if you like. $ is the last address allocated: try $+8.");
-    Ok(())
 }
 
 #[inline(never)]

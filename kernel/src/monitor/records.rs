@@ -1,9 +1,11 @@
 //! The monitor's record of each cache that it has made, or keeps objects of.
 
+use core::iter;
+
 use flagstone_slab::{AllocError, AllocFlags, Name};
 
 use super::kept::Kept;
-use crate::memory::heaps::{BuiltIn, Cache, CacheBox, TypedCache};
+use crate::memory::heaps::{BuiltIn, Cache, CacheBox, KmemCache, TypedCache};
 
 /// A table that grew would have to come from the heap that the monitor shows.
 const BUCKETS: usize = 1024;
@@ -44,6 +46,15 @@ impl<B: BuiltIn> Records<B> {
 
     pub fn get(&mut self, name: &str) -> Option<&mut Record<B>> {
         self.link(name).as_deref_mut()
+    }
+
+    /// The names of the caches that the monitor made, and that were merged into others.
+    pub fn aliases(&self) -> impl Iterator<Item = Name> {
+        let chains =
+            self.buckets.iter().map(|first| iter::successors(first.as_deref(), |record| record.next.as_deref()));
+        let is_alias =
+            |record: &&Record<B>| record.owned.as_ref().is_some_and(|cache| KmemCache::name(cache) != record.name);
+        chains.flatten().filter(is_alias).map(|record| record.name)
     }
 
     /// The name of the record that keeps an object.

@@ -11,15 +11,16 @@ use flagstone_slab::Config;
 use self::player::{Player, Stop};
 use self::report::Run;
 use crate::allocator::Allocator;
+use crate::clock;
 use crate::input::trace::{self, Trace, TraceError};
 use crate::memory::heaps::{BuiltIn, with_backend};
 use crate::memory::{pages, reaper, room, spare};
-use crate::outcome::{Outcome, fail};
+use crate::outcome::{Failure, Outcome, fail};
 
 /// Progress is logged once for this many lines or steps.
 const PROGRESS: usize = 200_000;
 
-pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
+pub fn run(file: &[u8], config: Config, csv: bool) -> Outcome {
     let (_paused, started) = (reaper::pause(), timer::now());
     let progress = |lines: usize| _ = lines.is_multiple_of(PROGRESS).then(|| log::info!("replay: read {lines} lines"));
     let trace = match Trace::read(file, progress) {
@@ -34,10 +35,10 @@ pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
     }
     println!("{}", trace.counts);
 
-    config.statistics = true;
+    let counts_instructions = clock::counts_instructions();
     let mut runs = ArrayVec::<Run, { Allocator::ALL.len() }>::new();
     for allocator in Allocator::ALL {
-        match with_backend!(allocator, |B| play::<B>(&trace, config)) {
+        match with_backend!(allocator, |B| play::<B>(&trace, config, counts_instructions)) {
             // Heap checks, many caches or slabs that a few objects pin have taken more than was thought.
             Err(Stop::Short(guess)) => return too_large(guess.max(2 * needed)),
             run => runs.push(run?),
@@ -52,7 +53,7 @@ pub fn run(file: &[u8], mut config: Config, csv: bool) -> Outcome {
     }
     log::info!("replay: done in {:.1?}", timer::now() - started);
     if runs.iter().any(|run| run.tally.corrupt > 0 || run.leaked_pages > 0) {
-        fail!("an object was damaged, or a page was leaked");
+        return Err(Failure::fault("an object was damaged, or a page was leaked"));
     }
     Ok(())
 }
@@ -64,7 +65,21 @@ fn too_large(needed: usize) -> Outcome {
     fail!("{}; try MEM={mib}M", TraceError::TooLarge)
 }
 
-fn play<B: BuiltIn>(trace: &Trace, config: Config) -> Result<Run, Stop> {
+/// Counts in a run of its own, since the statistics that the other figures need slow a heap down.
+fn instructions_per_event<B: BuiltIn>(trace: &Trace, config: Config) -> Result<f64, Stop> {
+    let count = |heap| {
+        let mut player = Player::<B>::new(heap, trace)?;
+        player.time_calls();
+        player.play(0..trace.steps.len())?;
+        Ok(player.tally.nanoseconds.unwrap_or(0).max(0) as f64 / trace.steps.len().max(1) as f64)
+    };
+    // SAFETY: a player frees its objects and drops its caches, and this is the first core.
+    unsafe { spare::lend(config, count) }?.0
+}
+
+fn play<B: BuiltIn>(trace: &Trace, mut config: Config, counts_instructions: bool) -> Result<Run, Stop> {
+    let instructions = counts_instructions.then(|| instructions_per_event::<B>(trace, config)).transpose()?;
+    config.statistics = true;
     let play_to = |heap, end: usize, goal: &str| {
         let mut player = Player::<B>::new(heap, trace)?;
         for start in (0..end).step_by(PROGRESS) {
@@ -88,6 +103,7 @@ fn play<B: BuiltIn>(trace: &Trace, config: Config) -> Result<Run, Stop> {
             slabs_made: player.counted(|counters| counters.grown),
             slabs_released: player.counted(|counters| counters.reaped),
             leaked_pages: 0,
+            instructions,
         };
         player.free_all();
         run.tally.corrupt = player.tally.corrupt + heap.validate()?;

@@ -15,10 +15,9 @@ use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{cpu, smp};
 use flagstone_slab::{AllocError, AllocFlags, Backend, CacheFlags, Error, Spec, Statistics};
 
-use crate::cores;
 use crate::input::trace::{Action, Step, Trace};
 use crate::memory::heaps::{Cache, CacheRef, Heap, KmemCache};
-use crate::pattern;
+use crate::{clock, cores, pattern};
 
 /// Where the bytes that a heap holds are. The five parts add up to its pages.
 #[derive(Clone, Default)]
@@ -96,6 +95,8 @@ pub struct Tally {
     pub failed: usize,
     pub corrupt: usize,
     pub remote_frees: usize,
+    /// The time that the heap has taken, if the player [times](Player::time_calls) it.
+    pub nanoseconds: Option<i64>,
     /// The most pages that the heap has held, and after how many steps.
     pub peak: (usize, usize),
     /// For each run of [`stride`] steps, the most pages held and the most live bytes.
@@ -131,6 +132,16 @@ fn shortage<B: Backend>(heap: &Heap<B>, served: usize, wanted: usize) -> Stop {
     Stop::Short(heap.pages() * PAGE_SIZE * wanted.div_ceil(served.max(1)).max(2))
 }
 
+impl Tally {
+    /// Makes a call on the heap.
+    fn call<T>(&mut self, call: impl FnOnce() -> T) -> T {
+        match &mut self.nanoseconds {
+            Some(sum) => clock::add_time(sum, call),
+            None => call(),
+        }
+    }
+}
+
 impl<'a, B: Backend> Player<'a, B> {
     pub fn new(heap: &'static Heap<B>, trace: &'a Trace) -> Result<Self, Stop> {
         // The player's own memory comes first, since the heap may leave none.
@@ -156,6 +167,11 @@ impl<'a, B: Backend> Player<'a, B> {
         sources.iter_mut().for_each(Source::start);
         let tally = Tally { peak: (heap.pages(), 0), samples, ..Tally::default() };
         Ok(Self { heap, trace, sources, objects, live: 0, live_objects: 0, ran_out: false, stride, tally })
+    }
+
+    /// From now on, adds up the time of each call on the heap.
+    pub fn time_calls(&mut self) {
+        self.tally.nanoseconds = Some(0);
     }
 
     /// Takes some steps, unless memory runs out.
@@ -215,10 +231,11 @@ impl<'a, B: Backend> Player<'a, B> {
         let (source, address, usable) = match cache {
             Some(source) => {
                 let cache = self.sources[source].own.as_ref().ok_or(AllocError::TooLarge)?;
-                (source, cache.alloc(flags)?, cache.object_size())
+                (source, self.tally.call(|| cache.alloc(flags))?, cache.object_size())
             }
             None => {
-                let (block, first) = (self.heap.kmalloc(bytes, flags)?, self.trace.caches.len());
+                let block = self.tally.call(|| self.heap.kmalloc(bytes, flags))?;
+                let first = self.trace.caches.len();
                 let too_small = |source: &Source<B>| source.cache().is_some_and(|class| class.object_size() < bytes);
                 // SAFETY: the block has just been allocated.
                 let usable = unsafe { self.heap.ksize(block.as_ptr()) };
@@ -250,8 +267,8 @@ impl<'a, B: Backend> Player<'a, B> {
         unsafe {
             self.tally.corrupt += usize::from(!pattern::holds(address, bytes as usize));
             match &source.own {
-                Some(cache) => cache.free(address),
-                None => self.heap.kfree(address.as_ptr()),
+                Some(cache) => self.tally.call(|| cache.free(address)),
+                None => self.tally.call(|| self.heap.kfree(address.as_ptr())),
             }
         }
     }

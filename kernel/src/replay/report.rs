@@ -24,6 +24,8 @@ pub struct Run {
     pub slabs_made: usize,
     pub slabs_released: usize,
     pub leaked_pages: usize,
+    /// For each allocation or free, if QEMU counts them.
+    pub instructions: Option<f64>,
 }
 
 type Figure = (&'static str, &'static str, fn(&Run) -> String);
@@ -52,7 +54,14 @@ const FIGURES: &[Figure] = &[
     ("failed", "allocations that failed", |run| run.tally.failed.to_string()),
     ("corrupt", "objects damaged", |run| run.tally.corrupt.to_string()),
     ("leaked_pages", "pages leaked", |run| run.leaked_pages.to_string()),
+    ("instructions_per_event", "instructions per event", |run| format!("{:.1}", run.instructions.unwrap_or(0.0))),
 ];
+
+/// The figures that the runs have: the last only if instructions were counted.
+fn figures(runs: &[Run]) -> &'static [Figure] {
+    let are_counted = runs.iter().all(|run| run.instructions.is_some());
+    &FIGURES[..FIGURES.len() - usize::from(!are_counted)]
+}
 
 fn each<T>(items: &[T], show: impl Fn(&T, &mut fmt::Formatter) -> fmt::Result) -> impl fmt::Display {
     fmt::from_fn(move |f| items.iter().try_for_each(|item| show(item, f)))
@@ -63,11 +72,11 @@ pub fn print(runs: &[Run]) {
         println!(
             "allocator={}{}",
             run.allocator,
-            each(FIGURES, |(key, _, value), f| write!(f, " {key}={}", value(run)))
+            each(figures(runs), |(key, _, value), f| write!(f, " {key}={}", value(run)))
         );
     }
     println!("\n{:<26}{}", "", each(runs, |run, f| write!(f, "{:>12}", run.allocator.to_uppercase())));
-    for (_, label, value) in FIGURES {
+    for (_, label, value) in figures(runs) {
         println!("{label:<26}{}", each(runs, |run, f| write!(f, "{:>12}", value(run))));
     }
     println!("\nThe caches that waste most at the peak, in bytes of rounding, free and parked objects:");
@@ -89,9 +98,9 @@ fn field(name: &str) -> String {
 
 /// Three tables, whose lines start with `csv` and the table's name, for `scripts/replay` to file.
 pub fn print_csv(trace: &Trace, runs: &[Run]) {
-    println!("csv figures allocator{}", each(FIGURES, |(key, ..), f| write!(f, ",{key}")));
+    println!("csv figures allocator{}", each(figures(runs), |(key, ..), f| write!(f, ",{key}")));
     for run in runs {
-        println!("csv figures {}{}", run.allocator, each(FIGURES, |(.., value), f| write!(f, ",{}", value(run))));
+        println!("csv figures {}{}", run.allocator, each(figures(runs), |(.., value), f| write!(f, ",{}", value(run))));
     }
     println!("csv caches allocator,cache,peak_wasted_bytes");
     for run in runs {

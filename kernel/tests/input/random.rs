@@ -1,6 +1,8 @@
 //! No input panics a reader. Good input is damaged at random, since pure noise gets nowhere.
 
+use flagstone::input::addresses::Addresses;
 use flagstone::input::editor::Editor;
+use flagstone::input::help::HELP;
 use flagstone::input::params::Params;
 use flagstone::input::trace::{Action, Trace};
 use flagstone::input::{command, script};
@@ -66,9 +68,9 @@ proptest! {
     }
 
     #[test]
-    fn a_command_is_understood_or_its_fault_is_named(line in sentence(command::HELP.iter().flat_map(|help| help.0.split(|c: char| !c.is_alphabetic())).map(String::from).collect())) {
+    fn a_command_is_understood_or_its_fault_is_named(line in sentence(HELP.iter().flat_map(|help| help.form.split(|c: char| !c.is_alphabetic())).map(String::from).collect())) {
         for text in script::commands(&line) {
-            prop_assert!(command::parse(text, Some(8)).err().is_none_or(|error| !error.to_string().is_empty()));
+            prop_assert!(command::parse(text, &Addresses::with_last(8)).err().is_none_or(|error| !error.to_string().is_empty()));
         }
     }
 
@@ -80,9 +82,9 @@ proptest! {
     #[test]
     fn the_editor_gives_only_printable_lines(keys in prop::collection::vec(any::<u16>(), 0..600)) {
         // Half of them are those that mean something.
-        let keys = keys.into_iter().map(|key| if key < 0x8000 { key as u8 } else { b"\x1b[AB\r\x17 x"[usize::from(key % 8)] });
+        let keys = keys.into_iter().map(|key| if key < 0x8000 { key as u8 } else { b"\x1b[AB\r\x17 x\t"[usize::from(key % 9)] });
         let (mut editor, mut echo) = (Editor::default(), String::new());
-        let mut lines = keys.filter_map(|key| editor.feed(key, &mut echo)).flatten();
+        let mut lines = keys.filter_map(|key| editor.feed(key, &|visit| visit("xé"), &mut echo)).flatten();
         prop_assert!(lines.all(|line| line.bytes().all(|byte| (b' '..=b'~').contains(&byte))));
     }
 }

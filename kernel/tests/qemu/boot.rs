@@ -48,13 +48,6 @@ fn each_image_boots_its_own_allocator_unless_it_is_told_another() {
 }
 
 #[test]
-fn the_prompt_edits_lines_and_recalls_them() {
-    let keys = "kmallox\x7fc 100\r\x1b[A\x7f\x7f\x7f3k\rhelp free\rpoweroff\r";
-    let run = finish(&mut qemu(image("slab"), "-append selftest=0"), keys);
-    run.says(&["slabinfo - version", "flagstone> ", "usable=128", "usable=4096", "free NAME COUNT|all"]).exits(0);
-}
-
-#[test]
 fn a_panic_or_fault_is_decoded_with_registers_and_a_backtrace() {
     let crash = |how| monitor("slab", "", how).exits(3);
     assert_eq!(

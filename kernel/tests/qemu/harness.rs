@@ -58,6 +58,7 @@ pub fn finish(command: &mut Command, input: &str) -> Run {
         "CMD",
         "SCRIPT",
         "TRACE",
+        "AGAINST",
         "QEMU_ARGS",
         "GDB_ARGS",
         "MAKEFLAGS",

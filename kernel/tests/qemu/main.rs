@@ -7,12 +7,16 @@ mod boot;
 mod bugs;
 mod gdb;
 mod harness;
+mod lab;
 mod machines;
 mod manual;
 mod monitor;
+mod pages;
 mod parameters;
+mod prompt;
 mod replay;
 mod scaling;
+mod tables;
 mod transcripts;
 #[path = "../input/virt.rs"]
 mod virt;

@@ -1,5 +1,7 @@
 //! The manual's own commands.
 
+use flagstone::input::help::{HELP, Help};
+
 use crate::harness::*;
 
 /// Types in each `console` block of the tour, and expects the lines that it shows. In those, `…`
@@ -24,7 +26,7 @@ fn the_tour_goes_as_it_says() {
 #[test]
 fn the_manual_has_every_command() {
     let manual = std::fs::read_to_string(root().join("docs/monitor.md")).unwrap().replace("\\|", "|");
-    for (form, _) in flagstone::input::command::HELP {
+    for Help { form, .. } in HELP {
         assert!(manual.contains(&format!("`{form}`")), "{form}");
     }
 }

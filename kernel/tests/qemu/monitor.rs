@@ -42,7 +42,7 @@ fn every_page_comes_back_after_running_out_three_times() {
 #[test]
 fn looking_does_not_disturb_the_heap() {
     for allocator in ALLOCATORS {
-        let looks = "show a cpu=3; map a; whatis $; peek $; buddyinfo; meminfo; validate; help; nonsense; free a 9";
+        let looks = "show a cpu=3; map a; whatis $; peek $; buddyinfo; buddymap; buddymap $; meminfo; slabtop; let b; validate; help; nonsense; free a 9";
         let run = monitor(allocator, "slab_stats=1", &format!("create a 64; alloc a 5; slabinfo; {looks}; slabinfo"))
             .exits(2);
         assert_eq!(run.outputs("slabinfo")[0], run.outputs("slabinfo")[1]);
@@ -121,6 +121,25 @@ fn free_can_take_the_oldest_object_and_every_kth_after_it() {
             output.lines().filter_map(|line| line.split_once("TRACE a free ")?.1.split(' ').next()).collect();
         assert_eq!(freed, expected);
     }
+}
+
+#[test]
+fn free_at_random_follows_its_seed_and_favours_no_object() {
+    let freed = |commands: &str| {
+        let run = monitor("slub", "", &format!("create a 64 debug=T; alloc a 1000; {commands}")).exits(0);
+        let traced = |verb| run.text.lines().filter_map(move |line| line.split_once(verb)?.1.split(' ').next());
+        let allocated: Vec<_> = traced("TRACE a alloc ").collect();
+        traced("TRACE a free ").map(|object| allocated.iter().position(|&other| other == object).unwrap()).collect()
+    };
+    let [first, again, other]: [Vec<_>; 3] = [7, 7, 8].map(|seed| freed(&format!("free a 400 random seed={seed}")));
+    assert!(first.len() == 400 && first == again && first != other && !first.is_sorted());
+    for quarter in 0..4 {
+        let taken = first.iter().filter(|&index| index / 250 == quarter).count();
+        assert!((70..130).contains(&taken), "{taken} of quarter {quarter}");
+    }
+    let mut all: Vec<_> = freed("free a 3 random; free a all random; destroy a");
+    all.sort();
+    assert!(all.into_iter().eq(0..1000));
 }
 
 #[test]

@@ -63,6 +63,34 @@ fn make_replay_writes_csv_and_a_chart_with_names_as_plain_text() {
 }
 
 #[test]
+fn make_replay_against_a_setting_shows_whose_memory_and_instructions_it_changes() {
+    let event = |n: usize| {
+        format!(" a-1 [{}] 1.0: kmalloc: ptr={n}000 bytes_req=1000 bytes_alloc=1024 gfp_flags=x\n", n / 2000)
+    };
+    let (trace, out) = (file((1..=3001).map(event).collect::<String>()), tempfile::tempdir().unwrap());
+    let replay = |against| {
+        let arguments = ["replay", &format!("TRACE={}", path(&trace)), against];
+        finish(Command::new("make").args(arguments).env("REPLAY_OUT", out.path()), "")
+    };
+    assert_eq!(replay("AGAINST=slub_max_order=0").says(&["What slub_max_order=0 changes:", "SLUB"]).status, 0);
+    let written = |name| std::fs::read_to_string(out.path().join(name)).unwrap();
+    let changes = written("changes.txt");
+    let row = |allocator, key| {
+        let line = changes.split_once(allocator).unwrap().1.lines().find(|line| line.contains(key)).unwrap();
+        line.split_whitespace().skip(1).collect::<Vec<_>>()
+    };
+    assert_eq!(["peak_pages", "instructions"].map(|key| row("SLAB", key)[2]), ["none"; 2], "{changes}");
+    // Smaller slabs waste less, and have to be made more often.
+    assert!(
+        row("SLUB", "peak_pages")[2].starts_with('-') && row("SLUB", "instructions")[2].starts_with('+'),
+        "{changes}"
+    );
+    assert!((20.0..400.0).contains(&row("SLUB", "instructions")[0].parse::<f64>().unwrap()), "{changes}");
+    assert!(written("against/memory.svg").contains("with slub_max_order=0") && written("memory.svg").contains("SLUB"));
+    assert_ne!(replay("AGAINST=slub_max_ordr=0").says(&["AGAINST was not understood"]).status, 0);
+}
+
+#[test]
 fn a_trace_that_is_too_large_is_refused_with_a_size_that_will_do() {
     let trace = "kernel/traces/boot.txt.gz";
     let refused = replay(trace, &[("MEM", "24M")]).says(&["error: the trace is too large"]).exits(2);

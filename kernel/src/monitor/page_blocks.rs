@@ -1,0 +1,112 @@
+//! `alloc_pages` and `free_pages`: blocks straight from buddy.
+//!
+//! They pass the CPUs' lists by, so that each command splits or merges at once, where it can be
+//! seen.
+
+use core::ptr;
+
+use flagstone_boot::layout::{LINEAR, PAGE_SIZE};
+use flagstone_boot::{cpu, println};
+use flagstone_buddy::{Page, Request, State, Zone};
+
+use crate::cores;
+use crate::input::command::PagesWanted;
+use crate::memory::pages::{self, BUDDY};
+use crate::outcome::{Outcome, fail};
+
+const BUCKETS: usize = 251;
+
+type Link = Option<&'static Page>;
+
+/// The blocks that `alloc_pages` has given: a hash table whose chains run through the blocks' own
+/// descriptors, so that keeping one takes no page from the allocator that is on show.
+///
+/// Invariant: each block in a chain is allocated and is this table's, and [`next`] is its link.
+pub struct PageBlocks {
+    buckets: [Link; BUCKETS],
+    pages: usize,
+}
+
+/// The word of a block's descriptor that comes after those that the heap may look at.
+fn next(block: &Page) -> *mut Link {
+    block.payload().cast::<u64>().as_ptr().wrapping_add(5).cast()
+}
+
+fn address_of(block: &Page) -> usize {
+    LINEAR + block.frame() * PAGE_SIZE
+}
+
+/// Asks the node that was named, or else this core's and then the others, the nearest first.
+fn take(PagesWanted { order, node, dma, atomic }: PagesWanted) -> Outcome<&'static Page> {
+    let machine = pages::machine();
+    let first = node.unwrap_or(cores::node(cpu::id()));
+    if first >= machine.nodes {
+        fail!("there is no such node");
+    }
+    let mut nodes: [usize; flagstone_boot::MAX_NODES] = core::array::from_fn(|node| node);
+    let nodes = &mut nodes[..machine.nodes];
+    nodes.sort_unstable_by_key(|&other| (other != first, machine.distances[first][other], other));
+    let request = Request::new().zone(if dma { Zone::Dma } else { Zone::Normal }).reserve(atomic).atomic(atomic);
+    let found = nodes.iter().find_map(|&node| cpu::masked(|| BUDDY.alloc(order, request.node(node)).ok()));
+    found.ok_or_else(|| format_args!("out of memory: no block of order {order} can be had").into())
+}
+
+impl PageBlocks {
+    pub fn new() -> Self {
+        Self { buckets: [None; _], pages: 0 }
+    }
+
+    /// How many pages the blocks have in all.
+    pub fn pages(&self) -> usize {
+        self.pages
+    }
+
+    /// Takes a block and keeps it. Returns its address.
+    pub fn alloc(&mut self, wanted: PagesWanted) -> Outcome<usize> {
+        let block = take(wanted)?;
+        let older = self.buckets[block.frame() % BUCKETS].replace(block);
+        // SAFETY: the block has just been allocated, and buddy lends its holder the payload.
+        unsafe { next(block).write(older) };
+        self.pages += 1 << wanted.order;
+        Ok(address_of(block))
+    }
+
+    /// The link that leads to a block, if the table has that.
+    fn link_to(&mut self, block: &Page) -> Option<&mut Link> {
+        let mut link = &mut self.buckets[block.frame() % BUCKETS];
+        while !ptr::eq((*link)?, block) {
+            // SAFETY: by the invariant, and the table is borrowed for as long as the link is.
+            link = unsafe { &mut *next((*link)?) };
+        }
+        Some(link)
+    }
+
+    /// Whether an address is the start of one of the blocks.
+    pub fn contains(&mut self, address: usize) -> bool {
+        starting_at(address).is_some_and(|block| self.link_to(block).is_some())
+    }
+
+    /// Gives a block back. Returns its order.
+    pub fn free(&mut self, address: usize) -> Outcome<u8> {
+        let found = starting_at(address).and_then(|block| Some((block, block.state(), self.link_to(block)?)));
+        let Some((block, State::Allocated(order), link)) = found else {
+            fail!("{address:#x} is not a block that alloc_pages gave, or is free already");
+        };
+        // SAFETY: by the invariant, the block was the table's, and it has a link.
+        *link = unsafe { next(block).read() };
+        self.pages -= 1 << order;
+        // SAFETY: the block is buddy's, and has left the table.
+        cpu::masked(|| unsafe { BUDDY.free(block, None) })?;
+        Ok(order)
+    }
+}
+
+fn starting_at(address: usize) -> Link {
+    pages::descriptor(address).filter(|block| address_of(block) == address)
+}
+
+/// Prints what `alloc_pages` answers.
+pub fn describe(address: usize, order: u8) {
+    let node = pages::descriptor(address).map_or(0, Page::node);
+    println!("addr={address:#x} phys={:#x} order={order} node={node}", address - LINEAR);
+}
