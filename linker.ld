@@ -19,6 +19,9 @@ SECTIONS
         *(.got .got.*)
     }
 
+    /* The kernel never unwinds, but gdb needs these tables to find each function's caller. */
+    .eh_frame : { KEEP(*(.eh_frame)) }
+
     /* A section of its own, so that scripts/image can write each allocator's name into it. */
     .image_allocator : { KEEP(*(.image_allocator)) }
 
@@ -49,7 +52,7 @@ SECTIONS
     __image_end = .;
     __image_size = __image_end - __image_start;
 
-    /DISCARD/ : { *(.eh_frame .eh_frame_hdr .comment) }
+    /DISCARD/ : { *(.eh_frame_hdr .comment) }
 }
 
 ASSERT(__image_size <= 16M, "the early page tables cover 16 MiB")

@@ -40,7 +40,9 @@ fn make_gdb_steps_before_the_mmu_watches_the_bootstrap_and_follows_every_core() 
         "backtrace",
         "kmem state",
     ];
-    let run = make(&["gdb", "APPEND=selftest=0", "CMD=stress 1", &arguments(&commands)]);
+    // The seed tells this QEMU from those of other tests.
+    let seed = std::process::id();
+    let run = make(&["gdb", "APPEND=selftest=0", &format!("CMD=stress 1 seed={seed}"), &arguments(&commands)]);
     run.says(&["No breakpoints", "boot/src/entry.rs", "= 0x40200000", "primary_entry"])
         .says(&[
             "kernel/src/start.rs",
@@ -53,7 +55,7 @@ fn make_gdb_steps_before_the_mmu_watches_the_bootstrap_and_follows_every_core() 
             "slab_state=UP",
         ])
         .says(&["Thread 3", "irq::handle", "secondary_main", "slab_state="]);
-    let left = finish(Command::new("sh").args(["-c", "ps -A -o args | grep -c '[I]mage-slab-gdb'"]), "");
+    let left = finish(Command::new("sh").args(["-c", &format!("ps -A -ww -o args | grep -c '[s]eed={seed}'")]), "");
     assert_eq!(left.text.trim(), "0");
 }
 
@@ -100,5 +102,18 @@ fn kmem_prints_what_the_kernel_prints_even_after_a_panic() {
             kernel.outputs("whatis")[0].lines().next().unwrap().split_once("state=free").unwrap().1
         );
         seen.says(&[run.outputs("slabinfo")[0], run.outputs("buddyinfo")[0], &state, "s_mem=", "name=a", "errors=0"]);
+    }
+}
+
+#[test]
+fn every_core_s_backtrace_reaches_its_start_through_large_frames_and_interrupts() {
+    let commands = ["break kernel_panic", "continue", "thread apply all -ascending backtrace -frame-arguments none"];
+    for build in ["gdb", "release"] {
+        let variables = ["gdb", "SMP=3", "APPEND=selftest=0", "CMD=crash panic cpu=1", &arguments(&commands)];
+        let run = finish(Command::new("make").args(variables).env("GDB_BUILD", build), "");
+        assert!(!run.text.contains("Backtrace stopped"), "{}", run.text);
+        let first = ["CPU#0", "start_kernel", "in primary_entry"];
+        let second = ["CPU#1", "monitor::crash", "cores::idle", "in secondary_entry"];
+        run.says(&[&first[..], &second, &["CPU#2", "cores::idle", "in secondary_entry"]].concat());
     }
 }
