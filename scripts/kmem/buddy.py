@@ -4,20 +4,20 @@ from collections.abc import Iterator
 
 import gdb
 
+from . import paths
 from .memory import LONGEST, PAGE_SIZE, address_of, at, inner, items, number, static
 
-REGION = "flagstone_buddy::region::Region"
 LINEAR_BITS = 2**48 - 1
 
 
 def _buddy() -> gdb.Value:
-    return static("flagstone::memory::pages::BUDDY")
+    return static(paths.BUDDY)
 
 
 def _regions() -> Iterator[gdb.Value]:
     link = _buddy()["regions"]
     while number(link["status"]):
-        region = at(number(link["data"]), REGION)
+        region = at(number(link["data"]), paths.REGION)
         yield region
         link = region["next"]
 
@@ -50,8 +50,8 @@ def faults() -> Iterator[str]:
         for order, blocks in enumerate(items(area["lists"])):
             length, before, page = 0, 0, number(blocks["head"])
             while page and length < LONGEST:
-                payload = inner(at(page, "flagstone_buddy::page::Page")["payload"])
-                links = at(address_of(payload["links"]), "flagstone_buddy::list::Links")
+                payload = inner(at(page, paths.BUDDY_PAGE)["payload"])
+                links = at(address_of(payload["links"]), paths.BUDDY_LINKS)
                 if number(links["prev"]) != before:
                     break
                 length, before, page = length + 1, page, number(links["next"])

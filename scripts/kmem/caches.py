@@ -6,40 +6,52 @@ from dataclasses import dataclass
 
 import gdb
 
+from . import paths
 from .memory import PAGE_SIZE, address_of, at, chain, inner, items, number, read, static, text, variant
 
-PAGE = "flagstone_slab::page::Page"
+#: In the tag of a slab's first page, or a large block's, while it is in use.
+OPEN = 0x80
 
 
 def _backend() -> str:
     """The back end that the boot has chosen or, until it has, the one that the image names."""
-    chosen = static("flagstone::memory::heaps::CHOSEN_ALLOCATOR")
+    chosen = static(paths.CHOSEN_ALLOCATOR)
     if number(chosen["status"]):
-        return variant(at(address_of(chosen["data"]), "flagstone::allocator::Allocator"))
-    name = static("flagstone::memory::heaps::IMAGE_ALLOCATOR")
+        return variant(at(address_of(chosen["data"]), paths.ALLOCATOR))
+    name = static(paths.IMAGE_ALLOCATOR)
     return bytes(int(byte) for byte in items(name)).rstrip(b"\0").decode().capitalize()
 
 
 def heap() -> gdb.Value:
     """The kernel's heap."""
-    return static("flagstone::memory::heaps::HEAPS")[_backend()]
+    return static(paths.HEAPS)[_backend()]
+
+
+def settings() -> gdb.Value:
+    """The heap's config and topology."""
+    return inner(heap()["machine"]["settings"])
 
 
 def topology(field: str) -> int:
     """How many cpus or nodes the heap has."""
-    return number(inner(heap()["settings"])["topology"][field])
+    return number(settings()["topology"][field])
 
 
 def pages(slabs: gdb.Value) -> list[gdb.Value]:
-    """The slabs on a list."""
-    return list(chain(number(slabs["head"]), PAGE))
+    """The members of a list, each as the type that the list holds."""
+    return list(chain(number(slabs["head"]), slabs.type.template_argument(0)))
 
 
 def is_sound(slabs: gdb.Value) -> bool:
     """Whether a list's links and its count agree."""
     found = pages(slabs)
-    links = [number(page["prev"]) for page in found] + [number(slabs["tail"])]
+    links = [number(page["links"]["prev"]) for page in found] + [number(slabs["tail"])]
     return links == [0, *map(address_of, found)] and len(found) == number(slabs["len"])
+
+
+def entries(stack: gdb.Value) -> list[int]:
+    """The slots in a `SlotStack`, the oldest first."""
+    return [read(number(stack["entries"]) + 8 * index) for index in range(number(stack["avail"]))]
 
 
 def slab_bytes(page: gdb.Value) -> int:
@@ -70,32 +82,38 @@ class Cache(ABC):
     def __init__(self, value: gdb.Value) -> None:
         self.value = value
         self.address = address_of(value)
-        self.name = text(inner(value["entry"])["name"])
+        self.names = [text(inner(label["name"])) for label in pages(inner(value["entry"]["labels"]))]
+        self.name = self.names[0] if self.names else ""
         self.size = number(value["size"])
-        self.obj_offset = number(value["guards"]["obj_offset"])
+        self.obj_offset = number(value["owner"]["obj_offset"])
         self.backend = value["backend"]
 
-    def aliases(self) -> list[str]:
-        """Its other names."""
-        first = number(inner(self.value["entry"])["aliases"])
-        return [text(alias["name"]) for alias in chain(first, "flagstone_slab::registry::entry::Alias")]
+    def view(self, address: int) -> gdb.Value:
+        """The page descriptor at an address, as this cache's back end sees it."""
+        return at(address, self.any_list().type.template_argument(0))
 
-    def nodes(self, kind: str) -> list[gdb.Value]:
-        """Its structure for each node that has one yet."""
-        links = (read(number(self.value["nodes"]) + 8 * node) for node in range(topology("nodes")))
-        return [at(link, kind) for link in links if link]
+    @staticmethod
+    def per_node(links: gdb.Value) -> list[gdb.Value]:
+        """What a `PerNode` has for each node that has something yet."""
+        first, count = number(links["__0"]["data_ptr"]), number(links["__0"]["length"])
+        found = (read(first + 8 * node) for node in range(count))
+        return [at(link, links.type.template_argument(0)) for link in found if link]
 
-    def cpus(self, kind: str) -> list[gdb.Value]:
-        """Its state for each CPU, which fills the space between the descriptor and the nodes."""
-        count, end = topology("cpus"), number(self.value["nodes"])
-        line = number(at(number(heap()["kmem_cache"]) or self.address, self.value.type)["align"])
-        stride = -(-gdb.lookup_type(kind).sizeof // line) * line
-        return [at(end - (count - cpu) * stride, kind) for cpu in range(count)]
+    def per_cpu(self, marker: gdb.Value) -> list[gdb.Value]:
+        """What follows a `PerCpu` for each CPU, each in cache lines of its own."""
+        kind = marker.type.template_argument(1)
+        line = number(at(number(heap()["kmem_cache"]) or self.address, self.value.type)["need"]["align"])
+        first, stride = (-(-size // line) * line for size in (self.address + self.value.type.sizeof, kind.sizeof))
+        return [at(first + cpu * stride, kind) for cpu in range(topology("cpus"))]
 
     def slot_around(self, page: gdb.Value, address: int) -> int | None:
         """The start of the slot around an address in a slab."""
         index = (address - number(page["s_mem"])) // self.size
         return number(page["s_mem"]) + index * self.size if 0 <= index < self.slots(page) else None
+
+    @abstractmethod
+    def any_list(self) -> gdb.Value:
+        """One of its lists of slabs."""
 
     @abstractmethod
     def row(self) -> Row:

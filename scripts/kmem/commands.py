@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import gdb
 
-from . import buddy
-from .caches import PAGE, Cache, heap, pages, slab_bytes
-from .memory import address_of, at, chain, inner, number
+from . import buddy, paths
+from .caches import OPEN, Cache, heap, settings, slab_bytes
+from .memory import PAGE_SIZE, address_of, at, chain, inner, number
 from .slab import Slab
 from .slob import Slob
 from .slub import Slub
@@ -24,8 +24,9 @@ GLOBALSTAT = {"num_allocations": 7, "high_mark": 6, "grown": 5} | dict.fromkeys(
 def _caches() -> list[Cache]:
     backend = str(heap().type.name).rstrip(">").rsplit("::", 1)[-1]
     kind: Callable[[gdb.Value], Cache] = {"Slab": Slab, "Slub": Slub, "Slob": Slob}[backend]
-    found = chain(number(inner(heap()["slab_caches"])), heap()["kmem_cache"].type.template_argument(0))
-    return [kind(cache) for cache in found if number(inner(cache["entry"])["refcount"])]
+    listed = inner(heap()["slab_caches"])["caches"]
+    found = map(kind, chain(number(listed["head"]), listed.type.template_argument(0), inside="entry"))
+    return [cache for cache in found if cache.names]
 
 
 def _address(argument: str) -> int:
@@ -37,9 +38,22 @@ def _address(argument: str) -> int:
 def _slab_around(address: int) -> tuple[Cache, gdb.Value] | None:
     if (descriptor := buddy.descriptor(address)) is None:
         return None
-    page = at(descriptor, PAGE)
+    page = at(descriptor, paths.PAGE)
     first = buddy.descriptor(address & -slab_bytes(page)) or descriptor
-    return next(((cache, at(first, PAGE)) for cache in _caches() if cache.address == number(page["slab_cache"])), None)
+    owners = (cache for cache in _caches() if cache.address == number(page["slab_cache"]))
+    return next(((cache, cache.view(first)) for cache in owners), None)
+
+
+def _large_block_around(address: int) -> int | None:
+    """Where it starts. Each piece of a block that is aligned to its size has a page that says so."""
+    pieces = filter(None, (buddy.descriptor(address & -(PAGE_SIZE << order)) for order in range(11)))
+    marked = (page for page in (at(piece, paths.PAGE) for piece in pieces) if number(page["slab_cache"]))
+    start = next((number(page["s_mem"]) for page in marked if number(page["slab_cache"]) == address_of(heap()["large"])), 0)
+    if (descriptor := buddy.descriptor(start)) is None:
+        return None
+    head = at(descriptor, paths.PAGE)
+    size = (number(head["half"]) & 0xFFFF) * slab_bytes(head)
+    return start if number(head["tag"]) & OPEN and address - start < size else None
 
 
 def state(_: str) -> Iterator[str]:
@@ -54,20 +68,21 @@ def watch(_: str) -> Iterator[str]:
 
 def slabinfo(_: str) -> Iterator[str]:
     """Print /proc/slabinfo, as the kernel's own slabinfo does."""
-    statistics = number(inner(heap()["settings"])["config"]["statistics"])
+    statistics = number(settings()["config"]["statistics"])
     yield "slabinfo - version: 2.1" + " (statistics)" * statistics
     yield HEADING + statistics * (
         " : globalstat <listallocs> <maxobjs> <grown> <reaped> <error> <maxfreeable> <nodeallocs> <remotefrees>"
         " <alienoverflow> : cpustat <allochit> <allocmiss> <freehit> <freemiss>"
     )
     for cache in _caches():
-        row, counters = cache.row(), cache.value["counters"]
+        row = cache.row()
         line = (
             f"{cache.name:<17} {row.active_objs:6} {row.num_objs:6} {row.objsize:6} {row.objperslab:4}"
             f" {row.pagesperslab:4} : tunables {row.limit:4} {row.batchcount:4} {row.shared:4}"
             f" : slabdata {row.active_slabs:6} {row.num_slabs:6} {row.sharedavail:6}"
         )
         if statistics:
+            counters = at(number(cache.value["counters"]), paths.COUNTERS)
             line += " : globalstat" + "".join(f" {number(counters[key]):{width}}" for key, width in GLOBALSTAT.items())
             hits = ("allochit", "allocmiss", "freehit", "freemiss")
             line += " : cpustat" + "".join(f" {number(counters[key]):6}" for key in hits)
@@ -76,11 +91,12 @@ def slabinfo(_: str) -> Iterator[str]:
 
 def cache(name: str) -> Iterator[str]:
     """Print a cache's geometry and state, and put its descriptor in $cache: kmem cache NAME."""
-    found = next((cache for cache in _caches() if name in (cache.name, *cache.aliases())), None)
+    found = next((cache for cache in _caches() if name in cache.names), None)
     if found is None:
         raise gdb.GdbError(f"there is no cache called '{name}'")
     gdb.set_convenience_variable("cache", found.value.address)
-    sizes = " ".join(f"{key}={number(found.value[key])}" for key in ("object_size", "size", "align"))
+    object_size, align = number(found.value["owner"]["object_size"]), number(found.value["need"]["align"])
+    sizes = f"object_size={object_size} size={found.size} align={align}"
     yield f"name={found.name} descriptor={found.address:#x} {sizes}"
     yield from found.details()
 
@@ -119,10 +135,9 @@ def whatis(argument: str) -> Iterator[str]:
         yield words
         yield f"slab={address & -slab_bytes(page):#x} bytes={slab_bytes(page)} node={number(page['node'])}"
         return
-    for page in pages(inner(heap()["large"])):
-        if 0 <= (offset := address - number(page["s_mem"])) < (number(page["active"]) & 0xFFFF) * slab_bytes(page):
-            yield f"kind=large object={address - offset:#x} offset={offset} state=live"
-            return
+    if (start := _large_block_around(address)) is not None:
+        yield f"kind=large object={start:#x} offset={address - start} state=live"
+        return
     if buddy.descriptor(address) is not None:
         yield "kind=page"
     else:

@@ -57,14 +57,14 @@ def text(name: gdb.Value) -> str:
     return bytes(data).decode(errors="replace")
 
 
-def chain(first: int, kind: gdb.Type | str) -> Iterator[gdb.Value]:
-    """The values on a list that is linked by `next`."""
+def chain(first: int, kind: gdb.Type | str, inside: str = "") -> Iterator[gdb.Value]:
+    """The values on a list that is linked through `links`, which may lie in a field of theirs."""
     seen: set[int] = set()
     while first and first not in seen and len(seen) < LONGEST:
         seen.add(first)
         value = at(first, kind)
         yield value
-        first = number(value["next"])
+        first = number((value[inside] if inside else value)["links"]["next"])
 
 
 def static(name: str) -> gdb.Value:

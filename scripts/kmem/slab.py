@@ -4,16 +4,11 @@ from collections.abc import Iterator
 
 import gdb
 
-from .caches import Cache, Row, is_sound, pages, topology
+from . import paths
+from .caches import Cache, Row, entries, is_sound, pages, topology
 from .memory import at, inner, items, number, read, variant
 
-NODE = "flagstone_slab::slab::node::Node"
-ARRAY = "flagstone_slab::slab::array::ArrayCache"
 LISTS = ("slabs_full", "slabs_partial", "slabs_free", "reserve")
-
-
-def _entries(array: gdb.Value) -> list[int]:
-    return [read(number(array["entries"]) + 8 * index) for index in range(number(array["avail"]))]
 
 
 class Slab(Cache):
@@ -23,7 +18,12 @@ class Slab(Cache):
         super().__init__(value)
         self.geometry = self.backend["geometry"]
         self.num = number(self.geometry["num"])
-        self.lists = [inner(node["list_lock"]) for node in self.nodes(NODE)]
+        self.nodes = self.per_node(self.backend["nodes"])
+        self.lists = [inner(node["list_lock"]) for node in self.nodes]
+        self.arrays = self.per_cpu(self.backend["arrays"])
+
+    def any_list(self) -> gdb.Value:
+        return self.lists[0]["slabs_full"]
 
     def _total(self, field: str) -> int:
         return sum(number(lists[field]["len"] if field in LISTS else lists[field]) for lists in self.lists)
@@ -37,14 +37,14 @@ class Slab(Cache):
         return Row(
             *(slabs * self.num - free, slabs * self.num, self.size, self.num, 1 << number(self.geometry["gfporder"])),
             *(limit, batchcount, shared),
-            *(slabs - self._total("slabs_free"), slabs, sum(number(lists["shared"]["avail"]) for lists in self.lists)),
+            *(slabs - self._total("slabs_free"), slabs, sum(number(lists["shared"]["slots"]["avail"]) for lists in self.lists)),
         )
 
     def details(self) -> Iterator[str]:
         keys = ("num", "gfporder", "freelist_size", "colour", "colour_off")
         layout = variant(self.geometry["layout"]).lower().replace("slab", "-slab")
         yield " ".join(f"{key}={number(self.geometry[key])}" for key in keys) + f" layout={layout}"
-        row, avail = self.row(), ",".join(str(number(array["avail"])) for array in self.cpus(ARRAY))
+        row, avail = self.row(), ",".join(str(number(array["slots"]["avail"])) for array in self.arrays)
         yield f"limit={row.limit} batchcount={row.batchcount} shared={row.shared} avail={avail}"
         totals = (f"{key}={self._total(key)}" for key in (*LISTS[:3], "free_objects"))
         yield f"shared_avail={row.sharedavail} " + " ".join(totals)
@@ -62,13 +62,13 @@ class Slab(Cache):
         return [read(number(page["freelist"]) + n * width, width) for n in range(number(page["active"]), self.num)]
 
     def _parked(self) -> Iterator[tuple[int, str]]:
-        arrays = [(array, f"cpu{cpu}") for cpu, array in enumerate(self.cpus(ARRAY))]
-        for index, node in enumerate(self.nodes(NODE)):
+        arrays = [(array, f"cpu{cpu}") for cpu, array in enumerate(self.arrays)]
+        for index, node in enumerate(self.nodes):
             arrays.append((self.lists[index]["shared"], f"node{index}-shared"))
             if first := number(node["alien"]):
-                aliens = at(first, gdb.lookup_type("flagstone_slab::slab::free::Alien").array(topology("nodes") - 1))
+                aliens = at(first, gdb.lookup_type(paths.ALIEN).array(topology("nodes") - 1))
                 arrays += [(inner(alien["array"]), f"node{index}-alien") for alien in items(aliens)]
-        return ((slot, place) for array, place in arrays for slot in _entries(array))
+        return ((slot, place) for array, place in arrays for slot in entries(array["slots"]))
 
     def free(self, page: gdb.Value) -> dict[range, str]:
         first = number(page["s_mem"])

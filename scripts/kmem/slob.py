@@ -4,25 +4,26 @@ from collections.abc import Iterator
 
 import gdb
 
-from .caches import Cache, Row, heap, is_sound, pages
-from .memory import PAGE_SIZE, at, inner, items, number, variant
+from . import paths
+from .caches import Cache, Row, is_sound, pages
+from .memory import PAGE_SIZE, at, inner, items, number, read
 
-
-def _lists() -> list[gdb.Value]:
-    """The lists of pages. The last is of objects that have pages to themselves."""
-    return items(inner(heap()["backend"])["by_tag"])
+#: A page's tag has the number of its list, and says whether the page has a ledger.
+WHOLE, CHECKED = 4, 0x40
 
 
 def _is_shared(page: gdb.Value) -> bool:
-    return number(page["tag"]) & 0x7F != len(_lists()) - 1
+    return number(page["tag"]) % 8 != WHOLE
 
 
 def _blocks(page: gdb.Value) -> tuple[list[range], bool]:
     """A shared page's free blocks, and whether their list ends as it should."""
     found: list[range] = []
     base, offset, end = number(page["s_mem"]), number(page["freelist"]), -1
+    if number(page["tag"]) & CHECKED:
+        offset = read(offset)
     while end < offset < PAGE_SIZE:
-        block = at(base + offset, "flagstone_slab::slob::blocks::Free")
+        block = at(base + offset, paths.FREE_BLOCK)
         end = offset + number(block["size"])
         found.append(range(base + offset, base + end))
         offset = number(block["next"])
@@ -32,28 +33,37 @@ def _blocks(page: gdb.Value) -> tuple[list[range], bool]:
 class Slob(Cache):
     """A cache of SLOB's."""
 
+    def __init__(self, value: gdb.Value) -> None:
+        super().__init__(value)
+        self.geometry = self.backend["geometry"]
+        pools = (inner(self.backend["own"]), inner(self.backend["shared"].dereference()))
+        self.pools = [pool for pool in pools if number(pool["owner"]) == self.address]
+        self.live = number(self.backend["live"])
+        self.held = number(self.backend["whole_pages"]) + sum(number(pool["pages"]) for pool in self.pools)
+
+    def any_list(self) -> gdb.Value:
+        return inner(self.backend["own"])["lists"][0]
+
     def row(self) -> Row:
-        live, held = number(self.backend["live"]), number(self.backend["pages"])
-        if variant(self.value["role"]) == "Kmalloc":
-            return Row(live, live, 0, pagesperslab=1, active_slabs=held, num_slabs=held)
-        return Row(live, live, self.size)
+        if number(self.geometry["is_kmalloc"]):
+            return Row(self.live, self.live, 0, pagesperslab=1, active_slabs=self.held, num_slabs=self.held)
+        return Row(self.live, self.live, self.size)
 
     def details(self) -> Iterator[str]:
-        yield f"active_objs={number(self.backend['live'])} pages={number(self.backend['pages'])}"
+        yield f"active_objs={self.live} pages={self.held}"
 
     def slots(self, page: gdb.Value) -> int:
         return 0 if _is_shared(page) else 1
 
     def slot_around(self, page: gdb.Value, address: int) -> int | None:
-        return None if _is_shared(page) else number(page["s_mem"]) + number(self.backend["header"])
+        return None if _is_shared(page) else number(page["s_mem"]) + number(self.geometry["header"])
 
     def free(self, page: gdb.Value) -> dict[range, str]:
         return dict.fromkeys(_blocks(page)[0], "") if _is_shared(page) else {}
 
     def faults(self) -> Iterator[str]:
-        for slabs in _lists()[:-1]:
-            ours = [page for page in pages(slabs) if number(page["slab_cache"]) == self.address]
-            if ours and not is_sound(slabs):
+        for slabs in (slabs for pool in self.pools for slabs in items(pool["lists"])[:WHOLE]):
+            if not is_sound(slabs):
                 yield "a list of pages is broken"
-            damaged = (page for page in ours if not _blocks(page)[1])
+            damaged = (page for page in pages(slabs) if not _blocks(page)[1])
             yield from (f"the free list of the page at {number(page['s_mem']):#x} is damaged" for page in damaged)

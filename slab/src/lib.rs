@@ -34,66 +34,42 @@
 #![no_std]
 #![deny(unreachable_pub, unnameable_types)]
 
-mod account;
-mod address;
-mod alloc;
-#[cfg(feature = "buddy")]
-mod arena;
+// The layers, from the bottom up. Each imports only from those before it.
+mod api;
+mod raw;
+
 mod backend;
-mod bootstrap;
-#[cfg(feature = "buddy")]
-mod buddy;
-mod cache;
-mod classes;
-mod config;
 mod debug;
-mod error;
-mod event;
-mod flags;
-mod global;
+
 mod heap;
 mod inspect;
-mod kmalloc;
-mod large;
-mod list;
-#[cfg(doctest)]
-mod must_not_compile;
-mod nodes;
-mod page;
-mod platform;
-mod random;
-mod reclaim;
-mod registry;
-mod slab;
-mod slob;
-mod slub;
-mod spec;
-mod stats;
-mod sync;
-mod topology;
-mod typed;
 
-pub use account::Group;
+mod adapters;
+
+#[cfg(all(test, loom))]
+mod model_check;
+
 #[cfg(feature = "buddy")]
-pub use arena::{Arena, OneLock};
-pub use backend::Backend;
-pub use bootstrap::SlabState;
+pub use adapters::arena::{Arena, OneLock};
 #[cfg(feature = "buddy")]
-pub use buddy::BuddyPages;
-pub use cache::{KmemCache, Tunables};
-pub use config::{Config, Observer};
-pub use debug::{BugKind, Failures, Leak, Mark, Report, Site, Track};
-pub use error::{AllocError, Error, Refused};
-pub use event::Step;
-pub use flags::{AllocFlags, CacheFlags};
+pub use adapters::buddy::BuddyPages;
+pub use adapters::typed::{CacheBox, ConstructedCache, TypedCache};
+pub use api::config::{Config, Failures, Observer};
+pub use api::error::{AllocError, Error, Refused};
+pub use api::flags::{AllocFlags, CacheFlags};
+pub use api::group::Group;
+pub use api::info::{CacheInfo, Census, Leak, Mark, Place, SlabState, Tunables, Whatis};
+pub use api::platform::{Cpus, MAX_NODES, MAX_ORDER, PageDescriptor, PageRequest, Pages, Platform};
+pub use api::report::{BugKind, Report};
+pub use api::shrinker::{ShrinkRequest, Shrinker};
+pub use api::site::{Site, Track};
+pub use api::spec::{Name, Spec};
+pub use api::statistics::Statistics;
+pub use api::step::Step;
+pub use backend::contract::Backend;
+pub use backend::slab::Slab;
+pub use backend::slob::Slob;
+pub use backend::slub::Slub;
 pub use heap::Heap;
-pub use inspect::{CacheInfo, Census, Place, Whatis};
-pub use platform::{Cpus, MAX_NODES, MAX_ORDER, PageDescriptor, PageRequest, Pages, Platform};
-pub use reclaim::{ShrinkRequest, Shrinker};
-pub use registry::{Cache, CacheRef};
-pub use slab::Slab;
-pub use slob::Slob;
-pub use slub::Slub;
-pub use spec::{Name, Spec};
-pub use stats::Statistics;
-pub use typed::{CacheBox, ConstructedCache, TypedCache};
+pub use heap::cache::KmemCache;
+pub use heap::handles::{Cache, CacheRef};

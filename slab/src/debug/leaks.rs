@@ -1,110 +1,61 @@
-//! Live objects, grouped by who allocated them.
+//! Counting live objects by who allocated them, with no memory to count in.
 
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+#![deny(unsafe_code)]
 
 use arrayvec::ArrayVec;
 
-use super::pointers::kmalloc_name;
-use super::{Life, Origin, Site};
-use crate::{Backend, CacheFlags, Error, Heap, Name, Platform};
+use super::header::PackedOrigin;
+use crate::api::config::Observer;
+use crate::api::info::Leak;
+use crate::api::site::Origin;
+use crate::api::spec::Name;
 
-/// A moment in a heap's life, from [`Heap::mark`]. The default is its start.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Mark(u16);
-
-pub(crate) struct Marks(AtomicU32);
-
-impl Marks {
-    pub(crate) const fn new() -> Self {
-        Self(AtomicU32::new(0))
-    }
-
-    pub(crate) fn current(&self) -> u16 {
-        self.0.load(Relaxed) as u16
-    }
+struct Count {
+    origin: PackedOrigin,
+    objects: usize,
+    bytes: usize,
 }
 
-/// The live objects that one call site took from one cache.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Leak {
-    /// Who allocated them.
-    pub site: Site,
-    /// Their cache, or `kmalloc` for large blocks.
-    pub cache: Name,
-    /// How many there are.
-    pub objects: usize,
-    /// How many bytes they have.
-    pub bytes: usize,
-}
-
-/// Counts for the sites that come first after `after`. A walk holds locks and cannot allocate, so
-/// a cache with more sites than fit is walked again.
-struct Tally {
-    after: (u32, u64),
-    sites: ArrayVec<(Origin, usize, usize), 32>,
+/// Counts for the sites that come first after `after`.
+pub(crate) struct Tally {
+    after: PackedOrigin,
+    counts: ArrayVec<Count, 32>,
 }
 
 impl Tally {
-    fn add(&mut self, origin: Origin, bytes: usize) {
-        if origin.pack() <= self.after {
+    /// Tells `tell` what `walk` adds up, site by site. A walk holds locks and cannot allocate, so if
+    /// there are more sites than fit, it is made again. The heap's own objects are left out.
+    pub(crate) fn run(
+        cache: Name,
+        observer: &'static dyn Observer,
+        walk: &dyn Fn(&mut Self),
+        tell: &mut dyn FnMut(Leak),
+    ) {
+        let mut next = Some(PackedOrigin::new(Origin::Heap));
+        while let Some(after) = next {
+            let mut tally = Self { after, counts: ArrayVec::new() };
+            walk(&mut tally);
+            next = tally.counts.last().filter(|_| tally.counts.is_full()).map(|count| count.origin);
+            for Count { origin, objects, bytes } in tally.counts {
+                origin.site(observer).into_iter().for_each(|site| tell(Leak { site, cache, objects, bytes }));
+            }
+        }
+    }
+
+    pub(crate) fn add(&mut self, origin: PackedOrigin, bytes: usize) {
+        if origin <= self.after {
             return;
         }
-        match self.sites.binary_search_by_key(&origin.pack(), |site| site.0.pack()) {
-            Ok(n) => self.sites[n] = (origin, self.sites[n].1 + 1, self.sites[n].2 + bytes),
-            Err(n) if n < self.sites.capacity() => {
-                self.sites.truncate(self.sites.capacity() - 1);
-                self.sites.insert(n, (origin, 1, bytes));
+        match self.counts.binary_search_by_key(&origin, |count| count.origin) {
+            Ok(n) => {
+                self.counts[n].objects += 1;
+                self.counts[n].bytes += bytes;
+            }
+            Err(n) if n < self.counts.capacity() => {
+                self.counts.truncate(self.counts.capacity() - 1);
+                self.counts.insert(n, Count { origin, objects: 1, bytes });
             }
             Err(_) => {}
         }
-    }
-}
-
-impl<P: Platform, B: Backend> Heap<P, B> {
-    /// Marks this moment for [`leaks`](Self::leaks). From the 65,535th on, marks are all the same.
-    pub fn mark(&self) -> Mark {
-        let next = |mark: u32| u16::try_from(mark + 1).ok().map(u32::from);
-        Mark(self.marks.0.fetch_update(Relaxed, Relaxed, next).map_or(u16::MAX, |before| before as u16 + 1))
-    }
-
-    /// Tells `f` of the objects that were allocated after `since` and are still live, in the
-    /// caches that [store users](CacheFlags::STORE_USER). The heap's own are left out.
-    pub fn leaks(&self, since: Mark, mut f: impl FnMut(Leak)) -> Result<(), Error> {
-        let (reach, observer) = (self.reach()?, self.config().observer);
-        let mut tell = |cache: Name, walk: &dyn Fn(&mut Tally)| {
-            let mut after = Some(Origin::Heap.pack());
-            while let Some(mut tally) = after.map(|after| Tally { after, sites: ArrayVec::new() }) {
-                walk(&mut tally);
-                after = tally.sites.last().filter(|_| tally.sites.is_full()).map(|site| site.0.pack());
-                for (origin, objects, bytes) in tally.sites {
-                    f(Leak { site: Site::new(origin, observer), cache, objects, bytes });
-                }
-            }
-        };
-        for cache in self.caches().filter(|cache| cache.flags.contains(CacheFlags::STORE_USER)) {
-            tell(cache.name(), &|tally| {
-                cache.visit_guarded(reach, |_, header| {
-                    if let Some(header) =
-                        header.filter(|header| header.life() == Life::Live && header.mark >= since.0.into())
-                        && let [Some(track), _] = header.tracks(observer)
-                    {
-                        tally.add(track.site.origin(), header.size as usize);
-                    }
-                });
-            });
-        }
-        tell(kmalloc_name(), &|tally| {
-            self.locked(&self.large, |large| {
-                for page in large.iter() {
-                    if let (Some(origin), mark) = Self::large_origin(page)
-                        && mark >= since.0
-                    {
-                        tally.add(origin, Self::large_size(page));
-                    }
-                }
-            });
-        });
-        Ok(())
     }
 }

@@ -1,30 +1,24 @@
-//! Catching heap bugs.
+//! Catching heap bugs, given only a slot and its layout.
 //!
-//! The slot of a debugged object is laid out like this, on every back end:
+//! The slot of a checked object is laid out like this, on every back end:
 //!
 //! ```text
-//! │ padding │ header │ red zone │ object: size │ slack │ red zone │
-//! └─────── obj_offset ──────────┘└──────── room ───────┘
+//! │ margin │ state │ allocated │ freed │ red zone │ object: size │ slack │ red zone │
+//!          └───────── header ──────────┘          └──────── room ───────┘
+//! └──────────────── obj_offset ───────────────────┘
 //! ```
 //!
 //! The header says whether the object is live, and who last allocated and freed it. The slack
-//! between a kmalloc request and its class is part of the right red zone. All of this changes
-//! under the cache's `debug_lock`, which nests inside the back end's locks. Bugs are reported
-//! after every lock has been dropped.
+//! between a kmalloc request and its class is part of the right red zone. All of this changes under
+//! the lock of the cache's [`Checker`](checker::Checker), which nests inside the back end's locks.
+//! What is found there is a [`Finding`](finding::Finding), which becomes a report once every lock
+//! has been dropped.
 
-mod checks;
-mod guarded;
-mod inject;
-mod leaks;
-mod pointers;
-mod report;
-mod site;
-
-pub(crate) use guarded::{Guards, Life};
-pub use inject::Failures;
-pub(crate) use inject::Injector;
-pub(crate) use leaks::Marks;
-pub use leaks::{Leak, Mark};
-pub use report::{BugKind, Report};
-pub(crate) use site::Origin;
-pub use site::{Site, Track};
+pub(crate) mod checker;
+pub(crate) mod finding;
+pub(crate) mod guards;
+pub(crate) mod header;
+pub(crate) mod inject;
+pub(crate) mod leaks;
+mod patterns;
+pub(crate) mod warnings;

@@ -5,10 +5,12 @@ use core::ops::Range;
 
 use arrayvec::{ArrayString, ArrayVec};
 
-use crate::backend::SlabView;
-use crate::spec::WORD;
-use crate::sync::Relaxed;
-use crate::{Backend, Error, KmemCache, Place, Platform};
+use crate::api::error::Error;
+use crate::api::info::{CacheInfo, Place};
+use crate::api::platform::Platform;
+use crate::api::spec::WORD;
+use crate::backend::contract::{Backend, Holder, Inspect, SlabView};
+use crate::heap::cache::KmemCache;
 
 /// How many characters a slab or an array is drawn with, at most.
 const CELLS: usize = 48;
@@ -26,8 +28,7 @@ struct Row {
 /// One list, and how many slabs it has.
 struct Heading {
     name: &'static str,
-    cpu: Option<usize>,
-    node: usize,
+    holder: Holder,
     slabs: usize,
 }
 
@@ -45,19 +46,18 @@ struct Snapshot {
 }
 
 impl Snapshot {
-    fn add_slab<P: Platform>(&mut self, SlabView { page, list: name, cpu, span }: SlabView, unit: usize) {
-        let (base, first, node) = (page.base::<P>(), page.s_mem.get(), if cpu.is_some() { 0 } else { page.node() });
+    fn add_slab(&mut self, SlabView { list: name, holder, bytes, slots }: SlabView, unit: usize) {
         self.listed += 1;
-        self.layout.get_or_insert([base, first, first + span, base + page.slab_bytes::<P>()]);
-        let same = |list: &Heading| (list.name, list.cpu, list.node) == (name, cpu, node);
+        self.layout.get_or_insert([bytes.start, slots.start, slots.end, bytes.end]);
+        let same = |list: &Heading| list.name == name && list.holder == holder;
         if !self.lists.iter().any(same) {
-            _ = self.lists.try_push(Heading { name, cpu, node, slabs: 0 });
+            _ = self.lists.try_push(Heading { name, holder, slabs: 0 });
         }
         let Some(list) = self.lists.iter().position(same) else { return };
         self.lists[list].slabs += 1;
         if self.lists[list].slabs <= ROWS_A_LIST {
-            let per_cell = span.div_ceil(unit).div_ceil(CELLS) * unit;
-            _ = self.rows.try_push(Row { list, slots: first..first + span, per_cell, cells: [(0, 0); CELLS] });
+            let per_cell = slots.len().div_ceil(unit).div_ceil(CELLS) * unit;
+            _ = self.rows.try_push(Row { list, slots, per_cell, cells: [(0, 0); CELLS] });
         }
     }
 
@@ -98,30 +98,49 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// A drawing of the cache for a terminal: the CPUs' stocks, each list's first few slabs with
     /// their live, parked and free objects, and the byte layout of one slab.
     pub fn map(&self) -> Result<impl fmt::Display, Error> {
-        let (reach, mut seen) = (self.heap.reach()?, Snapshot::default());
-        let unit = if B::HAS_SLABS { self.size } else { WORD };
-        B::visit_slabs(self, reach, &mut |_, view| seen.add_slab::<P>(view, unit));
-        // SLOB's free blocks are not any one cache's, but its kmalloc caches'.
-        for owner in self.heap.caches().filter(|other| other.address() == self.address() || !B::HAS_SLABS) {
-            B::visit_free(&owner, reach, &mut |_, (place, bytes)| seen.add_free(place, bytes));
-        }
-        Ok(fmt::from_fn(move |f| self.draw(&seen, f)))
+        let all = self.heap.machine.all_cpus()?;
+        let info = self.info();
+        let unit = if info.objects_per_slab > 0 { self.size } else { WORD };
+        let mut seen = Snapshot::default();
+        self.backend.visit_slabs(self.watched(), all, &mut |view| seen.add_slab(view, unit));
+        self.backend.visit_free(self.watched(), all, &mut |(place, bytes)| seen.add_free(place, bytes));
+        Ok(fmt::from_fn(move |f| {
+            draw_title(&info, f)?;
+            seen.draw_stocks(B::Cache::<P>::STOCK, f)?;
+            seen.draw_lists(&info, f)?;
+            seen.draw_one_slab(&info, f)?;
+            self.draw_one_object(f)?;
+            self.backend.describe_slab(f)
+        }))
     }
 
-    fn draw(&self, seen: &Snapshot, f: &mut fmt::Formatter) -> fmt::Result {
-        let info = self.info();
-        writeln!(f, "{}", info.name)?;
-        if B::HAS_SLABS {
-            writeln!(f, "slabs: {}, each of {} x {} bytes", info.slabs, info.objects_per_slab, self.size)?;
-        } else {
-            writeln!(f, "live objects: {}, in pages that all caches share", info.active_objects)?;
+    fn draw_one_object(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if !self.is_checked() {
+            return Ok(());
         }
-        writeln!(f, "# live   o parked   . free   + partly live")?;
-        for &(place, count) in &seen.stocks {
+        let zone = self.checker.guards.red_zone();
+        let header = self.checker.guards.obj_offset() - zone;
+        writeln!(f, "bytes of one object:")?;
+        writeln!(f, "  | {header} of header | {zone} red | {} of object | {zone} or more red |", self.object_size())
+    }
+}
+
+fn draw_title(info: &CacheInfo, f: &mut fmt::Formatter) -> fmt::Result {
+    writeln!(f, "{}", info.name)?;
+    match info.objects_per_slab {
+        0 => writeln!(f, "live objects: {}, in pages that all caches share", info.active_objects)?,
+        objects => writeln!(f, "slabs: {}, each of {objects} x {} bytes", info.slabs, info.size)?,
+    }
+    writeln!(f, "# live   o parked   . free   + partly live")
+}
+
+impl Snapshot {
+    /// `own` is what a CPU's own stock is called.
+    fn draw_stocks(&self, own: &str, f: &mut fmt::Formatter) -> fmt::Result {
+        for &(place, count) in &self.stocks {
             let mut label = ArrayString::<32>::new();
-            let array = info.tunables.is_some();
             match place {
-                Place::Cpu { cpu, .. } => write!(label, "cpu{cpu} {}", if array { "array" } else { "free list" })?,
+                Place::Cpu { cpu, .. } => write!(label, "cpu{cpu} {own}")?,
                 Place::Shared { node } => write!(label, "node {node} shared array")?,
                 Place::Alien { node } => write!(label, "node {node} alien arrays")?,
                 _ => {}
@@ -129,49 +148,36 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             let more = if count > CELLS { "..." } else { "" };
             writeln!(f, "{label:<20} {:o<width$}{more} {count}", "", width = count.min(CELLS))?;
         }
-        if seen.undrawn_stock > 0 {
-            writeln!(f, "{} more objects are parked elsewhere", seen.undrawn_stock)?;
+        if self.undrawn_stock > 0 {
+            writeln!(f, "{} more objects are parked elsewhere", self.undrawn_stock)?;
         }
-        for (index, list) in seen.lists.iter().enumerate() {
-            match list.cpu {
-                Some(cpu) => writeln!(f, "cpu{cpu} {}: {}", list.name, list.slabs)?,
-                None => writeln!(f, "node {} {}: {}", list.node, list.name, list.slabs)?,
+        Ok(())
+    }
+
+    fn draw_lists(&self, info: &CacheInfo, f: &mut fmt::Formatter) -> fmt::Result {
+        for (index, list) in self.lists.iter().enumerate() {
+            match list.holder {
+                Holder::Cpu(cpu) => writeln!(f, "cpu{cpu} {}: {}", list.name, list.slabs)?,
+                Holder::Node(node) => writeln!(f, "node {node} {}: {}", list.name, list.slabs)?,
             }
-            let mut rows = seen.rows.iter().filter(|row| row.list == index);
+            let mut rows = self.rows.iter().filter(|row| row.list == index);
             let drawn = rows.clone().count();
             rows.try_for_each(|row| row.draw(f))?;
             if list.slabs > drawn {
                 writeln!(f, "  and {} more", list.slabs - drawn)?;
             }
         }
-        let elsewhere = seen.listed - seen.lists.iter().map(|list| list.slabs).sum::<usize>();
-        for (count, what) in
-            [(elsewhere, "on other lists"), (info.slabs.saturating_sub(seen.listed), "full, on no list")]
-        {
-            if count > 0 {
-                writeln!(f, "{what}: {count}")?;
-            }
-        }
-        if let Some([base, first, last, end]) = seen.layout.filter(|_| B::HAS_SLABS) {
-            let slots = (last - first) / self.size;
-            writeln!(f, "bytes of one slab:")?;
-            writeln!(
-                f,
-                "  | {} of colour | {slots} x {} of objects | {} at the end |",
-                first - base,
-                self.size,
-                end - last
-            )?;
-        }
-        if self.guards.obj_offset > 0 {
-            let (zone, size) = (self.guards.red_left_pad, self.object_size());
-            writeln!(f, "bytes of one object:")?;
-            writeln!(
-                f,
-                "  | {} of header | {zone} red | {size} of object | {zone} or more red |",
-                self.guards.obj_offset - zone
-            )?;
-        }
-        B::describe_slab(self, f)
+        let elsewhere = self.listed - self.lists.iter().map(|list| list.slabs).sum::<usize>();
+        let unlisted = info.slabs.saturating_sub(self.listed);
+        let mut rest =
+            [(elsewhere, "on other lists"), (unlisted, "full, on no list")].into_iter().filter(|&(count, _)| count > 0);
+        rest.try_for_each(|(count, what)| writeln!(f, "{what}: {count}"))
+    }
+
+    fn draw_one_slab(&self, info: &CacheInfo, f: &mut fmt::Formatter) -> fmt::Result {
+        let Some([base, first, last, end]) = self.layout.filter(|_| info.objects_per_slab > 0) else { return Ok(()) };
+        let slots = (last - first) / info.size;
+        writeln!(f, "bytes of one slab:")?;
+        writeln!(f, "  | {} of colour | {slots} x {} of objects | {} at the end |", first - base, info.size, end - last)
     }
 }

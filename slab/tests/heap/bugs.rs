@@ -22,7 +22,7 @@ on_all!(
     leaks_list_more_sites_than_one_walk_holds,
     injected_failures_come_when_asked,
 );
-on_slab_and_slub!(
+on_all_with_slabs!(
     a_write_after_free_is_caught,
     hardening_catches_an_immediate_double_free,
     hardening_shuffles_slabs_by_the_seed,
@@ -174,7 +174,7 @@ fn bad_pointers_are_refused<B: Backend>() {
     blocks.into_iter().for_each(|block| heap.kfree(block));
     let (foreign, mut local) = (other.kmalloc(8, KERNEL).unwrap(), 0u8);
     let unmapped = [8, usize::MAX].map(|address| NonNull::new(address as *mut u8).unwrap());
-    for pointer in [foreign, NonNull::from(&mut local), blocks[1]].into_iter().chain(unmapped) {
+    for pointer in [foreign, NonNull::from(&mut local), shifted(blocks[1], 8)].into_iter().chain(unmapped) {
         heap.kfree(pointer);
         assert_eq!(heap.bug(BugKind::InvalidFree).object, pointer.addr().get());
     }

@@ -22,7 +22,7 @@ on_all!(
     larger_pages_work,
     more_cpus_than_the_static_area_holds_work,
 );
-on_slab_and_slub!(compatible_caches_merge_and_outlive_each_other, caches_that_differ_do_not_merge);
+on_all_with_slabs!(compatible_caches_merge_and_outlive_each_other, caches_that_differ_do_not_merge);
 
 fn bad_arguments_are_named_and_change_nothing<B: Backend>() {
     let heap = Plan::default().boot::<B>();
@@ -277,4 +277,50 @@ fn a_destroyed_cache_that_is_still_borrowed_does_not_stand_in_the_way_of_a_merge
     let _borrowed = heap.find("aligned");
     aligned.destroy().unwrap();
     assert_eq!(heap.cache("alias", 64).info().name, "older");
+}
+
+on_all!(a_cache_that_comes_back_does_not_take_anothers_name, only_checked_caches_have_their_pointers_checked);
+
+fn a_cache_that_comes_back_does_not_take_anothers_name<B: Backend>() {
+    let heap = Plan::with(|config| config.merge = false).boot::<B>();
+    let first = heap.cache("x", 64);
+    let borrowed = heap.find("x").unwrap();
+    first.destroy().unwrap();
+    let _second = heap.cache("x", 128);
+    let object = borrowed.take(1);
+    drop(borrowed);
+    heap.bug(BugKind::ObjectsRemaining);
+    assert_eq!(heap.find("x").unwrap().object_size(), 128);
+    heap.find("x~2").unwrap().give(object);
+}
+
+fn only_checked_caches_have_their_pointers_checked<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let _checked = heap.create(Spec::new("checked", 64).flags(CacheFlags::RED_ZONE)).unwrap();
+    let blocks = [64, 5 * MIB].map(|size| heap.kmalloc(size, KERNEL).unwrap());
+    let before = PROBES.get();
+    blocks.into_iter().for_each(|block| heap.kfree(block));
+    assert_eq!(PROBES.get(), before);
+}
+
+#[test]
+fn a_cache_that_is_made_while_the_heap_comes_to_full_speed_gets_there_too() {
+    // `init_late` runs before each masked section of `create` in turn.
+    for turn in 0.. {
+        let heap = Plan::small(8 * MIB).build::<Slab, 4096>();
+        heap.start().unwrap();
+        let (late, mut sections) = (heap.heap, 0);
+        let other_cpu = move || {
+            if sections == turn {
+                on(1, || outside_handler(|| late.init_late().unwrap()));
+            }
+            sections += 1;
+        };
+        let cache = with_interrupts(other_cpu, || heap.cache("raced", 64));
+        if heap.state() != SlabState::Full {
+            assert!(turn > 4);
+            break;
+        }
+        assert_eq!(cache.info().tunables.unwrap().limit, 120, "at section {turn}");
+    }
 }

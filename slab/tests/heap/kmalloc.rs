@@ -19,7 +19,7 @@ on_all!(
     tiny_blocks_aligned_to_a_page_cost_a_page,
     dma_requests_get_dma_memory,
 );
-on_slab_and_slub!(a_block_grows_in_place_within_its_class);
+on_all_with_slabs!(a_block_grows_in_place_within_its_class);
 
 fn ksize<B: Backend>(heap: &Booted<B>, block: NonNull<u8>) -> usize {
     // SAFETY: the tests pass live blocks.

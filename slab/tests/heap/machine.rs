@@ -20,6 +20,8 @@ thread_local! {
     static MASKED: Cell<bool> = const { Cell::new(false) };
     static IN_HANDLER: Cell<bool> = const { Cell::new(false) };
     static HANDLER: RefCell<Option<Box<dyn FnMut()>>> = const { RefCell::new(None) };
+    /// How often this thread has asked whether the machine has an address.
+    pub static PROBES: Cell<usize> = const { Cell::new(0) };
     pub static GROUP: Cell<Option<&'static Group>> = const { Cell::new(None) };
 }
 
@@ -39,6 +41,14 @@ pub fn in_handler<T>(f: impl FnOnce() -> T) -> T {
     result
 }
 
+/// Runs `f`, from a handler, as another CPU's thread would run meanwhile.
+pub fn outside_handler<T>(f: impl FnOnce() -> T) -> T {
+    let before = IN_HANDLER.replace(false);
+    let result = f();
+    IN_HANDLER.set(before);
+    result
+}
+
 /// Runs `f` with `handler` interrupting it just before and after each masked section.
 pub fn with_interrupts<T>(handler: impl FnMut() + 'static, f: impl FnOnce() -> T) -> T {
     HANDLER.set(Some(Box::new(handler)));
@@ -49,7 +59,7 @@ pub fn with_interrupts<T>(handler: impl FnMut() + 'static, f: impl FnOnce() -> T
 
 fn interrupt() {
     if !IN_HANDLER.get() {
-        HANDLER.with_borrow_mut(|handler| handler.as_mut().map(in_handler));
+        HANDLER.with(|handler| handler.try_borrow_mut().map(|mut handler| handler.as_mut().map(in_handler)).ok());
     }
 }
 
@@ -66,12 +76,14 @@ pub struct Plan {
     pub nodes: Vec<usize>,
     /// How many of the first node's bytes are the DMA zone.
     pub dma: usize,
+    /// Nodes whose memory is left for the test to release.
+    pub late_nodes: Vec<usize>,
     pub config: Config,
 }
 
 impl Default for Plan {
     fn default() -> Self {
-        Self { cpus: vec![0; 4], nodes: vec![64 * MIB], dma: 0, config: Config::new() }
+        Self { cpus: vec![0; 4], nodes: vec![64 * MIB], dma: 0, late_nodes: Vec::new(), config: Config::new() }
     }
 }
 
@@ -119,8 +131,10 @@ impl Plan {
                 }
                 frame += pages;
             }
+            if bytes > 0 && !self.late_nodes.contains(&node) {
+                buddy.release(frame - bytes / PAGE..frame).unwrap();
+            }
         }
-        buddy.release(0..frame).unwrap();
         let watcher: &'static Watcher = Box::leak(Box::default());
         self.config.observer = watcher;
         let frames = Frames { buddy, base: memory.expose_provenance(), plan: self.clone() };
@@ -229,11 +243,12 @@ unsafe impl<const PAGE: usize> Pages for Machine<PAGE> {
     }
 
     fn contains(&self, address: usize) -> bool {
+        PROBES.set(PROBES.get() + 1);
         self.frames.contains(address)
     }
 
     unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
-        assert!(self.contains(address), "{address:#x} has no descriptor");
+        assert!(self.frames.contains(address), "{address:#x} has no descriptor");
         // SAFETY: the caller's promise.
         unsafe { self.frames.descriptor(address) }
     }
@@ -439,6 +454,15 @@ pub fn peek(object: NonNull<u8>, offset: isize, len: usize) -> Vec<u8> {
 
 pub fn shifted(object: NonNull<u8>, by: usize) -> NonNull<u8> {
     object.map_addr(|address| address.saturating_add(by))
+}
+
+/// A generator of numbers below a bound.
+pub fn random(seed: u64) -> impl FnMut(usize) -> usize {
+    let mut state = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    move |bound| {
+        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        (state >> 33) as usize % bound
+    }
 }
 
 pub fn assert_disjoint(objects: &[NonNull<u8>], size: usize) {

@@ -8,8 +8,8 @@ macro_rules! on_all {
     ($($test:ident),* $(,)?) => { on!([slab: Slab, slub: Slub, slob: Slob] $($test),*); };
 }
 
-/// Likewise, for the two back ends that have slabs.
-macro_rules! on_slab_and_slub {
+/// Likewise, for the back ends that have slabs.
+macro_rules! on_all_with_slabs {
     ($($test:ident),* $(,)?) => { on!([slab: Slab, slub: Slub] $($test),*); };
 }
 
@@ -29,6 +29,7 @@ mod adapters;
 mod arena;
 mod bugs;
 mod caches;
+mod damage;
 mod faults;
 mod kmalloc;
 mod linux;
@@ -43,3 +44,4 @@ mod slub;
 mod threads;
 mod transcripts;
 mod typed;
+mod warnings;

@@ -80,3 +80,18 @@ fn a_descriptor_has_a_link_for_each_node_and_no_more() {
     };
     assert_eq!(size(8) - size(1), 7 * size_of::<usize>());
 }
+
+on_all!(a_node_that_gets_its_memory_late_serves_requests_for_it);
+
+fn a_node_that_gets_its_memory_late_serves_requests_for_it<B: Backend>() {
+    let heap = Plan { late_nodes: vec![1], ..Plan::two_nodes(16 * MIB) }.boot::<B>();
+    let node_given = || {
+        let block = heap.kmalloc_node(std::alloc::Layout::new::<[u64; 8]>(), KERNEL, 1).unwrap();
+        let node = heap.whatis(block.addr().get()).unwrap().node;
+        heap.kfree(block);
+        node
+    };
+    assert_eq!(node_given(), 0);
+    heap.buddy().release(4096..8192).unwrap();
+    assert_eq!(node_given(), 1);
+}

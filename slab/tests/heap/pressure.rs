@@ -17,6 +17,8 @@ on_all!(
     reserve_objects_stay_with_privileged_callers,
     a_privileged_request_gets_its_metadata_from_the_reserve_too,
     a_bulk_request_is_all_or_nothing,
+    an_impossible_request_disturbs_nothing,
+    atomic_requests_leave_three_eighths_of_the_reserve,
     groups_pay_until_their_objects_are_freed,
     kmalloc_is_charged_only_when_asked,
 );
@@ -153,6 +155,32 @@ fn a_privileged_request_gets_its_metadata_from_the_reserve_too<B: Backend>() {
     for flags in [AllocFlags::ATOMIC, AllocFlags::MEMALLOC] {
         cache.give((0..2000).map(|_| cache.alloc(flags).unwrap()).collect::<Vec<_>>());
     }
+}
+
+fn an_impossible_request_disturbs_nothing<B: Backend>() {
+    struct Untouched;
+    impl Shrinker for Untouched {
+        fn shrink(&self, _: ShrinkRequest) -> usize {
+            panic!("a shrinker was called");
+        }
+    }
+    let heap = Plan::small(16 * MIB).boot::<B>();
+    let cache = heap.cache("kept", 64);
+    cache.give(cache.take(10));
+    heap.register_shrinker(&Untouched).unwrap();
+    let before = heap.pages();
+    assert_eq!((heap.kmalloc(1200 * MIB, KERNEL), heap.pages()), (Err(AllocError::OutOfMemory), before));
+}
+
+fn atomic_requests_leave_three_eighths_of_the_reserve<B: Backend>() {
+    let heap = Plan::small(4 * MIB).boot::<B>();
+    heap.buddy().set_reserve(64);
+    let cache = heap.cache("scarce", 128);
+    let atomic = cache.exhaust(AllocFlags::ATOMIC);
+    assert_eq!(heap.buddy().free_frames(), 24);
+    let rest = cache.exhaust(AllocFlags::MEMALLOC);
+    assert_eq!((rest.len(), heap.buddy().free_frames()), (24 * 32, 0));
+    cache.give(atomic.into_iter().chain(rest));
 }
 
 fn a_bulk_request_is_all_or_nothing<B: Backend>() {

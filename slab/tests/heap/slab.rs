@@ -148,7 +148,13 @@ fn statistics_count_what_linux_counts() {
     heap.inject(Failures::Nth(1), Some(&cache));
     cache.alloc(KERNEL).unwrap_err();
     let s = cache.info().statistics.unwrap();
-    assert_eq!((s.num_active, s.high_mark, s.reaped, s.max_freeable, s.errors), (0, 188, 3, 3, 1));
+    assert_eq!((s.num_active, s.high_mark, s.reaped, s.max_freeable, s.errors), (0, 188, 0, 3, 1));
+
+    // Only what the reaper releases counts as reaped.
+    cache.give(cache.take(130));
+    let before = cache.info().slabs;
+    (1..200).for_each(|round| heap.reap(Duration::from_secs(2 * round)).unwrap());
+    assert_eq!((cache.info().statistics.unwrap().reaped, cache.info().slabs), (before, 0));
 }
 
 #[test]

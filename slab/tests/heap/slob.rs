@@ -190,3 +190,12 @@ fn every_block_is_where_a_search_of_every_page_would_put_it() {
         live.into_iter().for_each(|(block, _)| heap.kfree(block));
     }
 }
+
+#[test]
+fn a_layout_gets_the_alignment_that_it_asks_for_and_no_more() {
+    let heap = Plan::small(MIB).boot::<Slob>();
+    let layout = std::alloc::Layout::new::<[u64; 8]>();
+    let blocks: Vec<_> = std::iter::from_fn(|| heap.kmalloc_layout(layout, AllocFlags::NOWAIT).ok()).collect();
+    assert_eq!(blocks.len(), 256 * (4096 / 72));
+    blocks.into_iter().for_each(|block| heap.kfree(block));
+}

@@ -17,7 +17,7 @@ on_all!(
     a_panicking_destructor_still_frees,
     collections_can_use_a_heap_or_a_cache,
 );
-on_slab_and_slub!(a_constructed_object_keeps_its_state);
+on_all_with_slabs!(a_constructed_object_keeps_its_state);
 
 const NONE: CacheFlags = CacheFlags::empty();
 

@@ -1,0 +1,131 @@
+//! [`Pages`] for anything that has a [`Buddy`] and a linear map of its frames.
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+use flagstone_buddy::{Buddy, Page, Relax, Request, State, Zone};
+
+use crate::api::platform::{MAX_ORDER, PageDescriptor, PageRequest, Pages};
+use crate::raw::memory::at;
+
+/// A platform whose pages come from a [`Buddy`]. Implementing this implements [`Pages`].
+///
+/// # Safety
+/// [`base`](Self::base) is a multiple of `FRAME_SIZE << MAX_ORDER`: 4 MiB with 4 KiB frames.
+/// Each frame that has been released to the allocator can be read and written at
+/// [`base`](Self::base) + frame × `FRAME_SIZE`. Others who take frames from it
+/// leave the first 40 bytes of the descriptors' payloads alone, and mask interrupts while they
+/// call it. [`Heap::platform`](crate::Heap::platform) lends the allocator to anybody who has the
+/// heap, and they must keep to this too.
+pub unsafe trait BuddyPages: Sync + 'static {
+    /// The size of a frame.
+    const FRAME_SIZE: usize = 4096;
+
+    /// The allocator.
+    fn buddy(&self) -> &Buddy<impl Relax>;
+
+    /// The address at which frame 0 would be mapped.
+    fn base(&self) -> usize;
+
+    /// The descriptor of the frame around an address. By default it is looked for region by
+    /// region; with one array of descriptors, arithmetic is quicker.
+    ///
+    /// # Safety
+    /// The frame is in one of the allocator's regions.
+    #[inline(always)]
+    unsafe fn page(&self, address: usize) -> &'static Page {
+        // SAFETY: the caller's promise.
+        unsafe { self.buddy().page(frame(self, address)).unwrap_unchecked() }
+    }
+
+    /// As [`Pages::node_count`].
+    fn node_count(&self) -> usize {
+        1
+    }
+
+    /// As [`Pages::distance`].
+    fn distance(&self, from: usize, to: usize) -> usize {
+        usize::from(from != to)
+    }
+
+    /// As [`Pages::has_dma_zone`].
+    fn has_dma_zone(&self) -> bool {
+        false
+    }
+}
+
+#[inline(always)]
+fn frame<T: BuddyPages + ?Sized>(platform: &T, address: usize) -> usize {
+    address.wrapping_sub(platform.base()) / T::FRAME_SIZE
+}
+
+#[inline(always)]
+fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull<u8>> {
+    NonNull::new(at(platform.base().wrapping_add(page.frame() * T::FRAME_SIZE)))
+}
+
+#[inline(always)]
+fn translate(PageRequest { cpu, node, dma, reserve, atomic }: PageRequest) -> Request {
+    let zone = if dma { Zone::Dma } else { Zone::Normal };
+    Request::new().node(node).zone(zone).reserve(reserve).atomic(atomic).cpu(cpu)
+}
+
+// SAFETY: buddy's blocks are exclusive and aligned by frame number, which `base` preserves. Its
+// payloads are the descriptors that `Pages` asks for.
+unsafe impl<T: BuddyPages> Pages for T {
+    const PAGE_SIZE: usize = T::FRAME_SIZE;
+
+    #[inline(always)]
+    fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
+        memory(self, self.buddy().alloc(order, translate(request)).ok()?)
+    }
+
+    #[inline(always)]
+    unsafe fn free_pages(&self, block: NonNull<u8>, _: u8, cpu: usize) {
+        // SAFETY: the caller's promise.
+        let freed = unsafe { self.buddy().free(self.page(block.addr().get()), Some(cpu)) };
+        debug_assert_eq!(freed, Ok(()));
+    }
+
+    fn contains(&self, address: usize) -> bool {
+        self.buddy().page(frame(self, address)).is_some_and(|page| page.state() != State::Reserved)
+    }
+
+    #[inline(always)]
+    unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
+        // SAFETY: the caller's promise.
+        unsafe { self.page(address) }.payload().cast()
+    }
+
+    fn node_pages(&self, node: usize) -> usize {
+        self.buddy().zones().filter(|zone| zone.node == node).map(|zone| zone.managed).sum()
+    }
+
+    fn node_count(&self) -> usize {
+        BuddyPages::node_count(self)
+    }
+
+    fn distance(&self, from: usize, to: usize) -> usize {
+        BuddyPages::distance(self, from, to)
+    }
+
+    fn has_dma_zone(&self) -> bool {
+        BuddyPages::has_dma_zone(self)
+    }
+
+    fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+        // Buddy aligns frame numbers, which is of no use beyond the alignment of the map itself.
+        if !self.base().is_multiple_of(layout.align()) {
+            return None;
+        }
+        let (count, align) = ((layout.size() / T::FRAME_SIZE) >> MAX_ORDER, layout.align().div_ceil(T::FRAME_SIZE));
+        memory(self, self.buddy().alloc_run(count, align, translate(request)).ok()?)
+    }
+
+    unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
+        let count = (size / T::FRAME_SIZE) >> MAX_ORDER;
+        // SAFETY: the caller's promise.
+        let freed = unsafe { self.buddy().free_run(self.page(run.addr().get()), count) };
+        debug_assert_eq!(freed, Ok(()));
+    }
+}

@@ -1,0 +1,167 @@
+//! What can be learnt of a heap and its caches, as plain values.
+
+use core::fmt;
+use core::ops::Range;
+
+use super::site::{Site, Track};
+use super::spec::Name;
+use super::statistics::Statistics;
+
+/// How far a heap has started.
+#[doc(alias = "slab_state")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum SlabState {
+    /// Nothing works.
+    Down,
+    /// The first static cache works.
+    Partial,
+    /// SLAB has the kmalloc class that holds node structures.
+    PartialNode,
+    /// Everything works, but SLAB's arrays hold one object each.
+    Up,
+    /// Everything is at full speed.
+    Full,
+}
+
+impl fmt::Display for SlabState {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(["DOWN", "PARTIAL", "PARTIAL_NODE", "UP", "FULL"][*self as usize])
+    }
+}
+
+/// The sizes of SLAB's arrays.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tunables {
+    /// How many objects a CPU's array holds.
+    pub limit: usize,
+    /// How many objects a refill or a flush moves.
+    pub batchcount: usize,
+    /// How many batches each node's shared array holds.
+    pub shared: usize,
+}
+
+/// A cache's figures at one moment: those of a line of Linux's `/proc/slabinfo`, as which it
+/// displays.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CacheInfo {
+    /// The cache's name.
+    pub name: Name,
+    /// How many names it has: one, and its aliases.
+    pub refcount: usize,
+    /// Objects that are not free in a node's slabs, so those in CPUs' stocks too.
+    pub active_objects: usize,
+    /// All objects in its slabs.
+    pub total_objects: usize,
+    /// The size of an object with its padding.
+    pub size: usize,
+    /// How many objects a slab holds.
+    pub objects_per_slab: usize,
+    /// How many pages a slab has.
+    pub pages_per_slab: usize,
+    /// SLAB's tunables.
+    pub tunables: Option<Tunables>,
+    /// Slabs that are not empty.
+    pub active_slabs: usize,
+    /// All slabs.
+    pub slabs: usize,
+    /// Objects in SLAB's shared arrays.
+    pub shared_avail: usize,
+    /// How many pages the slabs have. SLOB's shared pages count as kmalloc's.
+    pub pages: usize,
+    /// The counters, if the heap keeps them.
+    pub statistics: Option<Statistics>,
+}
+
+/// Where a cache's objects are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Census {
+    /// How many objects have been allocated and not freed.
+    pub live: usize,
+    /// The bytes of free objects in SLAB's arrays, or in slabs that SLUB's CPUs hold.
+    pub parked_bytes: usize,
+    /// The bytes of all other free objects, or of SLOB's free blocks.
+    pub free_bytes: usize,
+}
+
+/// Where an object is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's doc names its fields")]
+pub enum Place {
+    /// With its holder.
+    Live,
+    /// Out of use for good, because it was damaged.
+    SetAside,
+    /// Free in `cpu`'s own stock, which hands out `depth` others first.
+    Cpu { cpu: usize, depth: usize },
+    /// Free in a slab that `cpu` has frozen.
+    Frozen { cpu: usize },
+    /// Free in the shared array of `node`.
+    Shared { node: usize },
+    /// Free in an alien array of `node`, on its way home.
+    Alien { node: usize },
+    /// Free in its slab, or in a free block of SLOB's.
+    Slab,
+}
+
+/// What [`Heap::whatis`] found. It displays as `key=value` words.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Whatis {
+    /// The address that was asked about.
+    pub address: usize,
+    /// The cache that owns it; none for a large block.
+    pub cache: Option<Name>,
+    /// The object or large block that it belongs to; none between objects, and in those blocks of
+    /// SLOB's that have no header.
+    pub object: Option<usize>,
+    /// Where that is; none between objects.
+    pub place: Option<Place>,
+    /// The slab or large block around it.
+    pub slab: Range<usize>,
+    /// The node that it is on.
+    pub node: usize,
+    /// The object's last allocation, if its cache stores users.
+    pub allocated: Option<Track>,
+    /// Its last free, likewise.
+    pub freed: Option<Track>,
+    pub(crate) large_site: Option<Site>,
+}
+
+impl Whatis {
+    /// An address of which no more is known yet.
+    pub(crate) fn in_slab(address: usize, slab: Range<usize>, node: usize) -> Self {
+        Self {
+            address,
+            cache: None,
+            object: None,
+            place: None,
+            slab,
+            node,
+            allocated: None,
+            freed: None,
+            large_site: None,
+        }
+    }
+}
+
+/// A moment in a heap's life, from [`Heap::mark`]. The default is its start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mark(pub(crate) u16);
+
+/// The live objects that one call site took from one cache.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Leak {
+    /// Who allocated them.
+    pub site: Site,
+    /// Their cache, or `kmalloc` for large blocks.
+    pub cache: Name,
+    /// How many there are.
+    pub objects: usize,
+    /// How many bytes they have.
+    pub bytes: usize,
+}

@@ -1,0 +1,154 @@
+//! What a heap needs from the kernel around it.
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+use core::sync::atomic::AtomicU64;
+
+use super::group::Group;
+
+/// The order of the largest block that a heap asks for with [`Pages::alloc_pages`].
+pub const MAX_ORDER: u8 = 10;
+
+/// How many NUMA nodes there can be. A later version may allow more.
+pub const MAX_NODES: usize = 8;
+
+/// The 56 bytes that a heap keeps beside each page. A new one is all zeros.
+#[derive(Default)]
+#[repr(C)]
+pub struct PageDescriptor([AtomicU64; 7]);
+
+impl PageDescriptor {
+    /// The descriptor of a page that no heap has had.
+    pub const fn new() -> Self {
+        Self([const { AtomicU64::new(0) }; _])
+    }
+}
+
+/// The machine's CPUs, numbered from 0.
+///
+/// The heap never calls [`masked`](Self::masked) or [`on_cpu`](Self::on_cpu) from inside either.
+///
+/// # Safety
+/// Two closures that were given, or run for, the same CPU number never overlap, and each sees the
+/// writes of the one before. Every CPU number is below [`cpu_count`](Self::cpu_count), which never
+/// changes, and neither does a CPU's node.
+pub unsafe trait Cpus: Sync + 'static {
+    /// The size of a cache line: a power of two from 16 to 256.
+    const CACHE_LINE: usize = 64;
+
+    /// How many CPUs there can be, those not yet started included.
+    fn cpu_count(&self) -> usize;
+
+    /// Runs `f` with interrupts and preemption off, and gives it the CPU's number. They may be
+    /// off already, so put them back as they were.
+    fn masked<T>(&self, f: impl FnOnce(usize) -> T) -> T;
+
+    /// Whether the caller may wait for other CPUs: not in an interrupt handler, and not with
+    /// interrupts masked.
+    fn may_wait(&self) -> bool;
+
+    /// Runs `f` on `cpu`, which may be the caller's, with interrupts masked, and waits for it.
+    /// For a CPU that has not started, run it here, under a lock that its start takes too.
+    /// Called only when [`may_wait`](Self::may_wait) is true.
+    #[doc(alias = "smp_call_function_single")]
+    fn on_cpu(&self, cpu: usize, f: &mut (dyn FnMut() + Send));
+
+    /// The NUMA node of a CPU.
+    fn node_of(&self, _cpu: usize) -> usize {
+        0
+    }
+
+    /// The group that pays for the caller's accounted allocations.
+    fn current_group(&self) -> Option<&'static Group> {
+        None
+    }
+
+    /// What a CPU does while it waits for a lock.
+    fn relax() {
+        core::hint::spin_loop();
+    }
+}
+
+/// Where pages must come from.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct PageRequest {
+    /// The calling CPU.
+    pub cpu: usize,
+    /// The only node that will do. The heap asks again for the next nearest.
+    pub node: usize,
+    /// Whether only the DMA zone will do.
+    pub dma: bool,
+    /// Whether the reserve may be used.
+    pub reserve: bool,
+    /// Whether the request is [`ATOMIC`](crate::AllocFlags::ATOMIC), and so should leave a part of
+    /// the reserve to those who free memory. Linux leaves 3/8.
+    pub atomic: bool,
+}
+
+/// The machine's page allocator. Allocation and freeing are called with interrupts masked.
+///
+/// # Safety
+/// A block is the heap's alone until it is freed, and its address is a multiple of its size. Each
+/// page has a descriptor of its own that never moves. A descriptor's first 40 bytes start as
+/// zeros and are written only by heaps; the rest is the heap's while it holds the page.
+pub unsafe trait Pages: Sync + 'static {
+    /// The size of a page: a power of two from 4 KiB to 64 KiB.
+    const PAGE_SIZE: usize = 4096;
+
+    /// Allocates 2^`order` pages.
+    fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>>;
+
+    /// Frees a block, on `cpu`.
+    ///
+    /// # Safety
+    /// The block came from [`alloc_pages`](Self::alloc_pages) with this order, and is not in use.
+    unsafe fn free_pages(&self, block: NonNull<u8>, order: u8, cpu: usize);
+
+    /// Whether `address` is in a readable page that this allocator manages, be it free or in use.
+    #[doc(alias = "virt_addr_valid")]
+    fn contains(&self, address: usize) -> bool;
+
+    /// The descriptor of the page around `address`. Every `kfree` calls this, so make it quick.
+    ///
+    /// # Safety
+    /// [`contains`](Self::contains) is true of `address`.
+    #[doc(alias = "virt_to_page")]
+    unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor>;
+
+    /// How many pages a node has, free or not. The heap asks when it starts, and again before it
+    /// reclaims, which it does not do for a request that is larger than all of them.
+    fn node_pages(&self, node: usize) -> usize;
+
+    /// How many nodes there are, those without memory included: at most [`MAX_NODES`].
+    fn node_count(&self) -> usize {
+        1
+    }
+
+    /// How far one node is from another, in any unit.
+    fn distance(&self, from: usize, to: usize) -> usize {
+        usize::from(from != to)
+    }
+
+    /// Whether requests for DMA memory can be served at all.
+    fn has_dma_zone(&self) -> bool {
+        false
+    }
+
+    /// Allocates more than a block of [`MAX_ORDER`]. The size is a multiple of that block's, and
+    /// the address need only have the layout's alignment.
+    fn alloc_run(&self, _layout: Layout, _request: PageRequest) -> Option<NonNull<u8>> {
+        None
+    }
+
+    /// Frees a run.
+    ///
+    /// # Safety
+    /// The run came from [`alloc_run`](Self::alloc_run) with this size, and is not in use.
+    unsafe fn free_run(&self, _run: NonNull<u8>, _size: usize) {}
+}
+
+/// Anything that is both [`Cpus`] and [`Pages`].
+pub trait Platform: Cpus + Pages {}
+
+impl<T: Cpus + Pages> Platform for T {}

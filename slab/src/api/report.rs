@@ -1,0 +1,169 @@
+//! The report of a heap bug.
+
+use core::fmt;
+
+use arrayvec::ArrayVec;
+
+use super::config::Observer;
+use super::site::{Origin, Site, Track};
+use super::spec::Name;
+
+/// How many bytes a line of a dump has.
+pub(crate) const DUMP_ROW: usize = 16;
+
+/// What kind of bug it is. It displays as `double-free` and the like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BugKind {
+    /// Something wrote just before or after an object.
+    RedzoneOverwritten,
+    /// Something wrote to a free object.
+    PoisonOverwritten,
+    /// An object was freed while it was free.
+    DoubleFree,
+    /// The pointer to free is not the start of an object.
+    InvalidFree,
+    /// An object was freed to another cache than its own.
+    WrongCache,
+    /// The allocator's record of free objects is damaged.
+    FreelistCorrupt,
+    /// A copy to or from a user went outside an object's window.
+    Usercopy,
+    /// A cache was to be destroyed while objects were live.
+    ObjectsRemaining,
+}
+
+impl fmt::Display for BugKind {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::RedzoneOverwritten => "redzone-overwritten",
+            Self::PoisonOverwritten => "poison-overwritten",
+            Self::DoubleFree => "double-free",
+            Self::InvalidFree => "invalid-free",
+            Self::WrongCache => "wrong-cache",
+            Self::FreelistCorrupt => "freelist-corrupt",
+            Self::Usercopy => "usercopy",
+            Self::ObjectsRemaining => "objects-remaining",
+        })
+    }
+}
+
+/// A heap bug, as [`Observer::report`](crate::Observer::report) gets it. It displays as several
+/// lines, of which the first is `BUG <cache>: <kind>`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Report {
+    /// What kind of bug it is.
+    pub kind: BugKind,
+    /// The object's cache, or else the one that was named in the call.
+    pub cache: Name,
+    /// The object's address, or the bad pointer, or 0 if the bug is no one object's.
+    pub object: usize,
+    /// How far from the object's start the bad byte or pointer is.
+    pub offset: isize,
+    /// The byte that should be there, and the one that is.
+    pub bytes: Option<(u8, u8)>,
+    /// The object's last allocation, if the cache stores users.
+    pub allocated: Option<Track>,
+    /// Its last free, likewise.
+    pub freed: Option<Track>,
+    /// The call that found the bug, unless that was the heap's own.
+    pub found_by: Option<Site>,
+    pub(crate) detail: Detail,
+    pub(crate) neighbour: Option<Neighbour>,
+    pub(crate) dump: Dump,
+}
+
+/// The bytes around a bug.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Dump {
+    pub(crate) address: usize,
+    pub(crate) bytes: ArrayVec<u8, { 4 * DUMP_ROW }>,
+}
+
+/// The object in front of one that was damaged from the front.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Neighbour {
+    pub(crate) object: usize,
+    pub(crate) allocated: Option<Track>,
+}
+
+/// What more there is to say.
+#[derive(Clone, Debug)]
+pub(crate) enum Detail {
+    None,
+    Text(&'static str),
+    FreedTo(Name),
+    Remaining(usize),
+    Copy { len: usize, useroffset: usize, usersize: usize },
+}
+
+impl Report {
+    /// A report of which no more is known yet, on a bug that a call from `origin` came upon.
+    pub(crate) fn new(
+        kind: BugKind,
+        cache: Name,
+        object: usize,
+        origin: Origin,
+        observer: &'static dyn Observer,
+    ) -> Self {
+        Self {
+            kind,
+            cache,
+            object,
+            offset: 0,
+            bytes: None,
+            allocated: None,
+            freed: None,
+            found_by: (!origin.is_heap()).then(|| Site::new(origin.resolve(observer), observer)),
+            detail: Detail::None,
+            neighbour: None,
+            dump: Dump::default(),
+        }
+    }
+
+    pub(crate) fn saying(self, detail: Detail) -> Self {
+        Self { detail, ..self }
+    }
+
+    pub(crate) fn at(self, address: usize) -> Self {
+        Self { offset: address.wrapping_sub(self.object) as isize, ..self }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "BUG {}: {}", self.cache, self.kind)?;
+        if self.object != 0 {
+            write!(f, "\n  object={:#x} offset={}", self.object, self.offset)?;
+        }
+        if let Some((expected, found)) = self.bytes {
+            write!(f, " expected={expected:#04x} found={found:#04x}")?;
+        }
+        match &self.detail {
+            Detail::None => {}
+            Detail::Text(text) => write!(f, "\n  {text}")?,
+            Detail::FreedTo(other) => write!(f, "\n  it was freed to {other}")?,
+            Detail::Remaining(live) => write!(f, "\n  {live} objects are still live")?,
+            Detail::Copy { len, useroffset, usersize } => {
+                write!(f, "\n  {len} bytes were to be copied; the window is {usersize} bytes at offset {useroffset}")?
+            }
+        }
+        for (verb, track) in [("allocated", &self.allocated), ("freed", &self.freed)] {
+            track.iter().try_for_each(|track| write!(f, "\n  {verb} by {track}"))?;
+        }
+        if let Some(Neighbour { object, allocated }) = &self.neighbour {
+            write!(f, "\n  the neighbour before it may have overflowed: {object:#x}")?;
+            allocated.iter().try_for_each(|track| write!(f, ", from {track}"))?;
+        }
+        self.found_by.iter().try_for_each(|site| write!(f, "\n  found by {site}"))?;
+        let bad = self.object.wrapping_add_signed(self.offset);
+        for (row, bytes) in (self.dump.address..).step_by(DUMP_ROW).zip(self.dump.bytes.chunks(DUMP_ROW)) {
+            write!(f, "\n  {row:#x}:")?;
+            for (address, byte) in (row..).zip(bytes) {
+                write!(f, "{}{byte:02x}", if address == bad && self.bytes.is_some() { '>' } else { ' ' })?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! What a cache is asked to be, and the checks on that.
+
+use core::fmt;
+use core::mem::MaybeUninit;
+use core::ops::Deref;
+
+use arrayvec::ArrayString;
+
+use super::error::Error;
+use super::flags::CacheFlags;
+use super::platform::{MAX_ORDER, Platform};
+
+pub(crate) const NAME_MAX: usize = 60;
+
+/// A cache's name, held by value so that reading it needs neither a lock nor the heap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Name(ArrayString<NAME_MAX>);
+
+impl Name {
+    /// A name that the heap makes up. What does not fit is left out.
+    pub(crate) fn made_of(parts: fmt::Arguments) -> Self {
+        let mut name = Self::default();
+        _ = fmt::write(&mut name.0, parts);
+        name
+    }
+
+    /// What reports call the owner of memory that is in no cache.
+    pub(crate) fn kmalloc() -> Self {
+        Self::made_of(format_args!("kmalloc"))
+    }
+}
+
+impl Deref for Name {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl PartialEq<&str> for Name {
+    fn eq(&self, other: &&str) -> bool {
+        **self == **other
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(self)
+    }
+}
+
+/// The least alignment of any object.
+pub(crate) const WORD: usize = 8;
+
+/// The arguments of [`Heap::create`](crate::Heap::create).
+///
+/// ```
+/// use flagstone_slab::{CacheFlags, Spec};
+///
+/// let spec = Spec::new("dentry", 192).flags(CacheFlags::RECLAIM_ACCOUNT).usercopy(56, 32);
+/// ```
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct Spec<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) size: usize,
+    pub(crate) align: usize,
+    pub(crate) flags: CacheFlags,
+    pub(crate) ctor: Option<fn(&mut [MaybeUninit<u8>])>,
+    /// Undoes `ctor`, for the typed caches. It is given constructed objects only.
+    pub(crate) dtor: Option<unsafe fn(*mut u8)>,
+    pub(crate) useroffset: usize,
+    pub(crate) usersize: usize,
+}
+
+impl<'a> Spec<'a> {
+    /// A cache of objects of `size` bytes. The name is 1 to 60 bytes, without spaces.
+    pub const fn new(name: &'a str, size: usize) -> Self {
+        let flags = CacheFlags::empty();
+        Self { name, size, align: 0, flags, ctor: None, dtor: None, useroffset: 0, usersize: 0 }
+    }
+
+    /// Aligns objects to a power of two. They are aligned to 8 bytes in any case.
+    pub const fn align(self, align: usize) -> Self {
+        Self { align, ..self }
+    }
+
+    /// Adds options.
+    pub const fn flags(self, flags: CacheFlags) -> Self {
+        Self { flags: self.flags.union(flags), ..self }
+    }
+
+    /// Runs `ctor` on each object when its slab is made (on SLOB, at each allocation), with no
+    /// lock held. Objects keep their contents while they are free.
+    pub const fn ctor(self, ctor: fn(&mut [MaybeUninit<u8>])) -> Self {
+        Self { ctor: Some(ctor), ..self }
+    }
+
+    /// Lets [`Heap::check_usercopy`](crate::Heap::check_usercopy) pass these bytes of an object.
+    pub const fn usercopy(self, useroffset: usize, usersize: usize) -> Self {
+        Self { useroffset, usersize, ..self }
+    }
+
+    pub(crate) fn check<P: Platform>(&self) -> Result<Name, Error> {
+        let largest = P::PAGE_SIZE << MAX_ORDER;
+        let name = Name(ArrayString::from(self.name).map_err(|_| Error::BadName)?);
+        if name.is_empty() || name.contains(|c: char| c.is_whitespace() || c.is_control()) {
+            Err(Error::BadName)
+        } else if self.size == 0 || self.size > largest {
+            Err(Error::BadSize(self.size))
+        } else if self.align != 0 && !self.align.is_power_of_two() || self.align > largest {
+            Err(Error::BadAlign(self.align))
+        } else if self.useroffset > self.size || self.usersize > self.size - self.useroffset {
+            Err(Error::BadWindow)
+        } else {
+            Ok(name)
+        }
+    }
+
+    /// The alignment that objects get.
+    #[doc(alias = "calculate_alignment")]
+    pub(crate) fn alignment(&self, cache_line: usize) -> usize {
+        let hardware = self.flags.contains(CacheFlags::HWCACHE_ALIGN);
+        let line = if hardware { cache_line.min(self.size.next_power_of_two()) } else { 0 };
+        self.align.max(line).max(WORD)
+    }
+}

@@ -1,0 +1,108 @@
+//! The steps that allocations and frees take, which feed both tracing and statistics.
+
+use core::fmt;
+
+/// One step of an allocation or a free. It displays as a short phrase, such as `cpu0 array hit`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Step(Event);
+
+/// What a back end tells of its work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    /// The object came from `cpu`'s own stock, which is called `stock`.
+    AllocHit { cpu: usize, stock: &'static str },
+    /// `cpu`'s own `stock` was empty.
+    AllocMiss { cpu: usize, stock: &'static str },
+    /// The object went into `cpu`'s own `stock`.
+    FreeHit { cpu: usize, stock: &'static str },
+    /// `cpu`'s own stock could not take the object, for the reason `why`.
+    FreeMiss { cpu: usize, why: &'static str },
+    /// A place had nothing to give, or a slab changed state, as the phrase says.
+    Phrase(&'static str),
+    /// `count` objects came out of the node's shared array.
+    FromShared { count: usize },
+    /// `count` objects went into the node's shared array.
+    ToShared { count: usize },
+    /// `count` objects left their slabs.
+    FromSlabs { count: usize },
+    /// `count` objects went back to their slabs, which left `free_slabs` empty on the node.
+    ToSlabs { count: usize, free_slabs: usize },
+    /// The object came straight from the slabs of `node`, which is not the CPU's.
+    RemoteAlloc { node: usize },
+    /// The object was freed away from its home, `node`.
+    RemoteFree { node: usize },
+    /// The alien array for `node` was full, and was emptied.
+    AlienOverflow { node: usize },
+    /// SLUB took a slab's `count` free objects for the CPU.
+    TookFreeList { count: usize },
+    /// SLUB moved `count` of a CPU's partial slabs to their node.
+    Unfroze { count: usize },
+    /// SLOB found a block on its list for `list` requests, after passing over `skipped` pages.
+    FirstFit { list: &'static str, skipped: usize },
+    /// SLOB found no block in any page that it holds.
+    NoFit,
+    /// SLOB freed the last block of a page.
+    Emptied,
+    /// SLOB freed a block, and joined it with `neighbours` free ones.
+    Coalesced { neighbours: usize },
+    /// A slab of 2^`order` pages was made on `node`, at `colour` if the allocator has colours.
+    Grew { order: u8, node: usize, colour: Option<usize> },
+    /// The page allocator had no block of `order` on `node`.
+    NoPages { order: u8, node: usize },
+    /// A slab went back to the page allocator.
+    Released,
+    /// The reaper chose `count` slabs to release. This is counted, but is not a step.
+    Reaped { count: usize },
+    /// A large request took `pages` pages, or gave them back, with no slab between.
+    Large { pages: usize },
+    /// An allocation has failed.
+    Failed,
+    /// An allocation has succeeded. Likewise.
+    Allocated,
+    /// A free has finished. Likewise.
+    Freed,
+}
+
+impl Event {
+    /// The step that an observer is told of, unless the event is only counted.
+    pub(crate) fn step(self) -> Option<Step> {
+        (!matches!(self, Self::Reaped { .. } | Self::Allocated | Self::Freed)).then_some(Step(self))
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let s = |count: usize| if count == 1 { "" } else { "s" };
+        match self.0 {
+            Event::AllocHit { cpu, stock } => write!(f, "cpu{cpu} {stock} hit"),
+            Event::AllocMiss { cpu, stock } => write!(f, "cpu{cpu} {stock} empty"),
+            Event::FreeHit { cpu, stock } => write!(f, "pushed on cpu{cpu} {stock}"),
+            Event::FreeMiss { cpu, why } => write!(f, "cpu{cpu} {why}"),
+            Event::Phrase(phrase) => f.write_str(phrase),
+            Event::FromShared { count } => write!(f, "moved {count} object{} from the shared array", s(count)),
+            Event::ToShared { count } => write!(f, "moved {count} object{} to the shared array", s(count)),
+            Event::FromSlabs { count } => write!(f, "moved {count} object{}", s(count)),
+            Event::ToSlabs { count, .. } => write!(f, "returned {count} object{} to slabs", s(count)),
+            Event::RemoteAlloc { node } => write!(f, "took one object from node {node}"),
+            Event::RemoteFree { node } => write!(f, "object belongs to node {node}"),
+            Event::AlienOverflow { node } => write!(f, "alien array for node {node} full"),
+            Event::TookFreeList { count } => write!(f, "took its {count} free object{}", s(count)),
+            Event::Unfroze { count } => write!(f, "moved {count} partial slab{} to the node", s(count)),
+            Event::FirstFit { list, skipped: 0 } => write!(f, "fitted in the first {list} page"),
+            Event::FirstFit { list, skipped } => write!(f, "fitted after {skipped} {list} page{}", s(skipped)),
+            Event::NoFit => f.write_str("no page has the room"),
+            Event::Emptied => f.write_str("that emptied the page"),
+            Event::Coalesced { neighbours: 0 } => f.write_str("put a block on its page's free list"),
+            Event::Coalesced { neighbours } => write!(f, "joined {neighbours} free neighbour{}", s(neighbours)),
+            Event::Grew { order, colour: Some(colour), .. } => {
+                write!(f, "grew a slab of order {order} at colour {colour}")
+            }
+            Event::Grew { order, .. } => write!(f, "grew a slab of order {order}"),
+            Event::NoPages { order, node } => write!(f, "no pages of order {order} on node {node}"),
+            Event::Released => f.write_str("released a slab"),
+            Event::Large { pages } => write!(f, "{pages} page{}, straight through the page allocator", s(pages)),
+            Event::Failed => f.write_str("failed"),
+            Event::Reaped { .. } | Event::Allocated | Event::Freed => Ok(()),
+        }
+    }
+}

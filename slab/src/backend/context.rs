@@ -1,0 +1,265 @@
+//! What a back end is lent: pages, the machine's shape, memory for its own arrays, and a sink for
+//! events and checks. It is a back end's only way up.
+
+use core::alloc::Layout;
+use core::mem::{self, MaybeUninit};
+use core::slice;
+use core::sync::atomic::AtomicUsize;
+
+use super::hooks::{HookWord, Hooks};
+use crate::api::error::AllocError;
+use crate::api::flags::AllocFlags;
+use crate::api::platform::Platform;
+use crate::api::step::Event;
+use crate::raw::cell::{OnDrop, PlainAccess};
+use crate::raw::cpu::Cpu;
+use crate::raw::list::{Stack, Unlisted};
+use crate::raw::machine::{Machine, Source};
+use crate::raw::memory::{OwnBlock, address_of, at};
+use crate::raw::page::View;
+use crate::raw::slot::SlotRow;
+
+/// Watches a back end at work. Each path is written once, and built once for each kind of sink.
+pub(crate) trait Sink: Copy + Send + Sync {
+    /// Whether any of these hooks is set.
+    fn has(self, hooks: Hooks) -> bool;
+
+    /// Tells of a step.
+    #[inline(always)]
+    fn note(self, _event: Event) {}
+
+    /// Tells that a free list is damaged at this address. It may be called with locks held.
+    fn damaged_list(self, _address: usize) {}
+
+    /// Shows new slots, whose objects have `room` bytes.
+    ///
+    /// # Safety
+    /// The slots are the cache's, and nobody else has them yet.
+    #[inline(always)]
+    unsafe fn made(self, _slots: SlotRow, _room: usize) {}
+
+    /// Shows the slots of a slab that is about to be released, with no lock held.
+    ///
+    /// # Safety
+    /// They have been shown to [`made`](Self::made), and nobody else has them.
+    #[inline(always)]
+    unsafe fn releasing(self, _slots: SlotRow) {}
+}
+
+/// The sink of a cache that has no hook set. All that is said to it, or asked of it, compiles to
+/// nothing.
+#[derive(Clone, Copy)]
+pub(crate) struct Quiet;
+
+impl Sink for Quiet {
+    #[inline(always)]
+    fn has(self, _: Hooks) -> bool {
+        false
+    }
+}
+
+/// kmalloc, for a back end's own structures.
+pub(crate) trait OwnMemory: Sync {
+    fn alloc_own(&self, layout: Layout, flags: AllocFlags, node: Option<usize>) -> Result<OwnBlock, AllocError>;
+    fn free_own(&self, block: OwnBlock);
+}
+
+/// The part of a cache's descriptor that a context is made from. The cache's pages name it.
+#[repr(C)]
+pub(crate) struct Owner<P: 'static> {
+    pub(crate) hooks: HookWord,
+    /// At the same offset in every kind of cache, so that one of another heap can be told.
+    pub(crate) machine: &'static Machine<P>,
+    pub(crate) kmalloc: &'static dyn OwnMemory,
+    /// Whether slabs come from the DMA zone.
+    pub(crate) dma: bool,
+    /// How far into its slot an object starts.
+    pub(crate) obj_offset: usize,
+    /// Merging raises it.
+    pub(crate) object_size: AtomicUsize,
+    pub(crate) ctor: Option<fn(&mut [MaybeUninit<u8>])>,
+    pub(crate) dtor: Option<unsafe fn(*mut u8)>,
+}
+
+/// Invariant: `owner` is part of the descriptor of the cache that this is lent to.
+pub(crate) struct Context<'a, P: 'static, S> {
+    owner: &'a Owner<P>,
+    sink: S,
+}
+
+impl<P, S: Copy> Clone for Context<'_, P, S> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<P, S: Copy> Copy for Context<'_, P, S> {}
+
+impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
+    /// # Safety
+    /// The invariant holds, and the sink does not deny a hook that the cache always has.
+    #[inline(always)]
+    pub(crate) unsafe fn new(owner: &'a Owner<P>, sink: S) -> Self {
+        Self { owner, sink }
+    }
+
+    #[inline(always)]
+    pub(crate) fn machine(self) -> &'static Machine<P> {
+        self.owner.machine
+    }
+
+    /// What this cache's pages have for an owner.
+    #[inline(always)]
+    pub(crate) fn owner(self) -> usize {
+        address_of(self.owner)
+    }
+
+    /// The same context for work that is none of the cache's objects' business, and so is neither
+    /// told of nor checked.
+    pub(crate) fn unwatched(self) -> Context<'a, P, Quiet> {
+        Context { owner: self.owner, sink: Quiet }
+    }
+
+    #[inline(always)]
+    pub(crate) fn object_size(self) -> usize {
+        self.owner.object_size.get()
+    }
+
+    pub(crate) fn kmalloc(self) -> &'static dyn OwnMemory {
+        self.owner.kmalloc
+    }
+
+    #[inline(always)]
+    pub(crate) fn masked<T>(self, f: impl FnOnce(Cpu<P>) -> T) -> T {
+        self.machine().masked(f)
+    }
+
+    #[inline(always)]
+    pub(crate) fn sink(self) -> S {
+        self.sink
+    }
+
+    #[inline(always)]
+    pub(crate) fn has(self, hooks: Hooks) -> bool {
+        self.sink.has(hooks)
+    }
+
+    #[inline(always)]
+    pub(crate) fn note(self, event: Event) {
+        self.sink.note(event);
+    }
+
+    /// From now on every free has to look whether its slab is the reserve's.
+    pub(crate) fn reserve_slab_came(self) {
+        self.owner.hooks.add_special();
+    }
+
+    pub(crate) fn reserve_slab_went(self) {
+        self.owner.hooks.remove_special();
+    }
+
+    /// Takes pages for a slab of this cache.
+    #[inline(always)]
+    pub(crate) fn new_slab<V: View>(self, order: u8, source: Source) -> Option<Unlisted<V>> {
+        // SAFETY: a cache's descriptor outlives its slabs.
+        unsafe { self.new_slab_for(self.owner(), order, source) }
+    }
+
+    /// Takes pages from this cache's zone for a slab of any cache.
+    ///
+    /// # Safety
+    /// `owner` is the address of a cache, which outlives the slab.
+    #[inline(always)]
+    pub(crate) unsafe fn new_slab_for<V: View>(self, owner: usize, order: u8, source: Source) -> Option<Unlisted<V>> {
+        // SAFETY: `take_slab` asks the same.
+        let slab = unsafe { self.machine().take_slab(owner, order, self.owner.dma, source) };
+        if slab.is_none() {
+            self.note(Event::NoPages { order, node: source.node.number() });
+        }
+        slab
+    }
+
+    /// Runs the constructor on each slot's object. If it panics, none is left constructed.
+    ///
+    /// # Safety
+    /// The slots are this cache's, and nobody else has them yet.
+    #[doc(alias = "cache_init_objs")]
+    #[inline(always)]
+    pub(crate) unsafe fn construct(self, slots: SlotRow) {
+        let Some(ctor) = self.owner.ctor else { return };
+        for (count, slot) in slots.addresses().enumerate() {
+            // SAFETY: the slots before this one have been constructed.
+            let undo = OnDrop(|| unsafe { self.destruct(SlotRow { count, ..slots }) });
+            // SAFETY: the object lies in the slot, which is ours alone.
+            ctor(unsafe { slice::from_raw_parts_mut(at(slot + self.owner.obj_offset), self.object_size()) });
+            mem::forget(undo);
+        }
+    }
+
+    /// Undoes [`construct`](Self::construct).
+    ///
+    /// # Safety
+    /// The slots have been constructed, and will not be used again.
+    #[inline(always)]
+    pub(crate) unsafe fn destruct(self, slots: SlotRow) {
+        if let Some(dtor) = self.owner.dtor {
+            // SAFETY: a cache's destructor asks for an object that its constructor has made.
+            slots.addresses().for_each(|slot| unsafe { dtor(at(slot + self.owner.obj_offset)) });
+        }
+    }
+
+    /// Makes the slots of a new slab free objects, with their guards and their constructor's work.
+    ///
+    /// # Safety
+    /// As for [`construct`](Self::construct).
+    #[inline(always)]
+    pub(crate) unsafe fn prepare(self, slots: SlotRow) {
+        // SAFETY: both ask for new slots of this cache.
+        unsafe {
+            if self.has(Hooks::CHECKED) {
+                self.sink.made(slots, self.object_size());
+            }
+            self.construct(slots);
+        }
+    }
+
+    /// Undoes [`prepare`](Self::prepare) and [`new_slab`](Self::new_slab), with no lock held.
+    ///
+    /// # Safety
+    /// The slots are the slab's, and were prepared. The slab came out of an [`EmptySlabs`].
+    #[inline(always)]
+    pub(crate) unsafe fn release(self, slab: Unlisted<impl View>, slots: SlotRow) {
+        // SAFETY: by the invariant of `EmptySlabs`, nobody has any of the slots or can find the slab.
+        unsafe {
+            self.sink.releasing(slots);
+            self.destruct(slots);
+            self.machine().give_slab(&*slab);
+        }
+        self.note(Event::Released);
+    }
+}
+
+/// Slabs that have left their lists under a lock, to be released once that has been dropped.
+///
+/// Invariant: none of their slots is in use, or in any stock.
+pub(crate) struct EmptySlabs<V: 'static>(Stack<V>);
+
+impl<V: View> EmptySlabs<V> {
+    #[inline(always)]
+    pub(crate) fn new() -> Self {
+        Self(Stack::default())
+    }
+
+    /// # Safety
+    /// The invariant holds of the slab, and the lock of the list that it was on is held.
+    #[inline(always)]
+    pub(crate) unsafe fn push(&mut self, slab: Unlisted<V>) {
+        slab.close(0);
+        self.0.push(slab);
+    }
+
+    #[inline(always)]
+    pub(crate) fn pop(&mut self) -> Option<Unlisted<V>> {
+        self.0.pop()
+    }
+}

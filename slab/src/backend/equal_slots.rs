@@ -1,0 +1,75 @@
+//! What follows from a cache having slabs of its own, cut into equal slots.
+
+use super::context::{Context, Sink};
+use super::contract::{Extent, FindSlots, Inspect, Located, Seeker};
+use crate::api::info::{CacheInfo, Census, Place};
+use crate::raw::cpu::AllCpus;
+use crate::raw::page::{Page, View};
+use crate::raw::slot::SlotRow;
+
+/// A back end that implements this has [`FindSlots`].
+///
+/// # Safety
+/// The rows that it gives are of this cache's slots.
+pub(crate) unsafe trait EqualSlots: Inspect {
+    fn slot_size(&self) -> usize;
+
+    /// How many slots a slab of this cache has, if it is of that order.
+    fn slots_in(&self, order: u8) -> usize;
+
+    /// Like [`FindSlots::visit_slots`], a slab at a time.
+    fn visit_rows(
+        &self,
+        cx: Context<Self::Platform, impl Sink>,
+        from: Option<&'static Page>,
+        seek: Seeker<Self::Platform, SlotRow>,
+    );
+
+    /// The slots of a slab of this cache.
+    #[inline(always)]
+    fn row(&self, slab: &impl View) -> SlotRow {
+        SlotRow { first: slab.first_slot(), size: self.slot_size(), count: self.slots_in(slab.order()) }
+    }
+
+    /// The slab and the slot around an address, if they are this cache's. Unless something keeps
+    /// the slab, the answer may be stale.
+    fn slot_around(&self, cx: Context<Self::Platform, impl Sink>, address: usize) -> Option<(&'static Page, usize)> {
+        let slab = cx.machine().try_slab_of(address).filter(|slab| slab.owner() == cx.owner())?;
+        Some((slab, self.row(slab).around(address)?))
+    }
+}
+
+// SAFETY: every slot is taken from a row of this cache's.
+unsafe impl<T: EqualSlots> FindSlots for T {
+    fn spacing(&self) -> usize {
+        self.slot_size()
+    }
+
+    #[inline(always)]
+    unsafe fn extent(&self, cx: Context<T::Platform, impl Sink>, slot: usize) -> Extent {
+        Extent { block: slot..slot + self.slot_size(), room: cx.object_size() }
+    }
+
+    unsafe fn locate(&self, cx: Context<T::Platform, impl Sink>, address: usize) -> Located {
+        self.slot_around(cx, address).map_or(Located::Gap, |(_, slot)| Located::Slot(slot))
+    }
+
+    fn visit_slots(&self, cx: Context<T::Platform, impl Sink>, from: Option<usize>, seek: Seeker<T::Platform, usize>) {
+        let first = from.and_then(|address| cx.machine().try_slab_of(address));
+        if first.is_some() == from.is_some() {
+            self.visit_rows(cx, first, &mut |cpu, row| row.addresses().try_for_each(|slot| seek(cpu, slot)));
+        }
+    }
+
+    fn census(&self, cx: Context<T::Platform, impl Sink>, all: AllCpus) -> Census {
+        let mut census = Census::default();
+        self.visit_free(cx, all, &mut |(place, bytes)| match place {
+            Place::Slab => census.free_bytes += bytes.len(),
+            _ => census.parked_bytes += bytes.len(),
+        });
+        let mut info = CacheInfo::default();
+        self.count(cx, &mut info);
+        let idle = (census.free_bytes + census.parked_bytes) / self.slot_size();
+        Census { live: info.total_objects.saturating_sub(idle), ..census }
+    }
+}

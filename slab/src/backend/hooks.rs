@@ -1,0 +1,84 @@
+//! The reasons for leaving the fast path, which tests them all at once.
+
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub(crate) struct Hooks: usize {
+        /// There are several nodes, and a free has to mind which one its object is of.
+        const NUMA = 1;
+        /// Free lists are shuffled, hidden and checked.
+        const HARDEN = 1 << 1;
+        const STATISTICS = 1 << 2;
+        const INIT_ON_ALLOC = 1 << 3;
+        const INIT_ON_FREE = 1 << 4;
+        /// Slots have guards, so every slab stays on a list where it can be inspected, and no free
+        /// list is trusted.
+        const CHECKED = 1 << 5;
+        /// The observer is told of each step.
+        const STEPS = 1 << 6;
+        /// The log is told of each call.
+        const LOG = 1 << 7;
+        /// Allocations are made to fail.
+        const FAIL = 1 << 8;
+        const ACCOUNT = 1 << 9;
+        /// The back end runs a constructor and a destructor for each object.
+        const CONSTRUCT = 1 << 10;
+        /// This is no cache at all, but the owner of a heap's large blocks.
+        const LARGE = 1 << 11;
+        /// These bits count reserve slabs and charged objects, because of which each free has to
+        /// look at its page.
+        const SPECIAL = !0 << 12;
+    }
+}
+
+impl Hooks {
+    /// The options that a fast path of their own can serve.
+    pub(crate) const CHEAP: Self =
+        Self::NUMA.union(Self::HARDEN).union(Self::STATISTICS).union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
+}
+
+/// A cache's hooks. The owner that a page names starts with this word.
+#[repr(transparent)]
+pub(crate) struct HookWord(AtomicUsize);
+
+impl HookWord {
+    const ONE_SPECIAL: usize = 1 << Hooks::SPECIAL.bits().trailing_zeros();
+
+    pub(crate) const fn new(hooks: Hooks) -> Self {
+        Self(AtomicUsize::new(hooks.bits()))
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Hooks {
+        Hooks::from_bits_retain(self.0.load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub(crate) fn has(&self, hooks: Hooks) -> bool {
+        self.get().intersects(hooks)
+    }
+
+    /// Turns the telling of steps on or off.
+    pub(crate) fn switch_steps(&self, on: bool) {
+        self.switch(Hooks::STEPS, on);
+    }
+
+    /// Turns injected failures on or off.
+    pub(crate) fn switch_failures(&self, on: bool) {
+        self.switch(Hooks::FAIL, on);
+    }
+
+    fn switch(&self, hook: Hooks, on: bool) {
+        _ = if on { self.0.fetch_or(hook.bits(), Relaxed) } else { self.0.fetch_and(!hook.bits(), Relaxed) };
+    }
+
+    /// Counts one more reserve slab or charged object.
+    pub(crate) fn add_special(&self) {
+        self.0.fetch_add(Self::ONE_SPECIAL, Relaxed);
+    }
+
+    pub(crate) fn remove_special(&self) {
+        self.0.fetch_sub(Self::ONE_SPECIAL, Relaxed);
+    }
+}

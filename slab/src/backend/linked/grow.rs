@@ -1,0 +1,64 @@
+//! Making slabs and releasing them, with no lock held and interrupts as the caller had them.
+
+use core::mem;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::LinkedSlabs;
+use super::links::Batch;
+use super::state::SlubPage;
+use crate::api::platform::Platform;
+use crate::api::step::Event;
+use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::raw::cell::OnDrop;
+use crate::raw::list::Unlisted;
+use crate::raw::machine::Source;
+use crate::raw::page::View;
+use crate::raw::slot::SlotRow;
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    /// Makes a slab of the preferred order, or else of the least. It is frozen, and all its slots
+    /// are in the batch.
+    #[doc(alias = "allocate_slab")]
+    #[inline(always)]
+    pub(crate) fn grow(&self, cx: Context<P, impl Sink>, source: Source) -> Option<(Unlisted<SlubPage>, Batch)> {
+        let mut size = if source.is_reserve() { self.geometry.min } else { self.geometry.oo };
+        let slab = loop {
+            match cx.new_slab::<SlubPage>(size.order, source) {
+                Some(slab) => break slab,
+                None if size == self.geometry.min => return None,
+                None => size = self.geometry.min,
+            }
+        };
+        // SAFETY: until it is returned, the slab is ours alone.
+        let batch = unsafe {
+            let give_back = OnDrop(|| cx.machine().give_slab(&*slab));
+            cx.prepare(SlotRow { first: slab.first_slot(), size: self.geometry.size, count: size.objects });
+            mem::forget(give_back);
+            self.link_all(cx, slab.get(), size.objects)
+        };
+        slab.start(size.objects);
+        slab.open(0);
+        self.nr_slabs(&slab).fetch_add(1, Relaxed);
+        if source.is_reserve() {
+            cx.reserve_slab_came();
+        }
+        cx.note(Event::Grew { order: size.order, node: source.node.number(), colour: None });
+        Some((slab, batch))
+    }
+
+    #[inline(always)]
+    fn nr_slabs(&self, slab: &SlubPage) -> &AtomicUsize {
+        &self.nodes.of(slab.node()).nr_slabs[usize::from(slab.order() != self.geometry.oo.order)]
+    }
+
+    #[doc(alias = "discard_slab")]
+    #[inline(always)]
+    pub(crate) fn release_slabs(&self, cx: Context<P, impl Sink>, mut empty: EmptySlabs<SlubPage>) {
+        while let Some(slab) = empty.pop() {
+            self.nr_slabs(&slab).fetch_sub(1, Relaxed);
+            let slots = SlotRow { first: slab.first_slot(), size: self.geometry.size, count: slab.state().objects() };
+            // SAFETY: `grow` prepared those slots.
+            unsafe { cx.release(slab, slots) };
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Counting, showing and checking the slabs on the nodes' lists.
+
+#![deny(unsafe_code)]
+
+use core::fmt;
+
+use super::LinkedSlabs;
+use super::geometry::Geometry;
+use super::links::Held;
+use super::node::ListKind;
+use super::state::SlubPage;
+use crate::api::info::{CacheInfo, Place};
+use crate::api::platform::Platform;
+use crate::backend::context::{Context, Sink};
+use crate::backend::contract::{Fault, FreeView, Holder, Seeker, SlabView, Visitor};
+use crate::raw::cell::PlainAccess;
+use crate::raw::list::Linked;
+use crate::raw::page::{Page, View};
+use crate::raw::slot::SlotRow;
+use crate::raw::topology::NodeId;
+
+/// The figures of one node, or of all.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Counts {
+    nr_partial: usize,
+    nr_slabs: usize,
+    total_objects: usize,
+    /// Those in the node's lists. What CPUs hold counts as in use.
+    free_objects: usize,
+    pages: usize,
+}
+
+impl fmt::Display for Counts {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { nr_partial, nr_slabs, total_objects, free_objects, .. } = self;
+        write!(f, "nr_partial={nr_partial} nr_slabs={nr_slabs}")?;
+        write!(f, " total_objects={total_objects} free_objects={free_objects}")
+    }
+}
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    pub(crate) fn counts(&self, cx: Context<P, impl Sink>, nodes: impl IntoIterator<Item = NodeId>) -> Counts {
+        let mut counts = Counts::default();
+        for id in nodes {
+            cx.masked(|cpu| {
+                let node = self.lock(cpu, id);
+                let listed = node.list(ListKind::Partial).iter().chain(node.list(ListKind::Reserve).iter());
+                counts.nr_partial += node.list(ListKind::Partial).len();
+                counts.free_objects += listed.map(|slab| slab.state().free()).sum::<usize>();
+                for (size, slabs) in [self.geometry.oo, self.geometry.min].into_iter().zip(&self.nodes.of(id).nr_slabs)
+                {
+                    let slabs = slabs.get();
+                    counts.nr_slabs += slabs;
+                    counts.total_objects += slabs * size.objects;
+                    counts.pages += slabs << size.order;
+                }
+            });
+        }
+        counts
+    }
+
+    pub(crate) fn count(&self, cx: Context<P, impl Sink>, info: &mut CacheInfo) {
+        let counts = self.counts(cx, self.nodes.ids());
+        info.objects_per_slab = self.geometry.oo.objects;
+        info.pages_per_slab = 1 << self.geometry.oo.order;
+        info.slabs = counts.nr_slabs;
+        info.active_slabs = counts.nr_slabs;
+        info.pages = counts.pages;
+        info.total_objects = counts.total_objects;
+        info.active_objects = counts.total_objects - counts.free_objects;
+    }
+
+    pub(crate) fn show_geometry(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Geometry { offset, inuse, oo, min, min_partial, .. } = self.geometry;
+        write!(f, " num={} order={} min_num={} min_order={}", oo.objects, oo.order, min.objects, min.order)?;
+        write!(f, " inuse={inuse} offset={offset}\nmin_partial={min_partial}")
+    }
+
+    pub(crate) fn describe_slab(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "each free object links to the next from its byte {}", self.geometry.offset)
+    }
+
+    fn row(&self, slab: &SlubPage) -> SlotRow {
+        SlotRow { first: slab.first_slot(), size: self.geometry.size, count: slab.state().objects() }
+    }
+
+    pub(crate) fn view(&self, slab: &SlubPage, list: &'static str, holder: Holder) -> SlabView {
+        SlabView::of::<P>(slab, self.row(slab), list, holder)
+    }
+
+    /// Shows `f` every slab that is on a node's list, under that node's lock.
+    fn each_slab(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(NodeId, ListKind, Held)) {
+        for id in self.nodes.ids() {
+            cx.masked(|cpu| {
+                let node = self.lock(cpu, id);
+                ListKind::ALL.into_iter().for_each(|kind| node.slabs(kind).for_each(|slab| f(id, kind, slab)));
+            });
+        }
+    }
+
+    pub(crate) fn visit_slabs(&self, cx: Context<P, impl Sink>, visit: Visitor<SlabView>) {
+        self.each_slab(cx, |id, kind, held| visit(self.view(held.slab(), kind.name(), Holder::Node(id.number()))));
+    }
+
+    pub(crate) fn visit_free(&self, cx: Context<P, impl Sink>, visit: Visitor<FreeView>) {
+        self.each_slab(cx, |_, _, held| {
+            self.free_slots(cx, held).for_each(|slot| visit((Place::Slab, slot..slot + self.geometry.size)));
+        });
+    }
+
+    pub(crate) fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
+        _ = self.nodes.ids().try_for_each(|id| {
+            cx.masked(|cpu| {
+                let node = self.lock(cpu, id);
+                let firsts = match from {
+                    Some(page) => [node.find(cx, page), None, None],
+                    None => ListKind::ALL.map(|kind| node.list(kind).first()),
+                };
+                firsts.into_iter().flatten().flat_map(Linked::and_later).try_for_each(|slab| seek(cpu, self.row(slab)))
+            })
+        });
+    }
+
+    /// Whether a slot is free in a slab that is on a node's list.
+    pub(crate) fn is_free(&self, cx: Context<P, impl Sink>, slab: &'static Page, slot: usize) -> bool {
+        let has_slot = |held: Held| self.free_slots(cx, held).any(|free| free == slot);
+        self.nodes.ids().any(|id| cx.masked(|cpu| self.lock(cpu, id).hold(cx, slab).is_some_and(has_slot)))
+    }
+
+    pub(crate) fn validate(&self, cx: Context<P, impl Sink>) -> Result<(), Fault> {
+        for id in self.nodes.ids() {
+            let is_sound = cx.masked(|cpu| {
+                let node = self.lock(cpu, id);
+                ListKind::ALL.into_iter().all(|kind| node.list(kind).is_sound())
+            });
+            if !is_sound {
+                return Err(Fault { address: 0, what: "a list of slabs is broken" });
+            }
+        }
+        let mut result = Ok(());
+        self.each_slab(cx, |id, kind, held| {
+            let slab = held.slab();
+            let state = slab.state();
+            let belongs =
+                slab.node() == id && !state.is_frozen() && ListKind::of(cx, slab.is_reserve(), state) == Some(kind);
+            result = result.and_then(|()| self.check_slab(cx, held, belongs));
+        });
+        result
+    }
+
+    /// Checks a slab, of which the caller has found whether it `belongs` where it is.
+    pub(crate) fn check_slab(&self, cx: Context<P, impl Sink>, held: Held, belongs: bool) -> Result<(), Fault> {
+        if !belongs || !held.slab().page().is_open_for(cx.owner()) {
+            return Err(Fault { address: held.slab().first_slot(), what: "a slab is on the wrong list" });
+        }
+        self.check_free_list(cx, held)
+    }
+}

@@ -1,0 +1,294 @@
+//! The links in free objects. A hardened cache stores them mixed with its secret and with their
+//! own address, so that one cannot be forged, or copied elsewhere, without knowing both.
+
+use core::iter;
+
+use super::LinkedSlabs;
+use super::state::{SlubPage, State};
+use crate::api::platform::Platform;
+use crate::backend::context::{Context, Sink};
+use crate::backend::contract::Fault;
+use crate::backend::hooks::Hooks;
+use crate::raw::memory::at;
+use crate::raw::page::View;
+use crate::raw::slot::Slot;
+
+/// Free slots of one slab that are on a list of their holder's. The slab counts them as in use.
+///
+/// Invariant: `len` slots are linked from `head` on. `tail` is the last of them, or is 0 if that is
+/// not known, in which case the last one's link is 0.
+#[must_use = "dropping a batch leaks its slots"]
+pub(crate) struct Batch {
+    slab: &'static SlubPage,
+    /// The slab's first slot.
+    base: usize,
+    head: usize,
+    tail: usize,
+    len: usize,
+}
+
+impl Batch {
+    /// # Safety
+    /// The invariant holds.
+    #[inline(always)]
+    pub(crate) unsafe fn new(slab: &'static SlubPage, head: usize, tail: usize, len: usize) -> Self {
+        Self { slab, base: slab.first_slot(), head, tail, len }
+    }
+
+    #[inline(always)]
+    pub(crate) fn slab(&self) -> &'static SlubPage {
+        self.slab
+    }
+
+    /// The first slot, or 0.
+    #[inline(always)]
+    pub(crate) fn head(&self) -> usize {
+        self.head
+    }
+
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether its first slot heads the slab's own list too, and so has been freed twice.
+    #[inline(always)]
+    pub(crate) fn heads_its_slab(&self) -> bool {
+        self.slab.state().head(self.base) == self.head
+    }
+
+    /// The first slot. Any others are lost.
+    #[inline(always)]
+    pub(crate) fn into_first(self) -> Slot {
+        assert!(self.len > 0);
+        // SAFETY: by the invariant, the head is a slot of the batch's.
+        unsafe { Slot::new(self.head) }
+    }
+}
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    /// Where a slot's link is, and what it is mixed with.
+    #[inline(always)]
+    fn link(&self, cx: Context<P, impl Sink>, slot: usize) -> (*mut usize, usize) {
+        let address = slot + self.geometry.offset;
+        (at(address), if cx.has(Hooks::HARDEN) { self.geometry.random ^ address.swap_bytes() } else { 0 })
+    }
+
+    /// The next free slot, or 0.
+    ///
+    /// # Safety
+    /// The slot is on a free list of this cache, from which nobody else can take it.
+    #[doc(alias = "get_freepointer")]
+    #[inline(always)]
+    pub(crate) unsafe fn next(&self, cx: Context<P, impl Sink>, slot: usize) -> usize {
+        let (link, key) = self.link(cx, slot);
+        // SAFETY: the link lies in the slot, which stays free meanwhile.
+        unsafe { link.read() ^ key }
+    }
+
+    /// # Safety
+    /// The slot is this cache's, and the caller's.
+    #[doc(alias = "set_freepointer")]
+    #[inline(always)]
+    pub(crate) unsafe fn set_next(&self, cx: Context<P, impl Sink>, slot: usize, next: usize) {
+        let (link, key) = self.link(cx, slot);
+        // SAFETY: the link lies in the slot, which nobody else has.
+        unsafe { link.write(next ^ key) }
+    }
+
+    /// How many bytes a slab's slots take.
+    #[inline(always)]
+    pub(crate) fn span(&self, slab: &SlubPage) -> usize {
+        self.geometry.objects_in(slab.order()) * self.geometry.size
+    }
+
+    fn has_slot(&self, slab: &SlubPage, slot: usize) -> bool {
+        self.geometry.is_slot(slot.wrapping_sub(slab.first_slot()), self.span(slab))
+    }
+
+    /// The slots on a list, as far as its links are sound and for no longer than it can be.
+    ///
+    /// # Safety
+    /// `head` is 0 or starts a free list of this slab, from which nobody takes while this is used.
+    pub(crate) unsafe fn chain(
+        &self,
+        cx: Context<P, impl Sink>,
+        slab: &SlubPage,
+        head: usize,
+    ) -> impl Iterator<Item = usize> {
+        let sound = move |slot| self.has_slot(slab, slot).then_some(slot);
+        // SAFETY: each slot is the slab's, and the list stays as it is.
+        let slots = iter::successors(sound(head), move |&slot| sound(unsafe { self.next(cx, slot) }));
+        slots.take(self.geometry.objects_in(slab.order()))
+    }
+
+    /// A batch of one slot.
+    #[inline(always)]
+    pub(crate) fn batch_of(&self, cx: Context<P, impl Sink>, slot: Slot) -> Batch {
+        let head = slot.into_address().get();
+        // SAFETY: the slot is this cache's, and keeps its slab.
+        let (slab, base) = unsafe { cx.machine().slab_of(head) };
+        Batch { slab, base, head, tail: head, len: 1 }
+    }
+
+    /// Takes a batch's first slot. A checked or hardened cache looks at the link first, and gives
+    /// up the rest of the batch if that is bad.
+    #[inline(always)]
+    pub(crate) fn pop(&self, cx: Context<P, impl Sink>, batch: &mut Batch) -> Option<Slot> {
+        batch.len = batch.len.checked_sub(1)?;
+        let slot = batch.head;
+        // SAFETY: by the invariant the slot was on the batch's list, which has just given it up.
+        unsafe {
+            batch.head = self.next(cx, slot);
+            if cx.has(Hooks::CHECKED | Hooks::HARDEN) {
+                self.check_link(cx, batch, slot);
+            }
+            Some(Slot::new(slot))
+        }
+    }
+
+    /// In a checked cache a slot that is in use links to itself, so that no list can lead to it
+    /// unnoticed.
+    ///
+    /// # Safety
+    /// `slot` has just been taken from the batch, whose head is what its link said.
+    unsafe fn check_link(&self, cx: Context<P, impl Sink>, batch: &mut Batch, slot: usize) {
+        let checked = cx.has(Hooks::CHECKED);
+        // SAFETY: the first slot is ours. The second is read only if it is one of the slab's, and in
+        // a checked cache links lie outside the objects.
+        let leads_on = unsafe {
+            if checked {
+                self.set_next(cx, slot, slot);
+            }
+            self.has_slot(batch.slab, batch.head) && !(checked && self.next(cx, batch.head) == batch.head)
+        };
+        if leads_on == (batch.len > 0) && (leads_on || batch.head == 0) {
+            return;
+        }
+        // A list of the wrong length may have gone astray at any of its links.
+        let is_plausible = leads_on || batch.head == 0;
+        cx.sink().damaged_list(if is_plausible { batch.base } else { slot + self.geometry.offset });
+        batch.head = 0;
+        batch.len = 0;
+    }
+
+    /// Links a batch in front of the list of a slab whose state is `old`, and returns the state
+    /// that says so.
+    #[inline(always)]
+    pub(super) fn link_before(&self, cx: Context<P, impl Sink>, batch: &mut Batch, old: State) -> State {
+        if batch.len == 0 {
+            return old;
+        }
+        // SAFETY: by the invariant the list is the batch's, and the tail is its last slot.
+        unsafe {
+            if batch.tail == 0 && !old.is_full() {
+                batch.tail = self.chain(cx, batch.slab, batch.head).take(batch.len).last().unwrap_or(0);
+            }
+            if batch.tail != 0 {
+                self.set_next(cx, batch.tail, old.head(batch.base));
+            }
+        }
+        old.pushed(batch.head - batch.base, batch.len)
+    }
+
+    /// Links all slots of a new slab: in order, or shuffled if the cache is hardened.
+    ///
+    /// # Safety
+    /// The slab is new, and has that many slots.
+    #[inline(always)]
+    pub(super) unsafe fn link_all(&self, cx: Context<P, impl Sink>, slab: &'static SlubPage, objects: usize) -> Batch {
+        let base = slab.first_slot();
+        let size = self.geometry.size;
+        let offset = self.geometry.offset;
+        let last = base + (objects - 1) * size;
+        // SAFETY: every slot is ours, and all of them end up on the list.
+        unsafe {
+            if cx.has(Hooks::HARDEN) {
+                return Batch::new(slab, self.link_shuffled(cx, base, objects), 0, objects);
+            }
+            let mut slot = base;
+            while slot != last {
+                at::<usize>(slot + offset).write(slot + size);
+                slot += size;
+            }
+            self.set_next(cx, last, 0);
+            Batch { slab, base, head: base, tail: 0, len: objects }
+        }
+    }
+
+    /// Grows a ring by putting each slot after a random one of those before it, and then cuts the
+    /// ring at a random place. Every order is as likely as any other. Returns the head.
+    ///
+    /// # Safety
+    /// As for [`link_all`](Self::link_all).
+    #[doc(alias = "shuffle_freelist")]
+    #[cold]
+    unsafe fn link_shuffled(&self, cx: Context<P, impl Sink>, base: usize, objects: usize) -> usize {
+        let any_of = |count| base + cx.machine().random.below(count) * self.geometry.size;
+        // SAFETY: every slot is ours, and only those that are in the ring are read.
+        unsafe {
+            self.set_next(cx, base, base);
+            for n in 1..objects {
+                let slot = base + n * self.geometry.size;
+                let before = any_of(n);
+                self.set_next(cx, slot, self.next(cx, before));
+                self.set_next(cx, before, slot);
+            }
+            let last = any_of(objects);
+            let head = self.next(cx, last);
+            self.set_next(cx, last, 0);
+            head
+        }
+    }
+}
+
+/// A slab of this cache from whose free list nobody takes while this lives.
+#[derive(Clone, Copy)]
+pub(crate) struct Held<'a>(&'a SlubPage);
+
+impl<'a> Held<'a> {
+    /// # Safety
+    /// The caller holds the lock of the slab's list, or acts as the CPU that has frozen it.
+    pub(crate) unsafe fn new(slab: &'a SlubPage) -> Self {
+        Self(slab)
+    }
+
+    pub(crate) fn slab(self) -> &'a SlubPage {
+        self.0
+    }
+}
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    /// The slots on a held slab's own list.
+    pub(crate) fn free_slots(&self, cx: Context<P, impl Sink>, Held(slab): Held) -> impl Iterator<Item = usize> {
+        // SAFETY: nobody takes from a held slab's list.
+        unsafe { self.chain(cx, slab, slab.state().head(slab.first_slot())) }
+    }
+
+    /// Checks a held slab's own list against its count.
+    pub(crate) fn check_free_list(&self, cx: Context<P, impl Sink>, Held(slab): Held) -> Result<(), Fault> {
+        let state = slab.state();
+        // SAFETY: nobody takes from a held slab's list.
+        let length = unsafe { self.checked_length(cx, slab, state.head(slab.first_slot())) }?;
+        let fault = Fault { address: slab.first_slot(), what: "a free list's length differs from inuse" };
+        if length == state.free() { Ok(()) } else { Err(fault) }
+    }
+
+    /// The length of a list that ends as it should.
+    ///
+    /// # Safety
+    /// As for [`chain`](Self::chain).
+    pub(crate) unsafe fn checked_length(
+        &self,
+        cx: Context<P, impl Sink>,
+        slab: &SlubPage,
+        head: usize,
+    ) -> Result<usize, Fault> {
+        // SAFETY: the last slot is on the list too.
+        unsafe {
+            let Some((before, last)) = self.chain(cx, slab, head).enumerate().last() else { return Ok(0) };
+            let fault = Fault { address: last + self.geometry.offset, what: "a free object's link is bad" };
+            if self.next(cx, last) == 0 { Ok(before + 1) } else { Err(fault) }
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Slabs whose free objects are linked through themselves: the lower half of SLUB.
+//!
+//! ```text
+//!  node ── partial ── slab ── slab          under `list_lock`
+//!                      └─ object ── object  any CPU pushes here, with one compare-and-swap
+//!              ▲ ▼
+//!        page allocator                     full slabs are on no list, unless they are checked
+//! ```
+//!
+//! Objects leave a slab only while it is *frozen*, which makes it one holder's and takes it off the
+//! node's list. The holder takes the whole free list at once, as a [`Batch`]. So nobody pops while
+//! another does, and a head that looks unchanged is unchanged.
+//!
+//! There is one lock, the node's. Slabs are made and released with no lock held.
+
+pub(super) mod geometry;
+mod grow;
+pub(super) mod inspect;
+pub(super) mod links;
+pub(super) mod node;
+pub(super) mod state;
+
+use core::marker::PhantomData;
+
+use self::geometry::Geometry;
+use self::links::Batch;
+use self::node::Node;
+use self::state::{SlubPage, State};
+use super::context::{Context, EmptySlabs, Sink};
+use super::contract::{Boot, Setup};
+use crate::api::error::Error;
+use crate::api::flags::CacheFlags;
+use crate::api::info::SlabState;
+use crate::api::platform::Platform;
+use crate::api::spec::Spec;
+use crate::api::step::Event;
+use crate::raw::list::Unlisted;
+use crate::raw::page::View;
+use crate::raw::per_node::PerNode;
+
+/// A cache's slabs. Each node also has an `X`, for the back end that is built on them.
+pub(crate) struct LinkedSlabs<P, X: 'static = ()> {
+    pub(crate) geometry: Geometry,
+    pub(super) nodes: PerNode<Node<X>>,
+    _platform: PhantomData<fn(P)>,
+}
+
+/// Makes the first caches, and kmalloc's.
+pub(super) fn bootstrap<T: Setup>(boot: &impl Boot) -> Result<(), Error> {
+    boot.create_node_cache(Spec::new("kmem_cache_node", size_of::<T::Node>()).flags(CacheFlags::HWCACHE_ALIGN))?;
+    boot.advance(SlabState::Partial, format_args!("kmem_cache_node works, from a static descriptor and static nodes"));
+    boot.create_descriptor_cache()?;
+    boot.log(format_args!("kmem_cache works, likewise"));
+    boot.adopt_nodes()?;
+    boot.create_classes()
+}
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    pub(super) fn new(geometry: Geometry, nodes: PerNode<Node<X>>) -> Self {
+        Self { geometry, nodes, _platform: PhantomData }
+    }
+
+    /// Takes all that is free in a frozen slab.
+    #[doc(alias = "get_freelist")]
+    #[inline(always)]
+    pub(super) fn take_all(&self, slab: &Unlisted<SlubPage>) -> Batch {
+        // SAFETY: the slab's holder may take from it, and then has the list that it had.
+        unsafe {
+            let (old, _) = slab.update(State::emptied);
+            Batch::new(slab.get(), old.head(slab.first_slot()), 0, old.free())
+        }
+    }
+
+    /// Unfreezes a full slab, which then is on no list, or hands it back if it has a free object.
+    /// The slab must be an ordinary one of a cache that is not checked.
+    #[inline(always)]
+    pub(super) fn let_go_if_full(&self, slab: Unlisted<SlubPage>) -> Result<(), Unlisted<SlubPage>> {
+        let state = slab.state();
+        // SAFETY: the slab's holder may unfreeze it. Others only push, so if this fails it is not full.
+        if state.is_full() && unsafe { slab.swap(state, state.frozen(false)) } { Ok(()) } else { Err(slab) }
+    }
+
+    /// Frees with one compare-and-swap, unless the slab would have to change list or another CPU
+    /// gets in first.
+    #[doc(alias = "__slab_free")]
+    #[inline(always)]
+    pub(super) fn try_push(&self, cx: Context<P, impl Sink>, mut batch: Batch) -> Result<(), Batch> {
+        let slab = batch.slab();
+        let old = slab.state();
+        // SAFETY: anybody may push. The slots are ours until this succeeds, and then the slab may go.
+        if old.stays_when_pushed(batch.len()) && unsafe { slab.swap(old, self.link_before(cx, &mut batch, old)) } {
+            cx.note(Event::Phrase("pushed on the slab's list by compare-and-swap"));
+            return Ok(());
+        }
+        Err(batch)
+    }
+
+    /// Frees to a full slab, and freezes that for the caller. The slab must be one that
+    /// [`let_go_if_full`](Self::let_go_if_full) could be given.
+    #[inline(always)]
+    pub(super) fn try_push_and_freeze(
+        &self,
+        cx: Context<P, impl Sink>,
+        mut batch: Batch,
+    ) -> Result<Unlisted<SlubPage>, Batch> {
+        let slab = batch.slab();
+        let old = slab.state();
+        // SAFETY: such a slab is on no list and nobody's, so whoever freezes it first has it.
+        unsafe {
+            let won =
+                old.is_full() && !old.is_frozen() && slab.swap(old, self.link_before(cx, &mut batch, old).frozen(true));
+            if won { Ok(Unlisted::claim(slab)) } else { Err(batch) }
+        }
+    }
+
+    /// Frees to a slab, under its node's lock if it has to change list.
+    #[inline(never)]
+    pub(super) fn push(&self, cx: Context<P, impl Sink>, mut batch: Batch) {
+        while batch.slab().state().stays_when_pushed(batch.len()) {
+            match self.try_push(cx, batch) {
+                Ok(()) => return,
+                Err(refused) => batch = refused,
+            }
+        }
+        let mut empty = EmptySlabs::new();
+        cx.masked(|cpu| self.lock(cpu, batch.slab().node()).push(cx, batch, &mut empty));
+        self.release_slabs(cx, empty);
+    }
+
+    /// Releases each node's empty slabs, and sorts the rest.
+    pub(super) fn trim(&self, cx: Context<P, impl Sink>, mut empty: EmptySlabs<SlubPage>) {
+        self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cpu, node).trim_and_sort(&mut empty)));
+        self.release_slabs(cx, empty);
+    }
+
+    /// Releases every slab that is on a list.
+    ///
+    /// # Safety
+    /// No object is live, or in any stock.
+    pub(super) unsafe fn discard(&self, cx: Context<P, impl Sink>) {
+        let mut empty = EmptySlabs::new();
+        // SAFETY: nobody has any object.
+        self.nodes.ids().for_each(|node| cx.masked(|cpu| unsafe { self.lock(cpu, node).give_up_all(&mut empty) }));
+        self.release_slabs(cx, empty);
+    }
+}

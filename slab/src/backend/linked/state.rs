@@ -1,0 +1,131 @@
+//! A slab's free list, counts and frozen flag, in one word that one compare-and-swap changes.
+
+use core::sync::atomic::Ordering::{AcqRel, Acquire};
+
+use crate::raw::cell::PlainAccess;
+use crate::raw::page::page_view;
+
+page_view! {
+    /// The descriptor of a slab's first page. One that is [`Unlisted`](crate::raw::list::Unlisted)
+    /// is frozen, and its holder's.
+    #[doc(alias = "struct slab")]
+    SlubPage {
+        unused,
+        /// A [`State`].
+        state,
+    }
+}
+
+impl SlubPage {
+    /// Whoever put an object on the list wrote its link first, and this acquires that.
+    #[inline(always)]
+    pub(crate) fn state(&self) -> State {
+        State(self.state.load(Acquire))
+    }
+
+    /// Sets the state of a slab that nobody else knows of: frozen, with no free object.
+    #[inline(always)]
+    pub(super) fn start(&self, objects: usize) {
+        self.state.set(State((objects as u64) << OBJECTS_SHIFT).frozen(true).emptied().0);
+    }
+
+    /// Replaces the state with `new`, if it is still `old`. This releases the links and objects
+    /// that go on the list, and acquires those that come off it.
+    ///
+    /// # Safety
+    /// The change is the caller's to make, and the new list is of free slots of this slab.
+    #[inline(always)]
+    pub(super) unsafe fn swap(&self, old: State, new: State) -> bool {
+        self.state.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
+    }
+
+    /// Changes the state by `f`, and returns the old one and the new.
+    ///
+    /// # Safety
+    /// As for [`swap`](Self::swap).
+    #[inline(always)]
+    pub(super) unsafe fn update(&self, mut f: impl FnMut(State) -> State) -> (State, State) {
+        loop {
+            let old = self.state();
+            let new = f(old);
+            // SAFETY: `update` asks what `swap` does.
+            if unsafe { self.swap(old, new) } {
+                return (old, new);
+            }
+        }
+    }
+}
+
+/// No slab holds more.
+pub(super) const MAX_OBJECTS: usize = (1 << 15) - 1;
+
+const HEAD: u64 = u32::MAX as u64;
+const INUSE_SHIFT: u32 = 32;
+const OBJECTS_SHIFT: u32 = 48;
+const FROZEN: u64 = 1 << 63;
+
+/// ```text
+///  63     62..48    46..32   31..0
+/// frozen  objects   inuse    1 + the first free slot's offset in the slab, or 0
+/// ```
+///
+/// `inuse` counts the objects that are not on this list, so those on a CPU's list too.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct State(u64);
+
+impl State {
+    /// The first free slot of the slab at `base`, or 0.
+    #[inline(always)]
+    pub(crate) fn head(self, base: usize) -> usize {
+        if self.is_full() { 0 } else { base + (self.0 & HEAD) as usize - 1 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_full(self) -> bool {
+        self.0 & HEAD == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn inuse(self) -> usize {
+        (self.0 >> INUSE_SHIFT) as usize & MAX_OBJECTS
+    }
+
+    #[inline(always)]
+    pub(crate) fn objects(self) -> usize {
+        (self.0 >> OBJECTS_SHIFT) as usize & MAX_OBJECTS
+    }
+
+    #[inline(always)]
+    pub(crate) fn free(self) -> usize {
+        self.objects().saturating_sub(self.inuse())
+    }
+
+    /// Whether a CPU owns the slab. Only the owner takes objects from it, or puts it on a list.
+    #[inline(always)]
+    pub(crate) fn is_frozen(self) -> bool {
+        self.0 & FROZEN != 0
+    }
+
+    /// Whether `count` more free objects leave the slab on the list that it is on, or with its owner.
+    #[inline(always)]
+    pub(super) fn stays_when_pushed(self, count: usize) -> bool {
+        self.is_frozen() || !self.is_full() && self.inuse() > count
+    }
+
+    #[inline(always)]
+    pub(super) fn frozen(self, frozen: bool) -> Self {
+        Self(if frozen { self.0 | FROZEN } else { self.0 & !FROZEN })
+    }
+
+    /// With `count` more objects on the list, of which the one at offset `head` is first.
+    #[inline(always)]
+    pub(super) fn pushed(self, head: usize, count: usize) -> Self {
+        Self((self.0 & !HEAD).wrapping_sub((count as u64) << INUSE_SHIFT) | (head as u64 + 1))
+    }
+
+    /// With the whole list gone.
+    #[inline(always)]
+    pub(super) fn emptied(self) -> Self {
+        Self(self.0 >> OBJECTS_SHIFT << OBJECTS_SHIFT | (self.objects() as u64) << INUSE_SHIFT)
+    }
+}

@@ -1,0 +1,243 @@
+//! An allocation and a free, each from the cheapest way down.
+
+use core::ptr::NonNull;
+
+use super::SlabCache;
+use super::array::ArrayCache;
+use super::node::LockedNode;
+use super::page::SlabPage;
+use crate::api::platform::Platform;
+use crate::api::report::BugKind;
+use crate::api::step::Event;
+use crate::backend::context::{Context, EmptySlabs, Quiet, Sink};
+use crate::backend::contract::{Allocate, Attempt, Need};
+use crate::backend::hooks::Hooks;
+use crate::raw::cpu::Cpu;
+use crate::raw::list::Unlisted;
+use crate::raw::machine::Source;
+use crate::raw::slot::{Room, Slot, Slots};
+
+/// A refill of an array that has seen no recent use takes at most this many objects.
+const BATCHREFILL_LIMIT: usize = 16;
+
+/// What a search that found no object leaves for the new slab.
+struct Shortage {
+    colour: usize,
+    /// How many objects the refill wanted.
+    wanted: usize,
+}
+
+impl<P: Platform> Allocate for SlabCache<P> {
+    const FREE_HOOKS: Hooks = Hooks::NUMA;
+
+    #[doc(alias = "____cache_alloc")]
+    #[inline(always)]
+    fn try_alloc(&self, cx: Context<P, impl Sink>, _: Need) -> Option<Slot> {
+        cx.masked(|cpu| self.take_from_array(cx, cpu))
+    }
+
+    /// The CPU's array, else the node's shared array, else the node's slabs, else a new slab.
+    #[inline(always)]
+    fn alloc(&self, cx: Context<P, impl Sink>, _: Need, attempt: Attempt) -> Option<Slot> {
+        let found = cx.masked(
+            #[inline(always)]
+            |cpu| self.take_without_growing(cx, cpu, attempt.source),
+        );
+        let shortage = match found {
+            Ok(slot) => return Some(slot),
+            Err(shortage) => shortage,
+        };
+        let slab = self.grow(cx, attempt, shortage.colour)?;
+        cx.masked(
+            #[inline(always)]
+            |cpu| self.take_after_growing(cx, cpu, attempt.source, slab, shortage.wanted),
+        )
+    }
+
+    #[inline(always)]
+    fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+        if cx.has(Hooks::SPECIAL) {
+            return Err(slot);
+        }
+        cx.masked(|cpu| {
+            let array = self.arrays.of(cpu);
+            if Self::is_remote(cx, array, &slot) || Self::is_freed_twice(cx, array, &slot) {
+                return Err(slot);
+            }
+            array.push(slot)?;
+            cx.note(Event::FreeHit { cpu: cpu.id(), stock: "array" });
+            Ok(())
+        })
+    }
+
+    /// The reserve's objects go to their slabs, other nodes' to an alien array, and the rest to the
+    /// CPU's array, which is flushed first if it is full.
+    #[doc(alias = "___cache_free")]
+    #[inline(never)]
+    fn free(&self, cx: Context<P, impl Sink>, mut slot: Slot) -> Result<(), BugKind> {
+        let mut empty = EmptySlabs::new();
+        cx.masked(|cpu| {
+            if cx.has(Hooks::SPECIAL) {
+                match self.lock(cpu, cx.machine().node_of(&slot)).put_reserved(cx, slot, &mut empty) {
+                    Ok(()) => return Ok(()),
+                    Err(ordinary) => slot = ordinary,
+                }
+            }
+            let array = self.arrays.of(cpu);
+            if Self::is_remote(cx, array, &slot) {
+                return self.free_remote(cx, cpu, slot, &mut empty);
+            }
+            if Self::is_freed_twice(cx, array, &slot) {
+                return Err(BugKind::DoubleFree);
+            }
+            if array.room() == 0 {
+                cx.note(Event::FreeMiss { cpu: cpu.id(), why: "array full" });
+                self.flush(cx, cpu, &mut empty);
+            } else {
+                cx.note(Event::FreeHit { cpu: cpu.id(), stock: "array" });
+            }
+            // A flush makes room for one at least.
+            _ = array.push(slot);
+            Ok(())
+        })?;
+        self.release_slabs(cx, empty);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_alloc_bulk(&self, cx: Context<P, Quiet>, objects: &mut [NonNull<u8>]) -> usize {
+        cx.masked(|cpu| {
+            let array = self.arrays.of(cpu);
+            let taken = array.pop_into(objects);
+            array.touched.update(|touched| touched || taken > 0);
+            taken
+        })
+    }
+
+    #[inline]
+    fn try_free_bulk(&self, cx: Context<P, Quiet>, slots: &mut Slots) {
+        cx.masked(|cpu| self.arrays.of(cpu).push_from(slots));
+    }
+}
+
+/// The rungs of an allocation.
+impl<P: Platform> SlabCache<P> {
+    #[inline(always)]
+    fn take_from_array(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) -> Option<Slot> {
+        let slot = self.arrays.of(cpu).take()?;
+        cx.note(Event::AllocHit { cpu: cpu.id(), stock: "array" });
+        Some(slot)
+    }
+
+    /// Only ordinary objects of the CPU's own node pass through its array. Others are taken singly.
+    #[doc(alias("cache_alloc_refill", "____cache_alloc_node"))]
+    #[inline(always)]
+    fn take_without_growing(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> Result<Slot, Shortage> {
+        let array = self.arrays.of(cpu);
+        let through_array = !source.is_reserve() && Self::is_home(cx, array, source);
+        if through_array {
+            if let Some(slot) = self.take_from_array(cx, cpu) {
+                return Ok(slot);
+            }
+            cx.note(Event::AllocMiss { cpu: cpu.id(), stock: "array" });
+        }
+        let batchcount = array.batchcount.get();
+        let wanted = if array.touched.get() { batchcount } else { batchcount.min(BATCHREFILL_LIMIT) };
+        let mut node = self.lock(cpu, source.node);
+        let slot = if through_array {
+            Self::refill(cx, &mut node, array, wanted);
+            array.take()
+        } else if source.is_reserve() {
+            node.take_reserved(cx)
+        } else {
+            Self::take_remote(cx, source, |room| node.take_from_lists(cx, room))
+        };
+        slot.ok_or_else(|| Shortage { colour: node.next_colour(), wanted })
+    }
+
+    /// Refills an empty array from the shared array if that has any objects, or else from slabs.
+    #[inline(always)]
+    fn refill(cx: Context<P, impl Sink>, node: &mut LockedNode<P>, array: &ArrayCache, wanted: usize) {
+        if node.shared.avail() > 0 {
+            node.shared.touched.set(true);
+            let count = array.take_newest_of(&node.shared, wanted);
+            return cx.note(Event::FromShared { count });
+        }
+        if node.shared.limit() > 0 {
+            cx.note(Event::Phrase("shared array empty"));
+        }
+        array.fill(
+            wanted,
+            #[inline(always)]
+            |room| node.take_from_lists(cx, room),
+        );
+    }
+
+    /// Interrupts were on while the slab was made, so this may be another CPU by now, and its array
+    /// need not be empty.
+    #[inline(always)]
+    fn take_after_growing(
+        &self,
+        cx: Context<P, impl Sink>,
+        cpu: Cpu<P>,
+        source: Source,
+        slab: Unlisted<SlabPage>,
+        wanted: usize,
+    ) -> Option<Slot> {
+        let array = self.arrays.of(cpu);
+        let mut node = self.lock(cpu, source.node);
+        if source.is_reserve() {
+            node.add_reserve_slab(cx, slab);
+            node.take_reserved(cx)
+        } else if Self::is_home(cx, array, source) {
+            array.fill(
+                if array.avail() == 0 { wanted } else { 0 },
+                #[inline(always)]
+                |room| node.take_from_new_slab(cx, slab, room),
+            );
+            array.take()
+        } else {
+            Self::take_remote(cx, source, |room| node.take_from_new_slab(cx, slab, room))
+        }
+    }
+
+    fn take_remote(cx: Context<P, impl Sink>, source: Source, take: impl FnOnce(&mut Room)) -> Option<Slot> {
+        Room::for_one(take).inspect(|_| cx.note(Event::RemoteAlloc { node: source.node.number() }))
+    }
+
+    #[inline(always)]
+    fn is_home(cx: Context<P, impl Sink>, array: &ArrayCache, source: Source) -> bool {
+        !cx.has(Hooks::NUMA) || array.home.get() == source.node
+    }
+}
+
+/// The rungs of a free.
+impl<P: Platform> SlabCache<P> {
+    #[inline(always)]
+    fn is_remote(cx: Context<P, impl Sink>, array: &ArrayCache, slot: &Slot) -> bool {
+        cx.has(Hooks::NUMA) && cx.machine().node_of(slot) != array.home.get()
+    }
+
+    /// A hardened cache catches an object that is freed twice in a row.
+    #[inline(always)]
+    pub(super) fn is_freed_twice(cx: Context<P, impl Sink>, array: &ArrayCache, slot: &Slot) -> bool {
+        cx.has(Hooks::HARDEN) && array.peek(0) == Some(slot.address())
+    }
+
+    /// Moves the oldest objects of the CPU's array to the shared array or, if none fits there, back
+    /// to their slabs.
+    #[doc(alias = "cache_flusharray")]
+    #[inline(always)]
+    fn flush(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlabPage>) {
+        let array = self.arrays.of(cpu);
+        let mut node = self.lock(cpu, array.home.get());
+        match node.shared.room().min(array.batchcount.get()) {
+            // SAFETY: the node is the array's home.
+            0 => unsafe { node.drain(cx, array, array.batchcount.get(), empty) },
+            count => {
+                array.take_oldest(count, |mut slots| _ = node.shared.push_from(&mut slots));
+                cx.note(Event::ToShared { count });
+            }
+        }
+    }
+}

@@ -1,0 +1,373 @@
+//! A node's slabs, and the moving of objects into and out of them.
+
+use core::marker::PhantomData;
+use core::mem;
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::AtomicUsize;
+use core::time::Duration;
+
+use super::SlabCache;
+use super::array::ArrayCache;
+use super::geometry::Geometry;
+use super::page::{FreeList, SlabPage};
+use crate::api::platform::Platform;
+use crate::api::step::Event;
+use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::hooks::Hooks;
+use crate::raw::cpu::Cpu;
+use crate::raw::list::{End, List, Unlisted};
+use crate::raw::lock::{Guard, Lock};
+use crate::raw::page::{Page, View};
+use crate::raw::slot::{Room, Slot, Slots};
+use crate::raw::topology::NodeId;
+
+/// One node's part of a cache.
+#[doc(alias("kmem_cache_node", "kmem_list3"))]
+#[derive(Default)]
+pub(crate) struct Node {
+    list_lock: Lock<Lists>,
+    /// The address of this node's alien arrays, one for each node, or 0.
+    pub(super) alien: AtomicUsize,
+}
+
+/// What `list_lock` guards.
+///
+/// Invariant: each of the cache's slabs on this node is on the list that its `active` calls for,
+/// or else came out of the reserve and is on `reserve`. No other slab is on any.
+#[derive(Default)]
+pub(super) struct Lists {
+    slabs_partial: List<SlabPage>,
+    slabs_full: List<SlabPage>,
+    slabs_free: List<SlabPage>,
+    /// Those with a free object come first. Their objects never enter an array.
+    reserve: List<SlabPage>,
+    /// How many objects are free in the slabs of the first three lists.
+    free_objects: usize,
+    /// Empty slabs are released while `free_objects` is above this.
+    pub(super) free_limit: usize,
+    pub(super) colour_next: usize,
+    pub(super) shared: ArrayCache,
+    pub(super) next_reap: Duration,
+    /// Whether a refill has looked at `slabs_free` since the reaper last came by.
+    pub(super) free_touched: bool,
+    /// Whose alien array the reaper empties next.
+    pub(super) reap_node: usize,
+}
+
+/// One of a node's lists.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ListKind {
+    Full,
+    Partial,
+    Free,
+    Reserve,
+}
+
+impl ListKind {
+    pub(super) const ALL: [Self; 4] = [Self::Full, Self::Partial, Self::Free, Self::Reserve];
+
+    /// The list for an ordinary slab that has `active` of its `num` objects out.
+    #[inline(always)]
+    pub(super) fn of(active: usize, num: usize) -> Self {
+        match active {
+            0 => Self::Free,
+            _ if active == num => Self::Full,
+            _ => Self::Partial,
+        }
+    }
+
+    pub(super) fn name(self) -> &'static str {
+        ["full", "partial", "free", "reserve"][self as usize]
+    }
+}
+
+impl Lists {
+    pub(super) fn list(&self, kind: ListKind) -> &List<SlabPage> {
+        [&self.slabs_full, &self.slabs_partial, &self.slabs_free, &self.reserve][kind as usize]
+    }
+
+    #[inline(always)]
+    fn list_mut(&mut self, kind: ListKind) -> &mut List<SlabPage> {
+        match kind {
+            ListKind::Full => &mut self.slabs_full,
+            ListKind::Partial => &mut self.slabs_partial,
+            ListKind::Free => &mut self.slabs_free,
+            ListKind::Reserve => &mut self.reserve,
+        }
+    }
+
+    pub(super) fn free_objects(&self) -> usize {
+        self.free_objects
+    }
+}
+
+/// A node whose lock is held.
+pub(super) struct LockedNode<'a, P> {
+    lists: Guard<'a, Lists>,
+    id: NodeId,
+    geometry: &'a Geometry,
+    _platform: PhantomData<P>,
+}
+
+impl<P: Platform> SlabCache<P> {
+    #[inline(always)]
+    pub(super) fn lock<'a>(&'a self, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P> {
+        let lists = self.nodes.of(id).list_lock.lock(cpu);
+        LockedNode { lists, id, geometry: &self.geometry, _platform: PhantomData }
+    }
+}
+
+impl<P> Deref for LockedNode<'_, P> {
+    type Target = Lists;
+
+    #[inline(always)]
+    fn deref(&self) -> &Lists {
+        &self.lists
+    }
+}
+
+impl<P> DerefMut for LockedNode<'_, P> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Lists {
+        &mut self.lists
+    }
+}
+
+/// Taking objects out.
+impl<P: Platform> LockedNode<'_, P> {
+    /// Fills the room from partial slabs and then from free ones, as far as they go.
+    #[inline(always)]
+    pub(super) fn take_from_lists(&mut self, cx: Context<P, impl Sink>, room: &mut Room) {
+        let any_free = self.free_objects > 0;
+        while any_free && room.left() > 0 {
+            let Some(slab) = self.first_slab(cx) else { break };
+            self.draw_on(cx, slab, room);
+        }
+        cx.note(match room.filled() {
+            0 => Event::Phrase("no partial slab"),
+            count => Event::FromSlabs { count },
+        });
+    }
+
+    #[doc(alias = "get_first_slab")]
+    #[inline(always)]
+    fn first_slab(&mut self, cx: Context<P, impl Sink>) -> Option<Unlisted<SlabPage>> {
+        if let Some(slab) = self.slabs_partial.pop_front() {
+            cx.note(Event::Phrase("used a partial slab"));
+            return Some(slab);
+        }
+        self.free_touched = true;
+        self.slabs_free.pop_front().inspect(|_| cx.note(Event::Phrase("used a free slab")))
+    }
+
+    /// Makes a new slab the node's, and fills the room from it. The reserve's slabs become ordinary
+    /// too, since an ordinary one could be had.
+    #[doc(alias = "cache_grow_end")]
+    #[inline(always)]
+    pub(super) fn take_from_new_slab(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>, room: &mut Room) {
+        if cx.has(Hooks::SPECIAL) {
+            self.end_pressure(cx);
+        }
+        slab.open(0);
+        self.free_objects += self.geometry.num;
+        self.draw_on(cx, slab, room);
+        if room.filled() > 0 {
+            cx.note(Event::FromSlabs { count: room.filled() });
+        }
+    }
+
+    /// Takes objects from an ordinary slab, and puts it on the right list.
+    #[inline(always)]
+    fn draw_on(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>, room: &mut Room) {
+        self.free_objects -= self.take_from_slab(cx, &slab, room);
+        match ListKind::of(slab.active(), self.geometry.num) {
+            ListKind::Free => self.slabs_free.push_back(slab),
+            kind => self.list_mut(kind).push_front(slab),
+        }
+    }
+
+    /// Returns how many free objects the slab has lost. A damaged one gives none, and loses all.
+    #[inline(always)]
+    fn take_from_slab(&self, cx: Context<P, impl Sink>, slab: &Unlisted<SlabPage>, room: &mut Room) -> usize {
+        // SAFETY: a slab that is off its list is its holder's, and this cache has no other geometry.
+        let freelist = unsafe { FreeList::<P>::of(slab, self.geometry) };
+        if cx.has(Hooks::CHECKED | Hooks::HARDEN) && !freelist.is_sound() {
+            cx.sink().damaged_list(slab.freelist());
+            return freelist.abandon();
+        }
+        freelist.take(room)
+    }
+
+    /// The colour of the next slab.
+    #[inline(always)]
+    pub(super) fn next_colour(&mut self) -> usize {
+        self.colour_next = if self.colour_next + 1 < self.geometry.colour { self.colour_next + 1 } else { 0 };
+        self.colour_next
+    }
+}
+
+/// Putting objects back.
+impl<P: Platform> LockedNode<'_, P> {
+    /// Returns objects to their slabs. Empty slabs beyond `free_limit` go to `empty`.
+    ///
+    /// # Safety
+    /// The slots are of this node's ordinary slabs.
+    #[doc(alias = "free_block")]
+    #[inline(always)]
+    pub(super) unsafe fn put_back(
+        &mut self,
+        cx: Context<P, impl Sink>,
+        mut slots: Slots,
+        empty: &mut EmptySlabs<SlabPage>,
+    ) {
+        let count = slots.len();
+        let num = self.geometry.num;
+        let slab_mask = (P::PAGE_SIZE << self.geometry.gfporder).wrapping_neg();
+        while let Some(address) = slots.peek() {
+            // SAFETY: the slot's slab is this node's, and so on the list that the invariant names.
+            let slab = unsafe {
+                let slab: &SlabPage = cx.machine().page(address & slab_mask).view();
+                self.list_mut(ListKind::of(slab.active(), num)).remove(slab)
+            };
+            // SAFETY: the slab is this cache's, and its node's lock is held.
+            let put = unsafe { FreeList::<P>::of(&slab, self.geometry) }.put(&mut slots);
+            if put == 0 {
+                // The slab was empty already, so the object has been freed twice.
+                _ = slots.next();
+            }
+            self.free_objects += put;
+            if slab.active() == 0 { self.slabs_free.push_front(slab) } else { self.slabs_partial.push_back(slab) }
+        }
+        while self.free_objects > self.free_limit && self.give_up_a_free_slab(empty) {}
+        if count > 0 {
+            cx.note(Event::ToSlabs { count, free_slabs: self.slabs_free.len() });
+        }
+    }
+
+    /// Returns up to `most` of an array's oldest objects to their slabs.
+    ///
+    /// # Safety
+    /// The array is one for this node's objects.
+    #[inline(always)]
+    pub(super) unsafe fn drain(
+        &mut self,
+        cx: Context<P, impl Sink>,
+        array: &ArrayCache,
+        most: usize,
+        empty: &mut EmptySlabs<SlabPage>,
+    ) {
+        array.take_oldest(
+            most,
+            // SAFETY: by SLAB's invariant, such an array has only objects of our ordinary slabs.
+            #[inline(always)]
+            |slots| unsafe { self.put_back(cx, slots, empty) },
+        );
+    }
+
+    /// Returns up to `most` of the shared array's oldest objects to their slabs.
+    pub(super) fn drain_shared(&mut self, cx: Context<P, impl Sink>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
+        let shared = mem::take(&mut self.shared);
+        // SAFETY: it is this node's own array.
+        unsafe { self.drain(cx, &shared, most, empty) };
+        self.shared = shared;
+    }
+
+    /// Moves the coldest empty slab to `empty`, and returns whether there was one.
+    #[inline(always)]
+    pub(super) fn give_up_a_free_slab(&mut self, empty: &mut EmptySlabs<SlabPage>) -> bool {
+        let Some(slab) = self.slabs_free.pop_back() else { return false };
+        self.free_objects -= self.geometry.num;
+        // SAFETY: by the invariant, no object of a slab on that list is out.
+        unsafe { empty.push(slab) };
+        true
+    }
+
+    /// # Safety
+    /// No object of the node is live, or in any array.
+    pub(super) unsafe fn give_up_all(&mut self, empty: &mut EmptySlabs<SlabPage>) {
+        self.free_objects = 0;
+        for kind in ListKind::ALL {
+            // SAFETY: whatever the slab's count says, nobody has any of its objects.
+            core::iter::from_fn(|| self.list_mut(kind).pop_front()).for_each(|slab| unsafe { empty.push(slab) });
+        }
+    }
+}
+
+/// The slabs that came out of the reserve.
+impl<P: Platform> LockedNode<'_, P> {
+    pub(super) fn add_reserve_slab(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>) {
+        slab.open(0);
+        cx.reserve_slab_came();
+        self.reserve.push_front(slab);
+    }
+
+    #[cold]
+    pub(super) fn take_reserved(&mut self, cx: Context<P, impl Sink>) -> Option<Slot> {
+        let slab = self.reserve.pop_front()?;
+        let slot = Room::for_one(|room| _ = self.take_from_slab(cx, &slab, room));
+        cx.note(Event::FromSlabs { count: slot.is_some().into() });
+        let end = if slab.active() == self.geometry.num { End::Back } else { End::Front };
+        self.reserve.push(end, slab);
+        slot
+    }
+
+    /// Puts an object straight back into its slab, unless that is not, or no longer, one of these.
+    #[cold]
+    pub(super) fn put_reserved(
+        &mut self,
+        cx: Context<P, impl Sink>,
+        slot: Slot,
+        empty: &mut EmptySlabs<SlabPage>,
+    ) -> Result<(), Slot> {
+        // SAFETY: the slot keeps its slab, which is this cache's.
+        let (slab, _) = unsafe { cx.machine().slab_of::<SlabPage>(slot.address()) };
+        if slab.node() != self.id || !slab.is_reserve() {
+            return Err(slot);
+        }
+        // SAFETY: by the invariant the slab is on that list, whose lock is held.
+        let (freelist, slab) = unsafe { (FreeList::<P>::of(slab, self.geometry), self.reserve.remove(slab)) };
+        Slots::of_one(slot, |mut slots| freelist.put(&mut slots));
+        cx.note(Event::ToSlabs { count: 1, free_slabs: 0 });
+        if slab.active() == 0 {
+            cx.reserve_slab_went();
+            // SAFETY: none of its objects is out.
+            unsafe { empty.push(slab) };
+        } else {
+            self.reserve.push_front(slab);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn end_pressure(&mut self, cx: Context<P, impl Sink>) {
+        let num = self.geometry.num;
+        while let Some(slab) = self.reserve.pop_front() {
+            slab.leave_reserve();
+            self.free_objects += num - slab.active();
+            self.list_mut(ListKind::of(slab.active(), num)).push_back(slab);
+            cx.reserve_slab_went();
+        }
+    }
+}
+
+/// Looking at the slabs.
+impl<P: Platform> LockedNode<'_, P> {
+    /// The slabs of a list, with their free lists.
+    pub(super) fn slabs(&self, kind: ListKind) -> impl Iterator<Item = (&SlabPage, FreeList<'_, P>)> {
+        // SAFETY: by the invariant the slab is this cache's, and the borrow keeps the lock held.
+        self.list(kind).iter().map(|slab| (slab, unsafe { FreeList::of(slab, self.geometry) }))
+    }
+
+    /// The slab that a page heads, with its free list, if it is on one of this node's lists.
+    pub(super) fn find(
+        &self,
+        cx: Context<P, impl Sink>,
+        page: &'static Page,
+    ) -> Option<(&'static SlabPage, FreeList<'_, P>)> {
+        // SAFETY: slabs are opened and closed under this lock, which the borrow keeps held.
+        (page.is_open_for(cx.owner()) && page.node() == self.id).then(|| unsafe {
+            let slab = page.view();
+            (slab, FreeList::of(slab, self.geometry))
+        })
+    }
+}

@@ -1,0 +1,124 @@
+//! Giving back what a cache is not using: a little at a time, or all at once.
+
+use core::mem;
+use core::time::Duration;
+
+use super::SlabCache;
+use super::array::ArrayCache;
+use super::page::SlabPage;
+use crate::api::error::Error;
+use crate::api::info::Tunables;
+use crate::api::platform::Platform;
+use crate::api::step::Event;
+use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::contract::Upkeep;
+use crate::raw::cpu::{AllCpus, Cpu};
+use crate::raw::topology::NodeId;
+
+/// How often a node's shared array and empty slabs are reaped.
+const REAPTIMEOUT_NODE: Duration = Duration::from_secs(4);
+
+/// How many objects the reaper takes from an array: none if it has been used since last time.
+#[doc(alias = "drain_array")]
+fn objects_to_reap(array: &ArrayCache) -> usize {
+    if array.avail() == 0 || array.touched.replace(false) {
+        return 0;
+    }
+    let fifth = array.limit().div_ceil(5);
+    if fifth > array.avail() { array.avail().div_ceil(2) } else { fifth }
+}
+
+impl<P: Platform> Upkeep for SlabCache<P> {
+    #[doc(alias("drain_cpu_caches", "drain_freelist"))]
+    fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+        let mut empty = EmptySlabs::new();
+        for id in self.arrays.holders(cx.machine()) {
+            cx.machine().as_cpu(id, all, |cpu| self.drain_cpu(cx, cpu, usize::MAX, &mut empty));
+        }
+        for node in self.nodes.ids() {
+            cx.masked(|cpu| self.aliens(cpu, node).for_each(|alien| self.send_home(cx, cpu, &alien, &mut empty)));
+        }
+        for node in self.nodes.ids() {
+            cx.masked(|cpu| {
+                let mut node = self.lock(cpu, node);
+                node.drain_shared(cx, usize::MAX, &mut empty);
+                while node.give_up_a_free_slab(&mut empty) {}
+            });
+        }
+        self.release_slabs(cx, empty);
+    }
+
+    #[doc(alias = "cache_reap")]
+    fn reap(&self, cx: Context<P, impl Sink>, now: Duration) -> Result<(), Error> {
+        let mut empty = EmptySlabs::new();
+        cx.masked(|cpu| {
+            let array = self.arrays.of(cpu);
+            let home = array.home.get();
+            self.reap_alien(cx, cpu, home, &mut empty);
+            if let count @ 1.. = objects_to_reap(array) {
+                self.drain_cpu(cx, cpu, count, &mut empty);
+            }
+            // A node without CPUs has no reaper of its own, so it is everybody's.
+            let is_ours = |&node: &NodeId| node == home || cx.machine().topology().cpus_on(node) == 0;
+            self.nodes.ids().filter(is_ours).for_each(|node| self.reap_node(cx, cpu, node, now, &mut empty));
+        });
+        self.release_slabs(cx, empty);
+        Ok(())
+    }
+
+    fn tune(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Tunables) -> Result<(), Error> {
+        self.set_tunables(cx, all, to)
+    }
+}
+
+impl<P: Platform> SlabCache<P> {
+    /// Returns up to `most` of the oldest objects in the CPU's array to their slabs.
+    pub(super) fn drain_cpu(
+        &self,
+        cx: Context<P, impl Sink>,
+        cpu: Cpu<P>,
+        most: usize,
+        empty: &mut EmptySlabs<SlabPage>,
+    ) {
+        let array = self.arrays.of(cpu);
+        // SAFETY: the node is the array's home.
+        unsafe { self.lock(cpu, array.home.get()).drain(cx, array, most, empty) };
+    }
+
+    /// Empties one of a node's alien arrays, each in its turn.
+    fn reap_alien(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, id: NodeId, empty: &mut EmptySlabs<SlabPage>) {
+        if !self.has_aliens(id) {
+            return;
+        }
+        let mut node = self.lock(cpu, id);
+        let Some(home) = self.nodes.ids().cycle().skip(node.reap_node + 1).find(|&home| home != id) else { return };
+        node.reap_node = home.number();
+        drop(node);
+        if let Some(alien) = self.alien(cpu, id, home) {
+            self.send_home(cx, cpu, &alien, empty);
+        }
+    }
+
+    fn reap_node(
+        &self,
+        cx: Context<P, impl Sink>,
+        cpu: Cpu<P>,
+        id: NodeId,
+        now: Duration,
+        empty: &mut EmptySlabs<SlabPage>,
+    ) {
+        let mut node = self.lock(cpu, id);
+        if now < node.next_reap {
+            return;
+        }
+        node.next_reap = now.saturating_add(REAPTIMEOUT_NODE);
+        if let count @ 1.. = objects_to_reap(&node.shared) {
+            node.drain_shared(cx, count, empty);
+        }
+        if !mem::take(&mut node.free_touched) {
+            let most = node.free_limit.div_ceil(5 * self.geometry.num);
+            let count = (0..most).take_while(|_| node.give_up_a_free_slab(empty)).count();
+            cx.note(Event::Reaped { count });
+        }
+    }
+}

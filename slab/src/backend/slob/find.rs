@@ -1,0 +1,91 @@
+//! Telling where SLOB's blocks begin and end, as far as it can.
+
+use core::ops::Range;
+
+use super::header::{self, HEADER};
+use super::pool::{ListKind, PageOfPool, is_checked};
+use super::{MIN_BLOCK, SlobCache};
+use crate::api::info::Census;
+use crate::api::platform::Platform;
+use crate::api::spec::WORD;
+use crate::backend::context::{Context, Sink};
+use crate::backend::contract::{Extent, FindSlots, Located, Seeker};
+use crate::raw::cell::PlainAccess;
+use crate::raw::cpu::AllCpus;
+use crate::raw::page::View;
+
+/// The blocks that are known to be in use in a page.
+fn known_blocks<P: Platform>((page, blocks): &PageOfPool<P>) -> impl Iterator<Item = Range<usize>> {
+    let whole = blocks.is_none().then(|| page.whole_block());
+    whole.into_iter().chain(blocks.iter().flat_map(|blocks| blocks.in_use()))
+}
+
+impl<P: Platform> SlobCache<P> {
+    /// Shows `f` the page around an address, under its pool's lock, if it is this cache's.
+    pub(super) fn with_page<T>(
+        &self,
+        cx: Context<P, impl Sink>,
+        address: usize,
+        f: impl FnOnce(PageOfPool<P>) -> T,
+    ) -> Option<T> {
+        let page = cx.machine().try_slab_of(address)?;
+        cx.masked(|cpu| self.lock_pool(cpu, is_checked(page)).pages_from(page, cx.owner()).next().map(f))
+    }
+}
+
+// SAFETY: a slot comes from a ledger, a descriptor or a header, in a page that this cache owns.
+unsafe impl<P: Platform> FindSlots for SlobCache<P> {
+    fn spacing(&self) -> usize {
+        MIN_BLOCK
+    }
+
+    unsafe fn extent(&self, cx: Context<P, impl Sink>, slot: usize) -> Extent {
+        // SAFETY: `extent` is given a slot of this cache that stays.
+        let (_, block) = unsafe { self.block_of(cx, slot) };
+        let room = if self.geometry.is_kmalloc { block.len() - self.geometry.overhead } else { cx.object_size() };
+        Extent { block, room }
+    }
+
+    unsafe fn locate(&self, cx: Context<P, impl Sink>, address: usize) -> Located {
+        let header = self.geometry.header;
+        let found = self.with_page(cx, address, |page| {
+            let (descriptor, blocks) = &page;
+            if blocks.is_none() {
+                return Located::Slot(descriptor.whole_block().start + header);
+            }
+            if is_checked(descriptor.page()) {
+                let block = known_blocks(&page).find(|block| block.contains(&address));
+                return block.map_or(Located::Gap, |block| Located::Slot(block.start));
+            }
+            // Blocks without headers lie between, so look back for one that reaches this far.
+            let base = address & !(P::PAGE_SIZE - 1);
+            let mut starts = (base..=address.saturating_sub(header) & !(WORD - 1)).rev().step_by(WORD);
+            // SAFETY: the word is in the page, and `locate` is promised that nobody writes to it.
+            let reaches = |&start: &usize| unsafe { header::size_at(start) }.is_some_and(|size| address < start + size);
+            starts
+                .find(reaches)
+                .filter(|_| header == HEADER)
+                .map_or(Located::Unknown, |start| Located::Slot(start + header))
+        });
+        found.unwrap_or(Located::Gap)
+    }
+
+    fn visit_slots(&self, cx: Context<P, impl Sink>, from: Option<usize>, seek: Seeker<P, usize>) {
+        cx.masked(|cpu| {
+            let pool = self.lock_pool(cpu, true);
+            let mut visit = |page: PageOfPool<P>| known_blocks(&page).try_for_each(|block| seek(cpu, block.start));
+            _ = match from.map(|address| cx.machine().try_slab_of(address)) {
+                Some(first) => first.into_iter().flat_map(|page| pool.pages_from(page, cx.owner())).try_for_each(visit),
+                None => ListKind::ALL.into_iter().try_for_each(|kind| pool.pages_on(kind).try_for_each(&mut visit)),
+            };
+        });
+    }
+
+    fn census(&self, cx: Context<P, impl Sink>, _: AllCpus) -> Census {
+        let mut census = Census { live: self.live.get(), ..Census::default() };
+        self.each_owned_page(cx, |_, (_, blocks)| {
+            census.free_bytes += blocks.iter().flat_map(|blocks| blocks.gaps()).map(|gap| gap.len()).sum::<usize>();
+        });
+        census
+    }
+}

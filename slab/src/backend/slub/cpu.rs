@@ -1,0 +1,176 @@
+//! A CPU's frozen slabs: the one that it allocates from, and its partial ones.
+
+use core::cell::Cell;
+use core::sync::atomic::AtomicUsize;
+
+use super::SlubCache;
+use crate::api::platform::Platform;
+use crate::backend::context::{Context, Sink};
+use crate::backend::contract::Fault;
+use crate::backend::hooks::Hooks;
+use crate::backend::linked::links::{Batch, Held};
+use crate::backend::linked::state::SlubPage;
+use crate::raw::cell::{Link, PlainAccess};
+use crate::raw::list::{Stack, Unlisted};
+use crate::raw::page::View;
+use crate::raw::per_cpu::CpuState;
+use crate::raw::slot::Slot;
+
+/// Invariant: `slab` is frozen and this CPU's, its slots are the `span` bytes from `base` on, and
+/// `freelist` is a list of some of them. All three are 0 without a slab.
+#[doc(alias = "kmem_cache_cpu")]
+#[derive(Default)]
+pub(crate) struct CpuSlab {
+    freelist: Cell<usize>,
+    base: Cell<usize>,
+    span: Cell<usize>,
+    slab: Link<SlubPage>,
+    partial: Cell<Stack<SlubPage>>,
+    partial_slabs: AtomicUsize,
+}
+
+// SAFETY: both fields are atomic, and slabs may pass between CPUs.
+unsafe impl CpuState for CpuSlab {
+    fn glance(&self) -> usize {
+        usize::from(self.slab.get().is_some()) + self.partial_slabs()
+    }
+}
+
+impl CpuSlab {
+    /// Whether a slot is in the slab that the CPU allocates from.
+    #[inline(always)]
+    pub(super) fn holds(&self, slot: usize) -> bool {
+        slot.wrapping_sub(self.base.get()) < self.span.get()
+    }
+
+    /// Whether a slot of that slab heads either of its lists.
+    #[inline(always)]
+    pub(super) fn has_on_top(&self, slot: usize) -> bool {
+        slot == self.freelist.get() || self.slab.get().is_some_and(|slab| slab.state().head(self.base.get()) == slot)
+    }
+
+    #[inline(always)]
+    pub(super) fn has_slab(&self) -> bool {
+        self.slab.get().is_some()
+    }
+
+    /// Takes the CPU's slab away. What is on the CPU's list is lost.
+    #[inline(always)]
+    pub(super) fn take_slab(&self) -> Option<Unlisted<SlubPage>> {
+        let slab = self.slab.get()?;
+        self.slab.set(None);
+        [&self.freelist, &self.base, &self.span].iter().for_each(|field| field.set(0));
+        // SAFETY: by the invariant the slab was this CPU's, which has just given it up.
+        Some(unsafe { Unlisted::claim(slab) })
+    }
+
+    #[inline(always)]
+    pub(super) fn partial_slabs(&self) -> usize {
+        self.partial_slabs.get()
+    }
+
+    #[inline(always)]
+    pub(super) fn push_partial(&self, slab: Unlisted<SlubPage>) {
+        let mut partial = self.partial.take();
+        partial.push(slab);
+        self.partial.set(partial);
+        self.partial_slabs.set(self.partial_slabs() + 1);
+    }
+
+    /// Takes the newest partial slab.
+    #[inline(always)]
+    pub(super) fn pop_partial(&self) -> Option<Unlisted<SlubPage>> {
+        let mut partial = self.partial.take();
+        let slab = partial.pop()?;
+        self.partial.set(partial);
+        self.partial_slabs.set(self.partial_slabs() - 1);
+        Some(slab)
+    }
+
+    /// Shows `f` the slab that the CPU allocates from, as `true`, and then its partial ones.
+    pub(super) fn each_slab(&self, mut f: impl FnMut(Held, bool)) {
+        let partial = self.partial.take();
+        let slabs =
+            self.slab.get().map(|slab| (slab, true)).into_iter().chain(partial.iter().map(|slab| (slab, false)));
+        // SAFETY: the slabs are this CPU's, and only one who acts as it has `self`.
+        slabs.for_each(|(slab, is_current)| f(unsafe { Held::new(slab) }, is_current));
+        self.partial.set(partial);
+    }
+}
+
+/// The CPU's own free list.
+impl<P: Platform> SlubCache<P> {
+    /// Makes a slab the one to allocate from, and a batch of its slots the CPU's list.
+    #[inline(always)]
+    pub(super) fn load(&self, own: &CpuSlab, slab: Unlisted<SlubPage>, batch: Batch) {
+        debug_assert!(!own.has_slab() && core::ptr::eq(batch.slab(), slab.get()));
+        own.base.set(slab.first_slot());
+        own.span.set(self.slabs.span(&slab));
+        own.freelist.set(batch.head());
+        own.slab.set(Some(slab.get()));
+    }
+
+    /// Undoes [`load`](Self::load).
+    pub(super) fn unload(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<(Unlisted<SlubPage>, Batch)> {
+        let head = own.freelist.get();
+        let (len, tail) = (1..).zip(self.own_slots(cx, own)).last().unwrap_or((0, 0));
+        let slab = own.take_slab()?;
+        // SAFETY: those slots were on the CPU's list. No more count than are out, even if an object
+        // has been freed twice.
+        let batch = unsafe { Batch::new(slab.get(), head, tail, len.min(slab.state().inuse())) };
+        Some((slab, batch))
+    }
+
+    /// Takes the first slot, unless there is none or a hardened cache finds its link bad.
+    #[inline(always)]
+    pub(super) fn try_pop(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Slot> {
+        let head = Some(own.freelist.get()).filter(|&head| head != 0)?;
+        // SAFETY: by the invariant the slot is on the CPU's list, until it leaves that for us.
+        unsafe {
+            let next = self.slabs.next(cx, head);
+            let is_slot = || self.slabs.geometry.is_slot(next.wrapping_sub(own.base.get()), own.span.get());
+            if cx.has(Hooks::HARDEN) && !is_slot() && next != 0 {
+                return None;
+            }
+            own.freelist.set(next);
+            Some(Slot::new(head))
+        }
+    }
+
+    /// Takes the first slot. If its link is bad, the rest of the list is given up.
+    #[inline(always)]
+    pub(super) fn pop(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Slot> {
+        self.try_pop(cx, own).or_else(|| {
+            let head = Some(own.freelist.replace(0)).filter(|&head| cx.has(Hooks::HARDEN) && head != 0)?;
+            cx.sink().damaged_list(head + self.slabs.geometry.offset);
+            // SAFETY: the slot was on the CPU's list, which has just given it up.
+            Some(unsafe { Slot::new(head) })
+        })
+    }
+
+    /// Pushes a slot, or hands it back if it is not of the CPU's slab.
+    #[inline(always)]
+    pub(super) fn push(&self, cx: Context<P, impl Sink>, own: &CpuSlab, slot: Slot) -> Result<(), Slot> {
+        if !own.holds(slot.address()) {
+            return Err(slot);
+        }
+        let head = slot.into_address().get();
+        // SAFETY: the slot was ours, and only the list has it from here on.
+        unsafe { self.slabs.set_next(cx, head, own.freelist.replace(head)) };
+        Ok(())
+    }
+
+    /// The slots on the list, the next to be handed out first.
+    pub(super) fn own_slots(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> impl Iterator<Item = usize> {
+        // SAFETY: by the invariant the list is of that slab, and only this CPU takes from it.
+        own.slab.get().into_iter().flat_map(move |slab| unsafe { self.slabs.chain(cx, slab, own.freelist.get()) })
+    }
+
+    pub(super) fn check_own_list(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Result<(), Fault> {
+        let Some(slab) = own.slab.get() else { return Ok(()) };
+        // SAFETY: by the invariant the list is of that slab, and only this CPU takes from it.
+        let length = unsafe { self.slabs.checked_length(cx, slab, own.freelist.get()) }?;
+        let fault = Fault { address: slab.first_slot(), what: "a free list's length differs from inuse" };
+        if length <= slab.state().inuse() { Ok(()) } else { Err(fault) }
+    }
+}

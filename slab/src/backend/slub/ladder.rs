@@ -1,0 +1,261 @@
+//! An allocation and a free, each from the cheapest way down.
+
+use core::ptr::NonNull;
+
+use super::SlubCache;
+use super::cpu::CpuSlab;
+use crate::api::platform::Platform;
+use crate::api::report::BugKind;
+use crate::api::step::Event;
+use crate::backend::context::{Context, EmptySlabs, Quiet, Sink};
+use crate::backend::contract::{Allocate, Attempt, Need};
+use crate::backend::hooks::Hooks;
+use crate::backend::linked::links::Batch;
+use crate::backend::linked::node::ListKind;
+use crate::backend::linked::state::{SlubPage, State};
+use crate::raw::cpu::Cpu;
+use crate::raw::list::{End, Unlisted};
+use crate::raw::machine::Source;
+use crate::raw::memory::pointer;
+use crate::raw::page::View;
+use crate::raw::slot::{Slot, Slots};
+
+impl<P: Platform> Allocate for SlubCache<P> {
+    #[doc(alias = "slab_alloc_node")]
+    #[inline(always)]
+    fn try_alloc(&self, cx: Context<P, impl Sink>, _: Need) -> Option<Slot> {
+        cx.masked(|cpu| {
+            let slot = self.try_pop(cx, self.cpu_slab.of(cpu))?;
+            cx.note(Event::AllocHit { cpu: cpu.id(), stock: "free list" });
+            Some(slot)
+        })
+    }
+
+    /// The CPU's own list, else its slabs, else the node's, else a new slab.
+    #[doc(alias = "___slab_alloc")]
+    #[inline(always)]
+    fn alloc(&self, cx: Context<P, impl Sink>, _: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
+        let on_cpu = cx.masked(
+            #[inline(always)]
+            |cpu| Self::is_for_cpu(cx, cpu, source).then(|| self.take_without_growing(cx, cpu, source)),
+        );
+        match on_cpu {
+            Some(found) => found.or_else(|| self.take_from_new_slab(cx, source)),
+            None => self.slabs.alloc_one(cx, source),
+        }
+    }
+
+    /// To the CPU's own list if the object is of its slab, and else to the slab's list.
+    #[doc(alias = "do_slab_free")]
+    #[inline(always)]
+    fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+        let Err(slot) = cx.masked(|cpu| self.free_to_own_list(cx, cpu, slot)) else { return Ok(()) };
+        let batch = self.slabs.batch_of(cx, slot);
+        if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
+            return Err(batch.into_first());
+        }
+        self.slabs.try_push(cx, batch).map_err(Batch::into_first)
+    }
+
+    /// The slab has to move. If it was full it becomes one of this CPU's partial slabs, and
+    /// otherwise it changes list, or is released, under its node's lock.
+    #[inline(always)]
+    fn free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), BugKind> {
+        let batch = self.slabs.batch_of(cx, slot);
+        if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
+            return Err(BugKind::DoubleFree);
+        }
+        match cx.masked(|cpu| self.free_to_full_slab(cx, cpu, batch)) {
+            Ok(partial_slabs) if partial_slabs > self.cpu_partial_slabs => self.unfreeze_older_partials(cx),
+            Ok(_) => {}
+            Err(batch) => self.slabs.push(cx, batch),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn try_alloc_bulk(&self, cx: Context<P, Quiet>, objects: &mut [NonNull<u8>]) -> usize {
+        cx.masked(|cpu| {
+            let own = self.cpu_slab.of(cpu);
+            let slots = core::iter::from_fn(|| self.try_pop(cx, own));
+            objects.iter_mut().zip(slots).map(|(object, slot)| *object = pointer(slot.into_address())).count()
+        })
+    }
+
+    #[inline]
+    fn try_free_bulk(&self, cx: Context<P, Quiet>, slots: &mut Slots) {
+        cx.masked(|cpu| {
+            let own = self.cpu_slab.of(cpu);
+            while let Some(slot) = slots.next_if(|slot| own.holds(slot)) {
+                _ = self.push(cx, own, slot);
+            }
+        });
+    }
+}
+
+/// The rungs of an allocation.
+impl<P: Platform> SlubCache<P> {
+    /// Whether slabs from this source may become the CPU's.
+    #[inline(always)]
+    fn is_for_cpu(cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> bool {
+        !source.is_reserve() && !cx.has(Hooks::CHECKED) && cx.machine().home(cpu) == source.node
+    }
+
+    #[inline(always)]
+    fn take_without_growing(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> Option<Slot> {
+        let own = self.cpu_slab.of(cpu);
+        if let Some(slot) = self.pop(cx, own) {
+            cx.note(Event::AllocHit { cpu: cpu.id(), stock: "free list" });
+            return Some(slot);
+        }
+        cx.note(Event::AllocMiss { cpu: cpu.id(), stock: "free list" });
+        let slab = self
+            .own_slab_if_freed_to(cx, own)
+            .or_else(|| own.pop_partial().inspect(|_| cx.note(Event::Phrase("used a partial slab of the CPU's"))))
+            .or_else(|| self.freeze_partials(cx, cpu, source))?;
+        let batch = self.slabs.take_all(&slab);
+        cx.note(Event::TookFreeList { count: batch.len() });
+        self.load(own, slab, batch);
+        self.pop(cx, own)
+    }
+
+    /// Takes the CPU's slab from it, and returns that if others have freed to it.
+    #[inline(always)]
+    fn own_slab_if_freed_to(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Unlisted<SlubPage>> {
+        let kept = self.slabs.let_go_if_full(own.take_slab()?).err();
+        if kept.is_none() {
+            cx.note(Event::Phrase("its slab is full, and is let go"));
+        }
+        kept
+    }
+
+    /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
+    #[doc(alias = "get_partial_node")]
+    #[inline(always)]
+    fn freeze_partials(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> Option<Unlisted<SlubPage>> {
+        let has_any = self.slabs.nodes.of(source.node).nr_partial() > 0;
+        let slab = if has_any { self.freeze_under_lock(cpu, source) } else { None };
+        cx.note(Event::Phrase(if slab.is_some() { "froze a partial slab of the node's" } else { "no partial slab" }));
+        slab
+    }
+
+    #[inline(never)]
+    fn freeze_under_lock(&self, cpu: Cpu<P>, source: Source) -> Option<Unlisted<SlubPage>> {
+        let mut node = self.slabs.lock(cpu, source.node);
+        let first = node.freeze_first(ListKind::Partial);
+        let more = (0..=self.cpu_partial_slabs / 2).map_while(|_| node.freeze_first(ListKind::Partial));
+        more.for_each(|slab| self.cpu_slab.of(cpu).push_partial(slab));
+        first
+    }
+
+    /// Interrupts are on while the slab is made, so afterwards this may be another CPU, and it may
+    /// have a slab again.
+    #[inline(never)]
+    fn take_from_new_slab(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Slot> {
+        let source = Source::on(source.node);
+        let (slab, batch) = self.slabs.grow(cx, source)?;
+        let mut empty = EmptySlabs::new();
+        let slot = cx.masked(|cpu| {
+            if !Self::is_for_cpu(cx, cpu, source) {
+                return self.slabs.take_one_of_new_slab(cx, cpu, slab, batch);
+            }
+            self.slabs.end_pressure(cx, cpu, &slab);
+            let own = self.cpu_slab.of(cpu);
+            if own.has_slab() {
+                self.deactivate(cx, cpu, &mut empty);
+            }
+            self.load(own, slab, batch);
+            self.pop(cx, own)
+        });
+        self.slabs.release_slabs(cx, empty);
+        slot
+    }
+}
+
+/// The rungs of a free.
+impl<P: Platform> SlubCache<P> {
+    #[inline(always)]
+    fn free_to_own_list(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, slot: Slot) -> Result<(), Slot> {
+        let own = self.cpu_slab.of(cpu);
+        if cx.has(Hooks::HARDEN) && own.has_on_top(slot.address()) {
+            return Err(slot);
+        }
+        let Err(slot) = self.push(cx, own, slot) else {
+            cx.note(Event::FreeHit { cpu: cpu.id(), stock: "free list" });
+            return Ok(());
+        };
+        cx.note(Event::FreeMiss { cpu: cpu.id(), why: "is not allocating from this slab" });
+        if cx.has(Hooks::STATISTICS | Hooks::STEPS)
+            && let node = cx.machine().node_of(&slot)
+            && node != cx.machine().home(cpu)
+        {
+            cx.note(Event::RemoteFree { node: node.number() });
+        }
+        Err(slot)
+    }
+
+    /// A hardened cache catches an object that is freed twice in a row.
+    fn is_freed_twice(&self, cx: Context<P, impl Sink>, batch: &Batch) -> bool {
+        batch.heads_its_slab() || cx.masked(|cpu| self.cpu_slab.of(cpu).has_on_top(batch.head()))
+    }
+
+    /// Frees to a full slab that may become the CPU's. Returns how many partial slabs it then has.
+    #[doc(alias = "put_cpu_partial")]
+    #[inline(always)]
+    fn free_to_full_slab(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, batch: Batch) -> Result<usize, Batch> {
+        let slab = batch.slab();
+        if cx.has(Hooks::CHECKED) || slab.is_reserve() || !cx.machine().is_local(cpu, slab) {
+            return Err(batch);
+        }
+        let own = self.cpu_slab.of(cpu);
+        own.push_partial(self.slabs.try_push_and_freeze(cx, batch)?);
+        cx.note(Event::Phrase("froze the full slab as a partial one of the CPU's"));
+        Ok(own.partial_slabs())
+    }
+
+    /// If the CPU has too many partial slabs, moves all but the newest to the node.
+    #[inline(never)]
+    fn unfreeze_older_partials(&self, cx: Context<P, impl Sink>) {
+        let mut empty = EmptySlabs::new();
+        cx.masked(|cpu| {
+            let own = self.cpu_slab.of(cpu);
+            if own.partial_slabs() > self.cpu_partial_slabs
+                && let Some(newest) = own.pop_partial()
+            {
+                self.unfreeze_partials(cx, cpu, &mut empty);
+                own.push_partial(newest);
+            }
+        });
+        self.slabs.release_slabs(cx, empty);
+    }
+}
+
+/// Giving a CPU's slabs back to its node.
+impl<P: Platform> SlubCache<P> {
+    #[doc(alias = "flush_cpu_slab")]
+    pub(crate) fn flush_cpu(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+        self.deactivate(cx, cpu, empty);
+        self.unfreeze_partials(cx, cpu, empty);
+    }
+
+    #[inline(always)]
+    fn unfreeze_partials(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+        let own = self.cpu_slab.of(cpu);
+        cx.note(Event::Unfroze { count: own.partial_slabs() });
+        let mut node = self.slabs.lock(cpu, cx.machine().home(cpu));
+        while let Some(slab) = own.pop_partial() {
+            node.unfreeze(cx, slab, None, |_| End::Back, empty);
+        }
+    }
+
+    /// The slab that the CPU allocates from goes to the head of the node's list, or to the tail if
+    /// others have freed to it.
+    #[doc(alias = "deactivate_slab")]
+    #[cold]
+    fn deactivate(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+        if let Some((slab, left)) = self.unload(cx, self.cpu_slab.of(cpu)) {
+            let end = |before: State| if before.is_full() { End::Front } else { End::Back };
+            self.slabs.lock(cpu, slab.node()).unfreeze(cx, slab, Some(left), end, empty);
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! SLUB as Linux 6.1 has it: each CPU owns whole slabs.
+//!
+//! ```text
+//!  CPU ─┬─ freelist ── object ── object     taken and freed with interrupts masked, no lock
+//!       ├─ slab ────────┐
+//!       └─ partial ── slab ── slab          frozen: only this CPU takes from them
+//!              ▲ ▼
+//!  node ── partial ── slab ── slab          see `linked`
+//! ```
+//!
+//! Masked interrupts do the work of Linux's transaction ids. Checked slabs, the reserve's and other
+//! nodes' are never a CPU's: they stay on their lists, and give one object at a time.
+//!
+//! Read [`ladder`] first: it has an allocation and a free, each from top to bottom.
+
+mod cpu;
+mod inspect;
+mod ladder;
+
+use self::cpu::CpuSlab;
+use super::classes::Doubling;
+use super::context::{Context, EmptySlabs, Sink};
+use super::contract::{Boot, BootArea, Design, Parts, Plan, Seeker, Setup, Shape, Upkeep};
+use super::equal_slots::EqualSlots;
+use super::linked::geometry::{Geometry, OrderSearch};
+use super::linked::node::Node;
+use super::linked::{self, LinkedSlabs};
+use crate::api::error::Error;
+use crate::api::flags::CacheFlags;
+use crate::api::info::SlabState;
+use crate::api::platform::Platform;
+use crate::raw::cpu::AllCpus;
+use crate::raw::machine::Machine;
+use crate::raw::page::Page;
+use crate::raw::per_cpu::PerCpu;
+use crate::raw::per_node::PerNode;
+use crate::raw::slot::SlotRow;
+
+/// Linux's SLUB: no queues to tune or reap, and little memory held for each CPU.
+pub enum Slub {}
+
+impl Design for Slub {
+    const KEY: &'static str = "slub";
+    const SHARED: () = ();
+
+    type Shared = ();
+    type BootArea = BootArea<0x3000>;
+    type Cache<P: Platform> = SlubCache<P>;
+}
+
+/// SLUB's part of a cache.
+#[repr(C)]
+pub(crate) struct SlubCache<P> {
+    pub(crate) slabs: LinkedSlabs<P>,
+    /// About how many free objects a CPU keeps in partial slabs.
+    cpu_partial: usize,
+    /// The same in slabs, each taken to be half full.
+    cpu_partial_slabs: usize,
+    cpu_slab: PerCpu<P, CpuSlab>,
+}
+
+/// Asks for fewer objects, one by one, until some order holds them with little waste.
+fn choose_order(search: &OrderSearch) -> Option<u8> {
+    let frugal = |objects| [16, 8, 4].into_iter().find_map(|fraction| search.lowest(objects, fraction));
+    (2..=search.wanted).rev().find_map(frugal)
+}
+
+impl<P: Platform> Setup for SlubCache<P> {
+    const TITLE: &'static str = "SLUB";
+    const CLASSES: &'static Doubling = &Doubling::new(8, 2 * P::PAGE_SIZE, CacheFlags::empty());
+
+    type Platform = P;
+    type Shared = ();
+    type Classes = Doubling;
+    type Geometry = Geometry;
+    type PerCpu = CpuSlab;
+    type Node = Node<()>;
+
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
+        linked::bootstrap::<Self>(boot)?;
+        boot.advance(SlabState::Up, format_args!("{}", Self::CLASSES));
+        Ok(())
+    }
+
+    fn plan<'a>(machine: &Machine<P>, shape: Shape, _: &dyn Fn(usize) -> Option<&'a Self>) -> Option<Plan<Geometry>> {
+        Geometry::plan(machine, shape, choose_order)
+    }
+
+    fn new(geometry: Geometry, parts: Parts<Self>) -> Self {
+        let cpu_partial: usize = match geometry.size {
+            size if size >= P::PAGE_SIZE => 6,
+            1024.. => 24,
+            256.. => 52,
+            _ => 120,
+        };
+        // In the model check, a few objects are enough to overflow a CPU's list.
+        let cpu_partial_slabs = if cfg!(loom) { 1 } else { (2 * cpu_partial).div_ceil(geometry.oo.objects) };
+        Self { slabs: LinkedSlabs::new(geometry, parts.nodes), cpu_partial, cpu_partial_slabs, cpu_slab: parts.cpus }
+    }
+
+    fn per_cpu(&self) -> &PerCpu<P, CpuSlab> {
+        &self.cpu_slab
+    }
+
+    fn per_node(&self) -> &PerNode<Node<()>> {
+        &self.slabs.nodes
+    }
+
+    unsafe fn discard(&self, cx: Context<P, impl Sink>) {
+        // SAFETY: no object is live, and no CPU holds a slab of a checked cache.
+        unsafe { self.slabs.discard(cx) }
+    }
+}
+
+impl<P: Platform> Upkeep for SlubCache<P> {
+    #[doc(alias = "flush_all")]
+    fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+        let mut empty = EmptySlabs::new();
+        for id in self.cpu_slab.holders(cx.machine()) {
+            cx.machine().as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));
+        }
+        self.slabs.trim(cx, empty);
+    }
+}
+
+// SAFETY: the slabs are laid out as the geometry says, and the lists hold no others.
+unsafe impl<P: Platform> EqualSlots for SlubCache<P> {
+    #[inline(always)]
+    fn slot_size(&self) -> usize {
+        self.slabs.geometry.size
+    }
+
+    fn slots_in(&self, order: u8) -> usize {
+        self.slabs.geometry.objects_in(order)
+    }
+
+    fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
+        self.slabs.visit_rows(cx, from, seek);
+    }
+}

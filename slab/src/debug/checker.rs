@@ -1,0 +1,276 @@
+//! The checks made when an object is allocated, freed, resized or validated.
+//!
+//! ```text
+//!  Fresh ──► Live ◄──► Free          Damage is reported once and painted over. The object is
+//!    └────────┴────┬────┘            condemned, and when it is next allocated or freed it is
+//!              SetAside              set aside instead.
+//! ```
+
+use core::sync::atomic::AtomicUsize;
+
+use super::finding::{Damage, Finding};
+use super::guards::{Guards, MARGIN_MAX, RED_ZONE};
+use super::header::{Call, HEADER, Header, Life, State};
+use super::patterns::{MARGIN, POISON, POISON_END, Pattern};
+use crate::api::flags::CacheFlags;
+use crate::api::platform::Platform;
+use crate::api::report::{BugKind, Detail};
+use crate::api::spec::WORD;
+use crate::raw::cell::PlainAccess;
+use crate::raw::cpu::Cpu;
+use crate::raw::lock::{Guard, Lock};
+use crate::raw::machine::Machine;
+use crate::raw::memory::align_up;
+
+/// One cache's checks.
+pub(crate) struct Checker {
+    pub(crate) guards: Guards,
+    /// What the cache is called in its objects' headers.
+    pub(crate) id: u64,
+    /// The red zones' pattern around a free object, and around a live one.
+    red_zones: &'static [u64; 2],
+    /// Guards the counts, and every header, red zone and poisoned byte.
+    lock: Lock<()>,
+    live: AtomicUsize,
+    set_aside: AtomicUsize,
+}
+
+/// Why an object must not be handed out, or go back to the back end.
+#[allow(clippy::large_enum_variant, reason = "a finding cannot be boxed by the heap that it is about")]
+pub(crate) enum Objection {
+    Found(Finding),
+    /// It was damaged, and that has been reported before.
+    Condemned,
+    /// The back end took it for free, though it is not.
+    ListedInError,
+}
+
+/// A checked object.
+///
+/// Invariant: the object is of the checker's cache and has `room` bytes. The checker's lock is
+/// held, or nobody else can reach the slot. So its guards and, unless it is live, its bytes are ours.
+pub(crate) struct Guarded<'a> {
+    checker: &'a Checker,
+    object: usize,
+    room: usize,
+    _lock: Option<Guard<'a, ()>>,
+}
+
+impl Checker {
+    pub(crate) fn new(guards: Guards, id: u64, red_zones: &'static [u64; 2]) -> Self {
+        Self { guards, id, red_zones, lock: Lock::new(()), live: AtomicUsize::new(0), set_aside: AtomicUsize::new(0) }
+    }
+
+    /// How many objects have been allocated and not freed. Damage to a free list cannot change it.
+    pub(crate) fn live(&self) -> usize {
+        self.live.get()
+    }
+
+    /// How many damaged objects have been taken out of use.
+    pub(crate) fn set_aside(&self) -> usize {
+        self.set_aside.get()
+    }
+
+    /// The object in a slot. With a `cpu` the lock is taken.
+    ///
+    /// # Safety
+    /// The slot is this checked cache's, has that room, and stays. Without a `cpu`, nobody else can
+    /// reach it.
+    #[inline(always)]
+    pub(crate) unsafe fn object<'a, P: Platform>(
+        &'a self,
+        cpu: Option<Cpu<'a, P>>,
+        slot: usize,
+        room: usize,
+    ) -> Guarded<'a> {
+        let object = slot + self.guards.obj_offset();
+        Guarded { checker: self, object, room, _lock: cpu.map(|cpu| self.lock.lock(cpu)) }
+    }
+}
+
+/// What is left of the header that an object at any address would have, whichever cache it was of.
+pub(crate) fn header_left_at<P: Platform>(machine: &Machine<P>, object: usize) -> Option<Header> {
+    let lost = State { cache: 0, size: 0, mark: 0, life: Life::Unknown, condemned: false };
+    [RED_ZONE, 0].into_iter().find_map(|zone| {
+        let start = object.checked_sub(zone + HEADER)?;
+        let readable =
+            object.is_multiple_of(WORD) && [start, object].map(|end| machine.platform.contains(end)) == [true; 2];
+        // SAFETY: the platform contains both ends.
+        let (header, _) = readable.then(|| unsafe { Header::read(start, lost) })?;
+        (header.state.life != Life::Unknown).then_some(header)
+    })
+}
+
+/// The changes of life.
+impl Guarded<'_> {
+    /// Makes a new slot a fresh object.
+    pub(crate) fn prepare(&self) {
+        self.paint(&Header { state: self.idle(Life::Fresh), allocated: Call::default(), freed: Call::default() });
+    }
+
+    /// Makes an object live, for a request of `size` bytes.
+    #[inline]
+    pub(crate) fn allocate(&self, size: usize, mark: u16, allocated: Call) -> Result<(), Objection> {
+        let (header, damage) = self.examine(Life::Free);
+        if matches!(header.state.life, Life::Live | Life::SetAside) {
+            return Err(Objection::ListedInError);
+        }
+        if damage.is_some() || header.state.condemned {
+            return Err(self.set_aside(header, damage));
+        }
+        let state = State { size: self.granted(size), mark, life: Life::Live, ..header.state };
+        self.paint(&Header { state, allocated, freed: Call::default() });
+        self.checker.live.set(self.checker.live() + 1);
+        Ok(())
+    }
+
+    /// Makes an object free.
+    #[inline]
+    pub(crate) fn free(&self, freed: Call) -> Result<(), Objection> {
+        let (header, damage) = self.examine(Life::Live);
+        self.expect_live(header)?;
+        self.checker.live.set(self.checker.live().saturating_sub(1));
+        if damage.is_some() || header.state.condemned {
+            return Err(self.set_aside(header, damage));
+        }
+        self.paint(&Header { state: self.idle(Life::Free), freed, ..header });
+        Ok(())
+    }
+
+    /// Moves a live object's right red zone, if the object is sound and has the room. Returns the
+    /// size that it had, and whether that was done.
+    pub(crate) fn resize(&self, size: Option<usize>) -> Result<(usize, bool), Objection> {
+        let (header, damage) = self.examine(Life::Live);
+        self.expect_live(header)?;
+        let size = size.filter(|size| (1..=self.room).contains(size) && damage.is_none() && !header.state.condemned);
+        if let Some(size) = size {
+            self.paint(&Header { state: State { size: self.granted(size), ..header.state }, ..header });
+        }
+        Ok((header.state.size, size.is_some()))
+    }
+
+    /// Condemns the object if it has been damaged since it was last looked at.
+    pub(crate) fn validate(&self) -> Option<Finding> {
+        let (header, damage) = self.examine(Life::Unknown);
+        let finding = self.finding(header, damage?);
+        self.paint(&Header { state: State { condemned: true, ..header.state }, ..header });
+        Some(finding)
+    }
+
+    #[inline(always)]
+    fn expect_live(&self, header: Header) -> Result<(), Objection> {
+        match header.state.life {
+            Life::Live | Life::Unknown => Ok(()),
+            Life::Free | Life::SetAside => Err(Objection::Found(self.misuse(BugKind::DoubleFree))),
+            Life::Fresh => Err(Objection::Found(self.misuse(BugKind::InvalidFree))),
+        }
+    }
+
+    #[cold]
+    fn set_aside(&self, header: Header, damage: Option<(Damage, bool)>) -> Objection {
+        let objection = damage.map_or(Objection::Condemned, |damage| Objection::Found(self.finding(header, damage)));
+        self.paint(&Header { state: self.idle(Life::SetAside), ..header });
+        self.checker.set_aside.set(self.checker.set_aside() + 1);
+        objection
+    }
+
+    /// The state of an object that nobody holds.
+    #[inline(always)]
+    fn idle(&self, life: Life) -> State {
+        State { cache: self.checker.id, size: self.room, mark: 0, life, condemned: false }
+    }
+
+    /// How many of an object's bytes a request gets.
+    #[inline(always)]
+    fn granted(&self, size: usize) -> usize {
+        if self.checker.guards.red_zone() > 0 { size.min(self.room) } else { self.room }
+    }
+}
+
+/// Reading and writing the guards.
+impl Guarded<'_> {
+    pub(crate) fn address(&self) -> usize {
+        self.object
+    }
+
+    #[inline(always)]
+    fn header_address(&self) -> usize {
+        self.object - self.checker.guards.red_zone() - HEADER
+    }
+
+    /// The header, with no look at the patterns.
+    pub(crate) fn header(&self) -> Header {
+        // SAFETY: by the invariant, the header is ours.
+        unsafe { Header::read(self.header_address(), self.idle(Life::Unknown)) }.0
+    }
+
+    /// A finding on an object that is itself sound.
+    #[cold]
+    pub(crate) fn misuse(&self, kind: BugKind) -> Finding {
+        self.finding(self.header(), (Damage { kind, address: self.object, bytes: None }, false))
+    }
+
+    #[cold]
+    fn finding(&self, header: Header, (damage, in_header_too): (Damage, bool)) -> Finding {
+        // SAFETY: `examine` and `misuse` name only bytes of the slot.
+        let mut finding = unsafe { Finding::with_dump(self.object, header, damage) };
+        if in_header_too {
+            finding.detail = Detail::Text("the header before the object is overwritten");
+        }
+        finding
+    }
+
+    /// The header, the first damage whose bytes are known, and whether the header has any. If the
+    /// object's state is lost, its life is taken to be `assumed`.
+    #[inline(never)]
+    fn examine(&self, assumed: Life) -> (Header, Option<(Damage, bool)>) {
+        // SAFETY: by the invariant, the header is ours.
+        let (header, in_header) = unsafe { Header::read(self.header_address(), self.idle(assumed)) };
+        let is_known = in_header.is_none() || header.state.life != Life::Unknown;
+        let mut elsewhere = None;
+        self.each_pattern(
+            header.state,
+            #[inline(always)]
+            |pattern| elsewhere = elsewhere.or_else(|| pattern.damage()),
+        );
+        // Of an object that may be live or free, only the margin's pattern is certain.
+        let elsewhere = elsewhere.filter(|damage: &Damage| is_known || damage.address < self.header_address());
+        (header, elsewhere.or(in_header).map(|damage| (damage, in_header.is_some())))
+    }
+
+    /// Writes a header, and the patterns that go with it.
+    #[inline(never)]
+    fn paint(&self, header: &Header) {
+        // SAFETY: by the invariant, the header is ours.
+        unsafe { header.write(self.header_address()) };
+        self.each_pattern(
+            header.state,
+            #[inline(always)]
+            |pattern| pattern.paint(),
+        );
+    }
+
+    /// Shows `f` the patterns of an object in that state, from the front of the slot on.
+    #[inline(always)]
+    fn each_pattern(&self, state: State, mut f: impl FnMut(Pattern)) {
+        let Checker { guards, red_zones, .. } = *self.checker;
+        let may_be_live = matches!(state.life, Life::Live | Life::Unknown);
+        let red = red_zones[usize::from(may_be_live)];
+        let object = self.object & !(WORD - 1);
+        let header = object - guards.red_zone() - HEADER;
+        let margin = (guards.obj_offset() - guards.red_zone() - HEADER).min(MARGIN_MAX) & !(WORD - 1);
+        let end = object + state.size.min(self.room);
+        // SAFETY: by the invariant the guards are ours, and so are the bytes of an object that is
+        // not live.
+        let pattern = |bytes, word, kind| unsafe { Pattern::new(bytes, word, kind) };
+        f(pattern(header - margin..header, MARGIN, BugKind::RedzoneOverwritten));
+        if guards.red_zone() > 0 {
+            f(pattern(object - RED_ZONE..object, red, BugKind::RedzoneOverwritten));
+            f(pattern(end..object + align_up(self.room, WORD) + RED_ZONE, red, BugKind::RedzoneOverwritten));
+        }
+        if !may_be_live && guards.flags().contains(CacheFlags::POISON) {
+            f(pattern(object..end - 1, POISON, BugKind::PoisonOverwritten));
+            f(pattern(end - 1..end, POISON_END, BugKind::PoisonOverwritten));
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! The header of a checked object: three records, each with a check of its own.
+//!
+//! Damage to one record leaves the others to be believed. Where just one byte of a record is wrong,
+//! trying each value of each byte finds which, and what it should be.
+
+use core::time::Duration;
+
+use super::finding::Damage;
+use crate::api::config::Observer;
+use crate::api::report::BugKind;
+use crate::api::site::{Origin, Site, Track};
+use crate::raw::memory::{address_of, at};
+
+/// How many bytes a header has.
+pub(super) const HEADER: usize = size_of::<[Record; 3]>();
+
+/// Two words and 16 bits of data, and 48 bits of check on those and on the record's address.
+type Record = [u64; 3];
+
+#[inline(always)]
+fn seal(address: usize, [first, second, third]: Record) -> Record {
+    let small = third & 0xffff;
+    // Folding the two halves of a product together lets every bit of a word reach every bit of the sum.
+    let stir = |sum: u64, word: u64| {
+        let product = u128::from(sum ^ word) * 0x9e37_79b9_7f4a_7c15;
+        product as u64 ^ (product >> 64) as u64
+    };
+    let check = [address as u64, first, second, small].into_iter().fold(0, stir);
+    [first, second, check << 16 | small]
+}
+
+/// The record that differs from a damaged one in a single byte, if there is one.
+#[cold]
+fn repair(address: usize, damaged: Record) -> (Option<Record>, Damage) {
+    let found = |offset: usize| damaged[offset / 8].to_ne_bytes()[offset % 8];
+    let with_byte = |offset: usize, byte: u8| {
+        let mut record = damaged;
+        let mut bytes = record[offset / 8].to_ne_bytes();
+        bytes[offset % 8] = byte;
+        record[offset / 8] = u64::from_ne_bytes(bytes);
+        (seal(address, record) == record).then_some((record, offset, (byte, found(offset))))
+    };
+    let repaired = (0..size_of::<Record>()).find_map(|offset| (0..=u8::MAX).find_map(|byte| with_byte(offset, byte)));
+    let kind = BugKind::RedzoneOverwritten;
+    match repaired {
+        Some((record, offset, bytes)) => (Some(record), Damage { kind, address: address + offset, bytes: Some(bytes) }),
+        None => (None, Damage { kind, address, bytes: None }),
+    }
+}
+
+/// What has become of an object.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Life {
+    /// It has never been allocated.
+    Fresh,
+    Free,
+    Live,
+    /// The record of that has been lost.
+    Unknown,
+    /// It was damaged, and the back end believes it to be in use for good.
+    SetAside,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct State {
+    /// Tells its cache from every other that there is or has been.
+    pub(crate) cache: u64,
+    /// How many bytes the holder may use.
+    pub(crate) size: usize,
+    /// The heap's mark when it was allocated.
+    pub(crate) mark: u16,
+    pub(crate) life: Life,
+    /// Whether damage has been reported, so that it is to be set aside when it next comes by.
+    pub(super) condemned: bool,
+}
+
+impl State {
+    #[inline(always)]
+    fn pack(self) -> Record {
+        [self.cache, self.size as u64 | u64::from(self.mark) << 32, self.life as u64 | u64::from(self.condemned) << 8]
+    }
+
+    #[inline(always)]
+    fn unpack([cache, size_and_mark, small]: Record) -> Self {
+        let lives = [Life::Fresh, Life::Free, Life::Live, Life::Unknown];
+        Self {
+            cache,
+            size: size_and_mark as u32 as usize,
+            mark: (size_and_mark >> 32) as u16,
+            life: lives.get(small as usize & 0xff).copied().unwrap_or(Life::SetAside),
+            condemned: small & 1 << 8 != 0,
+        }
+    }
+}
+
+/// A call site as plain numbers, which sort. The default is no site.
+///
+/// Invariant: unless it is the default, it was made by [`new`](Self::new).
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct PackedOrigin {
+    kind: u8,
+    word: u64,
+}
+
+impl PackedOrigin {
+    #[inline(always)]
+    pub(crate) fn new(origin: Origin) -> Self {
+        let (kind, word) = match origin {
+            Origin::Heap => (1, 0),
+            Origin::Global => (2, 0),
+            Origin::Source(location) => (3, address_of(location)),
+            Origin::Code(address) => (4, address),
+        };
+        Self { kind, word: word as u64 }
+    }
+
+    /// Three bits and a word.
+    pub(crate) fn parts(self) -> (u8, u64) {
+        (self.kind, self.word)
+    }
+
+    /// # Safety
+    /// They came from [`parts`](Self::parts).
+    #[inline(always)]
+    pub(crate) unsafe fn from_parts(kind: u8, word: u64) -> Self {
+        Self { kind, word }
+    }
+
+    pub(crate) fn site(self, observer: &'static dyn Observer) -> Option<Site> {
+        let origin = match self.kind {
+            1 => Origin::Heap,
+            2 => Origin::Global,
+            // SAFETY: by the invariant the word is the address of a location, and those are static.
+            3 => Origin::Source(unsafe { &*at(self.word as usize) }),
+            4 => Origin::Code(self.word as usize),
+            _ => return None,
+        };
+        Some(Site::new(origin, observer))
+    }
+}
+
+/// An allocation or a free. The default is none.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Call {
+    pub(crate) origin: PackedOrigin,
+    nanos: u64,
+    pub(crate) cpu: usize,
+}
+
+impl Call {
+    /// A call that is being made now. Its CPU is yet to be filled in.
+    #[inline]
+    pub(crate) fn now(origin: Origin, observer: &dyn Observer) -> Self {
+        Self { origin: PackedOrigin::new(origin.resolve(observer)), nanos: observer.now().as_nanos() as u64, cpu: 0 }
+    }
+
+    pub(crate) fn track(self, observer: &'static dyn Observer) -> Option<Track> {
+        Some(Track { site: self.origin.site(observer)?, cpu: self.cpu, when: Duration::from_nanos(self.nanos) })
+    }
+
+    #[inline(always)]
+    fn pack(self) -> Record {
+        [self.origin.word, self.nanos, u64::from(self.origin.kind) | (self.cpu as u64) << 3]
+    }
+
+    /// Only for a record whose check is right, which is what upholds [`PackedOrigin`]'s invariant.
+    #[inline(always)]
+    fn unpack([word, nanos, small]: Record) -> Self {
+        Self { origin: PackedOrigin { kind: small as u8 & 7, word }, nanos, cpu: usize::from(small as u16 >> 3) }
+    }
+}
+
+/// A header, as far as it could be believed.
+#[derive(Clone, Copy)]
+pub(crate) struct Header {
+    pub(crate) state: State,
+    pub(crate) allocated: Call,
+    pub(crate) freed: Call,
+}
+
+impl Header {
+    /// The header at an address, and the first damage to it. If its state is lost, `stand_in` is
+    /// taken for that.
+    ///
+    /// # Safety
+    /// The address is aligned to a word, and [`HEADER`] bytes can be read there.
+    #[inline(always)]
+    pub(super) unsafe fn read(address: usize, stand_in: State) -> (Self, Option<Damage>) {
+        let mut first_damage = None;
+        let mut record = |n: usize| {
+            let address = address + n * size_of::<Record>();
+            // SAFETY: the record is part of the header, and any bytes make one.
+            let record = unsafe { at::<Record>(address).read_volatile() };
+            if seal(address, record)[2] == record[2] {
+                return Some(record);
+            }
+            let (repaired, damage) = repair(address, record);
+            first_damage.get_or_insert(damage);
+            repaired
+        };
+        let state = record(0).map_or(stand_in, State::unpack);
+        let allocated = record(1).map(Call::unpack).unwrap_or_default();
+        let freed = record(2).map(Call::unpack).unwrap_or_default();
+        (Self { state, allocated, freed }, first_damage)
+    }
+
+    /// # Safety
+    /// The address is that of a header which is the caller's to write.
+    #[inline(always)]
+    pub(super) unsafe fn write(&self, address: usize) {
+        let sealed = |n: usize, record| seal(address + n * size_of::<Record>(), record);
+        let records = [sealed(0, self.state.pack()), sealed(1, self.allocated.pack()), sealed(2, self.freed.pack())];
+        // SAFETY: a header is three records.
+        unsafe { at::<[Record; 3]>(address).write(records) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_one_wrong_byte_of_a_record_is_found_and_put_right() {
+        let sound = seal(0x1000, [0x1234, 99, 7]);
+        for offset in 0..24 {
+            let mut damaged = sound;
+            damaged[offset / 8] ^= u64::from_ne_bytes(core::array::from_fn(|n| u8::from(n == offset % 8) * 0x41));
+            let (repaired, damage) = repair(0x1000, damaged);
+            assert_eq!((repaired, damage.address), (Some(sound), 0x1000 + offset));
+        }
+        assert_eq!(repair(0x1018, sound).0, None, "a record was believed at another address");
+    }
+}

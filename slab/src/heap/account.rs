@@ -1,0 +1,114 @@
+//! Charging objects to groups.
+//!
+//! A page in which charged slots start has a table from kmalloc: a count, then a group for each
+//! place where a slot can start. The table goes with its last charge.
+
+use core::alloc::Layout;
+use core::ops::Range;
+use core::slice;
+use core::sync::atomic::AtomicUsize;
+
+use super::cache::KmemCache;
+use crate::api::error::AllocError;
+use crate::api::flags::AllocFlags;
+use crate::api::group::Group;
+use crate::api::platform::Platform;
+use crate::backend::context::OwnMemory;
+use crate::backend::contract::{Backend, FindSlots};
+use crate::raw::cell::{Link, PlainAccess};
+use crate::raw::memory::{OwnBlock, at};
+use crate::raw::slot::Slot;
+
+/// One slot's place in the accounts.
+///
+/// Invariant: `table` is the charges of the page that `block` starts in. While the lock of the
+/// heap's charges is held, it is 0 or the address of a table with a place for `index`.
+struct Account {
+    table: &'static AtomicUsize,
+    block: Range<usize>,
+    index: usize,
+}
+
+impl<P: Platform, B: Backend> KmemCache<P, B> {
+    /// # Safety
+    /// The slot is this cache's, and stays meanwhile.
+    unsafe fn account_of(&self, slot: usize) -> Account {
+        // SAFETY: the slot's block starts in a page of the heap's, and we are the accounts.
+        unsafe {
+            let block = self.backend.extent(self.watched(), slot).block;
+            let index = block.start % P::PAGE_SIZE / self.backend.spacing();
+            Account { table: self.heap.machine.page(block.start).charges(), block, index }
+        }
+    }
+
+    /// Makes `payer` the slot's group, and returns the one that it had. A page that has no table
+    /// takes the `spare`, and one that no longer needs its own leaves it there.
+    fn exchange_payer(
+        &self,
+        account: &Account,
+        payer: Option<&'static Group>,
+        spare: &mut Option<OwnBlock>,
+    ) -> Result<Option<&'static Group>, ()> {
+        self.heap.machine.locked(&self.heap.charges, |()| {
+            if account.table.get() == 0 {
+                account.table.set(spare.take().ok_or(())?.into_address());
+            }
+            let table = account.table.get();
+            // SAFETY: by the invariant, the table is a count and that many links at least.
+            let (count, payers) = unsafe {
+                (&*at::<AtomicUsize>(table), slice::from_raw_parts(at::<Link<Group>>(table).add(1), account.index + 1))
+            };
+            let before = payers[account.index].get();
+            payers[account.index].set(payer);
+            count.set(count.get() + usize::from(payer.is_some()) - usize::from(before.is_some()));
+            if count.get() == 0 {
+                account.table.set(0);
+                // SAFETY: the table is from kmalloc, and nothing leads to it any more.
+                *spare = unsafe { OwnBlock::new(table) };
+            }
+            Ok(before)
+        })
+    }
+
+    /// Charges a slot to the current group, if there is one.
+    #[cold]
+    pub(super) fn charge(&self, slot: &Slot, flags: AllocFlags) -> Result<(), AllocError> {
+        let Some(group) = self.heap.platform().current_group() else { return Ok(()) };
+        // SAFETY: a slot stays while it is held.
+        let account = unsafe { self.account_of(slot.address()) };
+        group.charge(account.block.len())?;
+        let mut spare = None;
+        while self.exchange_payer(&account, Some(group), &mut spare).is_err() {
+            spare = Some(self.new_table(flags).inspect_err(|_| group.uncharge(account.block.len()))?);
+        }
+        self.owner.hooks.add_special();
+        spare.into_iter().for_each(|table| self.heap.free_own(table));
+        Ok(())
+    }
+
+    fn new_table(&self, flags: AllocFlags) -> Result<OwnBlock, AllocError> {
+        let words = 1 + P::PAGE_SIZE.div_ceil(self.backend.spacing());
+        let layout = Layout::array::<usize>(words).map_err(|_| AllocError::TooLarge)?;
+        let table = self.heap.alloc_own(layout, flags, None)?;
+        // SAFETY: the block is ours, and has that many words.
+        unsafe { at::<usize>(table.address()).write_bytes(0, words) };
+        Ok(table)
+    }
+
+    /// Takes a slot off its group's account, if it is on one.
+    ///
+    /// # Safety
+    /// The slot is this cache's, and stays meanwhile.
+    pub(super) unsafe fn uncharge(&self, slot: usize) {
+        // SAFETY: `account_of` asks the same.
+        let account = unsafe { self.account_of(slot) };
+        let mut unused = None;
+        if account.table.get() != 0
+            && let Ok(Some(group)) = self.exchange_payer(&account, None, &mut unused)
+        {
+            self.owner.hooks.remove_special();
+            group.uncharge(account.block.len());
+        }
+        unused.into_iter().for_each(|table| self.heap.free_own(table));
+    }
+}

@@ -1,0 +1,234 @@
+//! Allocating from a cache. Each step is taken only if the one before it would not do:
+//!
+//! 1. [`try_alloc`](KmemCache::try_alloc), in the caller: the CPU's stock, if no hook is set.
+//! 2. [`try_alloc_with_options`](KmemCache::try_alloc_with_options): the same, with cheap hooks.
+//! 3. [`try_refill`](KmemCache::try_refill): the back end's whole ladder, if no hook is set.
+//! 4. [`serve`](KmemCache::serve): any request, on any node, with every check.
+
+use core::alloc::Layout;
+use core::hint::cold_path;
+use core::num::NonZeroUsize;
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use super::cache::KmemCache;
+use crate::api::error::AllocError;
+use crate::api::flags::AllocFlags;
+use crate::api::platform::Platform;
+use crate::api::site::Origin;
+use crate::api::spec::WORD;
+use crate::api::step::Event;
+use crate::backend::context::{Context, Sink};
+use crate::backend::contract::{Allocate, Attempt, Backend, FindSlots, Need};
+use crate::backend::hooks::Hooks;
+use crate::raw::machine::Source;
+use crate::raw::memory::{align_up, at, pointer, zero_words};
+use crate::raw::slot::Slot;
+
+/// An object, or why there is none.
+pub(crate) type Allocated = Result<NonNull<u8>, AllocError>;
+
+/// An allocation, as it goes down the slow path.
+#[derive(Clone, Copy)]
+pub(crate) struct Request {
+    pub(crate) need: Need,
+    pub(crate) flags: AllocFlags,
+    pub(crate) node: Option<usize>,
+    pub(crate) origin: Origin,
+}
+
+impl Request {
+    #[inline(always)]
+    pub(crate) fn new(need: Need, flags: AllocFlags, origin: Origin) -> Self {
+        Self { need, flags, node: None, origin }
+    }
+
+    /// A request for one of the heap's own structures.
+    pub(super) fn own(need: Need, flags: AllocFlags, node: Option<usize>) -> Self {
+        Self { need, flags: flags.for_metadata() | AllocFlags::OWN, node, origin: Origin::Heap }
+    }
+}
+
+impl From<Layout> for Need {
+    #[inline(always)]
+    fn from(layout: Layout) -> Self {
+        Self { size: layout.size(), align: layout.align() }
+    }
+}
+
+impl<P: Platform, B: Backend> KmemCache<P, B> {
+    /// Allocates an object, from the calling CPU's node if that has memory.
+    #[doc(alias = "kmem_cache_alloc")]
+    #[inline(always)]
+    #[track_caller]
+    pub fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
+        if let Some(object) = self.try_alloc(self.need, flags) {
+            return Ok(object);
+        }
+        cold_path();
+        self.alloc_with_options(flags, Location::caller())
+    }
+
+    /// Allocates an object filled with zeros.
+    #[doc(alias = "kmem_cache_zalloc")]
+    #[inline]
+    #[track_caller]
+    pub fn zalloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
+        self.alloc(flags | AllocFlags::ZERO)
+    }
+
+    /// Allocates an object from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the
+    /// nearest node that has memory.
+    #[doc(alias = "kmem_cache_alloc_node")]
+    #[track_caller]
+    pub fn alloc_node(&self, flags: AllocFlags, node: usize) -> Result<NonNull<u8>, AllocError> {
+        self.serve(&Request { need: self.need, flags, node: Some(node), origin: Origin::Source(Location::caller()) })
+    }
+
+    /// Overwrites all of `objects` with new objects. If that fails, none has been allocated.
+    #[doc(alias = "kmem_cache_alloc_bulk")]
+    #[inline]
+    #[track_caller]
+    pub fn alloc_bulk(&self, flags: AllocFlags, objects: &mut [NonNull<u8>]) -> Result<(), AllocError> {
+        let mut done = 0;
+        loop {
+            if let Some(cx) = self.quiet(B::Cache::<P>::FREE_HOOKS).filter(|_| flags.are_plain()) {
+                done += self.backend.try_alloc_bulk(cx, &mut objects[done..]);
+            }
+            let Some(next) = objects.get_mut(done) else { return Ok(()) };
+            match self.alloc(flags) {
+                Ok(object) => *next = object,
+                Err(error) => {
+                    // SAFETY: they have just been allocated, and the caller will not get them.
+                    unsafe { self.free_bulk(&objects[..done]) };
+                    return Err(error);
+                }
+            }
+            done += 1;
+        }
+    }
+
+    /// The fast path. Callers' flags are mostly constants, so only those who ask for zeros pay.
+    #[inline(always)]
+    pub(super) fn try_alloc(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
+        let cx = self.quiet(B::Cache::<P>::FREE_HOOKS).filter(|_| self.stock_will_do(flags))?;
+        let slot = self.backend.try_alloc(cx, need)?;
+        Some(self.hand_out(cx, slot, flags))
+    }
+
+    /// The fast path again, in a cache that is hardened, counted or zeroed.
+    #[inline(always)]
+    pub(super) fn try_alloc_with_options(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
+        let cx = self.cheap().filter(|cx| cx.has(Hooks::CHEAP) && self.stock_will_do(flags))?;
+        let slot = self.backend.try_alloc(cx, need)?;
+        cx.note(Event::Allocated);
+        Some(self.hand_out(cx, slot, flags))
+    }
+
+    /// Refills the CPU's stock from its own node, and takes an object.
+    #[inline(always)]
+    pub(super) fn try_refill(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
+        let cx = self.quiet(Hooks::empty()).filter(|_| flags.are_plain())?;
+        let source = Source::on(self.heap.machine.local_node());
+        self.backend.alloc(cx, need, Attempt { flags, source }).map(|slot| pointer(slot.into_address()))
+    }
+
+    #[inline(never)]
+    fn alloc_with_options(&self, flags: AllocFlags, caller: &'static Location) -> Allocated {
+        self.try_alloc_with_options(self.need, flags).map_or_else(|| self.alloc_slow(flags, caller), Ok)
+    }
+
+    #[inline(never)]
+    fn alloc_slow(&self, flags: AllocFlags, caller: &'static Location) -> Allocated {
+        let serve = || self.serve(&Request::new(self.need, flags, Origin::Source(caller)));
+        self.try_refill(self.need, flags).map_or_else(serve, Ok)
+    }
+
+    /// Whether any object from the CPU's stock will do, zeroed if need be.
+    #[inline(always)]
+    fn stock_will_do(&self, flags: AllocFlags) -> bool {
+        flags.are_plain() || (flags - AllocFlags::ZERO).are_plain() && self.owner.ctor.is_none()
+    }
+
+    /// Makes a slot that has no guards its holder's object.
+    #[inline(always)]
+    fn hand_out(&self, cx: Context<P, impl Sink>, slot: Slot, flags: AllocFlags) -> NonNull<u8> {
+        if flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC) {
+            self.zero(cx, &slot);
+        }
+        pointer(slot.into_address())
+    }
+
+    /// Fills the object of a slot that has no guards with zeros.
+    #[inline(always)]
+    pub(super) fn zero(&self, cx: Context<P, impl Sink>, slot: &Slot) {
+        debug_assert!(!self.is_checked());
+        // SAFETY: the slot is ours, and an object's room is padded to a whole word.
+        unsafe { zero_words(slot.address(), align_up(self.backend.extent(cx, slot.address()).room, WORD)) }
+    }
+
+    /// Serves any request.
+    #[inline(never)]
+    pub(super) fn serve(&self, request: &Request) -> Allocated {
+        let result = self.admit(request).and_then(|()| self.make_live(request));
+        if let Ok(object) = result {
+            self.log_call("alloc", object.get(), request.origin);
+        }
+        self.note(if result.is_ok() { Event::Allocated } else { Event::Failed });
+        result.map(pointer)
+    }
+
+    /// Refuses a request that no object of this cache could serve, or that is to fail on purpose.
+    #[inline(always)]
+    fn admit(&self, request: &Request) -> Result<(), AllocError> {
+        if request.flags.contains(AllocFlags::DMA) && !self.owner.dma {
+            return Err(AllocError::NotDma);
+        }
+        if request.flags.contains(AllocFlags::ZERO) && self.owner.ctor.is_some() {
+            return Err(AllocError::Constructed);
+        }
+        if self.is_checked() {
+            self.heap.warn_if_caller_may_not_wait(request);
+        }
+        if self.has(Hooks::FAIL) { self.heap.injector.roll(request.origin) } else { Ok(()) }
+    }
+
+    /// Finds a sound object, has its group pay for it, and zeroes it if need be.
+    #[inline(always)]
+    fn make_live(&self, request: &Request) -> Result<NonZeroUsize, AllocError> {
+        let flags = request.flags;
+        let slot = loop {
+            let found = self.heap.search(request, &|source| self.take_from(request, source));
+            self.report_damaged_list();
+            if let Some(slot) = self.check_alloc(found?, request) {
+                break slot;
+            }
+        };
+        let is_charged = flags.contains(AllocFlags::ACCOUNT) || self.has(Hooks::ACCOUNT);
+        let charged = if is_charged { self.charge(&slot, flags) } else { Ok(()) };
+        let object = slot.into_address().saturating_add(self.owner.obj_offset);
+        // SAFETY: the object is live, and ours until we return it.
+        unsafe {
+            if charged.is_err() {
+                self.take_back(object.get(), request.origin);
+            } else if flags.contains(AllocFlags::ZERO) || self.has(Hooks::INIT_ON_ALLOC) {
+                at::<u8>(object.get()).write_bytes(0, self.usable(object.get()));
+            }
+        }
+        charged.map(|()| object)
+    }
+
+    #[inline(never)]
+    fn take_from(&self, request: &Request, source: Source) -> Option<Slot> {
+        self.backend.alloc(self.watched(), request.need, Attempt { flags: request.flags, source })
+    }
+
+    /// Tells the log of a call, if the cache is traced.
+    #[inline(always)]
+    pub(super) fn log_call(&self, call: &str, object: usize, origin: Origin) {
+        if self.has(Hooks::LOG) && !origin.is_heap() {
+            cold_path();
+            log::info!("TRACE {} {call} {object:#x}", self.name());
+        }
+    }
+}

@@ -1,0 +1,296 @@
+//! Making a cache, or an alias of one, and unmaking it.
+
+use core::alloc::Layout;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::Heap;
+use super::alloc::Request;
+use super::cache::KmemCache;
+use super::handles::{Cache, CacheRef};
+use super::plan::Blueprint;
+use super::registry::{Entry, Label, Locked};
+use crate::api::error::{AllocError, Error};
+use crate::api::flags::{AllocFlags, CacheFlags};
+use crate::api::info::SlabState;
+use crate::api::platform::Platform;
+use crate::api::site::Origin;
+use crate::api::spec::{Name, Spec};
+use crate::api::statistics::Counters;
+use crate::backend::classes::SizeClasses;
+use crate::backend::context::{OwnMemory, Owner};
+use crate::backend::contract::{Backend, Need, Parts, Role, Setup, Upkeep};
+use crate::backend::hooks::HookWord;
+use crate::debug::checker::Checker;
+use crate::raw::cell::PlainAccess;
+use crate::raw::cpu::AllCpus;
+use crate::raw::list::Unlisted;
+use crate::raw::memory::{address_of, at};
+use crate::raw::per_cpu::PerCpu;
+use crate::raw::per_node::PerNode;
+use crate::raw::random::mix;
+
+/// Where the parts that follow a descriptor are.
+struct Tail {
+    counters: usize,
+    nodes: usize,
+    end: usize,
+}
+
+impl<P: Platform, B: Backend> Heap<P, B> {
+    /// Makes a cache, or an alias of a compatible one.
+    #[doc(alias("kmem_cache_create", "kmem_cache_create_usercopy"))]
+    pub fn create(&'static self, spec: Spec) -> Result<Cache<P, B>, Error> {
+        let name = spec.check::<P>()?;
+        if self.state() < SlabState::Up {
+            return Err(AllocError::NotStarted.into());
+        }
+        let check_name = |registry: &Locked<P, B>| registry.called(&name).map_or(Ok(()), |_| Err(Error::DuplicateName));
+        self.with_registry(|registry| check_name(registry))?;
+        let blueprint = self.plan(spec, Role::Named)?;
+        if let Some(alias) = self.merge(&blueprint)? {
+            return Ok(alias);
+        }
+        let cache = self.open(&blueprint, None, AllocFlags::KERNEL, &check_name)?;
+        Ok(Cache { cache: CacheRef(cache), label: address_of(&cache.entry.own_label), name })
+    }
+
+    /// Makes the blueprint's name an alias of the newest cache that can stand for it, if any can.
+    #[doc(alias = "__kmem_cache_alias")]
+    fn merge(&self, blueprint: &Blueprint<P, B>) -> Result<Option<Cache<P, B>>, Error> {
+        let name = blueprint.name;
+        let older = self.with_registry(|registry| {
+            let fitting = registry.shaped(blueprint.shape(self)?).filter(|older| blueprint.fits_in(older));
+            registry.pin(fitting.max_by_key(|older| self.serial_of(older))?)
+        });
+        let Some(cache) = older else { return Ok(None) };
+        let block = self.alloc_own(Layout::new::<Label<P, B>>(), AllocFlags::KERNEL, None)?;
+        let joined = self.with_registry(|registry| {
+            if registry.called(&name).is_some() {
+                return Err(Error::DuplicateName);
+            }
+            // It may have been destroyed meanwhile.
+            let is_named = registry.is_named(&cache);
+            if is_named {
+                let label = at::<Label<P, B>>(block.address());
+                // SAFETY: the block is new, and is freed only once the label has been removed.
+                registry.add_label(cache.0, unsafe {
+                    label.write(Label::new(name));
+                    Unlisted::claim(&*label)
+                });
+                cache.owner.object_size.fetch_max(blueprint.spec.size, Relaxed);
+            }
+            Ok(is_named)
+        });
+        if joined == Ok(true) {
+            return Ok(Some(Cache { cache, label: block.into_address(), name }));
+        }
+        self.free_own(block);
+        joined.map(|_| None)
+    }
+
+    /// Makes a kmalloc class, unless another CPU does so first. It keeps its creator's pin for good.
+    #[doc(alias = "create_kmalloc_cache")]
+    pub(super) fn create_class(
+        &'static self,
+        class: usize,
+        dma: bool,
+        role: Role,
+        place: Option<Static>,
+        flags: AllocFlags,
+    ) -> Result<&'static KmemCache<P, B>, Error> {
+        let described = B::Cache::<P>::CLASSES.describe(class);
+        let name = Name::made_of(format_args!("{}{}", if dma { "dma-" } else { "" }, described.name));
+        let zone = if dma { CacheFlags::DMA } else { CacheFlags::empty() };
+        let spec = Spec::new(&name, described.size).align(described.align).flags(described.flags | zone);
+        let blueprint = self.plan(spec.usercopy(0, described.size), role)?;
+        let link = &self.kmalloc_caches[usize::from(dma)][class];
+        let cache =
+            self.open(&blueprint, place, flags, &|_| link.get().map_or(Ok(()), |_| Err(Error::DuplicateName)))?;
+        if cache.is_checked() {
+            self.kfree_floor.set(usize::MAX);
+        }
+        link.publish(cache);
+        Ok(cache)
+    }
+
+    /// Caches are numbered on from here, so that no header of another heap's passes for one of ours.
+    fn first_cache_id(&self) -> u64 {
+        mix(address_of(self) as u64)
+    }
+
+    /// A newer cache has a higher one.
+    pub(super) fn serial_of(&self, cache: &KmemCache<P, B>) -> u64 {
+        cache.checker.id.wrapping_sub(self.first_cache_id())
+    }
+
+    fn tail_of(&self, descriptor: usize) -> Tail {
+        let topology = self.machine.topology();
+        let marker = descriptor + size_of::<KmemCache<P, B>>();
+        let counters = PerCpu::<P, <B::Cache<P> as Setup>::PerCpu>::end(marker, topology.cpus);
+        let nodes = counters + if self.config().statistics { size_of::<Counters>() } else { 0 };
+        Tail {
+            counters,
+            nodes,
+            end: nodes + PerNode::<<B::Cache<P> as Setup>::Node>::count(topology) * size_of::<usize>(),
+        }
+    }
+
+    /// The size of a descriptor with all that follows it.
+    pub(super) fn descriptor_size(&self) -> usize {
+        self.tail_of(0).end
+    }
+
+    /// Gives a planned cache its memory and puts it on the list, if the registry still `admits` it.
+    /// Its pin passes to the caller.
+    #[doc(alias("create_cache", "create_boot_cache"))]
+    pub(super) fn open(
+        &'static self,
+        blueprint: &Blueprint<P, B>,
+        place: Option<Static>,
+        flags: AllocFlags,
+        admits: &dyn Fn(&Locked<P, B>) -> Result<(), Error>,
+    ) -> Result<&'static KmemCache<P, B>, Error> {
+        let address = match place {
+            Some(Static(address)) => address,
+            None => {
+                let descriptors = self.kmem_cache.get().ok_or(AllocError::NotStarted)?;
+                descriptors.serve(&Request::own(descriptors.need, flags, None))?.addr().get()
+            }
+        };
+        // SAFETY: either memory is a descriptor's and unused. Until the cache is on the list, nobody
+        // else knows of it.
+        unsafe {
+            let cache = self.write_descriptor(blueprint, address);
+            cache.open_nodes(flags).inspect_err(|_| KmemCache::<P, B>::free_descriptor(address))?;
+            cache.backend.open(cache.watched());
+            let entered = self.enter(cache, blueprint.shape(self), admits);
+            entered.map(|()| cache).inspect_err(|_| KmemCache::<P, B>::close(address))
+        }
+    }
+
+    /// Puts a cache on the list. If `init_late` has begun by then, the cache is first brought to
+    /// full speed.
+    ///
+    /// # Safety
+    /// Nobody else knows of the cache.
+    unsafe fn enter(
+        &self,
+        cache: &'static KmemCache<P, B>,
+        shape: Option<u64>,
+        admits: &dyn Fn(&Locked<P, B>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let try_enter = |is_finished: bool| {
+            self.with_registry(|registry| {
+                admits(registry)?;
+                let is_ready = is_finished || !registry.state.is_late;
+                if is_ready {
+                    // SAFETY: the cache is new, and this is done once.
+                    registry.enter(unsafe { Unlisted::claim(cache) }, shape);
+                }
+                Ok::<_, Error>(is_ready)
+            })
+        };
+        if !try_enter(false)? {
+            // SAFETY: nobody else knows of the cache.
+            cache.backend.finish(cache.watched(), unsafe { AllCpus::of_unused_cache() })?;
+            try_enter(true)?;
+        }
+        Ok(())
+    }
+
+    /// # Safety
+    /// `address` is of [`descriptor_size`](Self::descriptor_size) bytes, aligned to the cache line
+    /// and to 64, which are the cache's until it is closed. Its nodes are opened before it is used.
+    unsafe fn write_descriptor(&'static self, blueprint: &Blueprint<P, B>, address: usize) -> &'static KmemCache<P, B> {
+        let Blueprint { spec, name, role, align, guards, slots } = *blueprint;
+        debug_assert!(address.is_multiple_of(P::CACHE_LINE.max(64)), "two CPUs would share a cache line");
+        let topology = self.machine.topology();
+        let tail = self.tail_of(address);
+        let serial = self.with_registry(|registry| {
+            registry.state.planned += 1;
+            registry.state.planned
+        });
+        let owner = Owner {
+            hooks: HookWord::new(blueprint.hooks(self)),
+            machine: &self.machine,
+            kmalloc: self,
+            dma: guards.flags().contains(CacheFlags::DMA),
+            obj_offset: guards.obj_offset(),
+            object_size: AtomicUsize::new(spec.size),
+            ctor: spec.ctor,
+            dtor: spec.dtor,
+        };
+        // SAFETY: the descriptor and each part of its tail lie in that memory, and are aligned. The
+        // back end is the last field, and ends in the marker that `tail_of` reckons from.
+        unsafe {
+            let counters = self.config().statistics.then(|| at::<Counters>(tail.counters));
+            counters.inspect(|counters| counters.write(Counters::default()));
+            let parts = Parts { shared: &self.shared, cpus: PerCpu::new(), nodes: PerNode::new(tail.nodes, topology) };
+            at::<KmemCache<P, B>>(address).write(KmemCache {
+                owner,
+                counters: counters.map(|counters| &*counters),
+                heap: self,
+                need: Need { size: spec.size, align },
+                size: slots.size,
+                alignment: blueprint.alignment(),
+                align_asked: spec.align,
+                useroffset: spec.useroffset,
+                usersize: spec.usersize,
+                role,
+                checker: Checker::new(guards, self.first_cache_id().wrapping_add(serial), &B::Cache::<P>::RED_ZONES),
+                damaged_list: AtomicUsize::new(0),
+                entry: Entry::new(name),
+                backend: B::Cache::<P>::new(slots.geometry, parts),
+            });
+            let cache = &*at::<KmemCache<P, B>>(address);
+            debug_assert_eq!(address_of(cache.backend.per_cpu()), address + size_of_val(cache));
+            cache.backend.per_cpu().fill(topology.cpus);
+            cache
+        }
+    }
+}
+
+/// The address of a static descriptor that no cache has.
+pub(super) struct Static(usize);
+
+impl Static {
+    /// # Safety
+    /// The address is that of one in the heap's boot area, and there is no other `Static` for it.
+    pub(super) unsafe fn at(address: usize) -> Self {
+        Self(address)
+    }
+}
+
+impl<P: Platform, B: Backend> KmemCache<P, B> {
+    /// Releases a cache's slabs, nodes and descriptor. Slabs with live objects are lost. It takes
+    /// an address, since a reference would have to stay good until it returned.
+    ///
+    /// # Safety
+    /// A cache is at that address. It is not on the list, and will not be used again.
+    pub(super) unsafe fn close(address: usize) {
+        // SAFETY: nobody else uses the cache. A checker knows whether any object is live.
+        unsafe {
+            let cache = &*at::<Self>(address);
+            cache.backend.retire(cache.watched());
+            cache.backend.shrink(cache.watched(), AllCpus::of_unused_cache());
+            if cache.is_checked() && cache.checker.live() == 0 {
+                cache.backend.discard(cache.watched());
+            }
+            cache.report_damaged_list();
+            Self::free_descriptor(address);
+        }
+    }
+
+    /// # Safety
+    /// As for [`close`](Self::close), and the cache has no slabs that will be used.
+    unsafe fn free_descriptor(address: usize) {
+        // SAFETY: the cache is not used again. Unless it is static, it is an object of `kmem_cache`.
+        unsafe {
+            let heap = (*at::<Self>(address)).heap;
+            (*at::<Self>(address)).close_nodes();
+            if let Some(descriptors) = heap.kmem_cache.get().filter(|_| !heap.is_static(address)) {
+                descriptors.release(address, Origin::Heap);
+            }
+        }
+    }
+}

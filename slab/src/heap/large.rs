@@ -1,0 +1,267 @@
+//! Blocks too large for any class, which are whole pages with no slab around them.
+//!
+//! A block is cut, in thought, into the fewest pieces that are each aligned to their size, and the
+//! first page of each piece leads to the block. So the block around any address is found by
+//! looking at one page for each order, with no list and no lock.
+
+use core::alloc::Layout;
+use core::iter;
+use core::num::NonZeroUsize;
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::Heap;
+use super::alloc::{Allocated, Request};
+use crate::api::error::AllocError;
+use crate::api::flags::{AllocFlags, CacheFlags};
+use crate::api::group::Group;
+use crate::api::info::SlabState;
+use crate::api::platform::{MAX_ORDER, Platform};
+use crate::api::step::Event;
+use crate::backend::contract::{Backend, Need};
+use crate::backend::hooks::{HookWord, Hooks};
+use crate::debug::header::PackedOrigin;
+use crate::raw::cell::PlainAccess;
+use crate::raw::list::{List, Unlisted};
+use crate::raw::lock::Lock;
+use crate::raw::machine::{Machine, Source};
+use crate::raw::memory::{address_of, at, pointer};
+use crate::raw::page::{Page, View, page_view};
+use crate::raw::topology::NodeId;
+
+page_view! {
+    /// The descriptor of a large block's first page. Its charges are the address of its group.
+    LargeBlock {
+        /// How many blocks of its order it has, and in the upper half the heap's mark.
+        count_and_mark,
+        /// Who allocated it, with three more bits in the tag.
+        site,
+    }
+}
+
+/// In the tag: the site's three bits, then the [`Kind`], then whether the block has been freed.
+const SITE_BITS: u8 = 7;
+const KIND_SHIFT: u32 = 3;
+const FREED: u8 = 1 << 5;
+
+/// How the platform gave a block's pages.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    /// As one block of some order.
+    Block,
+    /// As a run of blocks of the top order.
+    Run,
+}
+
+/// The pages that a request comes to.
+#[derive(Clone, Copy)]
+struct Cut {
+    kind: Kind,
+    order: u8,
+    count: u16,
+    layout: Layout,
+}
+
+impl Cut {
+    fn new<P: Platform>(Need { size, align }: Need) -> Option<Self> {
+        let top_block = P::PAGE_SIZE << MAX_ORDER;
+        let (kind, order, count) = match size.max(align) {
+            bytes if bytes <= top_block => {
+                (Kind::Block, bytes.div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8, 1)
+            }
+            _ => (Kind::Run, MAX_ORDER, size.div_ceil(top_block)),
+        };
+        let layout = Layout::from_size_align(count.checked_mul(P::PAGE_SIZE << order)?, align.max(1)).ok()?;
+        Some(Self { kind, order, count: count.try_into().ok()?, layout })
+    }
+
+    fn take<P: Platform>(self, machine: &Machine<P>, dma: bool, source: Source) -> Option<(NonZeroUsize, NodeId)> {
+        let address = match self.kind {
+            Kind::Block => machine.take_pages(self.order, dma, source),
+            Kind::Run => machine.take_run(self.layout, dma, source),
+        };
+        Some((address?, source.node))
+    }
+}
+
+impl LargeBlock {
+    pub(super) fn size<P: Platform>(&self) -> usize {
+        usize::from(self.count_and_mark.get() as u16) * self.bytes::<P>()
+    }
+
+    pub(super) fn range<P: Platform>(&self) -> Range<usize> {
+        self.first_slot()..self.first_slot().saturating_add(self.size::<P>())
+    }
+
+    fn kind(&self) -> Kind {
+        if self.tag() >> KIND_SHIFT & 3 == Kind::Block as u8 { Kind::Block } else { Kind::Run }
+    }
+}
+
+/// Where each piece of a block starts.
+fn pieces<P: Platform>(block: Range<usize>) -> impl Iterator<Item = usize> {
+    iter::successors(Some(block.start), move |&start| {
+        let order = start.trailing_zeros().min((block.end - start).ilog2());
+        Some(start + (1 << order).min(P::PAGE_SIZE << MAX_ORDER)).filter(|&next| next < block.end)
+    })
+}
+
+/// What the pages of a heap's large blocks have for an owner. It starts as a cache does.
+#[repr(C)]
+pub(super) struct LargeBlocks {
+    hooks: HookWord,
+    machine: AtomicUsize,
+    /// If the heap stores users, every block. It is opened and closed under this lock.
+    tracked: Lock<List<LargeBlock>>,
+}
+
+impl LargeBlocks {
+    pub(super) const fn new() -> Self {
+        Self { hooks: HookWord::new(Hooks::LARGE), machine: AtomicUsize::new(0), tracked: Lock::new(List::EMPTY) }
+    }
+
+    /// Forgets the blocks of the heap's last life.
+    pub(super) fn start<P: Platform>(&self, machine: &Machine<P>) {
+        self.machine.set(address_of(machine));
+        machine.locked(&self.tracked, |tracked| *tracked = List::EMPTY);
+    }
+
+    /// The block that starts at an address, given the descriptor of its page.
+    #[inline]
+    pub(super) fn starting_at(&self, page: &'static Page, address: usize) -> Option<&'static LargeBlock> {
+        // SAFETY: the page heads a large block. If that goes, its fields are stale but still numbers.
+        (page.is_open_for(address_of(self)) && page.first_slot() == address).then(|| unsafe { page.view() })
+    }
+
+    /// The block around any address. Unless something keeps it, the answer may be stale.
+    pub(super) fn around<P: Platform>(&self, machine: &Machine<P>, address: usize) -> Option<&'static LargeBlock> {
+        let mut pages =
+            (0..=MAX_ORDER).filter_map(|order| machine.try_page(address & (P::PAGE_SIZE << order).wrapping_neg()));
+        let start = pages.find(|page| page.owner() == address_of(self))?.first_slot();
+        self.starting_at(machine.try_page(start)?, start).filter(|block| block.range::<P>().contains(&address))
+    }
+
+    /// Whether a block that started at an address has been freed, and no heap has had the page since.
+    pub(super) fn was_freed_at<P: Platform>(machine: &Machine<P>, address: usize) -> bool {
+        machine
+            .try_page(address)
+            .is_some_and(|page| page.owner() == 0 && page.tag() == FREED && page.first_slot() == address)
+    }
+
+    /// Shows `f` who allocated a block or, without one, each block, and under which mark.
+    pub(super) fn each_site<P: Platform>(
+        &self,
+        machine: &Machine<P>,
+        only: Option<&LargeBlock>,
+        mut f: impl FnMut(&LargeBlock, PackedOrigin, u16),
+    ) {
+        machine.locked(&self.tracked, |tracked| {
+            let only = only.filter(|block| tracked.len() > 0 && block.page().is_open_for(address_of(self)));
+            for block in only.into_iter().chain(tracked.iter().take_while(|_| only.is_none()).map(|block| &*block)) {
+                // SAFETY: `alloc_large` stored both parts, and the lock keeps the block.
+                let origin = unsafe { PackedOrigin::from_parts(block.tag() & SITE_BITS, block.site.get()) };
+                f(block, origin, (block.count_and_mark.get() >> 16) as u16);
+            }
+        });
+    }
+}
+
+impl<P: Platform, B: Backend> Heap<P, B> {
+    fn tracks_large_blocks(&self) -> bool {
+        self.config().debug.contains(CacheFlags::STORE_USER)
+    }
+
+    #[doc(alias = "kmalloc_large")]
+    #[inline(never)]
+    pub(super) fn alloc_large(&self, request: &Request) -> Allocated {
+        let dma = request.flags.contains(AllocFlags::DMA);
+        if self.state() < SlabState::Up {
+            return Err(AllocError::NotStarted);
+        }
+        if dma && !self.platform().has_dma_zone() {
+            return Err(AllocError::NotDma);
+        }
+        let cut = Cut::new::<P>(request.need).ok_or(AllocError::TooLarge)?;
+        let size = cut.layout.size();
+        if self.config().debug.intersects(CacheFlags::DEBUG) {
+            self.warn_if_caller_may_not_wait(request);
+        }
+        if self.hooks.has(Hooks::FAIL) {
+            self.injector.roll(request.origin)?;
+        }
+        let group = request.flags.contains(AllocFlags::ACCOUNT).then(|| self.platform().current_group()).flatten();
+        group.map_or(Ok(()), |group| group.charge(size))?;
+        let found = self.search(request, &|source| cut.take(&self.machine, dma, source));
+        let (address, node) = found.inspect_err(|_| group.into_iter().for_each(|group| group.uncharge(size)))?;
+
+        // SAFETY: the pages have just been allocated, and are ours until we return them.
+        let block: Unlisted<LargeBlock> = unsafe {
+            for piece in pieces::<P>(address.get()..address.get() + size) {
+                self.machine.page(piece).mark(address_of(&self.large), address.get(), cut.order, node);
+            }
+            if request.flags.contains(AllocFlags::ZERO) || self.config().init_on_alloc {
+                at::<u8>(address.get()).write_bytes(0, size);
+            }
+            let page = self.machine.page(address.get());
+            page.charges().set(group.map_or(0, address_of));
+            Unlisted::claim(page.view())
+        };
+        block.count_and_mark.set(u32::from(cut.count) | self.mark.get() << 16);
+        let tag = (cut.kind as u8) << KIND_SHIFT;
+        if self.tracks_large_blocks() {
+            let (bits, site) = PackedOrigin::new(request.origin.resolve(self.config().observer)).parts();
+            block.site.set(site);
+            self.machine.locked(&self.large.tracked, |tracked| {
+                block.open(tag | bits);
+                tracked.push_front(block);
+            });
+        } else {
+            block.open(tag);
+        }
+        self.tell(Event::Large { pages: size / P::PAGE_SIZE });
+        Ok(pointer(address))
+    }
+
+    /// Returns the size that a block had, and whether it now holds `size` bytes.
+    ///
+    /// # Safety
+    /// The block is a live one of this heap's, and the caller's.
+    pub(super) unsafe fn resize_large_in_place(
+        &self,
+        block: &LargeBlock,
+        size: Option<usize>,
+        _: AllocFlags,
+    ) -> (usize, bool) {
+        let usable = block.size::<P>();
+        (usable, size.is_some_and(|size| size <= usable))
+    }
+
+    /// # Safety
+    /// The block is a live one of this heap's, and is given up.
+    #[inline(never)]
+    pub(super) unsafe fn free_large(&self, block: &'static LargeBlock) {
+        let bytes = block.range::<P>();
+        let kind = block.kind();
+        self.tell(Event::Large { pages: bytes.len() / P::PAGE_SIZE });
+        // SAFETY: `alloc_large` put the block on the list or on none, recorded a static group, and
+        // said how it got the pages, which are ours again.
+        unsafe {
+            if self.tracks_large_blocks() {
+                self.machine.locked(&self.large.tracked, |tracked| tracked.remove(block).close(FREED));
+            } else {
+                Unlisted::claim(block).close(FREED);
+            }
+            if block.page().charges().get() != 0 {
+                (*at::<Group>(block.page().charges().swap(0, Relaxed))).uncharge(bytes.len());
+            }
+            if self.config().init_on_free {
+                at::<u8>(bytes.start).write_bytes(0, bytes.len());
+            }
+            pieces::<P>(bytes.clone()).for_each(|piece| self.machine.page(piece).disown());
+            match kind {
+                Kind::Block => self.machine.give_pages(bytes.start, block.order()),
+                Kind::Run => self.machine.give_run(NonZeroUsize::new_unchecked(bytes.start), bytes.len()),
+            }
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Fields that have one writer at a time, and that anybody may glance at.
+
+use core::ptr;
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering};
+
+/// Plain reads and writes of an atomic field. A lock, or the hand-over of an object, orders them.
+pub(crate) trait PlainAccess {
+    type Value;
+    fn get(&self) -> Self::Value;
+    fn set(&self, value: Self::Value);
+}
+
+macro_rules! plain_access {
+    ($($atomic:ty: $value:ty),*) => {$(
+        impl PlainAccess for $atomic {
+            type Value = $value;
+            #[inline(always)]
+            fn get(&self) -> $value {
+                self.load(Ordering::Relaxed)
+            }
+            #[inline(always)]
+            fn set(&self, value: $value) {
+                self.store(value, Ordering::Relaxed);
+            }
+        }
+    )*};
+}
+
+plain_access!(AtomicBool: bool, AtomicU8: u8, AtomicU32: u32, AtomicU64: u64, AtomicUsize: usize);
+
+/// The word of a page descriptor that SLUB changes by compare-and-swap. In the model check it is
+/// loom's.
+#[cfg(not(loom))]
+pub(crate) type PageWord = AtomicU64;
+#[cfg(loom)]
+pub(crate) type PageWord = loom::sync::atomic::AtomicU64;
+#[cfg(loom)]
+plain_access!(PageWord: u64);
+
+/// An optional reference. Some targets are static only until they are freed, and whoever frees one
+/// has to promise that no link to it will be followed.
+pub(crate) struct Link<T>(AtomicPtr<T>);
+
+impl<T> Link<T> {
+    pub(crate) const fn none() -> Self {
+        Self(AtomicPtr::new(ptr::null_mut()))
+    }
+}
+
+impl<T: Sync> Link<T> {
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<&'static T> {
+        // SAFETY: only `set` and `publish` write the pointer, and they are given static references.
+        unsafe { self.0.load(Ordering::Relaxed).as_ref() }
+    }
+
+    /// Links to a target that its readers are told of by other means, such as a lock.
+    #[inline(always)]
+    pub(crate) fn set(&self, target: Option<&'static T>) {
+        self.0.store(target.map_or(ptr::null(), ptr::from_ref).cast_mut(), Ordering::Relaxed);
+    }
+}
+
+impl<T: Sync> Link<T> {
+    /// Links to a new target, for readers who have only the link to tell them of it.
+    pub(crate) fn publish(&self, target: &'static T) {
+        self.0.store(ptr::from_ref(target).cast_mut(), Ordering::Release);
+    }
+
+    /// Follows a link that may have been [published](Self::publish) meanwhile.
+    #[inline(always)]
+    pub(crate) fn acquire(&self) -> Option<&'static T> {
+        // SAFETY: only `set` and `publish` write the pointer, and they are given static references.
+        unsafe { self.0.load(Ordering::Acquire).as_ref() }
+    }
+}
+
+impl<T> Default for Link<T> {
+    fn default() -> Self {
+        Self::none()
+    }
+}
+
+/// Runs a closure when dropped, unless it is forgotten first: the way back out of a failure or a
+/// panicking constructor.
+pub(crate) struct OnDrop<F: FnMut()>(pub(crate) F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}

@@ -1,0 +1,49 @@
+//! The proofs that per-CPU state and locks ask for.
+
+use core::marker::PhantomData;
+
+/// Proves that, for `'m`, interrupts are masked and nothing else acts as this CPU.
+///
+/// While one exists, the heap neither allocates nor runs a constructor, destructor or shrinker.
+pub(crate) struct Cpu<'m, P> {
+    id: usize,
+    _masked: PhantomData<&'m *const P>,
+}
+
+impl<P> Clone for Cpu<'_, P> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<P> Copy for Cpu<'_, P> {}
+
+impl<P> Cpu<'_, P> {
+    /// # Safety
+    /// The CPU exists. Interrupts stay masked while the token lives, and nothing else uses that
+    /// CPU's state in the caches that the token is shown to.
+    #[inline(always)]
+    pub(super) unsafe fn new(id: usize) -> Self {
+        Self { id, _masked: PhantomData }
+    }
+
+    #[inline(always)]
+    pub(crate) fn id(self) -> usize {
+        self.id
+    }
+}
+
+/// Proves that the holder can act as each CPU in turn: by calling on it, or because nobody else
+/// uses the cache.
+#[derive(Clone, Copy)]
+pub(crate) struct AllCpus {
+    pub(super) from_here: bool,
+}
+
+impl AllCpus {
+    /// # Safety
+    /// Nobody else uses the caches that this is shown to.
+    pub(crate) unsafe fn of_unused_cache() -> Self {
+        Self { from_here: true }
+    }
+}

@@ -1,0 +1,75 @@
+//! Between addresses and pointers.
+//!
+//! The heap works on addresses. It exposes the provenance of each block of pages as it takes it,
+//! and makes every pointer afresh from that: a pointer that a user frees may not reach the
+//! object's header or red zones, and may be dead by the time the object is handed out again.
+
+use core::num::NonZeroUsize;
+use core::ptr::{self, NonNull};
+
+/// A pointer to an address whose provenance has been exposed.
+#[inline(always)]
+pub(crate) fn at<T>(address: usize) -> *mut T {
+    ptr::with_exposed_provenance_mut(address)
+}
+
+/// The pointer that a user gets.
+#[inline(always)]
+pub(crate) fn pointer(address: NonZeroUsize) -> NonNull<u8> {
+    NonNull::with_exposed_provenance(address)
+}
+
+/// The address of a value, from which [`at`] can make a pointer to it again.
+#[inline(always)]
+pub(crate) fn address_of<T>(value: &T) -> usize {
+    ptr::from_ref(value).expose_provenance()
+}
+
+/// Rounds up to a multiple of a power of two, without the division of `next_multiple_of`.
+#[inline(always)]
+pub(crate) const fn align_up(value: usize, align: usize) -> usize {
+    (value + (align - 1)) & !(align - 1)
+}
+
+/// Fills whole words with zeros. For a few, two stores that overlap cost less than a call.
+///
+/// # Safety
+/// The bytes are the caller's, and both their address and their number are multiples of 8.
+#[inline(always)]
+pub(crate) unsafe fn zero_words(address: usize, bytes: usize) {
+    // SAFETY: in each arm, a store has no more bytes than there are.
+    unsafe {
+        if bytes.wrapping_sub(32) <= 32 {
+            at::<[u64; 4]>(address).write([0; _]);
+            at::<[u64; 4]>(address + bytes - 32).write([0; _]);
+        } else if bytes.wrapping_sub(64) <= 64 {
+            at::<[u64; 8]>(address).write([0; _]);
+            at::<[u64; 8]>(address + bytes - 64).write([0; _]);
+        } else {
+            at::<u64>(address).write_bytes(0, bytes / 8);
+        }
+    }
+}
+
+/// Memory that the heap has taken from kmalloc for a structure of its own.
+///
+/// Invariant: the address is that of a live kmalloc block, which nothing else refers to.
+#[must_use = "dropping a block leaks it"]
+pub(crate) struct OwnBlock(NonZeroUsize);
+
+impl OwnBlock {
+    /// # Safety
+    /// The invariant holds, and the block is given back to no heap but its own.
+    pub(crate) unsafe fn new(address: usize) -> Option<Self> {
+        NonZeroUsize::new(address).map(Self)
+    }
+
+    pub(crate) fn address(&self) -> usize {
+        self.0.get()
+    }
+
+    /// Gives up the proof, but not the memory.
+    pub(crate) fn into_address(self) -> usize {
+        self.0.get()
+    }
+}

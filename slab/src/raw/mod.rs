@@ -1,0 +1,25 @@
+//! The layer where addresses become pointers. Each type here proves something to those above:
+//!
+//! | Holding a | Proves that |
+//! |---|---|
+//! | [`Cpu`](cpu::Cpu) | Interrupts are masked, and nothing else acts as that CPU |
+//! | [`AllCpus`](cpu::AllCpus) | The holder may act as any CPU in turn |
+//! | [`NodeId`](topology::NodeId) | The node exists |
+//! | [`Slot`](slot::Slot) | The slot is the holder's alone |
+//! | [`Unlisted`](list::Unlisted) | The slab is on no list, and only the holder can put it on one |
+//! | [`OwnBlock`](memory::OwnBlock) | The memory is from kmalloc, and is the holder's alone |
+
+pub(crate) mod cell;
+pub(crate) mod cpu;
+pub(crate) mod index;
+pub(crate) mod list;
+pub(crate) mod lock;
+pub(crate) mod machine;
+pub(crate) mod memory;
+pub(crate) mod page;
+pub(crate) mod per_cpu;
+pub(crate) mod per_node;
+pub(crate) mod random;
+pub(crate) mod slot;
+pub(crate) mod slot_stack;
+pub(crate) mod topology;

@@ -1,0 +1,203 @@
+//! Page descriptors, and the views through which each use sees one.
+
+use core::ptr;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+use super::cell::PlainAccess;
+use super::list::{Linked, Unlisted};
+use super::topology::NodeId;
+use crate::api::platform::Platform;
+
+/// Declares a view of a [`PageDescriptor`](crate::PageDescriptor). All views have the same fields,
+/// but for two that each use names for itself and keeps private: one of 32 bits, and one of 64.
+macro_rules! page_view {
+    ($(#[$doc:meta])* $view:ident { $(#[$half_doc:meta])* $half:ident, $(#[$word_doc:meta])* $word:ident $(,)? }) => {
+        $(#[$doc])*
+        #[repr(C)]
+        #[cfg_attr(loom, derive(Default))]
+        #[allow(dead_code, reason = "the common fields are reached through `Page`")]
+        pub(crate) struct $view {
+            slab_cache: core::sync::atomic::AtomicUsize,
+            order: core::sync::atomic::AtomicU8,
+            node: core::sync::atomic::AtomicU8,
+            reserve: core::sync::atomic::AtomicBool,
+            tag: core::sync::atomic::AtomicU8,
+            $(#[$half_doc])*
+            $half: core::sync::atomic::AtomicU32,
+            s_mem: core::sync::atomic::AtomicUsize,
+            charges: core::sync::atomic::AtomicUsize,
+            $(#[$word_doc])*
+            $word: $crate::raw::cell::PageWord,
+            links: $crate::raw::list::Links<Self>,
+        }
+
+        // SAFETY: this macro gives every view one layout, in which every field is atomic.
+        unsafe impl $crate::raw::page::View for $view {}
+
+        impl $crate::raw::list::Linked for $view {
+            #[inline(always)]
+            fn links(&self) -> &$crate::raw::list::Links<Self> {
+                &self.links
+            }
+        }
+    };
+}
+pub(crate) use page_view;
+
+page_view! {
+    /// The descriptor of a page that may be put to any use, or to none.
+    ///
+    /// | Field | Holds | In |
+    /// |---|---|---|
+    /// | `slab_cache` | The address of the owner, which may be of another heap; 0 for a free page | Every page |
+    /// | `order`, `node` | The slab's | Every page |
+    /// | `s_mem` | The address of the first slot; in a later page, of the slab | Every page |
+    /// | `charges` | The address of the table of groups that pay for the slots starting here | Every page |
+    /// | `reserve` | Whether the slab is from the reserve, and so kept from ordinary callers | The first |
+    /// | `tag` | [`OPEN`], and whatever the view adds | The first |
+    #[doc(alias("struct page", "pfmemalloc"))]
+    Page { half, word }
+}
+
+#[cfg(not(loom))]
+const _: () = assert!(size_of::<Page>() <= size_of::<crate::api::platform::PageDescriptor>());
+
+/// In the tag of a slab from when it is ready until it is chosen for release. That choice is made
+/// under a lock, so whoever holds that lock and sees this may look at the slab.
+const OPEN: u8 = 0x80;
+
+impl Page {
+    /// The address of the owner, or 0.
+    #[inline(always)]
+    pub(crate) fn owner(&self) -> usize {
+        self.slab_cache.get()
+    }
+
+    /// Whether the page heads a slab of `owner`'s that is ready, and not on its way out.
+    pub(crate) fn is_open_for(&self, owner: usize) -> bool {
+        // If the tag is a later owner's, this acquires the earlier owner's going too.
+        self.tag.load(Acquire) & OPEN != 0 && self.owner() == owner
+    }
+
+    /// The word for the page's charges.
+    ///
+    /// # Safety
+    /// Only the accounts, or the owner of a large block, change it, and they leave it 0.
+    #[inline(always)]
+    pub(crate) unsafe fn charges(&self) -> &core::sync::atomic::AtomicUsize {
+        &self.charges
+    }
+
+    /// # Safety
+    /// The page is put to that use, for as long as the view is relied on.
+    #[inline(always)]
+    pub(crate) unsafe fn view<V: View>(&self) -> &V {
+        // SAFETY: all views have one layout.
+        unsafe { &*ptr::from_ref(self).cast() }
+    }
+
+    /// Marks a page as part of the slab or large block at `start`.
+    ///
+    /// # Safety
+    /// The caller has the page, and `owner` is 0 or outlives the mark.
+    #[inline(always)]
+    pub(crate) unsafe fn mark(&self, owner: usize, start: usize, order: u8, node: NodeId) {
+        self.order.set(order);
+        self.node.set(node.number() as u8);
+        self.s_mem.set(start);
+        self.slab_cache.set(owner);
+    }
+
+    #[inline(always)]
+    pub(super) fn set_reserve(&self, reserve: bool) {
+        self.reserve.set(reserve);
+    }
+
+    /// Marks the page as nobody's.
+    #[inline(always)]
+    pub(crate) fn disown(&self) {
+        self.slab_cache.set(0);
+    }
+}
+
+/// What all uses of a page have in common.
+///
+/// # Safety
+/// The type was declared by [`page_view`].
+pub(crate) unsafe trait View: Linked {
+    #[inline(always)]
+    fn page(&self) -> &Page {
+        // SAFETY: all views have one layout.
+        unsafe { &*ptr::from_ref(self).cast() }
+    }
+
+    /// The slab's node. If the page is another heap's, it may be one that this heap lacks.
+    #[inline(always)]
+    fn node(&self) -> NodeId {
+        NodeId::of_existing(self.page().node.get().into())
+    }
+
+    #[inline(always)]
+    fn order(&self) -> u8 {
+        self.page().order.get()
+    }
+
+    /// The address of the first slot.
+    #[doc(alias = "s_mem")]
+    #[inline(always)]
+    fn first_slot(&self) -> usize {
+        self.page().s_mem.get()
+    }
+
+    /// The size of the slab.
+    #[inline(always)]
+    fn bytes<P: Platform>(&self) -> usize {
+        P::PAGE_SIZE << self.order()
+    }
+
+    /// Where the slab begins.
+    #[inline(always)]
+    fn base<P: Platform>(&self) -> usize {
+        self.first_slot() & self.bytes::<P>().wrapping_neg()
+    }
+
+    /// Whether the slab is the reserve's. Seeing that it no longer is acquires what
+    /// [`leave_reserve`](Self::leave_reserve) released.
+    #[inline(always)]
+    fn is_reserve(&self) -> bool {
+        self.page().reserve.load(Acquire)
+    }
+
+    fn leave_reserve(&self) {
+        self.page().reserve.store(false, Release);
+    }
+
+    /// The seven bits of the tag that are the view's.
+    #[inline(always)]
+    fn tag(&self) -> u8 {
+        self.page().tag.get() & !OPEN
+    }
+}
+
+impl<V: View> Unlisted<V> {
+    /// Moves the first slot of a new slab.
+    ///
+    /// # Safety
+    /// The address is in the slab.
+    #[inline(always)]
+    pub(crate) unsafe fn set_first_slot(&self, address: usize) {
+        self.page().s_mem.set(address);
+    }
+
+    /// Says that the slab is ready to be looked at, and sets the view's part of the tag.
+    #[inline(always)]
+    pub(crate) fn open(&self, tag: u8) {
+        self.page().tag.store(OPEN | tag, Release);
+    }
+
+    /// Says that it no longer is.
+    #[inline(always)]
+    pub(crate) fn close(&self, tag: u8) {
+        self.page().tag.set(tag & !OPEN);
+    }
+}

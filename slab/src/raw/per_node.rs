@@ -1,0 +1,64 @@
+//! One structure for each NUMA node.
+
+use core::{ptr, slice};
+
+use super::cell::Link;
+use super::memory::at;
+use super::topology::{NodeId, Topology};
+
+/// Links to a cache's structure for each node. Each lies on its own node.
+///
+/// Invariant: unless `T` is empty there is a link for every node, and while a back end has the
+/// cache, every link leads to a `T`.
+pub(crate) struct PerNode<T: 'static>(&'static [Link<T>]);
+
+impl<T: Default + Sync> PerNode<T> {
+    /// How many links there are.
+    pub(crate) fn count(topology: &Topology) -> usize {
+        if size_of::<T>() == 0 { 0 } else { topology.nodes }
+    }
+
+    /// Makes links that lead nowhere.
+    ///
+    /// # Safety
+    /// `address` is of [`count`](Self::count) words, which stay for as long as the result is used.
+    /// Each node is [moved](Self::move_to) somewhere before a back end uses the cache.
+    pub(crate) unsafe fn new(address: usize, topology: &Topology) -> Self {
+        let links = at::<Link<T>>(address);
+        // SAFETY: the words are ours, and zeros are links that lead nowhere.
+        Self(unsafe {
+            links.write_bytes(0, Self::count(topology));
+            slice::from_raw_parts(links, Self::count(topology))
+        })
+    }
+
+    #[doc(alias = "get_node")]
+    #[inline(always)]
+    pub(crate) fn of(&self, node: NodeId) -> &T {
+        const { assert!(size_of::<T>() > 0) };
+        // SAFETY: by the invariant, every link has a target.
+        unsafe { self.0[node.number()].get().unwrap_unchecked() }
+    }
+
+    /// The nodes that have a link.
+    pub(crate) fn ids(&self) -> impl DoubleEndedIterator<Item = NodeId> + Clone + use<T> {
+        (0..self.0.len()).map(NodeId::of_existing)
+    }
+
+    /// Moves a node's structure to `to`, making it if there was none, or else gives it up. Returns
+    /// where it was.
+    ///
+    /// # Safety
+    /// Nobody else uses the cache. `to` is memory for a `T` that the cache may keep; without it,
+    /// no back end uses the cache again.
+    pub(crate) unsafe fn move_to(&self, node: NodeId, to: Option<usize>) -> Option<usize> {
+        let link = &self.0[node.number()];
+        let from = link.get().map(ptr::from_ref);
+        // SAFETY: nothing refers to the old structure but the link, and the new memory fits one.
+        link.set(to.map(at::<T>).map(|to| unsafe {
+            to.write(from.map_or_else(T::default, |from| from.read()));
+            &*to
+        }));
+        from.map(<*const T>::addr)
+    }
+}

@@ -1,0 +1,164 @@
+//! Slots, singly and in batches.
+//!
+//! A slot is an object, with its header and red zones if its cache is debugged. Back ends deal in
+//! slots, and never look inside one that is in use.
+
+use core::mem::MaybeUninit;
+use core::num::NonZeroUsize;
+use core::ptr::NonNull;
+use core::slice;
+
+/// A slot that is out of its slab, and is its holder's alone. It cannot be copied, so putting it
+/// in an array or on a list gives it up.
+#[must_use = "dropping a slot leaks it"]
+#[repr(transparent)]
+pub(crate) struct Slot(NonZeroUsize);
+
+impl Slot {
+    /// # Safety
+    /// A slot is at that address, nothing else has it, and it is given to no cache but its own.
+    #[inline(always)]
+    pub(crate) unsafe fn new(address: usize) -> Self {
+        // SAFETY: no slot is at address 0.
+        Self(unsafe { NonZeroUsize::new_unchecked(address) })
+    }
+
+    #[inline(always)]
+    pub(crate) fn address(&self) -> usize {
+        self.0.get()
+    }
+
+    /// Gives the slot up to whoever is told its address.
+    #[inline(always)]
+    pub(crate) fn into_address(self) -> NonZeroUsize {
+        self.0
+    }
+}
+
+/// Slots that lie side by side.
+#[derive(Clone, Copy)]
+pub(crate) struct SlotRow {
+    pub(crate) first: usize,
+    pub(crate) size: usize,
+    pub(crate) count: usize,
+}
+
+impl SlotRow {
+    #[inline(always)]
+    pub(crate) fn addresses(self) -> impl Iterator<Item = usize> {
+        (0..self.count).map(move |n| self.first + n * self.size)
+    }
+
+    /// The start of the slot around an address.
+    pub(crate) fn around(self, address: usize) -> Option<usize> {
+        let index = address.checked_sub(self.first)? / self.size;
+        (index < self.count).then(|| self.first + index * self.size)
+    }
+}
+
+/// Some [`Slot`]s, to be taken in order.
+///
+/// Invariant: each address is that of a slot which is this batch's.
+pub(crate) struct Slots<'a>(pub(super) &'a [usize]);
+
+impl<'a> Slots<'a> {
+    /// # Safety
+    /// Each pointer would do for [`Slot::new`].
+    #[inline(always)]
+    pub(crate) unsafe fn new(pointers: &'a [NonNull<u8>]) -> Self {
+        // SAFETY: a pointer has the layout of its address.
+        Self(unsafe { slice::from_raw_parts(pointers.as_ptr().cast(), pointers.len()) })
+    }
+
+    /// Lends `f` a batch of one.
+    #[inline(always)]
+    pub(crate) fn of_one<T>(slot: Slot, f: impl FnOnce(Slots) -> T) -> T {
+        f(Slots(&[slot.into_address().get()]))
+    }
+
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// The address of the next slot.
+    #[inline(always)]
+    pub(crate) fn peek(&self) -> Option<usize> {
+        self.0.first().copied()
+    }
+
+    /// Takes the next slot, if its address is `wanted`.
+    #[inline(always)]
+    pub(crate) fn next_if(&mut self, wanted: impl FnOnce(usize) -> bool) -> Option<Slot> {
+        let (&address, rest) = self.0.split_first().filter(|(address, _)| wanted(**address))?;
+        self.0 = rest;
+        // SAFETY: the slot was the batch's, and no longer is.
+        Some(unsafe { Slot::new(address) })
+    }
+
+    /// Takes up to `most` of the next slots.
+    #[inline(always)]
+    pub(crate) fn split_off(&mut self, most: usize) -> Self {
+        let (first, rest) = self.0.split_at(most.min(self.len()));
+        self.0 = rest;
+        Self(first)
+    }
+}
+
+impl Iterator for Slots<'_> {
+    type Item = Slot;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Slot> {
+        self.next_if(|_| true)
+    }
+}
+
+/// Room for some [`Slot`]s.
+///
+/// Invariant: the first `filled` entries are slots that have been given up to it.
+pub(crate) struct Room<'a> {
+    entries: &'a mut [MaybeUninit<usize>],
+    filled: usize,
+}
+
+impl Room<'_> {
+    /// Lets `fill` put slots in `entries`, from the first on, and returns how many it put.
+    #[inline(always)]
+    pub(super) fn lend(entries: &mut [MaybeUninit<usize>], fill: impl FnOnce(&mut Room)) -> usize {
+        let mut room = Room { entries, filled: 0 };
+        fill(&mut room);
+        room.filled
+    }
+
+    /// Lets `fill` put one slot in, and returns that.
+    #[inline(always)]
+    pub(crate) fn for_one(fill: impl FnOnce(&mut Room)) -> Option<Slot> {
+        let mut entry = [MaybeUninit::uninit()];
+        // SAFETY: by the invariant, the entry is a slot that was given up.
+        (Room::lend(&mut entry, fill) == 1).then(|| unsafe { Slot::new(entry[0].assume_init()) })
+    }
+
+    #[inline(always)]
+    pub(crate) fn filled(&self) -> usize {
+        self.filled
+    }
+
+    /// How many more fit.
+    #[inline(always)]
+    pub(crate) fn left(&self) -> usize {
+        self.entries.len() - self.filled
+    }
+
+    /// Takes slots for as long as they come and fit.
+    #[inline(always)]
+    pub(crate) fn extend(&mut self, slots: impl Iterator<Item = Slot>) {
+        let empty = self.entries.get_mut(self.filled..).unwrap_or_default();
+        let mut added = 0;
+        for (entry, slot) in empty.iter_mut().zip(slots) {
+            entry.write(slot.into_address().get());
+            added += 1;
+        }
+        self.filled += added;
+    }
+}

@@ -1,0 +1,83 @@
+//! Which node is nearest to which.
+
+use crate::api::error::Error;
+use crate::api::platform::{MAX_NODES, Platform};
+
+/// A node that exists. The default is the first, which every machine has.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct NodeId(u8);
+
+impl NodeId {
+    /// For this layer alone, which knows the number to be below the count of nodes.
+    #[inline(always)]
+    pub(super) fn of_existing(number: usize) -> Self {
+        Self(number as u8)
+    }
+
+    #[inline(always)]
+    pub(crate) fn number(self) -> usize {
+        self.0.into()
+    }
+}
+
+/// The machine's shape, read once when the heap starts.
+pub(crate) struct Topology {
+    pub(crate) cpus: usize,
+    pub(crate) nodes: usize,
+    /// How many pages all nodes had.
+    pub(crate) pages: usize,
+    /// How many CPUs call each node home.
+    cpus_on: [usize; MAX_NODES],
+    /// For each node, all nodes from the nearest on; those that had no memory come last.
+    #[doc(alias = "zonelist")]
+    nearest: [[NodeId; MAX_NODES]; MAX_NODES],
+}
+
+impl Topology {
+    pub(super) const UNKNOWN: Self =
+        Self { cpus: 0, nodes: 0, pages: 0, cpus_on: [0; _], nearest: [[NodeId(0); _]; _] };
+
+    pub(super) fn of(platform: &impl Platform) -> Result<Self, Error> {
+        let cpus = platform.cpu_count();
+        let nodes = platform.node_count();
+        if cpus == 0 || nodes > MAX_NODES || (0..cpus).any(|cpu| platform.node_of(cpu) >= nodes) {
+            return Err(Error::BadPlatform);
+        }
+        let mut pages = [0; MAX_NODES];
+        platform.masked(|_| (0..nodes).for_each(|node| pages[node] = platform.node_pages(node)));
+        let mut topology = Self { cpus, nodes, pages: pages.iter().sum(), ..Self::UNKNOWN };
+        for (from, nearest) in topology.nearest.iter_mut().enumerate().take(nodes) {
+            // Among equals, start after `from`, so that not every node falls back on the same one.
+            let rank = |to: usize| (pages[to] == 0, to != from, platform.distance(from, to), to < from, to);
+            *nearest = core::array::from_fn(NodeId::of_existing);
+            nearest[..nodes].sort_unstable_by_key(|to| rank(to.number()));
+        }
+        for cpu in 0..cpus {
+            topology.cpus_on[topology.home(platform.node_of(cpu)).number()] += 1;
+        }
+        Ok(topology)
+    }
+
+    /// The node that has this number, if one does.
+    #[inline]
+    pub(crate) fn node(&self, number: usize) -> Option<NodeId> {
+        (number < self.nodes).then(|| NodeId::of_existing(number))
+    }
+
+    pub(crate) fn cpus_on(&self, node: NodeId) -> usize {
+        self.cpus_on[node.number()]
+    }
+
+    /// The nearest node that had memory.
+    #[doc(alias = "numa_mem_id")]
+    #[inline]
+    pub(super) fn home(&self, node: usize) -> NodeId {
+        self.nearest[node % MAX_NODES][0]
+    }
+
+    /// All other nodes, from the nearest to `node` on.
+    #[inline]
+    pub(crate) fn around(&self, node: NodeId) -> impl Iterator<Item = NodeId> + Clone {
+        self.nearest[node.number()].iter().copied().take(self.nodes).filter(move |&other| other != node)
+    }
+}
