@@ -23,7 +23,8 @@ pub enum Error {
     /// The frame belongs to no region, or has been released before.
     #[error("frame {0:#x} is not a reserved frame of any region")]
     NotReserved(usize),
-    /// The frame does not start an allocated block: a double free, for one.
+    /// The frame does not start an allocated block, or an exact run if one is expected: a double free,
+    /// for one.
     #[error("frame {0:#x} does not start an allocated block")]
     NotAllocated(usize),
     /// [`Buddy::set_cpus`](crate::Buddy::set_cpus) has been called before.
@@ -32,4 +33,11 @@ pub enum Error {
     /// [`Buddy::validate`](crate::Buddy::validate) found the lists damaged.
     #[error("the page lists are corrupt: {0}")]
     Corrupt(&'static str),
+    /// An exact run cannot grow over the frame, which is in use, on a CPU's list, or past the end of
+    /// the run's region.
+    #[error("frame {0:#x} is not free for the run to grow into")]
+    NotFree(usize),
+    /// The exact run does not have so many frames.
+    #[error("the run does not have {0} frames")]
+    BadLength(usize),
 }

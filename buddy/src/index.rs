@@ -192,10 +192,15 @@ mod tests {
 
     #[test]
     fn the_steps_for_a_region_do_not_grow_with_the_number_of_regions() {
+        // Narrower digits make a deeper tree.
+        let most = if usize::BITS == 64 { 8 } else { 12 };
         for regions in [10, 100, 1000, 10_000] {
             for stride in [5, 16, 257, 100_003] {
                 let (adding, finding) = worst_steps(regions, stride);
-                assert!(adding <= 24 && (2..=8).contains(&finding), "{regions} x {stride}: {adding} and {finding}");
+                assert!(
+                    adding <= 3 * most && (2..=most).contains(&finding),
+                    "{regions} x {stride}: {adding} and {finding}"
+                );
             }
         }
     }

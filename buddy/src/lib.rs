@@ -37,6 +37,8 @@
 //! ```
 //!
 //! A block never leaves its [`Region`], and so never spans a hole or the edge of a zone or node.
+//! Nor does an [exact run](Buddy::alloc_exact), which has any number of frames and can change its
+//! length in place.
 //!
 //! # Locks and interrupts
 //!
@@ -48,6 +50,8 @@
 
 mod allocator;
 mod error;
+mod event;
+mod fit;
 mod free_area;
 mod index;
 mod list;
@@ -56,10 +60,12 @@ mod page;
 mod per_cpu;
 mod region;
 mod request;
+mod runs;
 mod zone;
 
 pub use allocator::Buddy;
 pub use error::Error;
+pub use event::Event;
 pub use lock::{Relax, Spin};
 pub use page::{Page, State};
 pub use per_cpu::CpuPages;
@@ -72,3 +78,7 @@ pub const MAX_ORDER: u8 = 10;
 
 /// How many NUMA nodes there can be. A later version may allow more.
 pub const MAX_NODES: usize = 8;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

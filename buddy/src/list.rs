@@ -24,6 +24,12 @@ impl List {
         self.len
     }
 
+    #[inline]
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Page> {
+        // SAFETY: the page is on this list, which cannot change while it is borrowed.
+        core::iter::successors(self.head, |page| unsafe { (*page.links()).next })
+    }
+
     /// # Safety
     /// The page is on no list, and nobody uses its payload.
     #[inline]

@@ -6,9 +6,9 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use crate::Zone;
 use crate::list::Links;
 use crate::zone::ZoneId;
+use crate::{MAX_ORDER, Zone};
 
 /// Frame numbers are below this: 52 bits of address with 4 KiB pages.
 pub(crate) const FRAME_LIMIT: u64 = 1 << 40;
@@ -19,33 +19,45 @@ pub(crate) const FRAME_LIMIT: u64 = 1 << 40;
 pub enum State {
     /// It has never been released to the allocator. This has nothing to do with *the reserve*.
     Reserved,
-    /// It lies in a block, after the block's first frame.
+    /// It lies in a block or an exact run, after the first frame.
     Inside,
-    /// It is free, on a CPU's list.
+    /// It starts a free block on a CPU's list.
     PerCpu,
     /// It starts a free block of this order.
     Free(u8),
     /// It starts an allocated block of this order.
     Allocated(u8),
+    /// It starts an allocated [exact run](crate::Buddy::alloc_exact).
+    Run,
 }
 
+/// The state byte of the last frame of an exact run, by which a wrong length is noticed. To the
+/// outside it is `Inside`.
+const RUN_END: u8 = 0x0d;
+
+/// The state byte of a frame that is a whole exact run. To the outside it is `Run`.
+const RUN_OF_ONE: u8 = 0x31;
+
 impl State {
-    /// One byte, so that a neighbour reads the state and the order together.
+    /// One byte, so that a neighbour reads the state and the order together. A block on a CPU's
+    /// list has its order in the low bits too.
     const fn encode(self) -> u8 {
         match self {
-            Self::Reserved => 0,
-            Self::Inside => 1,
-            Self::PerCpu => 2,
+            Self::PerCpu => 0,
+            Self::Reserved => 0x0e,
+            Self::Inside => 0x0f,
             Self::Free(order) => 0x10 | order,
             Self::Allocated(order) => 0x20 | order,
+            Self::Run => 0x30,
         }
     }
 
     const fn decode(byte: u8) -> Self {
         match byte {
-            0 => Self::Reserved,
-            1 => Self::Inside,
-            2 => Self::PerCpu,
+            ..RUN_END => Self::PerCpu,
+            0x0e => Self::Reserved,
+            RUN_END | 0x0f => Self::Inside,
+            0x30.. => Self::Run,
             0x20.. => Self::Allocated(byte & 0xf),
             _ => Self::Free(byte & 0xf),
         }
@@ -120,6 +132,20 @@ impl Page {
         State::decode(self.state.load(Relaxed))
     }
 
+    /// The order of the block that the frame starts, if it starts one. That can change as its
+    /// [state](Self::state) can.
+    pub fn order(&self) -> Option<u8> {
+        let byte = self.state.load(Relaxed);
+        (!matches!(State::decode(byte), State::Reserved | State::Inside | State::Run)).then_some(byte & 0xf)
+    }
+
+    /// The first descriptor of the buddy of the block that the frame starts. A block of the top order
+    /// has none, nor has one whose buddy would leave the region.
+    pub fn buddy(&self) -> Option<&'static Page> {
+        // SAFETY: the order is below `max_order`.
+        self.order().filter(|&order| order < self.max_order).map(|order| unsafe { self.buddy_at(order) })
+    }
+
     /// The 56 bytes that the frame's holder may use as it likes. They start as zeros. The
     /// allocator never touches the first 40, and keeps links in the rest while the frame is free.
     #[inline]
@@ -135,6 +161,56 @@ impl Page {
     #[inline]
     pub(crate) fn set(&self, state: State) {
         self.state.store(state.encode(), Relaxed);
+    }
+
+    /// The order of the block that the frame starts, if that is on its zone's free list.
+    #[inline]
+    pub(crate) fn free_order(&self) -> Option<u8> {
+        Some(self.state.load(Relaxed) ^ State::Free(0).encode()).filter(|&order| order <= MAX_ORDER)
+    }
+
+    /// The order of the block that the frame starts, if that is allocated.
+    #[inline]
+    pub(crate) fn allocated_order(&self) -> Option<u8> {
+        Some(self.state.load(Relaxed) ^ State::Allocated(0).encode()).filter(|&order| order <= MAX_ORDER)
+    }
+
+    /// Makes an exact run of frames that are all `Inside`. Only its two ends say so.
+    #[inline]
+    pub(crate) fn mark_run(run: &[Page]) {
+        match run {
+            [] => {}
+            [only] => only.state.store(RUN_OF_ONE, Relaxed),
+            [first, .., last] => {
+                first.set(State::Run);
+                last.state.store(RUN_END, Relaxed);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_marked_run(run: &[Page]) -> bool {
+        match run {
+            [] => false,
+            [only] => only.state.load(Relaxed) == RUN_OF_ONE,
+            [first, .., last] => first.is(State::Run) && last.state.load(Relaxed) == RUN_END,
+        }
+    }
+
+    /// Makes all the frames of an exact run `Inside` again.
+    #[inline]
+    pub(crate) fn unmark_run(run: &[Page]) {
+        run.first().into_iter().chain(run.last()).for_each(|end| end.set(State::Inside));
+    }
+
+    /// Marks the frame as the start of a block on a CPU's list.
+    #[inline]
+    pub(crate) fn park(&self, order: u8) {
+        self.state.store(State::PerCpu.encode() | order, Relaxed);
+    }
+
+    pub(crate) fn is_parked(&self, order: u8) -> bool {
+        self.state.load(Relaxed) == State::PerCpu.encode() | order
     }
 
     #[inline]
@@ -158,9 +234,9 @@ impl Page {
     /// # Safety
     /// `order` is below `max_order`.
     #[inline]
-    pub(crate) unsafe fn buddy(&self, order: u8) -> &'static Page {
+    pub(crate) unsafe fn buddy_at(&self, order: u8) -> &'static Page {
         let low = self.frame_low as isize;
-        // SAFETY: by the caller's promise, the larger block lies inside the region.
+        // SAFETY: below `max_order`, the larger block lies inside the region.
         unsafe { self.neighbour((low ^ 1 << order) - low) }
     }
 
@@ -171,7 +247,7 @@ impl Page {
     #[inline]
     pub(crate) unsafe fn neighbour(&self, frames: isize) -> &'static Page {
         let address = (&raw const *self).addr().wrapping_add_signed(frames * size_of::<Self>() as isize);
-        // SAFETY: the caller's promise; descriptors are static, and `Region::new` exposed them.
+        // SAFETY: a descriptor is there, all of them are static, and `Region::new` exposed them.
         unsafe { &*core::ptr::with_exposed_provenance(address) }
     }
 }

@@ -57,6 +57,7 @@ impl Region {
     }
 
     /// The descriptors of those of `frames` that lie in this region.
+    #[inline]
     pub(crate) fn pages_in(&self, frames: &Range<usize>) -> &'static [Page] {
         let index = |frame: usize| frame.saturating_sub(self.first).min(self.pages.len());
         self.pages.get(index(frames.start)..index(frames.end)).unwrap_or_default()

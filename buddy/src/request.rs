@@ -14,9 +14,9 @@ use crate::Zone;
 pub struct Request {
     pub(crate) node: usize,
     pub(crate) zone: Zone,
-    pub(crate) reserve: bool,
+    reserve: bool,
     atomic: bool,
-    pub(crate) cpu: Option<usize>,
+    cpu: Option<usize>,
 }
 
 /// How far into a zone's reserve a request may go.
@@ -61,9 +61,15 @@ impl Request {
         Self { atomic, ..self }
     }
 
-    /// The calling CPU, whose list then serves single pages.
+    /// The calling CPU, whose lists then serve blocks up to order 3.
     pub const fn cpu(self, cpu: usize) -> Self {
         Self { cpu: Some(cpu), ..self }
+    }
+
+    /// The CPU whose lists may serve it. They are never refilled from the reserve.
+    #[inline(always)]
+    pub(crate) fn cpu_above_reserve(self) -> Option<usize> {
+        if self.reserve { None } else { self.cpu }
     }
 
     #[inline(always)]

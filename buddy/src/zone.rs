@@ -1,12 +1,12 @@
 //! Zones: the classes of memory that each node has.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 
 use crate::free_area::{FreeArea, ORDERS};
 use crate::lock::{Lock, Relax};
 use crate::per_cpu::HotList;
 use crate::request::Priority;
-use crate::{Error, MAX_NODES, Page, State};
+use crate::{Error, Event, MAX_NODES, Page, State};
 
 /// A CPU's list holds at most this many batches.
 const HIGH_BATCHES: usize = 4;
@@ -28,6 +28,8 @@ pub enum Zone {
 }
 
 /// A zone of one node.
+///
+/// Invariant: the number is below [`ZONES`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ZoneId(u8);
 
@@ -43,7 +45,9 @@ impl ZoneId {
 
     #[inline]
     pub(crate) fn index(self) -> usize {
-        usize::from(self.0) % ZONES
+        // SAFETY: by the invariant. It spares every fast path a check or a mask.
+        unsafe { core::hint::assert_unchecked(usize::from(self.0) < ZONES) };
+        usize::from(self.0)
     }
 
     #[inline]
@@ -65,6 +69,34 @@ impl ZoneId {
     #[inline]
     pub(crate) fn lowest(self) -> Self {
         Self(self.0 & !1)
+    }
+}
+
+/// The highest zone that has memory on each node, or else its lowest.
+pub(crate) struct HighestZones([AtomicU8; MAX_NODES]);
+
+impl HighestZones {
+    pub(crate) const fn new() -> Self {
+        let mut zones = [const { AtomicU8::new(0) }; MAX_NODES];
+        let mut node = 0;
+        while node < MAX_NODES {
+            zones[node] = AtomicU8::new(2 * node as u8);
+            node += 1;
+        }
+        Self(zones)
+    }
+
+    pub(crate) fn note_memory_in(&self, zone: ZoneId) {
+        self.0[zone.node()].fetch_max(zone.0, Relaxed);
+    }
+
+    /// The zone that a request tries first.
+    #[inline(always)]
+    pub(crate) fn first_choice(&self, node: usize, zone: Zone) -> Result<ZoneId, Error> {
+        match zone {
+            Zone::Normal => self.0.get(node).map(|highest| ZoneId(highest.load(Relaxed))).ok_or(Error::BadNode(node)),
+            Zone::Dma => ZoneId::new(node, zone),
+        }
     }
 }
 
@@ -127,28 +159,31 @@ impl<R: Relax> ZoneState<R> {
         self.with(|area| {
             self.managed.fetch_add(pages.len(), Relaxed);
             area.batch = (self.managed() / 4096).clamp(1, 32);
-            // SAFETY: the caller's promise.
+            // SAFETY: frames that were reserved are on no list, and have no holder.
             unsafe { area.put_run(first, pages.len()) };
         });
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn take_block(&self, order: u8, priority: Priority) -> Option<&'static Page> {
         self.with(|area| if area.available(priority) >> order > 0 { area.take(order) } else { None })
     }
 
-    /// Takes a page by way of a CPU's list of this zone's.
+    /// Takes a block by way of a CPU's list, which gets a batch if it has none.
+    ///
+    /// # Safety
+    /// The list is one of this zone's.
     #[inline(always)]
-    pub(crate) fn take_page(&self, list: &HotList<R>) -> Option<&'static Page> {
-        list.pop().or_else(|| self.refill(list))
-    }
-
-    #[inline(never)]
-    fn refill(&self, list: &HotList<R>) -> Option<&'static Page> {
-        // Under the zone's lock, no other CPU can empty the list between its refill and our pop.
+    pub(crate) unsafe fn take_through(&self, list: &HotList<R>, order: u8) -> Option<&'static Page> {
         self.with(|area| {
-            list.refill(area);
-            list.pop()
+            let mut list = list.lock();
+            let block = list.pop(order).or_else(|| {
+                // SAFETY: the list and the area are the same zone's.
+                unsafe { list.refill(area, order) };
+                list.pop(order)
+            })?;
+            area.tell(|| Event::CpuTake { frame: block.frame(), order });
+            Some(block)
         })
     }
 
@@ -156,28 +191,46 @@ impl<R: Relax> ZoneState<R> {
     /// The block is this zone's, has that order, and is given up.
     #[inline(never)]
     pub(crate) unsafe fn put_block(&self, block: &'static Page, order: u8) {
-        // SAFETY: the caller's promise.
+        // SAFETY: a block that was allocated is on no list, and its holder is done with it.
         self.with(|area| unsafe { area.put(block, order) });
     }
 
-    /// Puts a page on a CPU's list. If that is full, the page and a batch more go to the zone.
+    /// Puts a block on a CPU's list, unless that has no room or is locked.
     ///
     /// # Safety
-    /// The page and the list are this zone's, and the page is given up.
+    /// As for [`put_block`](Self::put_block), and the list is one of this zone's.
     #[inline(always)]
-    pub(crate) unsafe fn put_page(&self, page: &'static Page, list: &HotList<R>) {
-        // SAFETY: the caller's promise.
-        unsafe { if list.len() < self.high.load(Relaxed) { list.push(page) } else { self.spill(page, list) } }
+    pub(crate) unsafe fn try_put_on(&self, list: &HotList<R>, block: &'static Page, order: u8) -> bool {
+        let list = list.try_lock_weak().filter(|list| list.frames() < self.room_below(order));
+        // SAFETY: a block that was allocated is on no list, and its holder is done with it.
+        list.map(|mut list| unsafe { list.push(block, order) }).is_some()
     }
 
+    /// Frees a block by way of a CPU's list. If that has no room, the block goes to the zone, and so
+    /// does a batch from the list.
+    ///
     /// # Safety
-    /// As for [`put_page`](Self::put_page).
+    /// As for [`try_put_on`](Self::try_put_on).
     #[inline(never)]
-    unsafe fn spill(&self, page: &'static Page, list: &HotList<R>) {
-        // SAFETY: the caller's promise.
-        self.with(|area| unsafe {
-            area.put(page, 0);
-            list.spill(area, self.high.load(Relaxed).saturating_sub(area.batch));
+    pub(crate) unsafe fn put_through(&self, list: &HotList<R>, block: &'static Page, order: u8) {
+        self.with(|area| {
+            let mut list = list.lock();
+            // SAFETY: the block has been given up, and it, the list and the area are one zone's.
+            unsafe {
+                if list.frames() < self.room_below(order) {
+                    list.push(block, order);
+                    area.tell(|| Event::CpuPut { frame: block.frame(), order });
+                } else {
+                    area.put(block, order);
+                    list.spill(area, self.high.load(Relaxed).saturating_sub(area.batch_for(order)), order);
+                }
+            }
         });
+    }
+
+    /// A CPU's list has room for a block of the order if it holds fewer frames than this.
+    #[inline(always)]
+    fn room_below(&self, order: u8) -> usize {
+        self.high.load(Relaxed).saturating_sub((1 << order) - 1)
     }
 }

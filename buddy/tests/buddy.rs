@@ -1,39 +1,12 @@
 //! The allocator's behaviour, through its public API.
 
+mod common;
+
 use std::collections::BTreeSet;
-use std::ops::Range;
 
-use flagstone_buddy::{Buddy, CpuPages, Error, MAX_ORDER, Page, Region, Request, State, Zone};
+use common::{ANY, add, buddy_of, config, free, region, take_all};
+use flagstone_buddy::{Buddy, Error, MAX_ORDER, Page, State, Zone};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
-
-const ANY: Request = Request::new();
-
-fn region(frames: Range<usize>, node: usize, zone: Zone) -> Result<&'static mut Region, Error> {
-    let descriptors = Box::leak(Box::new_uninit_slice(frames.len()));
-    Region::new(frames.start, descriptors, node, zone).map(|region| Box::leak(Box::new(region)))
-}
-
-fn add(buddy: &Buddy, frames: Range<usize>, node: usize, zone: Zone) {
-    buddy.add(region(frames.clone(), node, zone).unwrap()).unwrap();
-    buddy.release(frames).unwrap();
-}
-
-fn buddy_of(frames: Range<usize>) -> Buddy {
-    let buddy = Buddy::new();
-    buddy.set_cpus(Box::leak(Box::new([const { CpuPages::new() }; 4]))).unwrap();
-    add(&buddy, frames, 0, Zone::Normal);
-    buddy
-}
-
-fn free(buddy: &Buddy, block: &'static Page, cpu: Option<usize>) -> Result<(), Error> {
-    // SAFETY: every test frees only descriptors of its own allocator, and uses no payload.
-    unsafe { buddy.free(block, cpu) }
-}
-
-fn take_all(buddy: &Buddy, request: Request) -> Vec<&'static Page> {
-    std::iter::from_fn(|| buddy.alloc(0, request).ok()).collect()
-}
 
 fn free_blocks(buddy: &Buddy) -> Vec<[usize; 11]> {
     buddy.validate().unwrap();
@@ -59,6 +32,7 @@ fn blocks_are_aligned_by_absolute_frame_number() {
 }
 
 #[test]
+#[cfg(target_pointer_width = "64")]
 fn frame_numbers_keep_all_forty_bits() {
     let first = (1 << 40) - 8;
     assert_eq!(buddy_of(first..first + 8).alloc(3, ANY).unwrap().frame(), first);
@@ -198,11 +172,7 @@ fn cpus_that_run_short_together_both_find_the_pages_on_a_third_ones_list() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: if std::env::var_os("PROPTEST_CASES").is_some() { RngSeed::Random } else { RngSeed::Fixed(1) },
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(config())]
 
     #[test]
     fn random_operations_agree_with_a_set_of_free_frames(
@@ -215,7 +185,7 @@ proptest! {
         let mut model: BTreeSet<usize> = (first..first + len).collect();
         let mut held = Vec::new();
         for (allocate, order, cpu, pick) in steps {
-            let order = if pick % 2 == 0 { 0 } else { order };
+            let order = if pick % 2 == 0 { order % 4 } else { order };
             let frames = |start: usize| start..start + (1 << order);
             if allocate || held.is_empty() {
                 if let Ok(block) = buddy.alloc(order, ANY.cpu(cpu)) {
@@ -272,7 +242,7 @@ fn validate_notices_a_page_in_use_on_a_cpus_list() {
     // SAFETY: the link is to a descriptor of the same zone, and nothing but `validate` follows.
     unsafe {
         used.payload().write([0; 7]);
-        top.payload().cast::<&Page>().add(5).write(used);
+        top.payload().cast::<u64>().add(5).cast::<&Page>().write(used);
     }
     assert!(matches!(buddy.validate(), Err(Error::Corrupt(_))));
 }

@@ -3,7 +3,7 @@
 
 mod common;
 
-use common::{ANY, add, buddy_of, free, take_all};
+use common::{ANY, add, buddy_of, free, free_exact, resize, take_all};
 use flagstone_buddy::{Buddy, CpuPages, Region, State, Zone};
 
 #[test]
@@ -44,6 +44,21 @@ fn a_run_is_taken_and_given_back() {
     // SAFETY: the blocks are this allocator's, and no payload is in use.
     unsafe { buddy.free_run(run, 2) }.unwrap();
     assert_eq!((buddy.free_frames(), buddy.validate()), (2048, Ok(())));
+}
+
+#[test]
+fn an_exact_run_grows_and_shrinks_while_its_holder_uses_the_payloads() {
+    let buddy = buddy_of(3..67);
+    let (run, mut len) = (buddy.alloc_exact(5, 2, ANY).unwrap(), 5);
+    for new_len in [63, 1, 20] {
+        resize(&buddy, run, len, new_len, ANY).unwrap();
+        len = new_len;
+        // SAFETY: the test holds the run.
+        (4..4 + len).for_each(|frame| unsafe { buddy.page(frame).unwrap().payload().write([u64::MAX; 7]) });
+        buddy.validate().unwrap();
+    }
+    free_exact(&buddy, run, len).unwrap();
+    assert_eq!((buddy.free_frames(), buddy.validate()), (64, Ok(())));
 }
 
 #[test]

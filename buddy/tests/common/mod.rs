@@ -31,6 +31,16 @@ pub fn free(buddy: &Buddy, block: &'static Page, cpu: Option<usize>) -> Result<(
     unsafe { buddy.free(block, cpu) }
 }
 
+pub fn free_exact(buddy: &Buddy, run: &'static Page, len: usize) -> Result<(), Error> {
+    // SAFETY: as in `free`. No test's wrong length reaches the end of another run.
+    unsafe { buddy.free_exact(run, len) }
+}
+
+pub fn resize(buddy: &Buddy, run: &'static Page, len: usize, new_len: usize, request: Request) -> Result<(), Error> {
+    // SAFETY: as in `free_exact`.
+    unsafe { buddy.resize_exact(run, len, new_len, request) }
+}
+
 pub fn take_all(buddy: &Buddy, request: Request) -> Vec<&'static Page> {
     std::iter::from_fn(|| buddy.alloc(0, request).ok()).collect()
 }

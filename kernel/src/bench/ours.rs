@@ -102,7 +102,8 @@ pub fn page_pair() -> Measured {
     #[inline(never)]
     unsafe fn free(page: NonNull<u8>) {
         // SAFETY: the caller's promise.
-        unsafe { pages::free_page(page) }
+        unsafe { pages::free_page(page) };
+        no_tail_call();
     }
     // SAFETY: the page has just been allocated.
     second(50_000, || timed(|| (0..50_000).for_each(|_| _ = alloc().map(|page| unsafe { free(page) }))))

@@ -31,6 +31,9 @@ impl Relax for Yield {
     }
 }
 
+/// How many times larger the linear map is than the array of descriptors.
+const SCALE: usize = PAGE_SIZE / size_of::<Page>();
+
 /// Every call on it is made with interrupts masked.
 #[unsafe(no_mangle)]
 pub static BUDDY: Buddy<Yield> = Buddy::new();
@@ -180,22 +183,40 @@ pub fn node_of(block: NonNull<u8>) -> Option<usize> {
 #[inline]
 pub fn alloc_page(reserve: bool) -> Option<NonNull<u8>> {
     #[inline(always)]
-    fn from(node: usize, reserve: bool) -> Option<&'static Page> {
-        cpu::masked(|| BUDDY.alloc(0, Request::new().node(node).reserve(reserve).cpu(cpu::id())).ok())
+    fn request(node: usize, reserve: bool) -> Request {
+        Request::new().node(node).reserve(reserve).cpu(cpu::id())
     }
     #[cold]
-    fn from_any(reserve: bool) -> Option<&'static Page> {
-        (0..machine().nodes).find_map(|node| from(node, reserve))
+    fn from_zones(reserve: bool) -> Option<&'static Page> {
+        let mut nodes = [cores::node(cpu::id())].into_iter().chain(0..machine().nodes);
+        nodes.find_map(|node| cpu::masked(|| BUDDY.alloc(0, request(node, reserve)).ok()))
     }
-    let page = from(cores::node(cpu::id()), reserve).or_else(|| from_any(reserve))?;
-    NonNull::new(pointer(LINEAR + page.frame() * PAGE_SIZE))
+    let cached = cpu::masked(|| BUDDY.alloc_cached(0, request(cores::node(cpu::id()), reserve)));
+    let page = cached.or_else(|| from_zones(reserve))?;
+    // The descriptors are one array, so this is quicker than reading the frame's number.
+    let offset = (core::ptr::from_ref(page).addr() - DESCRIPTORS) * SCALE;
+    // SAFETY: the linear map is at the top of the address space.
+    Some(unsafe { NonNull::new_unchecked(pointer(LINEAR + offset)) })
 }
 
 /// # Safety
 /// The page came from [`alloc_page`], and is not used again.
 #[inline]
 pub unsafe fn free_page(page: NonNull<u8>) {
-    // SAFETY: the caller's promise.
-    cpu::masked(|| unsafe { BUDDY.free(descriptor_unchecked(page.addr().get()), Some(cpu::id())) })
-        .expect("the page was allocated");
+    /// # Safety
+    /// The caller holds the page, and gives it up.
+    #[cold]
+    unsafe fn to_zone(page: &'static Page) {
+        // SAFETY: the page is buddy's, and its holder gives it up.
+        cpu::masked(|| unsafe { BUDDY.free(page, Some(cpu::id())) }).expect("the page was allocated");
+    }
+    // SAFETY: the page came from buddy, and is still the caller's if the first try refuses it.
+    unsafe {
+        // A page's address is aligned, so its descriptor is one shift and one addition away.
+        let offset = page.addr().get() / SCALE;
+        let page = &*pointer((DESCRIPTORS - LINEAR / SCALE).wrapping_add(offset)).cast::<Page>();
+        if !cpu::masked(|| BUDDY.free_cached(page, 0, cpu::id())) {
+            to_zone(page);
+        }
+    }
 }

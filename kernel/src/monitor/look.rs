@@ -98,8 +98,9 @@ pub fn whatis(address: usize) -> Outcome {
         let in_initrd = pages::machine().initrd.as_ref().is_some_and(|initrd| initrd.contains(&(address - LINEAR)));
         match block.state() {
             State::Free(order) => println!("kind=page state=free order={order}"),
-            State::PerCpu => println!("kind=page state=free order=0 parked=per-cpu"),
+            State::PerCpu => println!("kind=page state=free order={} parked=per-cpu", block.order().unwrap_or(0)),
             State::Allocated(order) => println!("kind=page state=allocated order={order}"),
+            State::Run => println!("kind=page state=allocated run_page={:#x}", block.frame()),
             _ => println!("kind={} state=reserved", if in_initrd { "initrd" } else { "page" }),
         }
     } else {
