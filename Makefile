@@ -1,7 +1,7 @@
 # The scripts do the work. docs/running.md describes the targets and the variables.
 
 # These reach the scripts as they were typed, with any $ left alone.
-VARIABLES := ALLOCATOR SMP MEM NUMA CPU APPEND CMD SCRIPT TRACE AGAINST QEMU QEMU_ARGS GDB GDB_ARGS
+VARIABLES := ALLOCATOR BOARD SMP MEM NUMA CPU APPEND CMD SCRIPT TRACE AGAINST QEMU QEMU_ARGS GDB GDB_ARGS
 $(foreach name,$(VARIABLES),$(eval override $(name) := $$(value $(name))))
 export $(VARIABLES)
 
@@ -10,7 +10,7 @@ export $(VARIABLES)
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
 	@echo "Variables: ALLOCATOR=$$(bash -c 'source scripts/env.sh && allocators' | paste -s -d '|' -) SMP=4 MEM=1G NUMA=1 CPU=cortex-a72"
-	@echo "  APPEND='kernel parameters' CMD='command; command' SCRIPT=file QEMU= QEMU_ARGS="
+	@echo "  APPEND='kernel parameters' CMD='command; command' SCRIPT=file BOARD=virt|raspi4b QEMU= QEMU_ARGS="
 
 run: ## Build, boot, run the self-tests, and print slabinfo
 	@scripts/run

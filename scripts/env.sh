@@ -40,6 +40,19 @@ find_gdb() {
     return 1
 }
 
+# find_qemu BOARD: prints the name of a QEMU that has the board, if there is one.
+find_qemu() {
+    local qemu candidates=(qemu-system-aarch64 qemu-backported)
+    [[ -z ${QEMU:-} ]] || candidates=("$QEMU")
+    for qemu in "${candidates[@]}"; do
+        if [[ $("$qemu" -M help 2>/dev/null) == *$'\n'"$1 "* ]]; then
+            echo "$qemu"
+            return
+        fi
+    done
+    return 1
+}
+
 # Prints a size such as 512, 64M or 2G in MiB.
 mebibytes() {
     [[ $1 =~ ^([1-9][0-9]{0,8})([MmGg]?)(i?B)?$ ]] || return 1

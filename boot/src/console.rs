@@ -1,43 +1,27 @@
-//! The PL011 serial port, and the `log` crate's way to it.
+//! The console: lines of text from any core, and the `log` crate's way to it.
 
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
 use log::{Level, LevelFilter, Log};
-use tock_registers::interfaces::{ReadWriteable, Readable, Writeable};
-use tock_registers::registers::{ReadOnly, ReadWrite};
-use tock_registers::{register_bitfields, register_structs};
 
 use crate::cpu::{self, Mutex, Once};
-use crate::{mmu, timer};
+use crate::pl011::Pl011;
+use crate::{Uart, semihosting, timer};
 
-/// Where `virt` has its UART: the only hope of saying that there is no device tree.
-pub const FALLBACK_UART: usize = 0x0900_0000;
-
-register_bitfields![u32,
-    Flags [BUSY 3, RX_EMPTY 4, TX_FULL 5],
-    Control [ENABLE 0, TX_ENABLE 8, RX_ENABLE 9],
-    Interrupts [RX 4, RX_TIMEOUT 6],
-];
-
-register_structs! {
-    Pl011 {
-        (0x00 => data: ReadWrite<u32>),
-        (0x04 => _reserved0),
-        (0x18 => flags: ReadOnly<u32, Flags::Register>),
-        (0x1c => _reserved1),
-        (0x30 => control: ReadWrite<u32, Control::Register>),
-        (0x34 => _reserved2),
-        (0x38 => interrupt_mask: ReadWrite<u32, Interrupts::Register>),
-        (0x3c => @END),
-    }
+/// Where the text goes.
+enum Port {
+    Uart {
+        registers: &'static Pl011,
+        irq: Option<u32>,
+    },
+    /// This takes no input, and so serves only to say why there is no UART.
+    Semihosting,
 }
 
-// SAFETY: each access is one volatile load or store of a device's register.
-unsafe impl Sync for Pl011 {}
-
-static UART: Once<&Pl011> = Once::new();
+static PORT: Once<Port> = Once::new();
+static CLOSED: AtomicBool = AtomicBool::new(false);
 /// Keeps different cores' lines apart.
 static LINE: Mutex<()> = Mutex::new(());
 /// The only core that may still print, once the end has come.
@@ -45,17 +29,31 @@ static SEIZED_BY: AtomicUsize = AtomicUsize::new(usize::MAX);
 static CARRIAGE_RETURNS: AtomicBool = AtomicBool::new(false);
 static MID_LINE: AtomicBool = AtomicBool::new(false);
 
-/// Starts the console, at the speed that the firmware set, and sends `log` to it.
+/// Starts the console on the first of the UARTs that answers, and returns that. If none does, the
+/// text goes through semihosting, or nowhere. `log` is sent to the console.
 ///
 /// # Safety
-/// There is a PL011 at that physical address, and the early heap is the global allocator.
-pub unsafe fn init(physical: usize) {
+/// No UART's address is that of RAM in use, and the early heap is the global allocator.
+pub(crate) unsafe fn init(uarts: impl IntoIterator<Item = Uart>) -> Option<Uart> {
     // SAFETY: the caller's promise.
-    let uart = UART.call_once(|| unsafe { mmu::map_device::<Pl011>(physical) });
-    uart.interrupt_mask.set(0);
-    uart.control.modify(Control::ENABLE::SET + Control::TX_ENABLE::SET + Control::RX_ENABLE::SET);
+    let found = uarts.into_iter().find_map(|uart| Some((uart, unsafe { Pl011::start(uart) }?)));
+    if let Some((uart, registers)) = found {
+        PORT.call_once(|| Port::Uart { registers, irq: uart.irq });
+    } else if semihosting::is_present() {
+        PORT.call_once(|| Port::Semihosting);
+    }
     _ = log::set_logger(&Logger);
     log::set_max_level(LevelFilter::Info);
+    found.map(|(uart, _)| uart)
+}
+
+fn uart() -> Option<&'static Pl011> {
+    if let Port::Uart { registers, .. } = PORT.get()? { Some(registers) } else { None }
+}
+
+/// The UART's interrupt. Without one, input waits for the next tick.
+pub(crate) fn irq() -> Option<u32> {
+    if let Port::Uart { irq, .. } = PORT.get()? { *irq } else { None }
 }
 
 /// Ends lines with CR LF from now on, as a terminal needs. Programs that read them want LF.
@@ -65,17 +63,12 @@ pub fn use_carriage_returns() {
 
 /// The next byte that has been typed. If there is none, its coming will wake the first core.
 pub fn read() -> Option<u8> {
-    let uart = UART.get()?;
-    if uart.flags.is_set(Flags::RX_EMPTY) {
-        uart.interrupt_mask.write(Interrupts::RX::SET + Interrupts::RX_TIMEOUT::SET);
-        return None;
-    }
-    Some(uart.data.get() as u8)
+    uart()?.get()
 }
 
 /// The interrupt has done its job by waking the core. The byte waits for [`read`].
 pub(crate) fn interrupt() {
-    UART.get().inspect(|uart| uart.interrupt_mask.set(0));
+    uart().inspect(|uart| uart.stop_interrupts());
 }
 
 /// Lets this core print without the lock, whose holder may never run again, and nobody else.
@@ -85,20 +78,19 @@ pub(crate) fn seize() {
     }
 }
 
-/// Waits until the last byte has left the wire.
-pub(crate) fn flush() {
-    while UART.get().is_some_and(|uart| uart.flags.is_set(Flags::BUSY)) {
-        cpu::relax();
-    }
+/// Waits until the last byte has left the wire, and lets no more follow it.
+pub(crate) fn close() {
+    CLOSED.store(true, Relaxed);
+    uart().inspect(|uart| uart.flush());
 }
 
 fn send(bytes: &[u8]) {
-    let Some(uart) = UART.get() else { return };
+    let Some(port) = PORT.get().filter(|_| !CLOSED.load(Relaxed)) else { return };
     let put = |byte: u8| {
-        while uart.flags.is_set(Flags::TX_FULL) {
-            cpu::relax();
+        match port {
+            Port::Uart { registers, .. } => registers.put(byte),
+            Port::Semihosting => semihosting::put(byte),
         }
-        uart.data.set(byte.into());
         MID_LINE.store(byte != b'\n', Relaxed);
     };
     cpu::masked(|| {

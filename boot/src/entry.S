@@ -30,6 +30,16 @@ primary_entry:
     .cfi_undefined x30
     mov x19, x0
     mrs x20, CurrentEL
+    adr x1, .Lat_el3
+    cmp x20, #(3 << 2)
+    b.eq refuse
+    adr x1, .Lmisplaced
+    adr x0, _start
+    tst x0, #0xfff
+    b.ne refuse
+    adr x1, .Lno_small_pages
+    mrs x0, id_aa64mmfr0_el1
+    tbnz x0, #31, refuse        // TGran4 is negative
     bl enter_el1
 
     // What we write now goes straight to memory, so no stale line may cover it, before or after.
@@ -54,16 +64,44 @@ primary_entry:
     .cfi_endproc
 .size primary_entry, . - primary_entry
 
-// x0: the core's number
+// x1: why the kernel cannot run. No UART is known yet, so only semihosting can say it.
+.type refuse, %function
+refuse:
+    mov x0, #{SYS_WRITE0}
+    hlt #0xf000
+    mov x0, #{SYS_EXIT}
+    adr x1, 2f
+    hlt #0xf000
+1:  wfi
+    b 1b
+.size refuse, . - refuse
+.balign 8
+2:  .quad {APPLICATION_EXIT}, {FATAL}
+.Lat_el3: .asciz "error: the kernel was entered at EL3; enter it at EL2 or EL1\nexit 3\n"
+.Lmisplaced: .asciz "error: the image is not on a page boundary\nexit 3\n"
+.Lno_small_pages: .asciz "error: the core has no 4 KiB pages\nexit 3\n"
+.balign 4
+
+// A spin table may let several cores in at once, and tells none of them its number. So each waits
+// here, without a stack, until the summons has its MPIDR. With the MMU on, that read is coherent.
 .global secondary_entry
 .type secondary_entry, %function
 secondary_entry:
     .cfi_startproc
     .cfi_undefined x30
-    mov x19, x0
     bl enter_el1
     bl enable_mmu
-    mov x0, x19
+    mrs x1, mpidr_el1
+    ldr x2, ={MPIDR_AFFINITY}
+    address x3, {SUMMONS}
+    sevl
+1:  wfe
+    ldar x4, [x3]
+    lsr x0, x4, #{SUMMONS_CPU_SHIFT}
+    cbz x0, 1b
+    eor x4, x4, x1
+    tst x4, x2
+    b.ne 1b
     ldr x1, ={STACKS}
     mov x2, #{STACK_SLOT}
     madd x1, x0, x2, x1
@@ -77,47 +115,14 @@ secondary_entry:
 enter_el1:
     .cfi_startproc
     msr daifset, #0xf
-    ldr x0, ={SCTLR_OFF}
-    mrs x1, CurrentEL
-    cmp x1, #(2 << 2)
-    b.eq 1f
-    msr sctlr_el1, x0
+    movz x1, #({SCTLR_OFF} & 0xffff)
+    movk x1, #({SCTLR_OFF} >> 16), lsl #16
+    mrs x0, CurrentEL
+    cmp x0, #(2 << 2)
+    b.eq leave_el2
+    msr sctlr_el1, x1
     isb
     ret
-
-    // HCR first: with its E2H bit set, the names of EL1's registers would mean EL2's.
-1:  ldr x1, ={HCR}
-    msr hcr_el2, x1
-    isb
-    msr sctlr_el1, x0
-    mov x0, #{CNTHCTL}
-    msr cnthctl_el2, x0
-    msr cntvoff_el2, xzr
-    mov x0, #{CPTR_NO_TRAPS}
-    msr cptr_el2, x0
-    msr hstr_el2, xzr
-    msr mdcr_el2, xzr
-    msr vttbr_el2, xzr
-    mrs x0, midr_el1
-    msr vpidr_el2, x0
-    mrs x0, mpidr_el1
-    msr vmpidr_el2, x0
-
-    // If there are GICv3 system registers, let EL1 use them.
-    mrs x0, id_aa64pfr0_el1
-    ubfx x0, x0, #24, #4
-    cbz x0, 2f
-    mov x0, #{ICC_SRE_EL2_ENABLE}
-    msr icc_sre_el2, x0
-    isb
-    mrs x0, icc_sre_el2
-    tbz x0, #0, 2f
-    msr ich_hcr_el2, xzr
-
-2:  mov x0, #{SPSR_EL1H_MASKED}
-    msr spsr_el2, x0
-    msr elr_el2, x30
-    eret
     .cfi_endproc
 .size enter_el1, . - enter_el1
 
@@ -201,3 +206,6 @@ set_up_core:
     .cfi_endproc
 .size set_up_core, . - set_up_core
 .ltorg
+
+// Only the first page is mapped at its own address. This fails if the code above outgrows it.
+.org 0x1000

@@ -1,8 +1,10 @@
 //! Interrupts: which there are, and who handles them.
 
+use core::time::Duration;
+
 use crate::cpu::Once;
 use crate::gic::Controller;
-pub use crate::gic::NotServed;
+pub use crate::gic::IrqError;
 use crate::{Machine, console, cpu, timer};
 
 /// Asks a core to look at its mailbox, or only wakes it.
@@ -10,10 +12,13 @@ pub(crate) const IPI_CALL: u32 = 0;
 /// Stops a core for good.
 pub(crate) const IPI_STOP: u32 = 1;
 
+/// How long a tick that is due may take to arrive.
+const PATIENCE: Duration = Duration::from_secs(1);
+
 struct Interrupts {
     gic: Controller,
     timer: u32,
-    uart: u32,
+    uart: Option<u32>,
     on_tick: fn(),
 }
 
@@ -25,21 +30,23 @@ static INTERRUPTS: Once<Interrupts> = Once::new();
 /// # Safety
 /// This is done once, on the boot core, while the early heap is the global allocator. The machine
 /// is this one, and the caller is in no masked section.
-pub unsafe fn init(machine: &Machine, on_tick: fn()) -> Result<(), NotServed> {
+pub unsafe fn init(machine: &Machine, on_tick: fn()) -> Result<(), IrqError> {
     // SAFETY: the caller's promise.
     unsafe {
-        let gic = Controller::new(machine);
+        let gic = Controller::new(machine)?;
         let interrupts =
-            INTERRUPTS.call_once(|| Interrupts { gic, timer: machine.timer_irq, uart: machine.uart_irq, on_tick });
+            INTERRUPTS.call_once(|| Interrupts { gic, timer: machine.timer.irq, uart: console::irq(), on_tick });
         init_core()?;
-        interrupts.gic.route_here(interrupts.uart);
+        interrupts.uart.inspect(|&uart| interrupts.gic.route_here(uart));
+        timer::arm_in(0);
         cpu::enable_interrupts();
     }
-    Ok(())
+    // Every wait from here on counts on the tick, so a tree that is wrong about it must end the boot now.
+    if timer::poll(PATIENCE, || !timer::is_due()) { Ok(()) } else { Err(IrqError::NoTick(machine.timer.irq)) }
 }
 
-pub(crate) fn init_core() -> Result<(), NotServed> {
-    let interrupts = INTERRUPTS.get().ok_or(NotServed)?;
+pub(crate) fn init_core() -> Result<(), IrqError> {
+    let interrupts = INTERRUPTS.get().ok_or(IrqError::NotServed)?;
     timer::arm();
     interrupts.gic.init_core(1 << IPI_CALL | 1 << IPI_STOP | 1 << interrupts.timer)
 }
@@ -70,7 +77,7 @@ pub(crate) fn handle(answer_call: fn()) {
             // Afterwards, so that a slow handler still leaves the thread a whole period.
             timer::arm();
         }
-        _ if id == interrupts.uart => console::interrupt(),
+        _ if Some(id) == interrupts.uart => console::interrupt(),
         _ => log::warn!("unexpected interrupt {id}"),
     });
 }

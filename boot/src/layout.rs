@@ -5,6 +5,7 @@
 //! ffff_0070_0000_0000  DESCRIPTORS  64 bytes for each page frame
 //! ffff_0078_0000_0000  STACKS       those of each core but the first
 //! ffff_007c_0000_0000  TREE         the device tree, while it is read
+//! ffff_007d_0000_0000  RELEASE      for each core in a spin table, the page that it polls
 //! ffff_8000_0000_0000  IMAGE        text, rodata, data, symbols, early heap, bss, the first stacks
 //! ```
 
@@ -12,7 +13,7 @@ use core::fmt;
 use core::ops::Range;
 
 use crate::MAX_CPUS;
-use crate::tree::PHYS_LIMIT;
+use crate::tree::machine::PHYS_LIMIT;
 
 /// The size of a page.
 pub const PAGE_SIZE: usize = 4096;
@@ -23,6 +24,7 @@ pub const LINEAR: usize = 0xffff_0000_0000_0000;
 pub const DESCRIPTORS: usize = LINEAR + PHYS_LIMIT;
 pub(crate) const STACKS: usize = LINEAR + (480 << 30);
 pub(crate) const TREE: usize = LINEAR + (496 << 30);
+pub(crate) const RELEASE: usize = LINEAR + (500 << 30);
 /// Where the image is linked.
 pub const IMAGE: usize = 0xffff_8000_0000_0000;
 

@@ -5,20 +5,25 @@
 //! it reads the [`Machine`] out of the device tree, maps memory, and starts the devices and the
 //! other cores. The crate allocates through the global allocator, and does not care whose it is.
 //!
-//! Each module uses only those before it here: `tree`, `cpu`, `timer`, `layout`, `table`, `fault`,
-//! `probe`, `mmu`, `symbols`, `console`, `gic`, `irq`, `psci`, `smp`, `power`, `fatal`, `exception`
-//! and `entry`.
+//! Each module uses only those before it here: `command_line`, `tree`, `cpu`, `timer`, `layout`,
+//! `table`, `fault`, `probe`, `mmu`, `symbols`, `semihosting`, `pl011`, `console`, `gic`, `irq`,
+//! `psci`, `spin_table`, `smp`, `board`, `power`, `fatal`, `exception` and `entry`.
 //!
-//! Only the reading of device trees is built for the host, where it is tested.
+//! Only the reading of device trees and command lines is built for the host, where it is tested.
 
 #![no_std]
 
 extern crate alloc;
 
+pub mod command_line;
 mod tree;
 
-pub use tree::{Conduit, Core, Gic, MAX_CPUS, MAX_NODES, Machine, Ram, TreeError};
+pub use tree::machine::{
+    Conduit, Core, Gic, MAX_CPUS, MAX_NODES, Machine, Ram, Salvage, Timer, TreeError, Uart, UartKind,
+};
 
+#[cfg(target_os = "none")]
+pub mod board;
 #[cfg(target_os = "none")]
 pub mod console;
 #[cfg(target_os = "none")]
@@ -40,13 +45,19 @@ pub mod layout;
 #[cfg(target_os = "none")]
 pub mod mmu;
 #[cfg(target_os = "none")]
+mod pl011;
+#[cfg(target_os = "none")]
 pub mod power;
 #[cfg(target_os = "none")]
 pub mod probe;
 #[cfg(target_os = "none")]
-pub mod psci;
+mod psci;
+#[cfg(target_os = "none")]
+mod semihosting;
 #[cfg(target_os = "none")]
 pub mod smp;
+#[cfg(target_os = "none")]
+mod spin_table;
 #[cfg(target_os = "none")]
 pub mod symbols;
 #[cfg(target_os = "none")]

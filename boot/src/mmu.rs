@@ -8,7 +8,6 @@ use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
-use aarch64_cpu::registers::{MPIDR_EL1, Readable};
 use aarch64_paging::descriptor::{El1Attributes, PhysicalAddress};
 use aarch64_paging::paging::{Constraints, El1And0, MemoryRegion, PageTable, RootTable, Translation, VaRange};
 
@@ -17,7 +16,7 @@ use crate::layout::{self, IMAGE, LINEAR, PAGE_SIZE, TREE};
 pub use crate::table::Access;
 use crate::table::{LOAD_ADDRESS, ROOT};
 use crate::tree::check::{HEADER_SIZE, total_size};
-use crate::{Machine, TreeError, probe};
+use crate::{TreeError, probe};
 
 /// Page tables come from the global allocator, which during boot gives memory inside the image.
 struct InImage;
@@ -89,11 +88,12 @@ pub(crate) unsafe fn map_device<T>(physical: usize) -> &'static T {
     }
 }
 
-/// Reads the device tree at a physical address. The result borrows nothing from it.
+/// Maps the device tree at a physical address.
 ///
 /// # Safety
-/// This is done once, on the boot core, while the early heap is the global allocator.
-pub unsafe fn read_tree(physical: usize) -> Result<Machine, TreeError> {
+/// This is done once, on the boot core, while the early heap is the global allocator. The bytes
+/// are not read once their memory has been given to another allocator.
+pub(crate) unsafe fn map_tree(physical: usize) -> Result<&'static [u8], TreeError> {
     if physical == 0 || !physical.is_multiple_of(8) || physical >> 48 != 0 {
         return Err(TreeError::Missing);
     }
@@ -106,5 +106,5 @@ pub unsafe fn read_tree(physical: usize) -> Result<Machine, TreeError> {
         pages.try_for_each(|page| probe::read(page).map(drop)).map_err(|_| TreeError::Missing)?;
         Ok(core::slice::from_raw_parts(ptr::with_exposed_provenance::<u8>(address), size))
     };
-    Machine::parse(view(total_size(view(HEADER_SIZE)?)?)?, MPIDR_EL1.get())
+    view(total_size(view(HEADER_SIZE)?)?)
 }

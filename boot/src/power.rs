@@ -2,9 +2,10 @@
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::{console, cpu, irq, println, probe, psci, smp};
+use crate::{console, cpu, irq, println, psci, semihosting, smp};
 
 /// Prints `exit N`, and switches the machine off. With semihosting, QEMU exits with that status.
+/// With neither that nor PSCI, the cores only stop.
 pub fn exit(status: u8) -> ! {
     static SAID: AtomicBool = AtomicBool::new(false);
     static TRIED_PSCI: AtomicBool = AtomicBool::new(false);
@@ -14,8 +15,8 @@ pub fn exit(status: u8) -> ! {
             smp::stop_others();
             console::seize();
             println!("exit {status}");
-            console::flush();
-            probe::semihost_exit(status);
+            console::close();
+            semihosting::exit(status);
         }
         if !TRIED_PSCI.swap(true, Relaxed) {
             psci::system_off();

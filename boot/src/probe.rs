@@ -15,8 +15,9 @@ struct Outcome {
 // Each is one instruction that may fault, with x30 leading back to Rust.
 core::arch::global_asm!(
     ".section .text.probes, \"ax\"",
-    ".global probe_read, probe_write, probe_semihost, probe_jump, probes_end",
+    ".global probe_read, probe_read32, probe_write, probe_semihost, probe_jump, probes_end",
     "probe_read:     ldrb w0, [x0]; mov x1, xzr; ret",
+    "probe_read32:   ldr w0, [x0];  mov x1, xzr; ret",
     "probe_write:    strb w1, [x0]; mov x1, xzr; ret",
     "probe_semihost: hlt #0xf000;   mov x1, xzr; ret",
     // A jump faults at its target, so it is known by a mark in x16 instead.
@@ -26,8 +27,9 @@ core::arch::global_asm!(
 
 unsafe extern "C" {
     fn probe_read(address: usize) -> Outcome;
+    fn probe_read32(address: usize) -> Outcome;
     fn probe_write(address: usize, byte: u8) -> Outcome;
-    fn probe_semihost(operation: usize, parameters: *const usize) -> Outcome;
+    fn probe_semihost(operation: usize, parameters: *const ()) -> Outcome;
     fn probe_jump(address: usize) -> Outcome;
     fn probes_end();
 }
@@ -55,6 +57,12 @@ pub fn read(address: usize) -> Result<u8, Fault> {
     unsafe { probe_read(address) }.result().map(|byte| byte as u8)
 }
 
+/// Reads 32 bits, which is the only size that some devices allow.
+pub(crate) fn read_word(address: usize) -> Result<u32, Fault> {
+    // SAFETY: a fault is caught, and the compiler assumes nothing about the word.
+    unsafe { probe_read32(address) }.result().map(|word| word as u32)
+}
+
 /// Writes a byte to any address.
 ///
 /// # Safety
@@ -73,12 +81,13 @@ pub unsafe fn execute(address: usize) -> Result<(), Fault> {
     unsafe { probe_jump(address) }.result().map(drop)
 }
 
-/// Asks the debugger or emulator to exit with a status. Without semihosting, it just returns.
-pub(crate) fn semihost_exit(status: u8) {
-    const SYS_EXIT: usize = 0x18;
-    const APPLICATION_EXIT: usize = 0x2_0026;
-    // SAFETY: the call reads two words, and its undefined instruction is caught.
-    unsafe { probe_semihost(SYS_EXIT, [APPLICATION_EXIT, status.into()].as_ptr()) };
+/// Makes a semihosting call, which is an undefined instruction if nobody listens.
+///
+/// # Safety
+/// The parameters are what the operation reads, and it writes nothing.
+pub(crate) unsafe fn semihost(operation: usize, parameters: *const ()) -> Result<(), Fault> {
+    // SAFETY: the caller's promise, and a fault is caught.
+    unsafe { probe_semihost(operation, parameters) }.result().map(drop)
 }
 
 /// Asks the MMU about an access without making it. Returns the fault's status, if there is one.

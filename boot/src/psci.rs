@@ -8,8 +8,9 @@ use crate::cpu::{self, Once};
 static CONDUIT: Once<Option<Conduit>> = Once::new();
 
 /// Says how PSCI is called, if it can be.
-pub fn init(conduit: Option<Conduit>) {
-    CONDUIT.call_once(|| conduit);
+pub(crate) fn init(conduit: Option<Conduit>) {
+    // A kernel that was entered at EL2 has left nobody there to answer.
+    CONDUIT.call_once(|| conduit.filter(|&conduit| conduit == Conduit::Smc || cpu::entry_level() == 1));
 }
 
 /// Without a device tree to say, the level above ours is the best guess.
@@ -17,10 +18,10 @@ fn conduit() -> Option<Conduit> {
     CONDUIT.get().copied().unwrap_or(Some(if cpu::entry_level() == 2 { Conduit::Smc } else { Conduit::Hvc }))
 }
 
-pub(crate) fn cpu_on(mpidr: u64, entry: usize, argument: usize) -> Result<(), psci::Error> {
+pub(crate) fn cpu_on(mpidr: u64, entry: usize) -> Result<(), psci::Error> {
     match conduit().ok_or(psci::Error::NotSupported)? {
-        Conduit::Hvc => psci::cpu_on::<Hvc>(mpidr, entry as u64, argument as u64),
-        Conduit::Smc => psci::cpu_on::<Smc>(mpidr, entry as u64, argument as u64),
+        Conduit::Hvc => psci::cpu_on::<Hvc>(mpidr, entry as u64, 0),
+        Conduit::Smc => psci::cpu_on::<Smc>(mpidr, entry as u64, 0),
     }
 }
 

@@ -3,13 +3,14 @@
 use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicU8};
+use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU64};
 use core::time::Duration;
 
 use crate::cpu::{self, Mutex, Once};
 use crate::irq::{self, IPI_CALL, IPI_STOP};
 use crate::mmu::{self, Access};
-use crate::{Core, MAX_CPUS, layout, psci, timer};
+use crate::probe::Fault;
+use crate::{Core, MAX_CPUS, layout, psci, spin_table, timer};
 
 const OFF: u8 = 0;
 const STARTING: u8 = 1;
@@ -39,13 +40,20 @@ static SLOTS: [Slot; MAX_CPUS] =
 /// What the other cores run.
 static MAIN: Once<fn() -> !> = Once::new();
 
+/// The core that may leave `secondary_entry`: its MPIDR, and above that its number. 0 is nobody.
+pub(crate) static SUMMONS: AtomicU64 = AtomicU64::new(0);
+pub(crate) const SUMMONS_CPU_SHIFT: u32 = 40;
+
 /// Why a core did not start.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     /// The firmware said no.
     #[error("PSCI refused: {0}")]
     Refused(smccc::psci::Error),
-    /// The firmware said yes, but the core never reported.
+    /// There is no memory where the core is said to poll.
+    #[error("its cpu-release-addr gives a fault: {0}")]
+    NoSpinTable(Fault),
+    /// The core was sent for, but never reported.
     #[error("it did not answer")]
     Silent,
 }
@@ -71,8 +79,8 @@ pub unsafe fn map_stacks(cpu: usize, mut physical: usize) {
 /// Starts a core, which then runs `main` with interrupts on. All cores run the same `main`.
 ///
 /// # Safety
-/// The core is number `cpu` of the machine, has its stacks, and has not been started. The caller
-/// is the boot core, and takes interrupts.
+/// The core is number `cpu` of the machine that was discovered, has its stacks, and has not been
+/// started. The caller is the boot core, and takes interrupts.
 pub unsafe fn start(cpu: usize, core: Core, main: fn() -> !) -> Result<(), StartError> {
     unsafe extern "C" {
         fn secondary_entry();
@@ -80,12 +88,20 @@ pub unsafe fn start(cpu: usize, core: Core, main: fn() -> !) -> Result<(), Start
     MAIN.call_once(|| main);
     let state = &SLOTS[cpu].state;
     state.store(STARTING, Release);
+    SUMMONS.store((cpu as u64) << SUMMONS_CPU_SHIFT | core.mpidr, Release);
+    // It may be waiting for the summons already, if it shares its word of the spin table.
     aarch64_cpu::asm::barrier::dsb(aarch64_cpu::asm::barrier::SY);
-    let asked = psci::cpu_on(core.mpidr, mmu::image_physical(secondary_entry as *const () as usize), cpu);
+    aarch64_cpu::asm::sev();
+    let entry = mmu::image_physical(secondary_entry as *const () as usize);
+    let asked = match core.release_address {
+        // SAFETY: the word was mapped when the machine was discovered.
+        Some(word) => unsafe { spin_table::release(cpu, word, entry) }.map_err(StartError::NoSpinTable),
+        None => psci::cpu_on(core.mpidr, entry).map_err(StartError::Refused),
+    };
     let deadline = timer::now() + PATIENCE;
     cpu::wait_until(|| asked.is_err() || is_online(cpu) || timer::now() > deadline);
     match state.compare_exchange(STARTING, OFF, AcqRel, Acquire) {
-        Ok(_) => Err(asked.map_or_else(StartError::Refused, |()| StartError::Silent)),
+        Ok(_) => asked.and(Err(StartError::Silent)),
         Err(_) => Ok(()),
     }
 }

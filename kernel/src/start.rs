@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use core::fmt::Display;
 
-use flagstone_boot::{Machine, console, cpu, fatal, irq, mmu, power, psci, smp, timer};
+use flagstone_boot::{Machine, board, console, cpu, fatal, irq, mmu, power, smp, timer};
 use flagstone_slab::Config;
 use log::Level;
 
@@ -41,14 +41,8 @@ extern "C" fn start_kernel(device_tree: usize) -> ! {
 
 /// Reads the device tree, and starts the console.
 fn setup_arch(device_tree: usize) -> &'static Machine {
-    // SAFETY: this is the boot core, once, with the early heap in use. The tree vouches for its
-    // UART; without a tree, the board's usual one is the only way to say what went wrong.
-    let machine = unsafe {
-        let machine = mmu::read_tree(device_tree);
-        console::init(machine.as_ref().map_or(console::FALLBACK_UART, |machine| machine.uart));
-        machine.unwrap_or_else(|error| give_up(error))
-    };
-    psci::init(machine.psci);
+    // SAFETY: this is the boot core, once, with the early heap in use.
+    let machine = unsafe { board::discover(device_tree) }.unwrap_or_else(|error| give_up(error));
     Box::leak(Box::new(machine))
 }
 

@@ -17,10 +17,19 @@ const PRIORITY_MASK: u32 = 0xf0;
 /// Numbers from here to 1023 mean that there is nothing to handle.
 const SPURIOUS: u32 = 1020;
 
-/// The interrupt controller has no redistributor for this core.
+/// Why a core cannot have interrupts.
 #[derive(Debug, thiserror::Error)]
-#[error("the interrupt controller does not serve this core")]
-pub struct NotServed;
+pub enum IrqError {
+    /// The controller has no redistributor for it.
+    #[error("the interrupt controller does not serve this core")]
+    NotServed,
+    /// The controller does not finish what it was asked.
+    #[error("the interrupt controller does not answer")]
+    Stuck,
+    /// The timer's interrupt, by the device tree.
+    #[error("the timer's interrupt does not arrive as number {0}; the device tree is wrong about the timer or the GIC")]
+    NoTick(u32),
+}
 
 register_structs! {
     /// What both versions' distributors start with. A version 3 redistributor has the same
@@ -90,20 +99,20 @@ unsafe impl Send for Controller {}
 impl Controller {
     /// # Safety
     /// The machine is this one, and the early heap is the global allocator.
-    pub(crate) unsafe fn new(machine: &Machine) -> Self {
+    pub(crate) unsafe fn new(machine: &Machine) -> Result<Self, IrqError> {
         // SAFETY: the caller's promise.
         unsafe {
-            match &machine.gic {
+            Ok(match &machine.gic {
                 &Gic::V2 { distributor, cpu_interface } => Self::V2(v2::Gic::new(distributor, cpu_interface)),
-                Gic::V3 { distributor, redistributors } => {
-                    Self::V3(v3::Gic::new(*distributor, redistributors, &machine.cores))
+                Gic::V3 { distributor, redistributors, stride } => {
+                    Self::V3(v3::Gic::new(*distributor, redistributors, *stride, &machine.cores)?)
                 }
-            }
+            })
         }
     }
 
     /// Lets this core take the private interrupts in `mask`.
-    pub(crate) fn init_core(&self, mask: u32) -> Result<(), NotServed> {
+    pub(crate) fn init_core(&self, mask: u32) -> Result<(), IrqError> {
         match self {
             Self::V2(gic) => gic.init_core(mask),
             Self::V3(gic) => gic.init_core(mask)?,

@@ -3,13 +3,14 @@
 use alloc::vec::Vec;
 use core::arch::asm;
 use core::ops::Range;
+use core::time::Duration;
 
 use tock_registers::interfaces::{ReadWriteable, Readable, Writeable};
 use tock_registers::registers::{ReadOnly, ReadWrite};
 use tock_registers::{register_bitfields, register_structs};
 
-use super::{Bank, NotServed, PRIORITY_MASK};
-use crate::{Core, cpu, mmu};
+use super::{Bank, IrqError, PRIORITY_MASK};
+use crate::{Core, cpu, mmu, timer};
 
 // In the distributor's control register. Which of the two low bits enables our group depends on
 // whether the controller has two security states.
@@ -60,28 +61,31 @@ pub(crate) struct Gic {
     cores: Vec<(u64, Option<&'static Redistributor>)>,
 }
 
-fn wait_while(busy: impl Fn() -> bool) {
-    while busy() {
-        cpu::relax();
-    }
+fn wait_while(busy: impl Fn() -> bool) -> Result<(), IrqError> {
+    timer::poll(Duration::from_secs(1), || !busy()).then_some(()).ok_or(IrqError::Stuck)
 }
 
 impl Gic {
     /// # Safety
     /// The parts are at these physical addresses, and the early heap is the global allocator.
-    pub(super) unsafe fn new(distributor: usize, regions: &[Range<usize>], cores: &[Core]) -> Self {
+    pub(super) unsafe fn new(
+        distributor: usize,
+        regions: &[Range<usize>],
+        stride: Option<usize>,
+        cores: &[Core],
+    ) -> Result<Self, IrqError> {
         // SAFETY: the caller's promise.
         let distributor = unsafe { mmu::map_device::<Distributor>(distributor) };
         let bank = &distributor.bank;
         let settle = || wait_while(|| bank.control.get() & WRITE_PENDING != 0);
         // Routing may be turned on only while the groups are off.
         bank.control.set(bank.control.get() & AFFINITY_ROUTING);
-        settle();
+        settle()?;
         bank.control.set(AFFINITY_ROUTING);
         bank.disable_shared();
-        settle();
+        settle()?;
         bank.control.set(AFFINITY_ROUTING | ENABLE_GROUPS);
-        settle();
+        settle()?;
 
         let mut cores: Vec<_> = cores.iter().map(|core| (core.mpidr, None)).collect();
         for region in regions {
@@ -95,18 +99,18 @@ impl Gic {
                 if kind.is_set(Kind::LAST) {
                     break;
                 }
-                address += size_of::<Redistributor>() << kind.read(Kind::VIRTUAL_LPIS);
+                address += stride.unwrap_or(size_of::<Redistributor>() << kind.read(Kind::VIRTUAL_LPIS));
             }
         }
-        Self { distributor, cores }
+        Ok(Self { distributor, cores })
     }
 
-    pub(super) fn init_core(&self, mask: u32) -> Result<(), NotServed> {
-        let redistributor = self.cores[cpu::id()].1.ok_or(NotServed)?;
+    pub(super) fn init_core(&self, mask: u32) -> Result<(), IrqError> {
+        let redistributor = self.cores[cpu::id()].1.ok_or(IrqError::NotServed)?;
         redistributor.waker.modify(Waker::PROCESSOR_SLEEP::CLEAR);
-        wait_while(|| redistributor.waker.is_set(Waker::CHILDREN_ASLEEP));
+        wait_while(|| redistributor.waker.is_set(Waker::CHILDREN_ASLEEP))?;
         redistributor.bank.disable_private();
-        wait_while(|| redistributor.control.is_set(Control::WRITE_PENDING));
+        wait_while(|| redistributor.control.is_set(Control::WRITE_PENDING))?;
         redistributor.bank.group[0].set(!0);
         redistributor.bank.enable_private(mask);
 

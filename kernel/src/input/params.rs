@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 
+use flagstone_boot::command_line::{UartName, words};
 use flagstone_slab::{Config, Failures, MAX_ORDER};
 use log::LevelFilter;
 
@@ -59,20 +60,6 @@ pub enum Warning {
     UnknownLetter(&'static str, &'static str, char),
 }
 
-/// Splits at white space, except between double quotes.
-fn words(line: &str) -> impl Iterator<Item = &str> {
-    let mut quoted = false;
-    let ends_word = move |c: char| {
-        quoted ^= c == '"';
-        c.is_whitespace() && !quoted
-    };
-    line.split(ends_word).filter(|word| !word.is_empty())
-}
-
-fn unquote(text: &str) -> &str {
-    text.strip_prefix('"').map_or(text, |text| text.strip_suffix('"').unwrap_or(text))
-}
-
 /// `name` or `name=value`.
 #[derive(Clone, Copy)]
 struct Word {
@@ -81,13 +68,6 @@ struct Word {
 }
 
 impl Word {
-    fn new(word: &'static str) -> Self {
-        match word.split_once('=') {
-            Some((name, value)) => Self { name, value: Some(unquote(value)) },
-            None => Self { name: word, value: None },
-        }
-    }
-
     fn bad(self, expected: &'static str) -> Warning {
         Warning::BadValue(self.name, self.value.unwrap_or(""), expected)
     }
@@ -123,11 +103,6 @@ fn loglevel(value: &str) -> Option<LevelFilter> {
     }
 }
 
-/// Linux's name for the first PL011, with any line settings, which stay as the firmware left them.
-fn console(value: &str) -> Option<()> {
-    matches!(value.split(',').next(), Some("ttyAMA0" | "ttyAMA")).then_some(())
-}
-
 impl Params {
     /// Reads a command line, up to any `--`. A later word overrides an earlier one. `seed` is for
     /// hardening.
@@ -145,7 +120,7 @@ impl Params {
             slub_max_order: None,
             particular: Vec::new(),
         };
-        for word in words(line).map(unquote).take_while(|&word| word != "--").map(Word::new) {
+        for word in words(line).map(|(name, value)| Word { name, value }) {
             _ = params.set(word, seed, &mut warn).map_err(&mut warn);
         }
         if let Some(order) = params.slub_max_order.or(params.heap.slab_max_order) {
@@ -170,7 +145,10 @@ impl Params {
             "loglevel" => self.loglevel = word.read("0 to 8, error, warn, info, debug or trace", loglevel)?,
             "quiet" => self.loglevel = LevelFilter::Warn,
             "debug" => self.loglevel = LevelFilter::Debug,
-            "console" => word.read("ttyAMA0, since the console is always the device tree's PL011", console)?,
+            // `flagstone-boot` has acted on these two already.
+            "console" => _ = word.read("ttyAMA and a number, or pl011,0xADDRESS", UartName::console)?,
+            "earlycon" if word.value.is_none() => {}
+            "earlycon" => _ = word.read("pl011,0xADDRESS", UartName::earlycon)?,
             "init_on_alloc" => heap.init_on_alloc = word.switch()?,
             "init_on_free" => heap.init_on_free = word.switch()?,
             "slab_stats" => heap.statistics = word.switch()?,
@@ -262,7 +240,7 @@ mod tests {
         assert!(heap.init_on_alloc && heap.init_on_free && !heap.statistics);
         let merges = ["slab_nomerge slab_merge", "slub_nomerge slub_merge", "slub_nomerge", "slab_merge=0"];
         assert_eq!(merges.map(|line| accepted(line).heap.merge), [true, true, false, false]);
-        assert!(accepted("console=ttyAMA0,115200n8 run=\"a -- b\" -- selftest=0 single").selftest);
+        assert!(accepted("earlycon earlycon=pl011,mmio32,0xfe201000 console=ttyAMA1 console=ttyAMA0,115200n8 run=\"a -- b\" -- selftest=0 single").selftest);
     }
 
     #[test]

@@ -26,11 +26,20 @@ fn everything_comes_from_the_tree() {
         [Ram { range: 0x4000_0000..0x4400_0000, node: 2 }, Ram { range: 0x4400_1000..0x4800_0000, node: 0 }]
     );
     assert_eq!(machine.reserved, [0x4000_0000..0x4000_2000, 0x4010_0000..0x4020_0000]);
-    assert_eq!((machine.cores, machine.nodes), (vec![Core { mpidr: 0, node: 2 }, Core { mpidr: 0x100, node: 1 }], 3));
+    assert_eq!(
+        (machine.cores, machine.nodes),
+        (
+            vec![
+                Core { mpidr: 0, node: 2, release_address: None },
+                Core { mpidr: 0x100, node: 1, release_address: None }
+            ],
+            3
+        )
+    );
     assert_eq!([0, 1, 2].map(|node| machine.distances[node][..3].to_vec()), [[10, 30, 20], [30, 10, 40], [20, 50, 10]]);
     assert_eq!(
-        (machine.uart, machine.uart_irq, machine.timer_irq, machine.psci),
-        (0x900_0000, 33, 27, Some(Conduit::Hvc))
+        (machine.uarts[0].address, machine.uarts[0].irq, machine.timer.irq, machine.psci),
+        (0x900_0000, Some(33), 27, Some(Conduit::Hvc))
     );
     assert_eq!(machine.gic, Gic::V2 { distributor: 0x800_0000, cpu_interface: 0x801_0000 });
     assert_eq!((machine.bootargs, machine.initrd), (Ok("run=help".into()), Some(0x4200_0000..0x4200_0010)));

@@ -50,6 +50,7 @@ pub fn finish(command: &mut Command, input: &str) -> Run {
     let (mut output, started) = (tempfile::tempfile().unwrap(), Instant::now());
     for variable in [
         "ALLOCATOR",
+        "BOARD",
         "SMP",
         "MEM",
         "NUMA",
@@ -98,10 +99,14 @@ pub fn monitor(allocator: &str, parameters: &str, commands: &str) -> Run {
     boot(allocator, &[("APPEND", &format!("selftest=0 slab_reap=0 {parameters}")), ("CMD", commands)])
 }
 
+pub fn qemu_program() -> Command {
+    let program = std::env::var("QEMU").ok().filter(|program| !program.is_empty());
+    Command::new(program.as_deref().unwrap_or("qemu-system-aarch64"))
+}
+
 /// QEMU with no wrapper, and so without semihosting.
 pub fn qemu(kernel: impl AsRef<OsStr>, arguments: &str) -> Command {
-    let program = std::env::var("QEMU").ok().filter(|program| !program.is_empty());
-    let mut command = Command::new(program.as_deref().unwrap_or("qemu-system-aarch64"));
+    let mut command = qemu_program();
     command
         .args("-M virt -cpu cortex-a72 -nographic -nic none -kernel".split(' '))
         .arg(kernel)

@@ -3,8 +3,11 @@
 #![cfg(not(target_os = "none"))]
 
 mod bench;
+mod boards;
 mod boot;
 mod bugs;
+#[path = "../../../boot/tests/trees/dtc.rs"]
+mod dtc;
 mod gdb;
 mod harness;
 mod lab;
