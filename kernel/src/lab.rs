@@ -7,7 +7,7 @@ use flagstone_boot::println;
 use flagstone_slab::{AllocFlags, Backend, CacheFlags};
 
 use crate::cores;
-use crate::explain::explain;
+use crate::memory::explain::explain;
 use crate::memory::heaps::{Heap, TypedCache};
 use crate::outcome::Outcome;
 

@@ -47,7 +47,8 @@ class Linked(Cache):
 
     def details(self) -> Iterator[str]:
         oo, row = self.geometry["oo"], self.row()
-        words = (f"{key}={number(self.geometry[key])}" for key in ("inuse", "offset", "min_partial"))
+        words = [f"{key}={number(self.geometry[key])}" for key in ("inuse", "offset")]
+        words.append(f"min_partial={number(self.backend['slabs']['min_partial'])}")
         yield f"num={number(oo['objects'])} order={number(oo['order'])} {' '.join(words)} {self.policy()}"
         partial = sum(number(lists["partial"]["len"]) for lists in self.lists)
         yield f"nr_partial={partial} nr_slabs={row.num_slabs} total_objects={row.num_objs}"

@@ -60,6 +60,7 @@ pub use api::flags::{AllocFlags, CacheFlags};
 pub use api::group::Group;
 pub use api::info::{CacheInfo, Census, Leak, Mark, Place, SlabState, Tunables, Whatis};
 pub use api::platform::{Cpus, MAX_NODES, MAX_ORDER, PageDescriptor, PageRequest, Pages, Platform};
+pub use api::policy::Policy;
 pub use api::report::{BugKind, Report};
 pub use api::shrinker::{ShrinkRequest, Shrinker};
 pub use api::site::{Site, Track};

@@ -4,7 +4,7 @@ use core::num::NonZeroUsize;
 
 use arrayvec::ArrayVec;
 use flagstone_buddy::MAX_ORDER;
-use flagstone_slab::{AllocFlags, CacheFlags, Failures, Tunables};
+use flagstone_slab::{AllocFlags, CacheFlags, Failures, Policy, Tunables};
 
 use super::addresses::{self, Addresses, Label, NoAddress};
 use super::help::{self, Help};
@@ -97,6 +97,7 @@ pub enum Command<'a> {
     Show(&'a str),
     Map(&'a str),
     Tune(&'a str, Tunables),
+    SetPolicy(&'a str, Policy),
     Shrink(Option<&'a str>),
     Destroy(&'a str),
     Reap,
@@ -267,6 +268,18 @@ impl<'a> Words<'a, '_> {
         })
     }
 
+    fn policy(&mut self) -> Parsed<'a, Policy> {
+        let mut policy = Policy::default();
+        policy.limit = self.option("limit", number)?;
+        policy.batchcount = self.option("batchcount", number)?;
+        policy.shared = self.option("shared", number)?;
+        policy.cpu_partial = self.option("cpu_partial", number)?;
+        policy.min_partial = self.option("min_partial", number)?;
+        policy.sheaf_capacity = self.option("sheaf_capacity", number)?;
+        policy.remote_node_defrag_ratio = self.option("remote_node_defrag_ratio", number)?;
+        Ok(policy)
+    }
+
     fn command(&mut self, name: &'a str) -> Parsed<'a, Command<'a>> {
         Ok(match name {
             "create" => Command::Create {
@@ -319,6 +332,9 @@ impl<'a> Words<'a, '_> {
             },
             "show" => Command::Show(self.word("NAME")?),
             "map" => Command::Map(self.word("NAME")?),
+            "tune" if self.words.get(1).is_some_and(|word| word.contains('=')) => {
+                Command::SetPolicy(self.word("NAME")?, self.policy()?)
+            }
             "tune" => Command::Tune(
                 self.word("NAME")?,
                 Tunables {
@@ -411,6 +427,9 @@ mod tests {
             ("alocc a 1", "'alocc'; did you mean alloc?"),
             ("nonsense", "'nonsense'; try help"),
             ("alloc_pages 11", "'11'"),
+            ("tune a limt=4", "'limt=4'"),
+            ("tune a limit=4 limit=5", "'limit=5'"),
+            ("tune a limit=4 2 0", "'2'"),
             ("let 1st", "'1st'"),
             ("peek $b+1", "'$b' has no value"),
             ("free a 1 seed=2", "'seed=2'"),

@@ -41,7 +41,11 @@ pub const HELP: &[Help] = &[
     entry("poke ADDR BYTE [LEN]", "Overwrite memory", "poke $+8 0x41"),
     entry("show NAME", "Print a cache's geometry and state", "show inode"),
     entry("map NAME", "Draw a cache", "map inode"),
-    entry("tune NAME LIMIT BATCHCOUNT SHARED", "Resize SLAB's arrays", "tune inode 8 4 0"),
+    entry(
+        "tune NAME KEY=VALUE...|LIMIT BATCHCOUNT SHARED",
+        "Change how much a cache keeps at hand, by the keys that show prints",
+        "tune inode limit=8 batchcount=4",
+    ),
     entry("shrink NAME|all", "Give unused memory back", "shrink all"),
     entry("destroy NAME", "Destroy a cache", "destroy dentry"),
     entry("reap", "Run one round of SLAB's reaper, as if 2 s had passed", "reap cpu=1"),

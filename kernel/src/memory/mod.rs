@@ -1,8 +1,9 @@
 //! Memory, from the page allocator up to Rust's global allocator. Each module uses only those
-//! that come before it here: `pages`, `early`, `platform`, `heaps`, `watch`, `spare`, `reaper`,
-//! `room` and `global`.
+//! that come before it here: `pages`, `early`, `platform`, `heaps`, `explain`, `watch`, `spare`,
+//! `reaper`, `room` and `global`.
 
 pub mod early;
+pub mod explain;
 mod global;
 pub mod heaps;
 pub mod pages;

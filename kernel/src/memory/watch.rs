@@ -4,29 +4,17 @@ use core::fmt;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
-use arrayvec::ArrayVec;
-use flagstone_boot::cpu::Mutex;
 use flagstone_boot::symbols::{self, Symbol};
-use flagstone_boot::{cpu, println, timer};
+use flagstone_boot::{println, timer};
 use flagstone_slab::{Observer, Report, Step};
 
-pub type Steps = ArrayVec<Step, 24>;
+use super::explain;
 
 static BUGS: AtomicUsize = AtomicUsize::new(0);
-
-/// The core whose steps are being recorded, and those so far. Taken with interrupts masked.
-static RECORDING: Mutex<Option<(usize, Steps)>> = Mutex::new(None);
 
 /// How many heap bugs have been reported.
 pub fn bugs() -> usize {
     BUGS.load(Relaxed)
-}
-
-/// Runs `f`, and returns the steps that the heap took for it on this core, if it is tracing.
-pub fn record<T>(f: impl FnOnce() -> T) -> (T, Steps) {
-    cpu::masked(|| *RECORDING.lock() = Some((cpu::id(), Steps::new())));
-    let result = f();
-    (result, cpu::masked(|| RECORDING.lock().take()).unwrap_or_default().1)
 }
 
 pub struct Kernel;
@@ -38,13 +26,7 @@ impl Observer for Kernel {
     }
 
     fn step(&self, step: Step) {
-        cpu::masked(|| {
-            if let Some((cpu, steps)) = &mut *RECORDING.lock()
-                && *cpu == cpu::id()
-            {
-                _ = steps.try_push(step);
-            }
-        });
+        explain::heap_step(step);
     }
 
     fn now(&self) -> Duration {

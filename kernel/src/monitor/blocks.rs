@@ -10,6 +10,7 @@ use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Name, Place};
 
 use super::{Monitor, caches};
 use crate::allocator::Features;
+use crate::memory::explain;
 use crate::memory::heaps::{self, BuiltIn, CacheRef, KmemCache};
 use crate::memory::pages::{self, pointer};
 use crate::outcome::{Outcome, fail};
@@ -77,10 +78,10 @@ impl<B: BuiltIn> Monitor<B> {
         if !self.blocks.make_room() {
             fail!("{}", AllocError::OutOfMemory);
         }
-        let block = self.explainer.watch(verb, allocate);
+        let block = explain::watch(verb, allocate);
         let is_new = |block: &NonNull<u8>| block.addr().get() > NOTHING && Some(block.addr().get()) != old;
         self.blocks.push(block.ok().filter(is_new));
-        self.explainer.flush();
+        explain::flush();
         let block = block?;
         old.filter(|&old| old != block.addr().get()).inspect(|&old| self.blocks.remove(old));
         self.addresses.last = Some(block.addr().get());
@@ -109,7 +110,7 @@ impl<B: BuiltIn> Monitor<B> {
             }
         }
         // SAFETY: the address is of a live object of that cache, or the heap will see that it is not.
-        self.explainer.watch("kfree", || unsafe {
+        explain::watch("kfree", || unsafe {
             match named.as_ref().or(own.as_ref()).zip(NonNull::new(pointer(address))) {
                 Some((cache, object)) => cache.free(object),
                 None => B::heap().kfree(pointer(address)),

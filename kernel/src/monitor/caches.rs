@@ -9,6 +9,7 @@ use super::Monitor;
 use super::kept::Kept;
 use super::records::Record;
 use crate::input::command::Order;
+use crate::memory::explain;
 use crate::memory::heaps::{BuiltIn, Cache, CacheRef, KmemCache};
 use crate::memory::pages;
 use crate::outcome::{Failure, Outcome, fail};
@@ -46,7 +47,8 @@ impl<B: BuiltIn> Monitor<B> {
             println!("BUG {name}: objects-remaining\n  {} objects are still live", record.kept.len());
             fail!("{}", Error::InUse(record.kept.len()));
         }
-        if let Some(Err(Refused { value: cache, error })) = record.owned.take().map(Cache::destroy) {
+        let destroy = || record.owned.take().map(Cache::destroy);
+        if let Some(Err(Refused { value: cache, error })) = explain::tell("destroy", destroy) {
             record.owned = Some(cache);
             fail!("{error}");
         }
@@ -68,7 +70,7 @@ impl<B: BuiltIn> Monitor<B> {
             if !kept.make_room() {
                 return Err(AllocError::OutOfMemory);
             }
-            let object = self.explainer.watch("alloc", || match node {
+            let object = explain::watch("alloc", || match node {
                 Some(node) => cache.alloc_node(flags, node),
                 None => cache.alloc(flags),
             });
@@ -77,7 +79,7 @@ impl<B: BuiltIn> Monitor<B> {
             Ok::<_, AllocError>(())
         });
         self.records.tidy(name);
-        self.explainer.flush();
+        explain::flush();
         match last.zip(last.and_then(pages::node_of)) {
             Some((object, node)) => println!("allocated={allocated} addr={object:p} node={node}"),
             None => println!("allocated=0"),
@@ -103,14 +105,14 @@ impl<B: BuiltIn> Monitor<B> {
             fail!("the monitor keeps {} objects of '{name}', of which that step reaches only {most}", kept.len());
         }
         // SAFETY: kept objects are live: `kfree` takes those that it frees off the list.
-        let free = |object| self.explainer.watch("free", || unsafe { cache.free(object) });
+        let free = |object| explain::watch("free", || unsafe { cache.free(object) });
         match order {
             Order::Newest => (0..count).map_while(|_| kept.pop_newest()).for_each(free),
             Order::Every(step) => kept.take_every(step.get(), count, free),
             Order::Random(seed) => kept.take_random(seed, count, free),
         }
         self.records.tidy(name);
-        self.explainer.flush();
+        explain::flush();
         println!("freed={count}");
         Ok(())
     }

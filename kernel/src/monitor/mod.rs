@@ -21,7 +21,6 @@ use self::groups::{Groups, Named};
 use self::kept::Kept;
 use self::page_blocks::PageBlocks;
 use self::records::{Record, Records};
-use crate::explain::Explainer;
 use crate::input::addresses::Addresses;
 use crate::input::command::{self, Command, Crash};
 use crate::input::editor::Editor;
@@ -29,7 +28,7 @@ use crate::input::params::Params;
 use crate::input::script;
 use crate::memory::heaps::{BuiltIn, TypedCache};
 use crate::memory::pages::pointer;
-use crate::memory::{reaper, room, watch};
+use crate::memory::{explain, reaper, room, watch};
 use crate::outcome::{Failure, Outcome, fail};
 use crate::{bench, cores, replay, selftest, stress};
 
@@ -63,7 +62,6 @@ pub struct Monitor<B: BuiltIn> {
     blocks: Kept,
     page_blocks: PageBlocks,
     groups: Groups<B>,
-    explainer: Explainer,
     addresses: Addresses,
     /// The record into which `alloc` last put an object.
     last_keeper: Option<Name>,
@@ -84,7 +82,6 @@ impl<B: BuiltIn> Monitor<B> {
             blocks: Kept::default(),
             page_blocks: PageBlocks::new(),
             groups: Groups::new(&own.groups),
-            explainer: Explainer::default(),
             addresses: Addresses::default(),
             last_keeper: None,
             mark: Mark::default(),
@@ -147,7 +144,11 @@ impl<B: BuiltIn> Monitor<B> {
         use Command::*;
         match (command, cpu.unwrap_or(0)) {
             (_, cpu) if !smp::is_online(cpu) => fail!("cpu={cpu} is not online"),
-            (Reap, _) => reaper::by_hand(smp::online().filter(|&core| cpu.is_none_or(|cpu| cpu == core)))?,
+            (Reap, _) => {
+                let _paused = reaper::pause();
+                let cpus = smp::online().filter(|&core| cpu.is_none_or(|cpu| cpu == core));
+                explain::tell("reap", || reaper::by_hand(cpus))?
+            }
             (Stress { .. } | Selftest(_) | Source | Replay { .. } | Bench(_) | Lab, cpu @ 1..) => {
                 fail!("cpu={cpu} makes no sense for a command that uses every core")
             }
@@ -167,12 +168,13 @@ impl<B: BuiltIn> Monitor<B> {
             (Bench(pattern), _) => bench::run(pattern)?,
             (Lab, _) => lab::<B>()?,
             (_, cpu) => {
-                // Otherwise another core's reaper might be the one to release the cache, later on, or
-                // change some figures after the others have been read.
-                let _paused = matches!(command, Destroy(_) | Meminfo | Slabtop(_) | Buddymap(_)).then(reaper::pause);
+                // Otherwise another core's reaper might be the one to release the cache, change some
+                // figures after the others have been read, or have its steps told as the command's.
+                let needs_quiet = matches!(command, Destroy(_) | Meminfo | Slabtop(_) | Buddymap(_));
+                let _paused = (needs_quiet || explain::is_on()).then(reaper::pause);
                 cores::on(cpu, || {
                     let outcome = self.execute(command);
-                    self.explainer.flush();
+                    explain::flush();
                     outcome
                 })?
             }
@@ -194,14 +196,12 @@ impl<B: BuiltIn> Monitor<B> {
             Krealloc { address, size } => self.krealloc(address, size)?,
             Kfree { address, cache } => self.kfree(address, cache)?,
             AllocPages(wanted) => {
-                let address = self.explainer.watch("alloc_pages", || self.page_blocks.alloc(wanted))?;
-                self.explainer.flush();
+                let address = explain::tell("alloc_pages", || self.page_blocks.alloc(wanted))?;
                 self.addresses.last = Some(address);
                 page_blocks::describe(address, wanted.order);
             }
             FreePages(address) => {
-                let order = self.explainer.watch("free_pages", || self.page_blocks.free(address))?;
-                self.explainer.flush();
+                let order = explain::tell("free_pages", || self.page_blocks.free(address))?;
                 println!("freed_pages={}", 1 << order);
             }
             Let(name, address) => self.addresses.set(name, address)?,
@@ -210,8 +210,12 @@ impl<B: BuiltIn> Monitor<B> {
             Show(name) => println!("{}", caches::find::<B>(name)?.show()),
             Map(name) => println!("{}", caches::find::<B>(name)?.map()?),
             Tune(name, tunables) => caches::find::<B>(name)?.tune(tunables)?,
-            Shrink(Some(name)) => caches::find::<B>(name)?.shrink()?,
-            Shrink(None) => B::heap().shrink()?,
+            SetPolicy(name, policy) => caches::find::<B>(name)?.set_policy(policy)?,
+            Shrink(Some(name)) => {
+                let cache = caches::find::<B>(name)?;
+                explain::tell("shrink", || cache.shrink())?;
+            }
+            Shrink(None) => explain::tell("shrink", || B::heap().shrink())?,
             Destroy(name) => self.destroy(name)?,
             Slabinfo(pattern) => tables::slabinfo(pattern)?,
             Slabtop(pattern) => tables::slabtop(pattern)?,
@@ -219,7 +223,7 @@ impl<B: BuiltIn> Monitor<B> {
             Buddymap(None) => buddymap::free_lists(),
             Buddymap(Some(address)) => buddymap::around(address)?,
             Meminfo => look::meminfo(kept::pages(), self.page_blocks.pages()),
-            Explain(on) => self.explainer.switch(on),
+            Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,
             Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,
             Mark => self.mark = B::heap().mark(),

@@ -189,6 +189,33 @@ fn explain_tells_the_path_and_collapses_hits() {
 }
 
 #[test]
+fn explain_tells_what_reaping_shrinking_and_reclaim_do_to_each_cache() {
+    let park = "create a 1000; shrink all; alloc a 40 cpu=1; free a all cpu=1; explain on";
+    monitor("slab", "", &format!("{park}; reap; reap; shrink all")).says(&[
+        "reap a: cpu1 array in use, so only marked idle\n",
+        "reap a: cpu1 array idle; returned 11 objects to slabs",
+        "shrink a: emptied cpu1 array; returned 29 objects to slabs; released a slab x",
+    ]);
+    monitor("slub", "", &format!("{park}; shrink a"))
+        .says(&["shrink a: cpu1 gave up its slabs; ", "released a slab x3"]);
+    let fill = "alloc_pages 10; ".repeat(16);
+    let variables =
+        [("MEM", "64M"), ("APPEND", "selftest=0 slab_reap=0"), ("CMD", &format!("{fill}{park}; kmalloc 4M"))];
+    boot("slab", &variables).says(&[
+        "reclaim a: emptied cpu1 array",
+        "kmalloc: ",
+        "no shrinker freed anything; failed",
+    ]);
+}
+
+#[test]
+fn tune_sets_what_the_allocator_has_and_refuses_the_rest() {
+    let commands = "create a 64; tune a batchcount=4 limit=9; show a; tune a min_partial=2 cpu_partial=10; show a";
+    monitor("slab", "", commands).says(&["limit=9 batchcount=4 shared=8", "error: SLAB has no cpu_partial"]);
+    monitor("slub", "", commands).says(&["error: SLUB has no limit", "min_partial=2 cpu_partial=10"]);
+}
+
+#[test]
 fn whatis_names_any_address() {
     let addresses = "kmalloc 100; whatis $+5; kfree $ cpu=1; whatis $; kmalloc 9M; whatis $+5M; kfree $; whatis $; \
         whatis 0xffff800000000100; whatis 0xffff0078000bff00; whatis 0xffff000009000000; whatis 0";

@@ -7,6 +7,7 @@ pub(crate) mod flags;
 pub(crate) mod group;
 pub(crate) mod info;
 pub(crate) mod platform;
+pub(crate) mod policy;
 pub(crate) mod report;
 pub(crate) mod shrinker;
 pub(crate) mod site;

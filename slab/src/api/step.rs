@@ -2,9 +2,55 @@
 
 use core::fmt;
 
-/// One step of an allocation or a free. It displays as a short phrase, such as `cpu0 array hit`.
+use super::spec::Name;
+
+/// One step of an allocation, a free, or the upkeep of a cache. It displays as a short phrase, such
+/// as `cpu0 array hit`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Step(Event);
+pub struct Step(Kind);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Work(Event),
+    /// What is about to be done, and to which cache.
+    Upkeep(&'static str, Name),
+    UpkeepDone,
+}
+
+impl Step {
+    pub(crate) const UPKEEP_DONE: Self = Self(Kind::UpkeepDone);
+
+    pub(crate) fn upkeep(verb: &'static str, cache: Name) -> Self {
+        Self(Kind::Upkeep(verb, cache))
+    }
+
+    /// Whether the steps from here to one that [ends](Self::ends_upkeep) it are those of shrinking,
+    /// reaping or reclaiming one cache, on any CPU. It displays as `shrink inode`, say.
+    pub fn begins_upkeep(&self) -> bool {
+        matches!(self.0, Kind::Upkeep(..))
+    }
+
+    /// Whether that work is over.
+    pub fn ends_upkeep(&self) -> bool {
+        *self == Self::UPKEEP_DONE
+    }
+}
+
+/// A place where free objects are parked: the number of its CPU or node, and what it is called.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stock {
+    Cpu(usize, &'static str),
+    Node(usize, &'static str),
+}
+
+impl fmt::Display for Stock {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Cpu(cpu, name) => write!(f, "cpu{cpu} {name}"),
+            Self::Node(node, name) => write!(f, "node {node} {name}"),
+        }
+    }
+}
 
 /// What a back end tells of its work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +83,14 @@ pub(crate) enum Event {
     TookFreeList { count: usize },
     /// SLUB moved `count` of a CPU's partial slabs to their node.
     Unfroze { count: usize },
+    /// SLUB is taking a CPU's slabs from it.
+    Unloaded { cpu: usize },
+    /// All that a stock has is about to be given back.
+    Emptying(Stock),
+    /// The reaper found that a stock has been used since last time.
+    Spared(Stock),
+    /// The reaper found that it has not, and is about to take from it.
+    Idle(Stock),
     /// SLOB found a block on its list for `list` requests, after passing over `skipped` pages.
     FirstFit { list: &'static str, skipped: usize },
     /// SLOB found no block in any page that it holds.
@@ -66,14 +120,24 @@ pub(crate) enum Event {
 impl Event {
     /// The step that an observer is told of, unless the event is only counted.
     pub(crate) fn step(self) -> Option<Step> {
-        (!matches!(self, Self::Reaped { .. } | Self::Allocated | Self::Freed)).then_some(Step(self))
+        (!matches!(self, Self::Reaped { .. } | Self::Allocated | Self::Freed)).then_some(Step(Kind::Work(self)))
     }
 }
 
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let s = |count: usize| if count == 1 { "" } else { "s" };
         match self.0 {
+            Kind::Work(event) => event.fmt(f),
+            Kind::Upkeep(verb, cache) => write!(f, "{verb} {cache}"),
+            Kind::UpkeepDone => f.write_str("done"),
+        }
+    }
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let s = |count: usize| if count == 1 { "" } else { "s" };
+        match *self {
             Event::AllocHit { cpu, stock } => write!(f, "cpu{cpu} {stock} hit"),
             Event::AllocMiss { cpu, stock } => write!(f, "cpu{cpu} {stock} empty"),
             Event::FreeHit { cpu, stock } => write!(f, "pushed on cpu{cpu} {stock}"),
@@ -88,6 +152,10 @@ impl fmt::Display for Step {
             Event::AlienOverflow { node } => write!(f, "alien array for node {node} full"),
             Event::TookFreeList { count } => write!(f, "took its {count} free object{}", s(count)),
             Event::Unfroze { count } => write!(f, "moved {count} partial slab{} to the node", s(count)),
+            Event::Unloaded { cpu } => write!(f, "cpu{cpu} gave up its slabs"),
+            Event::Emptying(stock) => write!(f, "emptied {stock}"),
+            Event::Spared(stock) => write!(f, "{stock} in use, so only marked idle"),
+            Event::Idle(stock) => write!(f, "{stock} idle"),
             Event::FirstFit { list, skipped: 0 } => write!(f, "fitted in the first {list} page"),
             Event::FirstFit { list, skipped } => write!(f, "fitted after {skipped} {list} page{}", s(skipped)),
             Event::NoFit => f.write_str("no page has the room"),

@@ -20,6 +20,7 @@ use crate::api::error::Error;
 use crate::api::flags::{AllocFlags, CacheFlags};
 use crate::api::info::{CacheInfo, Census, Place, SlabState, Tunables};
 use crate::api::platform::Platform;
+use crate::api::policy::Policy;
 use crate::api::report::BugKind;
 use crate::api::spec::{Name, Spec};
 use crate::api::statistics::Counting;
@@ -272,6 +273,9 @@ pub(crate) trait Allocate: Setup {
 
 /// Giving back memory that is not in use, and changing how much is kept.
 pub(crate) trait Upkeep: Setup {
+    /// The settings of a [`Policy`] that the back end has.
+    const POLICY_KEYS: &'static [&'static str] = &[];
+
     /// Empties every CPU's stock, and releases every empty slab.
     fn shrink(&self, _cx: Lent<Self, impl Sink>, _all: AllCpus) {}
 
@@ -282,6 +286,11 @@ pub(crate) trait Upkeep: Setup {
 
     fn tune(&self, _cx: Lent<Self, impl Sink>, _all: AllCpus, _to: Tunables) -> Result<(), Error> {
         Err(Error::Unsupported(Self::TITLE, "tunables"))
+    }
+
+    /// Changes some of [`POLICY_KEYS`](Self::POLICY_KEYS), or if a value is bad, none of them.
+    fn set_policy(&self, _cx: Lent<Self, impl Sink>, _all: AllCpus, _to: Policy) -> Result<(), Error> {
+        Ok(())
     }
 }
 
@@ -385,6 +394,11 @@ pub(crate) trait Inspect: Setup {
 
     /// Writes the geometry and state as lines of `key=value` words.
     fn show(&self, cx: Lent<Self, impl Sink>, f: &mut fmt::Formatter) -> fmt::Result;
+
+    /// How many different offsets the first slots of slabs have, and how far apart those are.
+    fn colours(&self) -> (usize, usize) {
+        (0, 0)
+    }
 
     /// Says in a line where, besides the slots, a slab's bookkeeping is.
     fn describe_slab(&self, f: &mut fmt::Formatter) -> fmt::Result;

@@ -8,10 +8,12 @@ use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
 use crate::api::info::{CacheInfo, Census, Tunables};
 use crate::api::platform::Platform;
+use crate::api::policy::Policy;
 use crate::api::spec::Name;
 use crate::api::statistics::{Counters, Statistics};
+use crate::api::step::Step;
 use crate::backend::context::Owner;
-use crate::backend::contract::{Backend, FindSlots, Inspect, Need, Role, Upkeep};
+use crate::backend::contract::{Backend, FindSlots, Inspect, Need, Role, Setup, Upkeep};
 use crate::backend::hooks::Hooks;
 use crate::debug::checker::Checker;
 use crate::raw::cell::PlainAccess;
@@ -70,7 +72,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Empties every CPU's stock of free objects, and releases every empty slab.
     #[doc(alias = "kmem_cache_shrink")]
     pub fn shrink(&self) -> Result<(), Error> {
-        self.backend.shrink(self.watched(), self.heap.machine.all_cpus()?);
+        let all = self.heap.machine.all_cpus()?;
+        self.upkeep("shrink", || self.backend.shrink(self.watched(), all));
         self.report_damaged_list();
         Ok(())
     }
@@ -79,6 +82,24 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[doc(alias = "do_tune_cpucache")]
     pub fn tune(&self, tunables: Tunables) -> Result<(), Error> {
         self.backend.tune(self.watched(), self.heap.machine.all_cpus()?, tunables)
+    }
+
+    /// Changes how much the cache keeps at hand, on any allocator, while other CPUs go on
+    /// allocating. If the allocator lacks one of the settings or refuses its value, none changes.
+    pub fn set_policy(&self, policy: Policy) -> Result<(), Error> {
+        if let Some(key) = policy.keys().find(|key| !B::Cache::<P>::POLICY_KEYS.contains(key)) {
+            return Err(Error::Unsupported(B::Cache::<P>::TITLE, key));
+        }
+        self.backend.set_policy(self.watched(), self.heap.machine.all_cpus()?, policy)
+    }
+
+    /// Tells the observer, if it is listening, that the steps of `work` are upkeep of this cache.
+    pub(super) fn upkeep<T>(&self, verb: &'static str, work: impl FnOnce() -> T) -> T {
+        let observer = self.has(Hooks::STEPS).then(|| self.heap.config().observer);
+        observer.inspect(|observer| observer.step(Step::upkeep(verb, self.name())));
+        let result = work();
+        observer.inspect(|observer| observer.step(Step::UPKEEP_DONE));
+        result
     }
 
     /// The cache's figures. This is quick, and works in any context.

@@ -29,19 +29,19 @@ const SHRINK_ROUNDS: u32 = 16;
 impl<P: Platform, B: Backend> Heap<P, B> {
     /// [Shrinks](crate::KmemCache::shrink) every cache. It calls no [`Shrinker`](crate::Shrinker).
     pub fn shrink(&self) -> Result<(), Error> {
-        self.machine.all_cpus().map(|all| self.shrink_all(all))
+        self.machine.all_cpus().map(|all| self.shrink_all("shrink", all))
     }
 
     /// The calling CPU's part of a round of reaping, on an allocator that has a reaper. Call it on
     /// each CPU every 2 seconds, outside interrupt handlers, with the time since boot.
     #[doc(alias = "cache_reap")]
     pub fn reap(&self, now: Duration) -> Result<(), Error> {
-        self.caches().try_for_each(|cache| cache.backend.reap(cache.watched(), now))
+        self.caches().try_for_each(|cache| cache.upkeep("reap", || cache.backend.reap(cache.watched(), now)))
     }
 
     /// Newest first, since a cache gives its own structures back to older ones.
-    fn shrink_all(&self, all: AllCpus) {
-        self.caches().for_each(|cache| cache.backend.shrink(cache.watched(), all));
+    fn shrink_all(&self, verb: &'static str, all: AllCpus) {
+        self.caches().for_each(|cache| cache.upkeep(verb, || cache.backend.shrink(cache.watched(), all)));
     }
 
     /// Tries `attempt` on each source that the request allows, from the best on.
@@ -91,14 +91,23 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
         let mut shrink_and_retry = || {
             self.tell(Event::Phrase("shrank every cache"));
-            self.shrink_all(all);
+            self.shrink_all("reclaim", all);
             succeeds()
         };
         let wanted = |round: u32| ShrinkRequest {
             bytes: size.max(P::PAGE_SIZE).saturating_mul(1 << round),
             node: node.number(),
         };
-        let mut fruitful_rounds = (0..SHRINK_ROUNDS).take_while(|&round| self.call_shrinkers(wanted(round)) > 0);
+        let is_fruitful = |round: &u32| {
+            let freed = self.call_shrinkers(wanted(*round));
+            self.tell(Event::Phrase(if freed > 0 {
+                "the shrinkers freed something"
+            } else {
+                "no shrinker freed anything"
+            }));
+            freed > 0
+        };
+        let mut fruitful_rounds = (0..SHRINK_ROUNDS).take_while(is_fruitful);
         shrink_and_retry() || fruitful_rounds.any(|_| shrink_and_retry())
     }
 

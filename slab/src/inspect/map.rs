@@ -1,6 +1,7 @@
 //! A drawing of a cache, 80 columns wide.
 
 use core::fmt::{self, Write};
+use core::mem;
 use core::ops::Range;
 
 use arrayvec::{ArrayString, ArrayVec};
@@ -17,9 +18,15 @@ const CELLS: usize = 48;
 /// How many slabs of each list are drawn.
 const ROWS_A_LIST: usize = 4;
 
+/// How many colours are listed, and how many objects of each.
+const COLOURS_LISTED: usize = 4;
+const OBJECTS_LISTED: usize = 6;
+
 /// One slab. Each cell stands for `per_cell` bytes, and counts those that are parked and free.
 struct Row {
     list: usize,
+    /// How many bytes of the slab come before its slots.
+    offset: usize,
     slots: Range<usize>,
     per_cell: usize,
     cells: [(u32, u32); CELLS],
@@ -35,6 +42,9 @@ struct Heading {
 /// What was seen of a cache, to be drawn once the locks have been dropped.
 #[derive(Default)]
 struct Snapshot {
+    /// How many colours the cache has, and how many bytes apart they are.
+    colours: usize,
+    colour_off: usize,
     lists: ArrayVec<Heading, 12>,
     rows: ArrayVec<Row, 16>,
     /// The places where objects are parked, and how many each has.
@@ -57,7 +67,13 @@ impl Snapshot {
         self.lists[list].slabs += 1;
         if self.lists[list].slabs <= ROWS_A_LIST {
             let per_cell = slots.len().div_ceil(unit).div_ceil(CELLS) * unit;
-            _ = self.rows.try_push(Row { list, slots, per_cell, cells: [(0, 0); CELLS] });
+            _ = self.rows.try_push(Row {
+                list,
+                offset: slots.start - bytes.start,
+                slots,
+                per_cell,
+                cells: [(0, 0); CELLS],
+            });
         }
     }
 
@@ -90,7 +106,15 @@ impl Row {
                 _ => '.',
             })?;
         }
-        writeln!(f)
+        Ok(())
+    }
+
+    fn draw_scale(&self, info: &CacheInfo, f: &mut fmt::Formatter) -> fmt::Result {
+        match (info.objects_per_slab, self.per_cell / info.size.max(1)) {
+            (0, _) => writeln!(f, "in a page, each character is {} bytes", self.per_cell),
+            (_, 1) => writeln!(f, "in a slab, each character is 1 object"),
+            (_, objects) => writeln!(f, "in a slab, each character is {objects} objects"),
+        }
     }
 }
 
@@ -101,13 +125,15 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let all = self.heap.machine.all_cpus()?;
         let info = self.info();
         let unit = if info.objects_per_slab > 0 { self.size } else { WORD };
-        let mut seen = Snapshot::default();
+        let (colours, colour_off) = self.backend.colours();
+        let mut seen = Snapshot { colours, colour_off, ..Snapshot::default() };
         self.backend.visit_slabs(self.watched(), all, &mut |view| seen.add_slab(view, unit));
         self.backend.visit_free(self.watched(), all, &mut |(place, bytes)| seen.add_free(place, bytes));
         Ok(fmt::from_fn(move |f| {
             draw_title(&info, f)?;
             seen.draw_stocks(B::Cache::<P>::STOCK, f)?;
             seen.draw_lists(&info, f)?;
+            seen.draw_colours(&info, P::CACHE_LINE, f)?;
             seen.draw_one_slab(&info, f)?;
             self.draw_one_object(f)?;
             self.backend.describe_slab(f)
@@ -155,14 +181,26 @@ impl Snapshot {
     }
 
     fn draw_lists(&self, info: &CacheInfo, f: &mut fmt::Formatter) -> fmt::Result {
+        let mut scale = 0;
         for (index, list) in self.lists.iter().enumerate() {
+            let rows = self.rows.iter().filter(|row| row.list == index);
+            let mut rescale = |row: &Row, f: &mut fmt::Formatter| {
+                if mem::replace(&mut scale, row.per_cell) == row.per_cell { Ok(()) } else { row.draw_scale(info, f) }
+            };
+            rows.clone().take(1).try_for_each(|first| rescale(first, f))?;
             match list.holder {
                 Holder::Cpu(cpu) => writeln!(f, "cpu{cpu} {}: {}", list.name, list.slabs)?,
                 Holder::Node(node) => writeln!(f, "node {node} {}: {}", list.name, list.slabs)?,
             }
-            let mut rows = self.rows.iter().filter(|row| row.list == index);
             let drawn = rows.clone().count();
-            rows.try_for_each(|row| row.draw(f))?;
+            for row in rows {
+                rescale(row, f)?;
+                row.draw(f)?;
+                if self.colours > 1 {
+                    write!(f, " colour {}", row.offset / self.colour_off)?;
+                }
+                writeln!(f)?;
+            }
             if list.slabs > drawn {
                 writeln!(f, "  and {} more", list.slabs - drawn)?;
             }
@@ -174,10 +212,29 @@ impl Snapshot {
         rest.try_for_each(|(count, what)| writeln!(f, "{what}: {count}"))
     }
 
+    /// Lists the hardware's cache lines in which a slab's objects start, for the first few colours.
+    fn draw_colours(&self, info: &CacheInfo, line: usize, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.colours < 2 {
+            return Ok(());
+        }
+        writeln!(f, "{} colours; the {line}-byte cache lines of a slab in which its objects start:", self.colours)?;
+        for colour in 0..self.colours.min(COLOURS_LISTED) {
+            write!(f, "  colour {colour}:")?;
+            let starts = (0..info.objects_per_slab).map(|object| colour * self.colour_off + object * info.size);
+            starts.take(OBJECTS_LISTED).try_for_each(|start| write!(f, " {:5}", start / line))?;
+            writeln!(f, "{}", if info.objects_per_slab > OBJECTS_LISTED { " ..." } else { "" })?;
+        }
+        if self.colours > COLOURS_LISTED { writeln!(f, "  and so on") } else { Ok(()) }
+    }
+
     fn draw_one_slab(&self, info: &CacheInfo, f: &mut fmt::Formatter) -> fmt::Result {
         let Some([base, first, last, end]) = self.layout.filter(|_| info.objects_per_slab > 0) else { return Ok(()) };
         let slots = (last - first) / info.size;
         writeln!(f, "bytes of one slab:")?;
-        writeln!(f, "  | {} of colour | {slots} x {} of objects | {} at the end |", first - base, info.size, end - last)
+        f.write_str("  ")?;
+        if self.colours > 0 {
+            write!(f, "| {} of colour ", first - base)?;
+        }
+        writeln!(f, "| {slots} x {} of objects | {} at the end |", info.size, end - last)
     }
 }

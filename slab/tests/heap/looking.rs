@@ -66,6 +66,31 @@ fn a_map_shows_each_object_of_a_small_cache() {
     cache.give(objects);
 }
 
+#[test]
+fn a_map_tells_its_scale_and_has_colours_only_where_the_cache_has() {
+    fn map<B: Backend>(size: usize) -> String {
+        let heap = Plan::default().boot::<B>();
+        let cache = heap.cache("drawn", size);
+        let objects = cache.take(5);
+        let map = cache.map().unwrap().to_string();
+        cache.give(objects);
+        map
+    }
+    // Three objects of 20 lines each leave four lines over.
+    let coloured = map::<Slab>(1280);
+    let lines = [
+        "each character is 1 object\n",
+        " colour 1\n",
+        "colour 0:     0    20    40\n",
+        "colour 3:     3    23    43\n",
+    ];
+    assert!(lines.iter().all(|line| coloured.contains(line)), "{coloured}");
+    for (map, scale) in [(map::<Slab>(64), "2 objects"), (map::<Slub>(8), "11 objects"), (map::<Slob>(64), "88 bytes")]
+    {
+        assert!(map.contains(&format!("each character is {scale}\n")) && !map.contains("colour"), "{map}");
+    }
+}
+
 fn whatis_tells_live_from_free<B: Backend>() {
     let heap = Plan::default().boot::<B>();
     let blocks = [100; 2].map(|size| heap.kmalloc(size, KERNEL).unwrap());

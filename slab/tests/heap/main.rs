@@ -37,6 +37,7 @@ mod looking;
 mod machine;
 mod model;
 mod numa;
+mod policy;
 mod pressure;
 mod slab;
 mod slob;

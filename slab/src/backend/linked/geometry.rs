@@ -1,4 +1,4 @@
-//! How a cache's slabs are laid out, and how many of them a node keeps.
+//! How a cache's slabs are laid out.
 
 #![deny(unsafe_code)]
 
@@ -35,8 +35,6 @@ pub(crate) struct Geometry {
     pub(crate) oo: OrderObjects,
     /// The smallest, for when memory is fragmented.
     pub(crate) min: OrderObjects,
-    /// A node that has this many partial slabs releases those that become empty.
-    pub(crate) min_partial: usize,
 }
 
 /// What the choice of a slab's order is made from.
@@ -93,8 +91,6 @@ impl Geometry {
             inuse,
             oo: slab(choose_order(&search).unwrap_or(min.order.max(lowest))),
             min,
-            // In the model check, a few objects are enough to have a slab released.
-            min_partial: if cfg!(loom) { 0 } else { (size.ilog2() as usize / 2).clamp(5, 10) },
         };
         // A slab is aligned to its size, and its first slot is at its start.
         Some(Plan { geometry, size, align: 1 << size.trailing_zeros(), hooks: Hooks::empty() })

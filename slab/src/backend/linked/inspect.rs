@@ -71,9 +71,9 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     pub(crate) fn show_geometry(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Geometry { offset, inuse, oo, min, min_partial, .. } = self.geometry;
+        let Geometry { offset, inuse, oo, min, .. } = self.geometry;
         write!(f, " num={} order={} min_num={} min_order={}", oo.objects, oo.order, min.objects, min.order)?;
-        write!(f, " inuse={inuse} offset={offset}\nmin_partial={min_partial}")
+        write!(f, " inuse={inuse} offset={offset}\nmin_partial={}", self.min_partial.get())
     }
 
     pub(crate) fn describe_slab(&self, f: &mut fmt::Formatter) -> fmt::Result {

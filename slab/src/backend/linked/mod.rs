@@ -21,6 +21,7 @@ pub(super) mod node;
 pub(super) mod state;
 
 use core::marker::PhantomData;
+use core::sync::atomic::AtomicUsize;
 
 use self::geometry::Geometry;
 use self::links::Batch;
@@ -41,6 +42,8 @@ use crate::raw::per_node::PerNode;
 /// A cache's slabs. Each node also has an `X`, for the back end that is built on them.
 pub(crate) struct LinkedSlabs<P, X: 'static = ()> {
     pub(crate) geometry: Geometry,
+    /// A node that has this many partial slabs releases those that become empty.
+    pub(super) min_partial: AtomicUsize,
     pub(super) nodes: PerNode<Node<X>>,
     _platform: PhantomData<fn(P)>,
 }
@@ -57,7 +60,9 @@ pub(super) fn bootstrap<T: Setup>(boot: &impl Boot) -> Result<(), Error> {
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     pub(super) fn new(geometry: Geometry, nodes: PerNode<Node<X>>) -> Self {
-        Self { geometry, nodes, _platform: PhantomData }
+        // In the model check, a few objects are enough to have a slab released.
+        let min_partial = if cfg!(loom) { 0 } else { (geometry.size.ilog2() as usize / 2).clamp(5, 10) };
+        Self { geometry, min_partial: AtomicUsize::new(min_partial), nodes, _platform: PhantomData }
     }
 
     /// Takes all that is free in a frozen slab.

@@ -210,7 +210,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     /// Whether a slab is empty, and the node has enough others.
     #[inline(always)]
     fn is_surplus(&self, state: State) -> bool {
-        state.inuse() == 0 && self.lists.partial.len() >= self.slabs.geometry.min_partial
+        state.inuse() == 0 && self.lists.partial.len() >= self.slabs.min_partial.get()
     }
 
     /// Gives a frozen slab back to the node, with any of its slots that the holder has left. `end`

@@ -170,6 +170,10 @@ impl<P: Platform> Inspect for SlabCache<P> {
         Ok(())
     }
 
+    fn colours(&self) -> (usize, usize) {
+        (self.geometry.colour, self.geometry.colour_off)
+    }
+
     fn describe_slab(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "its free list of {} bytes is ", self.geometry.freelist_size)?;
         match self.freelist_cache() {

@@ -4,12 +4,14 @@ use core::mem;
 use core::time::Duration;
 
 use super::SlabCache;
+use super::alien::LockedAlien;
 use super::array::ArrayCache;
 use super::page::SlabPage;
 use crate::api::error::Error;
 use crate::api::info::Tunables;
 use crate::api::platform::Platform;
-use crate::api::step::Event;
+use crate::api::policy::Policy;
+use crate::api::step::{Event, Stock};
 use crate::backend::context::{Context, EmptySlabs, Sink};
 use crate::backend::contract::Upkeep;
 use crate::raw::cpu::{AllCpus, Cpu};
@@ -20,27 +22,42 @@ const REAPTIMEOUT_NODE: Duration = Duration::from_secs(4);
 
 /// How many objects the reaper takes from an array: none if it has been used since last time.
 #[doc(alias = "drain_array")]
-fn objects_to_reap(array: &ArrayCache) -> usize {
-    if array.avail() == 0 || array.touched.replace(false) {
+fn objects_to_reap<P: Platform>(cx: Context<P, impl Sink>, array: &ArrayCache, stock: Stock) -> usize {
+    if array.avail() == 0 {
         return 0;
     }
+    if array.touched.replace(false) {
+        cx.note(Event::Spared(stock));
+        return 0;
+    }
+    cx.note(Event::Idle(stock));
     let fifth = array.limit().div_ceil(5);
     if fifth > array.avail() { array.avail().div_ceil(2) } else { fifth }
 }
 
 impl<P: Platform> Upkeep for SlabCache<P> {
+    const POLICY_KEYS: &'static [&'static str] = &["limit", "batchcount", "shared"];
+
     #[doc(alias("drain_cpu_caches", "drain_freelist"))]
     fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
         let mut empty = EmptySlabs::new();
         for id in self.arrays.holders(cx.machine()) {
-            cx.machine().as_cpu(id, all, |cpu| self.drain_cpu(cx, cpu, usize::MAX, &mut empty));
-        }
-        for node in self.nodes.ids() {
-            cx.masked(|cpu| self.aliens(cpu, node).for_each(|alien| self.send_home(cx, cpu, &alien, &mut empty)));
+            cx.machine().as_cpu(id, all, |cpu| {
+                cx.note(Event::Emptying(Stock::Cpu(id, "array")));
+                self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
+            });
         }
         for node in self.nodes.ids() {
             cx.masked(|cpu| {
-                let mut node = self.lock(cpu, node);
+                self.aliens(cpu, node).for_each(|alien| self.drain_alien(cx, cpu, node, &alien, &mut empty))
+            });
+        }
+        for id in self.nodes.ids() {
+            cx.masked(|cpu| {
+                let mut node = self.lock(cpu, id);
+                if node.shared.avail() > 0 {
+                    cx.note(Event::Emptying(Stock::Node(id.number(), "shared array")));
+                }
                 node.drain_shared(cx, usize::MAX, &mut empty);
                 while node.give_up_a_free_slab(&mut empty) {}
             });
@@ -55,7 +72,7 @@ impl<P: Platform> Upkeep for SlabCache<P> {
             let array = self.arrays.of(cpu);
             let home = array.home.get();
             self.reap_alien(cx, cpu, home, &mut empty);
-            if let count @ 1.. = objects_to_reap(array) {
+            if let count @ 1.. = objects_to_reap(cx, array, Stock::Cpu(cpu.id(), "array")) {
                 self.drain_cpu(cx, cpu, count, &mut empty);
             }
             // A node without CPUs has no reaper of its own, so it is everybody's.
@@ -68,6 +85,16 @@ impl<P: Platform> Upkeep for SlabCache<P> {
 
     fn tune(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Tunables) -> Result<(), Error> {
         self.set_tunables(cx, all, to)
+    }
+
+    fn set_policy(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Policy) -> Result<(), Error> {
+        let old = cx.machine().locked(&self.tunables, |tunables| *tunables);
+        let new = Tunables {
+            limit: to.limit.unwrap_or(old.limit),
+            batchcount: to.batchcount.unwrap_or(old.batchcount),
+            shared: to.shared.unwrap_or(old.shared),
+        };
+        self.set_tunables(cx, all, new)
     }
 }
 
@@ -95,8 +122,23 @@ impl<P: Platform> SlabCache<P> {
         node.reap_node = home.number();
         drop(node);
         if let Some(alien) = self.alien(cpu, id, home) {
-            self.send_home(cx, cpu, &alien, empty);
+            self.drain_alien(cx, cpu, id, &alien, empty);
         }
+    }
+
+    /// Empties an alien array that the node `id` has.
+    fn drain_alien(
+        &self,
+        cx: Context<P, impl Sink>,
+        cpu: Cpu<P>,
+        id: NodeId,
+        alien: &LockedAlien,
+        empty: &mut EmptySlabs<SlabPage>,
+    ) {
+        if alien.array.avail() > 0 {
+            cx.note(Event::Emptying(Stock::Node(id.number(), "alien array")));
+        }
+        self.send_home(cx, cpu, alien, empty);
     }
 
     fn reap_node(
@@ -112,7 +154,7 @@ impl<P: Platform> SlabCache<P> {
             return;
         }
         node.next_reap = now.saturating_add(REAPTIMEOUT_NODE);
-        if let count @ 1.. = objects_to_reap(&node.shared) {
+        if let count @ 1.. = objects_to_reap(cx, &node.shared, Stock::Node(id.number(), "shared array")) {
             node.drain_shared(cx, count, empty);
         }
         if !mem::take(&mut node.free_touched) {

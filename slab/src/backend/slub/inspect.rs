@@ -12,6 +12,7 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Fault, FreeView, Holder, Inspect, SlabView, Visitor, write_list};
 use crate::backend::equal_slots::EqualSlots;
 use crate::backend::linked::links::Held;
+use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::AllCpus;
 use crate::raw::page::View;
 
@@ -52,7 +53,7 @@ impl<P: Platform> Inspect for SlubCache<P> {
 
     fn show(&self, cx: Context<P, impl Sink>, f: &mut fmt::Formatter) -> fmt::Result {
         self.slabs.show_geometry(f)?;
-        write!(f, " cpu_partial={} cpu_partial_slabs={}", self.cpu_partial, self.cpu_partial_slabs)?;
+        write!(f, " cpu_partial={} cpu_partial_slabs={}", self.cpu_partial.get(), self.cpu_partial_slabs.get())?;
         if let Ok(all) = cx.machine().all_cpus() {
             let avail = cx.machine().ask_each_cpu(all, |cpu| self.own_slots(cx, self.cpu_slab.of(cpu)).count());
             write_list(f, "\navail=", avail)?;

@@ -13,6 +13,7 @@ use crate::backend::hooks::Hooks;
 use crate::backend::linked::links::Batch;
 use crate::backend::linked::node::ListKind;
 use crate::backend::linked::state::{SlubPage, State};
+use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::{End, Unlisted};
 use crate::raw::machine::Source;
@@ -66,7 +67,7 @@ impl<P: Platform> Allocate for SlubCache<P> {
             return Err(BugKind::DoubleFree);
         }
         match cx.masked(|cpu| self.free_to_full_slab(cx, cpu, batch)) {
-            Ok(partial_slabs) if partial_slabs > self.cpu_partial_slabs => self.unfreeze_older_partials(cx),
+            Ok(partial_slabs) if partial_slabs > self.cpu_partial_slabs.get() => self.unfreeze_older_partials(cx),
             Ok(_) => {}
             Err(batch) => self.slabs.push(cx, batch),
         }
@@ -143,7 +144,7 @@ impl<P: Platform> SlubCache<P> {
     fn freeze_under_lock(&self, cpu: Cpu<P>, source: Source) -> Option<Unlisted<SlubPage>> {
         let mut node = self.slabs.lock(cpu, source.node);
         let first = node.freeze_first(ListKind::Partial);
-        let more = (0..=self.cpu_partial_slabs / 2).map_while(|_| node.freeze_first(ListKind::Partial));
+        let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(ListKind::Partial));
         more.for_each(|slab| self.cpu_slab.of(cpu).push_partial(slab));
         first
     }
@@ -219,7 +220,7 @@ impl<P: Platform> SlubCache<P> {
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
             let own = self.cpu_slab.of(cpu);
-            if own.partial_slabs() > self.cpu_partial_slabs
+            if own.partial_slabs() > self.cpu_partial_slabs.get()
                 && let Some(newest) = own.pop_partial()
             {
                 self.unfreeze_partials(cx, cpu, &mut empty);
@@ -235,7 +236,9 @@ impl<P: Platform> SlubCache<P> {
     #[doc(alias = "flush_cpu_slab")]
     pub(crate) fn flush_cpu(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         self.deactivate(cx, cpu, empty);
-        self.unfreeze_partials(cx, cpu, empty);
+        if self.cpu_slab.of(cpu).partial_slabs() > 0 {
+            self.unfreeze_partials(cx, cpu, empty);
+        }
     }
 
     #[inline(always)]

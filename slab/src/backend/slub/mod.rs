@@ -17,6 +17,8 @@ mod cpu;
 mod inspect;
 mod ladder;
 
+use core::sync::atomic::AtomicUsize;
+
 use self::cpu::CpuSlab;
 use super::classes::Doubling;
 use super::context::{Context, EmptySlabs, Sink};
@@ -24,11 +26,15 @@ use super::contract::{Boot, BootArea, Design, Parts, Plan, Seeker, Setup, Shape,
 use super::equal_slots::EqualSlots;
 use super::linked::geometry::{Geometry, OrderSearch};
 use super::linked::node::Node;
+use super::linked::state::SlubPage;
 use super::linked::{self, LinkedSlabs};
 use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
 use crate::api::info::SlabState;
 use crate::api::platform::Platform;
+use crate::api::policy::Policy;
+use crate::api::step::Event;
+use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::AllCpus;
 use crate::raw::machine::Machine;
 use crate::raw::page::Page;
@@ -53,10 +59,19 @@ impl Design for Slub {
 pub(crate) struct SlubCache<P> {
     pub(crate) slabs: LinkedSlabs<P>,
     /// About how many free objects a CPU keeps in partial slabs.
-    cpu_partial: usize,
+    cpu_partial: AtomicUsize,
     /// The same in slabs, each taken to be half full.
-    cpu_partial_slabs: usize,
+    cpu_partial_slabs: AtomicUsize,
     cpu_slab: PerCpu<P, CpuSlab>,
+}
+
+/// No CPU keeps more objects in partial slabs.
+const MAX_CPU_PARTIAL: usize = 1 << 18;
+
+/// How many slabs have that many free objects, if each is half full.
+fn slabs_for(objects: usize, geometry: &Geometry) -> usize {
+    // In the model check, a few objects are enough to overflow a CPU's list.
+    if cfg!(loom) { 1 } else { (2 * objects).div_ceil(geometry.oo.objects) }
 }
 
 /// Asks for fewer objects, one by one, until some order holds them with little waste.
@@ -93,9 +108,12 @@ impl<P: Platform> Setup for SlubCache<P> {
             256.. => 52,
             _ => 120,
         };
-        // In the model check, a few objects are enough to overflow a CPU's list.
-        let cpu_partial_slabs = if cfg!(loom) { 1 } else { (2 * cpu_partial).div_ceil(geometry.oo.objects) };
-        Self { slabs: LinkedSlabs::new(geometry, parts.nodes), cpu_partial, cpu_partial_slabs, cpu_slab: parts.cpus }
+        Self {
+            slabs: LinkedSlabs::new(geometry, parts.nodes),
+            cpu_partial: AtomicUsize::new(cpu_partial),
+            cpu_partial_slabs: AtomicUsize::new(slabs_for(cpu_partial, &geometry)),
+            cpu_slab: parts.cpus,
+        }
     }
 
     fn per_cpu(&self) -> &PerCpu<P, CpuSlab> {
@@ -113,13 +131,38 @@ impl<P: Platform> Setup for SlubCache<P> {
 }
 
 impl<P: Platform> Upkeep for SlubCache<P> {
-    #[doc(alias = "flush_all")]
+    const POLICY_KEYS: &'static [&'static str] = &["cpu_partial", "min_partial"];
+
     fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+        self.slabs.trim(cx, self.flush_all(cx, all));
+    }
+
+    fn set_policy(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Policy) -> Result<(), Error> {
+        if to.cpu_partial.is_some_and(|objects| objects > MAX_CPU_PARTIAL) {
+            return Err(Error::BadTunables("cpu_partial may be at most 262144"));
+        }
+        if let Some(slabs) = to.min_partial {
+            self.slabs.min_partial.set(slabs);
+        }
+        if let Some(objects) = to.cpu_partial {
+            self.cpu_partial.set(objects);
+            self.cpu_partial_slabs.set(slabs_for(objects, &self.slabs.geometry));
+            // As in Linux, no CPU goes on holding more than it now may.
+            self.slabs.release_slabs(cx, self.flush_all(cx, all));
+        }
+        Ok(())
+    }
+}
+
+impl<P: Platform> SlubCache<P> {
+    /// Gives every CPU's slabs back to their nodes. Returns the empty ones that those do not want.
+    fn flush_all(&self, cx: Context<P, impl Sink>, all: AllCpus) -> EmptySlabs<SlubPage> {
         let mut empty = EmptySlabs::new();
         for id in self.cpu_slab.holders(cx.machine()) {
+            cx.note(Event::Unloaded { cpu: id });
             cx.machine().as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));
         }
-        self.slabs.trim(cx, empty);
+        empty
     }
 }
 
