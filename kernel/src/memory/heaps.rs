@@ -9,15 +9,15 @@ use core::ffi::CStr;
 use flagstone_boot::cpu::Once;
 use flagstone_slab::{Backend, Error, Whatis};
 
-use super::platform::Virt;
+use super::platform::Hardware;
 use crate::allocator::{Allocator, list_allocators};
 
-pub type Heap<B> = flagstone_slab::Heap<Virt, B>;
-pub type Cache<B> = flagstone_slab::Cache<Virt, B>;
-pub type CacheRef<B> = flagstone_slab::CacheRef<Virt, B>;
-pub type KmemCache<B> = flagstone_slab::KmemCache<Virt, B>;
-pub type TypedCache<T, B> = flagstone_slab::TypedCache<T, Virt, B>;
-pub type CacheBox<T, B> = flagstone_slab::CacheBox<'static, T, Virt, B>;
+pub type Heap<B> = flagstone_slab::Heap<Hardware, B>;
+pub type Cache<B> = flagstone_slab::Cache<Hardware, B>;
+pub type CacheRef<B> = flagstone_slab::CacheRef<Hardware, B>;
+pub type KmemCache<B> = flagstone_slab::KmemCache<Hardware, B>;
+pub type TypedCache<T, B> = flagstone_slab::TypedCache<T, Hardware, B>;
+pub type CacheBox<T, B> = flagstone_slab::CacheBox<'static, T, Hardware, B>;
 
 /// A back end that the kernel has heaps of.
 pub trait BuiltIn: Backend {
@@ -35,7 +35,7 @@ macro_rules! define_heaps {
 
         /// Each has its boot cache `kmem_cache` and its static nodes inside it.
         #[unsafe(no_mangle)]
-        static HEAPS: Heaps = Heaps { $($backend: Heap::new(Virt)),* };
+        static HEAPS: Heaps = Heaps { $($backend: Heap::new(Hardware)),* };
 
         $(impl BuiltIn for flagstone_slab::$backend {
             const ALLOCATOR: Allocator = Allocator::$backend;
@@ -45,7 +45,7 @@ macro_rules! define_heaps {
             }
 
             fn spare_heap() -> &'static Heap<Self> {
-                static SPARE: Heap<flagstone_slab::$backend> = Heap::new(Virt);
+                static SPARE: Heap<flagstone_slab::$backend> = Heap::new(Hardware);
                 &SPARE
             }
         })*

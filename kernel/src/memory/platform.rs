@@ -17,17 +17,17 @@ static GROUP: AtomicPtr<Group> = AtomicPtr::new(ptr::null_mut());
 
 /// Makes a group the current one on every core, and returns the one that was.
 pub fn select_group(group: Option<&'static Group>) -> Option<&'static Group> {
-    let before = Virt.current_group();
+    let before = Hardware.current_group();
     GROUP.store(group.map_or(ptr::null(), ptr::from_ref).cast_mut(), Release);
     before
 }
 
-/// QEMU's `virt` board, as the slab crate sees it.
-pub struct Virt;
+/// The machine, as the slab crate sees it.
+pub struct Hardware;
 
 // SAFETY: a core's number is its own, and with interrupts masked nothing else runs there.
 // `smp::call` runs its closure in a handler, or under a lock for a core that is off.
-unsafe impl Cpus for Virt {
+unsafe impl Cpus for Hardware {
     fn cpu_count(&self) -> usize {
         cores::areas().len()
     }
@@ -66,7 +66,7 @@ unsafe impl Cpus for Virt {
 
 // SAFETY: `pages::init` maps every frame that it releases, and the rest of the kernel takes frames
 // through `pages`, which masks interrupts and leaves payloads alone.
-unsafe impl BuddyPages for Virt {
+unsafe impl BuddyPages for Hardware {
     #[inline(always)]
     fn buddy(&self) -> &Buddy<impl Relax> {
         &pages::BUDDY

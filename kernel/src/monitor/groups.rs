@@ -7,7 +7,7 @@ use flagstone_boot::println;
 use flagstone_slab::{AllocFlags, Cpus, Group};
 
 use crate::memory::heaps::{BuiltIn, CacheBox, TypedCache};
-use crate::memory::platform::{self, Virt};
+use crate::memory::platform::{self, Hardware};
 use crate::outcome::{Outcome, fail};
 
 pub struct Named {
@@ -24,7 +24,7 @@ pub struct Groups<B: BuiltIn> {
 impl Named {
     fn print(&self) {
         let Self { name, group, .. } = self;
-        let current = u8::from(Virt.current_group().is_some_and(|current| ptr::eq(current, group)));
+        let current = u8::from(Hardware.current_group().is_some_and(|current| ptr::eq(current, group)));
         println!(
             "group={name} limit={} usage={} peak={} current={current}",
             group.limit(),

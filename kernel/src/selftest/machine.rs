@@ -12,7 +12,7 @@ use flagstone_slab::Cpus;
 use super::{Verdict, ensure};
 use crate::cores;
 use crate::memory::pages::{self, BUDDY};
-use crate::memory::platform::Virt;
+use crate::memory::platform::Hardware;
 
 /// The instruction `ret`.
 const RET: u32 = 0xd65f_03c0;
@@ -78,10 +78,10 @@ pub fn cross_calls() -> Verdict {
     let answered = AtomicUsize::new(0);
     cores::everywhere(|| {
         let next = smp::online().find(|&other| other > cpu::id()).unwrap_or(0);
-        let mut answer = || _ = answered.fetch_add((cpu::id() == next && !Virt.may_wait()).into(), Relaxed);
+        let mut answer = || _ = answered.fetch_add((cpu::id() == next && !Hardware.may_wait()).into(), Relaxed);
         smp::call(next, &mut answer);
     });
     ensure!(answered.into_inner() == smp::online().count());
-    ensure!(Virt.may_wait() && !cpu::masked(|| Virt.may_wait()));
+    ensure!(Hardware.may_wait() && !cpu::masked(|| Hardware.may_wait()));
     Ok(())
 }
