@@ -57,8 +57,14 @@ pub unsafe fn discover(device_tree: usize) -> Result<Machine, BoardError> {
     }
 
     for (cpu, core) in machine.cores.iter().enumerate() {
-        // SAFETY: the caller's promise, and the tree vouches for the address.
-        core.release_address.inspect(|&word| unsafe { spin_table::map(cpu, word) });
+        match core.release_address {
+            Some(word) if mmu::image().contains(&word) => {
+                return Err(TreeError::Damaged("a spin table lies in the kernel's image").into());
+            }
+            // SAFETY: the caller's promise, and the tree vouches for the address.
+            Some(word) => unsafe { spin_table::map(cpu, word) },
+            None => {}
+        }
     }
     if has_frequency { Ok(machine) } else { Err(BoardError::NoFrequency) }
 }

@@ -155,6 +155,7 @@ fn a_tree_that_is_circular_or_wrong_about_the_machine_gets_a_message() {
             "error: the device tree is damaged: an interrupt goes round",
         ),
         ("&timer { interrupts = <1 13 4>, <1 14 4>, <1 9 4>; };", "the timer's interrupt does not arrive as number 25"),
+        ("&cpu1 { enable-method = \"spin-table\"; cpu-release-addr = <0 0x40200100>; };", "in the kernel's image"),
         ("&uart { status = \"disabled\"; };", "no PL011 UART answers at 0x9080000"),
         ("&gic { reg = <3 0x190000 0x1000>, <1 0x10000 0x100>; };", "external abort"),
     ] {
