@@ -101,7 +101,7 @@ fn play<B: BuiltIn>(trace: &Trace, mut config: Config, counts_instructions: bool
             hits: player.counted(|counters| counters.allochit),
             misses: player.counted(|counters| counters.allocmiss),
             slabs_made: player.counted(|counters| counters.grown),
-            slabs_released: player.counted(|counters| counters.reaped),
+            slabs_released: player.slabs_released(),
             leaked_pages: 0,
             instructions,
         };

@@ -53,12 +53,13 @@ struct Source<B: Backend> {
     slot: usize,
     /// Its counters before the trace began.
     before: Statistics,
+    slabs_before: usize,
     rounding: usize,
 }
 
 impl<B: Backend> Source<B> {
     fn new(label: String, class: Option<CacheRef<B>>) -> Self {
-        Self { label, own: None, class, slot: 0, before: Statistics::default(), rounding: 0 }
+        Self { label, own: None, class, slot: 0, before: Statistics::default(), slabs_before: 0, rounding: 0 }
     }
 
     /// Notes how its cache stands as the trace begins.
@@ -67,10 +68,15 @@ impl<B: Backend> Source<B> {
         let plain = self.cache().filter(|cache| !cache.flags().intersects(CacheFlags::DEBUG));
         self.slot = plain.map_or(0, |cache| cache.info().size);
         self.before = self.statistics();
+        self.slabs_before = self.slabs();
     }
 
     fn cache(&self) -> Option<&KmemCache<B>> {
         self.own.as_deref().or(self.class.as_deref())
+    }
+
+    fn slabs(&self) -> usize {
+        self.cache().map_or(0, |cache| cache.info().slabs)
     }
 
     fn statistics(&self) -> Statistics {
@@ -280,6 +286,13 @@ impl<'a, B: Backend> Player<'a, B> {
     /// How much one of the counters has grown over all caches.
     pub fn counted(&self, counter: fn(Statistics) -> usize) -> usize {
         self.sources.iter().map(|source| counter(source.statistics()) - counter(source.before)).sum()
+    }
+
+    /// SLAB has no counter for this, but what has been made and is not there must have gone.
+    pub fn slabs_released(&self) -> usize {
+        let sum = |slabs: fn(&Source<B>) -> usize| self.sources.iter().map(slabs).sum::<usize>();
+        let made = self.counted(|counters| counters.grown);
+        (sum(|source| source.slabs_before) + made).saturating_sub(sum(Source::slabs))
     }
 
     pub fn breakdown(&self) -> Result<Breakdown, Error> {

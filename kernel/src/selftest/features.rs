@@ -12,7 +12,7 @@ use flagstone_slab::{
 };
 
 use super::{Held, Verdict, ensure, needs, needs_mib, on_spare};
-use crate::allocator::Features;
+use crate::allocator::{Allocator, Features};
 use crate::cores;
 use crate::memory::heaps::{self, BuiltIn, Heap, with_backend};
 use crate::memory::pages::{self, BUDDY, DMA_LIMIT, pointer};
@@ -212,7 +212,9 @@ pub fn statistics<B: BuiltIn>() -> Verdict {
             let counted = cache.info().statistics.unwrap_or_default();
             ensure!(counted.allochit + counted.allocmiss == 100 && counted.freehit + counted.freemiss == 100);
             ensure!(counted.high_mark >= 100 && counted.num_active == 0);
-            ensure!(counted.grown > 0 && counted.reaped == counted.grown);
+            // As in Linux, SLAB counts only the slabs that its reaper releases.
+            let reaped = if B::ALLOCATOR == Allocator::Slab { 0 } else { counted.grown };
+            ensure!(counted.grown > 0 && counted.reaped == reaped);
             Ok(())
         },
     )

@@ -38,6 +38,8 @@ fn the_figures_repeat_and_follow_the_kernel_parameters() {
     let (first, again, tuned) =
         (replay(trace, &[]), replay(trace, &[]), replay(trace, &[("APPEND", "selftest=0 slub_max_order=0")]));
     assert_eq!(results(&first), results(&again));
+    let released = |line| figure(line, "slabs_released");
+    assert!(results(&first).into_iter().all(|line| (1..figure(line, "slabs_made")).contains(&released(line))));
     assert!(results(&first)[0] == results(&tuned)[0] && results(&first)[1] != results(&tuned)[1]);
 }
 
