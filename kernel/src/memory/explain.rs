@@ -15,9 +15,11 @@ use core::{fmt, mem};
 use arrayvec::ArrayVec;
 use flagstone_boot::cpu::Mutex;
 use flagstone_boot::{cpu, println};
+use flagstone_buddy::Event;
 use flagstone_slab::Step;
 
 use super::heaps::with_heap;
+use super::pages::{self, BUDDY};
 
 static IS_ON: AtomicBool = AtomicBool::new(false);
 
@@ -38,11 +40,18 @@ struct Line<T> {
     title: T,
     /// The heap's steps, and how many times in a row each was taken.
     steps: ArrayVec<(Step, usize), 24>,
+    buddy: ArrayVec<Event, 48>,
+    /// How many of buddy's steps there was no room for.
+    untold: usize,
 }
 
 impl<T: fmt::Display> Line<T> {
     fn new(title: T) -> Self {
-        Self { title, steps: ArrayVec::new() }
+        Self { title, steps: ArrayVec::new(), buddy: ArrayVec::new(), untold: 0 }
+    }
+
+    fn add_buddy(&mut self, event: Event) {
+        self.untold += usize::from(self.buddy.try_push(event).is_err());
     }
 
     fn print(&self, times: usize) {
@@ -57,10 +66,31 @@ impl<T: fmt::Display> Line<T> {
         if !self.steps.is_empty() {
             println!("{}{}: {path}", self.title, times_of(times));
         }
+        self.buddy.iter().copied().for_each(print_buddy);
+        if self.untold > 0 {
+            println!("buddy: and {} more steps", self.untold);
+        }
     }
 
     fn is_empty(&self) -> bool {
-        self.steps.is_empty()
+        self.steps.is_empty() && self.buddy.is_empty()
+    }
+}
+
+fn print_buddy(event: Event) {
+    let at = pages::address;
+    match event {
+        Event::Take { frame, order } => println!("buddy: took {:#x} off the free list of order {order}", at(frame)),
+        Event::Put { frame, order } => println!("buddy: put {:#x} on the free list of order {order}", at(frame)),
+        Event::Split { frame, buddy, order } => {
+            println!("buddy: split {:#x} to order {order}; its buddy {:#x} is free", at(frame), at(buddy))
+        }
+        Event::Merge { frame, buddy, order } => {
+            println!("buddy: merged {:#x} with its buddy {:#x} to order {}", at(frame), at(buddy), order + 1)
+        }
+        Event::Refill { blocks, order } => println!("buddy: gave a CPU's list {blocks} blocks of order {order}"),
+        Event::Spill { frames } => println!("buddy: took {frames} pages back from a CPU's lists"),
+        _ => {}
     }
 }
 
@@ -97,6 +127,8 @@ impl Story {
         match &mut self.held {
             Some((held, times)) if held.steps == call.steps => {
                 *times += 1;
+                held.untold += call.untold;
+                call.buddy.into_iter().for_each(|event| held.add_buddy(event));
             }
             _ => {
                 self.flush();
@@ -115,6 +147,17 @@ pub fn heap_step(step: Step) {
     with_story(|story| story.step(step));
 }
 
+/// A block that comes from a CPU's list, or goes to one, is neither split nor merged.
+fn buddy_step(event: Event) {
+    if !matches!(event, Event::CpuTake { .. } | Event::CpuPut { .. }) {
+        with_story(|story| match (&mut story.upkeep, &mut story.call) {
+            (Some(upkeep), _) => upkeep.add_buddy(event),
+            (None, Some(call)) => call.add_buddy(event),
+            (None, None) => {}
+        });
+    }
+}
+
 pub fn is_on() -> bool {
     IS_ON.load(Relaxed)
 }
@@ -130,7 +173,9 @@ pub fn watch<T>(verb: &'static str, call: impl FnOnce() -> T) -> T {
         return call();
     }
     with_story(|story| story.call = Some(Line::new(verb)));
+    cpu::masked(|| BUDDY.watch(Some(buddy_step)));
     let result = call();
+    cpu::masked(|| BUDDY.watch(None));
     with_story(Story::end_call);
     result
 }

@@ -154,6 +154,11 @@ pub fn validate() -> Result<(), flagstone_buddy::Error> {
     cpu::masked(|| BUDDY.validate())
 }
 
+/// Where a frame is in the linear map.
+pub fn address(frame: usize) -> usize {
+    LINEAR + frame * PAGE_SIZE
+}
+
 /// The descriptor of the frame around any address of the linear map.
 pub fn descriptor(address: usize) -> Option<&'static Page> {
     BUDDY.page(address.checked_sub(LINEAR)? / PAGE_SIZE)

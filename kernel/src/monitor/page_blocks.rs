@@ -5,7 +5,7 @@
 
 use core::ptr;
 
-use flagstone_boot::layout::{LINEAR, PAGE_SIZE};
+use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, println};
 use flagstone_buddy::{Page, Request, State, Zone};
 
@@ -30,10 +30,6 @@ pub struct PageBlocks {
 /// The word of a block's descriptor that comes after those that the heap may look at.
 fn next(block: &Page) -> *mut Link {
     block.payload().cast::<u64>().as_ptr().wrapping_add(5).cast()
-}
-
-fn address_of(block: &Page) -> usize {
-    LINEAR + block.frame() * PAGE_SIZE
 }
 
 /// Asks the node that was named, or else this core's and then the others, the nearest first.
@@ -68,7 +64,7 @@ impl PageBlocks {
         // SAFETY: the block has just been allocated, and buddy lends its holder the payload.
         unsafe { next(block).write(older) };
         self.pages += 1 << wanted.order;
-        Ok(address_of(block))
+        Ok(pages::address(block.frame()))
     }
 
     /// The link that leads to a block, if the table has that.
@@ -102,7 +98,7 @@ impl PageBlocks {
 }
 
 fn starting_at(address: usize) -> Link {
-    pages::descriptor(address).filter(|block| address_of(block) == address)
+    pages::descriptor(address).filter(|block| pages::address(block.frame()) == address)
 }
 
 /// Prints what `alloc_pages` answers.

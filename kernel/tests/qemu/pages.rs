@@ -85,6 +85,22 @@ fn free_pages_takes_only_what_alloc_pages_gave() {
 }
 
 #[test]
+fn explain_tells_each_split_and_merge_with_the_buddy_s_address() {
+    // SLOB takes nothing from a node that has no core, so all its blocks are whole.
+    let commands = "explain on; alloc_pages 2 node=1; free_pages $; kmalloc 1M node=1; kfree $";
+    let run = boot("slob", &[("SMP", "1"), ("NUMA", "2"), ("APPEND", "selftest=0"), ("CMD", commands)]).exits(0);
+    let block = run.figures("alloc_pages", "addr")[0];
+    let buddy = |order: usize| block + (4096 << order);
+    let split = |order| format!("buddy: split {block:#x} to order {order}; its buddy {:#x} is free\n", buddy(order));
+    let merge = |order| format!("buddy: merged {block:#x} with its buddy {:#x} to order {}\n", buddy(order), order + 1);
+    let taken = format!("buddy: took {block:#x} off the free list of order 10\n");
+    let put = format!("buddy: put {block:#x} on the free list of order 10");
+    let down_to = |order| taken.clone() + &(order..10).rev().map(split).collect::<String>();
+    let up_from = |order| (order..10).map(merge).collect::<String>() + &put;
+    run.says(&[&down_to(2), &up_from(2), "kmalloc: 256 pages", &down_to(8), "kfree: 256 pages", &up_from(8)]);
+}
+
+#[test]
 fn buddymap_draws_the_lists_and_each_block_beside_its_buddy() {
     let commands = "alloc_pages 7; buddymap $+5; buddymap; buddyinfo";
     let run = monitor("slab", "", commands).exits(0);
