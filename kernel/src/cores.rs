@@ -111,7 +111,7 @@ pub fn idle_until(mut done: impl FnMut() -> bool) {
 }
 
 /// Runs `job` in the threads of some running cores at once, and waits for them all.
-pub fn run(cpus: impl Iterator<Item = usize> + Clone, job: impl Fn() + Sync) {
+pub fn run(mut cpus: impl Iterator<Item = usize> + Clone, job: impl Fn() + Sync) {
     assert_eq!(cpu::id(), 0, "only the first core queues work");
     let (mut job, others): (Job, _) = (&job, cpus.clone().filter(|&cpu| cpu != 0));
     let (queued, here) = ((&raw mut job).cast(), job);
@@ -119,7 +119,9 @@ pub fn run(cpus: impl Iterator<Item = usize> + Clone, job: impl Fn() + Sync) {
         areas()[cpu].job.store(queued, Release);
         smp::wake(cpu);
     }
-    cpus.filter(|&cpu| cpu == 0).for_each(|_| here());
+    if cpus.any(|cpu| cpu == 0) {
+        here();
+    }
     cpu::wait_until(|| others.clone().all(|cpu| areas()[cpu].job.load(Acquire).is_null()));
 }
 

@@ -49,6 +49,11 @@ def is_sound(slabs: gdb.Value) -> bool:
     return links == [0, *map(address_of, found)] and len(found) == number(slabs["len"])
 
 
+def names_of(cache: gdb.Value) -> list[str]:
+    """A cache's name, and then its aliases."""
+    return [text(inner(label["name"])) for label in pages(inner(cache["entry"]["labels"]))]
+
+
 def entries(stack: gdb.Value) -> list[int]:
     """The slots in a `SlotStack`, the oldest first."""
     return [read(number(stack["entries"]) + 8 * index) for index in range(number(stack["avail"]))]
@@ -82,7 +87,7 @@ class Cache(ABC):
     def __init__(self, value: gdb.Value) -> None:
         self.value = value
         self.address = address_of(value)
-        self.names = [text(inner(label["name"])) for label in pages(inner(value["entry"]["labels"]))]
+        self.names = names_of(value)
         self.name = self.names[0] if self.names else ""
         self.size = number(value["size"])
         self.obj_offset = number(value["owner"]["obj_offset"])

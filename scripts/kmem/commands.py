@@ -21,11 +21,17 @@ GLOBALSTAT = {"num_allocations": 7, "high_mark": 6, "grown": 5} | dict.fromkeys(
 )
 
 
-def _caches() -> list[Cache]:
-    backend = str(heap().type.name).rstrip(">").rsplit("::", 1)[-1]
+def wrap(descriptor: gdb.Value) -> Cache:
+    """A cache, as its allocator's class."""
+    backend = str(descriptor.type.name).rstrip(">").rsplit("::", 1)[-1]
     kind: Callable[[gdb.Value], Cache] = {"Slab": Slab, "Slub": Slub, "Slob": Slob}[backend]
+    return kind(descriptor)
+
+
+def caches() -> list[Cache]:
+    """Every cache of the kernel's heap."""
     listed = inner(heap()["slab_caches"])["caches"]
-    found = map(kind, chain(number(listed["head"]), listed.type.template_argument(0), inside="entry"))
+    found = map(wrap, chain(number(listed["head"]), listed.type.template_argument(0), inside="entry"))
     return [cache for cache in found if cache.names]
 
 
@@ -40,7 +46,7 @@ def _slab_around(address: int) -> tuple[Cache, gdb.Value] | None:
         return None
     page = at(descriptor, paths.PAGE)
     first = buddy.descriptor(address & -slab_bytes(page)) or descriptor
-    owners = (cache for cache in _caches() if cache.address == number(page["slab_cache"]))
+    owners = (cache for cache in caches() if cache.address == number(page["slab_cache"]))
     return next(((cache, cache.view(first)) for cache in owners), None)
 
 
@@ -48,7 +54,9 @@ def _large_block_around(address: int) -> int | None:
     """Where it starts. Each piece of a block that is aligned to its size has a page that says so."""
     pieces = filter(None, (buddy.descriptor(address & -(PAGE_SIZE << order)) for order in range(11)))
     marked = (page for page in (at(piece, paths.PAGE) for piece in pieces) if number(page["slab_cache"]))
-    start = next((number(page["s_mem"]) for page in marked if number(page["slab_cache"]) == address_of(heap()["large"])), 0)
+    start = next(
+        (number(page["s_mem"]) for page in marked if number(page["slab_cache"]) == address_of(heap()["large"])), 0
+    )
     if (descriptor := buddy.descriptor(start)) is None:
         return None
     head = at(descriptor, paths.PAGE)
@@ -61,11 +69,6 @@ def state(_: str) -> Iterator[str]:
     yield f"slab_state={STATES[number(heap()['slab_state'])]}"
 
 
-def watch(_: str) -> Iterator[str]:
-    """Stop whenever slab_state changes."""
-    yield gdb.execute(f"watch *({address_of(heap()['slab_state']):#x} as *const u8)", to_string=True).strip()
-
-
 def slabinfo(_: str) -> Iterator[str]:
     """Print /proc/slabinfo, as the kernel's own slabinfo does."""
     statistics = number(settings()["config"]["statistics"])
@@ -74,7 +77,7 @@ def slabinfo(_: str) -> Iterator[str]:
         " : globalstat <listallocs> <maxobjs> <grown> <reaped> <error> <maxfreeable> <nodeallocs> <remotefrees>"
         " <alienoverflow> : cpustat <allochit> <allocmiss> <freehit> <freemiss>"
     )
-    for cache in _caches():
+    for cache in caches():
         row = cache.row()
         line = (
             f"{cache.name:<17} {row.active_objs:6} {row.num_objs:6} {row.objsize:6} {row.objperslab:4}"
@@ -91,7 +94,7 @@ def slabinfo(_: str) -> Iterator[str]:
 
 def cache(name: str) -> Iterator[str]:
     """Print a cache's geometry and state, and put its descriptor in $cache: kmem cache NAME."""
-    found = next((cache for cache in _caches() if name in cache.names), None)
+    found = next((cache for cache in caches() if name in cache.names), None)
     if found is None:
         raise gdb.GdbError(f"there is no cache called '{name}'")
     gdb.set_convenience_variable("cache", found.value.address)
@@ -102,11 +105,12 @@ def cache(name: str) -> Iterator[str]:
 
 
 def slab(argument: str) -> Iterator[str]:
-    """Print the slab around an address, and put its page descriptor in $slab: kmem slab ADDR."""
+    """Print the slab around an address, and put its descriptors in $slab and $page: kmem slab ADDR."""
     if (found := _slab_around(_address(argument))) is None:
         raise gdb.GdbError(f"{argument} is not in a slab")
     owner, page = found
     gdb.set_convenience_variable("slab", page.address)
+    gdb.set_convenience_variable("page", at(address_of(page), paths.BUDDY_PAGE).address)
     first, free = number(page["s_mem"]), owner.free(page)
     yield (
         f"cache={owner.name} slab={first & -slab_bytes(page):#x} bytes={slab_bytes(page)} s_mem={first:#x}"
@@ -151,7 +155,7 @@ def buddyinfo(_: str) -> Iterator[str]:
 
 def validate(_: str) -> Iterator[str]:
     """Check every cache's lists and buddy's. A core that was stopped in the allocator may show as damage."""
-    faults = [f"{cache.name}: {fault}" for cache in _caches() for fault in cache.faults()] + list(buddy.faults())
+    faults = [f"{cache.name}: {fault}" for cache in caches() for fault in cache.faults()] + list(buddy.faults())
     yield from faults
     yield f"errors={len(faults)}"
 
@@ -173,7 +177,7 @@ class Subcommand(gdb.Command):
 
     def __init__(self, lines: Callable[[str], Iterator[str]]) -> None:
         self.__doc__, self.lines = lines.__doc__, lines
-        super().__init__(f"kmem {lines.__name__}", gdb.COMMAND_DATA)
+        super().__init__(f"kmem {lines.__name__.rstrip('_')}", gdb.COMMAND_DATA)
 
     def invoke(self, argument: str, from_tty: bool) -> None:
         # Rust's types are found by their paths only in that language, and a stop in assembly leaves it.
@@ -185,8 +189,8 @@ class Subcommand(gdb.Command):
             raise gdb.GdbError(f"{error}; is the MMU on yet on this core?") from error
 
 
-def register() -> None:
-    """Adds the commands to gdb."""
+def register(*others: Callable[[str], Iterator[str]]) -> None:
+    """Adds these commands and some others to gdb."""
     Kmem()
-    for lines in (state, watch, slabinfo, cache, slab, whatis, buddyinfo, validate):
+    for lines in (state, slabinfo, cache, slab, whatis, buddyinfo, validate, *others):
         Subcommand(lines)

@@ -37,7 +37,11 @@ class Slab(Cache):
         return Row(
             *(slabs * self.num - free, slabs * self.num, self.size, self.num, 1 << number(self.geometry["gfporder"])),
             *(limit, batchcount, shared),
-            *(slabs - self._total("slabs_free"), slabs, sum(number(lists["shared"]["slots"]["avail"]) for lists in self.lists)),
+            *(
+                slabs - self._total("slabs_free"),
+                slabs,
+                sum(number(lists["shared"]["slots"]["avail"]) for lists in self.lists),
+            ),
         )
 
     def details(self) -> Iterator[str]:

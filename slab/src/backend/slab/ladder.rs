@@ -130,7 +130,6 @@ impl<P: Platform> SlabCache<P> {
     }
 
     /// Only ordinary objects of the CPU's own node pass through its array. Others are taken singly.
-    #[doc(alias("cache_alloc_refill", "____cache_alloc_node"))]
     #[inline(always)]
     fn take_without_growing(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> Result<Slot, Shortage> {
         let array = self.arrays.of(cpu);
@@ -156,6 +155,7 @@ impl<P: Platform> SlabCache<P> {
     }
 
     /// Refills an empty array from the shared array if that has any objects, or else from slabs.
+    #[doc(alias = "cache_alloc_refill")]
     #[inline(always)]
     fn refill(cx: Context<P, impl Sink>, node: &mut LockedNode<P>, array: &ArrayCache, wanted: usize) {
         if node.shared.avail() > 0 {
@@ -201,6 +201,7 @@ impl<P: Platform> SlabCache<P> {
         }
     }
 
+    #[doc(alias = "____cache_alloc_node")]
     fn take_remote(cx: Context<P, impl Sink>, source: Source, take: impl FnOnce(&mut Room)) -> Option<Slot> {
         Room::for_one(take).inspect(|_| cx.note(Event::RemoteAlloc { node: source.node.number() }))
     }
