@@ -8,6 +8,7 @@ mod boot;
 mod bugs;
 #[path = "../../../boot/tests/trees/dtc.rs"]
 mod dtc;
+mod exercises;
 mod gdb;
 mod harness;
 mod lab;
