@@ -159,6 +159,16 @@ fn breakpoints_take_linux_s_names() {
 }
 
 #[test]
+fn every_name_that_the_manual_offers_takes_a_breakpoint() {
+    let manual = std::fs::read_to_string(root().join("docs/debugging.md")).unwrap();
+    let table = manual.split_once("| For | Names |").unwrap().1.split_once("\n\n").unwrap().0;
+    let breaks: Vec<_> = table.split('`').skip(1).step_by(2).map(|name| format!("break {name}")).collect();
+    let outputs = session("slab", "", &breaks.iter().map(String::as_str).collect::<Vec<_>>());
+    assert!(breaks.len() > 20 && outputs.len() == breaks.len(), "{outputs:#?}");
+    assert!(outputs.iter().all(|output| output.starts_with("Breakpoint ")), "{outputs:#?}");
+}
+
+#[test]
 fn kmem_break_stops_once_for_each_call_on_its_cache_and_for_no_other() {
     let others = "create other 64 nomerge; alloc other 9; free other all; kmalloc 8; kfree $";
     let named = "create a 64 nomerge; alloc a 2 cpu=1; alloc a 1 node=0; free a 3";
