@@ -18,7 +18,8 @@ SECTION, SYMBOL = struct.Struct("<IIQQQQIIQQ"), struct.Struct("<IBBHQQ")
 SYMBOL_TABLE, GLOBAL_FUNCTION = 2, 0x12
 #: Which of a section header's fields are its type, address, offset, size and link.
 TYPE, ADDRESS, OFFSET, SIZE, LINK = 1, 3, 4, 5, 6
-RETURN = 0xD65F03C0
+#: The top six bits of a call, and the three of those that every branch has.
+CALL, BRANCH = 0b100101, 0b101
 
 
 def _aliases() -> Iterator[tuple[str, str, str]]:
@@ -43,10 +44,13 @@ def _mangled(file: str, function: str) -> re.Pattern[str]:
 
 
 def _after_arguments(code: bytearray) -> int:
-    """How far into a function its first call or branch is. gdb's own guess may be before the arguments are stored."""
-    words = [word for (word,) in struct.iter_unpack("<I", code)]
-    index = next((index for index, word in enumerate(words) if word >> 26 & 0b111 == 0b101), 0)
-    return 0 if words[index] == RETURN else 4 * index
+    """How far into a function the call is that it always makes first, or else 0.
+
+    gdb's own choice may be before the arguments have been stored. A call always has a line of source; a branch may not.
+    """
+    kinds = [word >> 26 for (word,) in struct.iter_unpack("<I", code)]
+    first = next((index for index, kind in enumerate(kinds) if kind & 0b111 == BRANCH), 0)
+    return 4 * first if kinds[first] == CALL else 0
 
 
 def _with_aliases(elf: bytearray) -> bytearray:

@@ -152,7 +152,10 @@ fn breakpoints_take_linux_s_names() {
         let breaks = stops.map(|(name, _)| format!("tbreak {name}"));
         let outputs = session(allocator, script, &breaks.iter().flat_map(|set| [set, "continue"]).collect::<Vec<_>>());
         for ((name, place), stop) in stops.into_iter().zip(outputs.iter().skip(1).step_by(2)) {
-            assert!(stop.contains("hit Temporary breakpoint") && stop.contains(place), "{name}: {outputs:#?}");
+            assert!(
+                stop.contains("hit Temporary breakpoint") && stop.contains(".rs:") && stop.contains(place),
+                "{name}: {outputs:#?}"
+            );
         }
         assert_eq!(outputs.len(), 2 * stops.len());
     }
