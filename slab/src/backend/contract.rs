@@ -274,7 +274,7 @@ pub(crate) trait Allocate: Setup {
 /// Giving back memory that is not in use, and changing how much is kept.
 pub(crate) trait Upkeep: Setup {
     /// The settings of a [`Policy`] that the back end has.
-    const POLICY_KEYS: &'static [&'static str] = &[];
+    const SETTINGS: &'static [&'static str] = &[];
 
     /// Empties every CPU's stock, and releases every empty slab.
     fn shrink(&self, _cx: Lent<Self, impl Sink>, _all: AllCpus) {}
@@ -288,7 +288,7 @@ pub(crate) trait Upkeep: Setup {
         Err(Error::Unsupported(Self::TITLE, "tunables"))
     }
 
-    /// Changes some of [`POLICY_KEYS`](Self::POLICY_KEYS), or if a value is bad, none of them.
+    /// Changes some of [`SETTINGS`](Self::SETTINGS), or if a value is bad, none of them.
     fn set_policy(&self, _cx: Lent<Self, impl Sink>, _all: AllCpus, _to: Policy) -> Result<(), Error> {
         Ok(())
     }

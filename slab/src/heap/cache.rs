@@ -87,7 +87,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Changes how much the cache keeps at hand, on any allocator, while other CPUs go on
     /// allocating. If the allocator lacks one of the settings or refuses its value, none changes.
     pub fn set_policy(&self, policy: Policy) -> Result<(), Error> {
-        if let Some(key) = policy.keys().find(|key| !B::Cache::<P>::POLICY_KEYS.contains(key)) {
+        if let Some(key) = policy.keys().find(|key| !B::Cache::<P>::SETTINGS.contains(key)) {
             return Err(Error::Unsupported(B::Cache::<P>::TITLE, key));
         }
         self.backend.set_policy(self.watched(), self.heap.machine.all_cpus()?, policy)

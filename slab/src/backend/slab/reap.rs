@@ -36,7 +36,7 @@ fn objects_to_reap<P: Platform>(cx: Context<P, impl Sink>, array: &ArrayCache, s
 }
 
 impl<P: Platform> Upkeep for SlabCache<P> {
-    const POLICY_KEYS: &'static [&'static str] = &["limit", "batchcount", "shared"];
+    const SETTINGS: &'static [&'static str] = &["limit", "batchcount", "shared"];
 
     #[doc(alias("drain_cpu_caches", "drain_freelist"))]
     fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {

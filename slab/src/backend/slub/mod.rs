@@ -131,7 +131,7 @@ impl<P: Platform> Setup for SlubCache<P> {
 }
 
 impl<P: Platform> Upkeep for SlubCache<P> {
-    const POLICY_KEYS: &'static [&'static str] = &["cpu_partial", "min_partial"];
+    const SETTINGS: &'static [&'static str] = &["cpu_partial", "min_partial"];
 
     fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
         self.slabs.trim(cx, self.flush_all(cx, all));
