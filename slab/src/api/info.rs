@@ -107,7 +107,7 @@ pub enum Place {
     Slab,
 }
 
-/// What [`Heap::whatis`] found. It displays as `key=value` words.
+/// What [`Heap::whatis`](crate::Heap::whatis) found. It displays as `key=value` words.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Whatis {
@@ -148,7 +148,7 @@ impl Whatis {
     }
 }
 
-/// A moment in a heap's life, from [`Heap::mark`]. The default is its start.
+/// A moment in a heap's life, from [`Heap::mark`](crate::Heap::mark). The default is its start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Mark(pub(crate) u16);
 

@@ -38,25 +38,40 @@ impl Hooks {
         Self::NUMA.union(Self::HARDEN).union(Self::STATISTICS).union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
 }
 
-/// A cache's hooks. The owner that a page names starts with this word.
-#[repr(transparent)]
-pub(crate) struct HookWord(AtomicUsize);
+/// A cache's hooks, kept twice so that each fast path sees only those that concern it. The owner
+/// that a page names starts with this.
+#[repr(C)]
+pub(crate) struct HookWord {
+    /// All but [`Hooks::INIT_ON_ALLOC`].
+    on_free: AtomicUsize,
+    /// All that can matter to an object taken from a CPU's stock.
+    on_alloc: AtomicUsize,
+}
 
 impl HookWord {
     const ONE_SPECIAL: usize = 1 << Hooks::SPECIAL.bits().trailing_zeros();
 
-    pub(crate) const fn new(hooks: Hooks) -> Self {
-        Self(AtomicUsize::new(hooks.bits()))
+    /// The fast path of an allocation need not be told of `free_only`.
+    pub(crate) const fn new(hooks: Hooks, free_only: Hooks) -> Self {
+        let on_free = hooks.difference(Hooks::INIT_ON_ALLOC);
+        let on_alloc = hooks.difference(free_only).difference(Hooks::INIT_ON_FREE);
+        Self { on_free: AtomicUsize::new(on_free.bits()), on_alloc: AtomicUsize::new(on_alloc.bits()) }
     }
 
     #[inline(always)]
-    pub(crate) fn get(&self) -> Hooks {
-        Hooks::from_bits_retain(self.0.load(Relaxed))
+    pub(crate) fn on_free(&self) -> Hooks {
+        Hooks::from_bits_retain(self.on_free.load(Relaxed))
     }
 
+    #[inline(always)]
+    pub(crate) fn on_alloc(&self) -> Hooks {
+        Hooks::from_bits_retain(self.on_alloc.load(Relaxed))
+    }
+
+    /// Whether any of these is set.
     #[inline(always)]
     pub(crate) fn has(&self, hooks: Hooks) -> bool {
-        self.get().intersects(hooks)
+        if hooks == Hooks::INIT_ON_ALLOC { self.on_alloc() } else { self.on_free() }.intersects(hooks)
     }
 
     /// Turns the telling of steps on or off.
@@ -70,15 +85,17 @@ impl HookWord {
     }
 
     fn switch(&self, hook: Hooks, on: bool) {
-        _ = if on { self.0.fetch_or(hook.bits(), Relaxed) } else { self.0.fetch_and(!hook.bits(), Relaxed) };
+        for word in [&self.on_free, &self.on_alloc] {
+            _ = if on { word.fetch_or(hook.bits(), Relaxed) } else { word.fetch_and(!hook.bits(), Relaxed) };
+        }
     }
 
     /// Counts one more reserve slab or charged object.
     pub(crate) fn add_special(&self) {
-        self.0.fetch_add(Self::ONE_SPECIAL, Relaxed);
+        self.on_free.fetch_add(Self::ONE_SPECIAL, Relaxed);
     }
 
     pub(crate) fn remove_special(&self) {
-        self.0.fetch_sub(Self::ONE_SPECIAL, Relaxed);
+        self.on_free.fetch_sub(Self::ONE_SPECIAL, Relaxed);
     }
 }

@@ -11,7 +11,7 @@ use core::sync::atomic::AtomicUsize;
 use super::finding::{Damage, Finding};
 use super::guards::{Guards, MARGIN_MAX, RED_ZONE};
 use super::header::{Call, HEADER, Header, Life, State};
-use super::patterns::{MARGIN, POISON, POISON_END, Pattern};
+use super::patterns::{MARGIN, POISON, Pattern, Place, end_of_poison};
 use crate::api::flags::CacheFlags;
 use crate::api::platform::Platform;
 use crate::api::report::{BugKind, Detail};
@@ -102,39 +102,57 @@ pub(crate) fn header_left_at<P: Platform>(machine: &Machine<P>, object: usize) -
 }
 
 /// The changes of life.
+#[allow(clippy::result_large_err, reason = "a finding cannot be boxed by the heap that it is about")]
 impl Guarded<'_> {
     /// Makes a new slot a fresh object.
     pub(crate) fn prepare(&self) {
         self.paint(&Header { state: self.idle(Life::Fresh), allocated: Call::default(), freed: Call::default() });
     }
 
-    /// Makes an object live, for a request of `size` bytes.
-    #[inline]
-    pub(crate) fn allocate(&self, size: usize, mark: u16, allocated: Call) -> Result<(), Objection> {
-        let (header, damage) = self.examine(Life::Free);
-        if matches!(header.state.life, Life::Live | Life::SetAside) {
-            return Err(Objection::ListedInError);
+    /// Makes an object live for a request of `size` bytes, unless there is anything to be said
+    /// about it.
+    #[inline(always)]
+    pub(crate) fn try_allocate(&self, size: usize, mark: u16, allocated: Call) -> bool {
+        let is_ready = |state: State| matches!(state.life, Life::Fresh | Life::Free);
+        if !self.is_intact(is_ready, Life::Free) {
+            return false;
         }
-        if damage.is_some() || header.state.condemned {
-            return Err(self.set_aside(header, damage));
-        }
-        let state = State { size: self.granted(size), mark, life: Life::Live, ..header.state };
-        self.paint(&Header { state, allocated, freed: Call::default() });
+        let state = State { size: self.granted(size), mark, ..self.idle(Life::Live) };
+        self.turn(state, Some(allocated), Some(Call::default()));
         self.checker.live.set(self.checker.live() + 1);
-        Ok(())
+        true
     }
 
-    /// Makes an object free.
-    #[inline]
-    pub(crate) fn free(&self, freed: Call) -> Result<(), Objection> {
-        let (header, damage) = self.examine(Life::Live);
-        self.expect_live(header)?;
-        self.checker.live.set(self.checker.live().saturating_sub(1));
-        if damage.is_some() || header.state.condemned {
-            return Err(self.set_aside(header, damage));
+    /// Makes an object free, unless there is anything to be said about it.
+    #[inline(always)]
+    pub(crate) fn try_free(&self, freed: Call) -> bool {
+        if !self.is_intact(|state| state.life == Life::Live, Life::Live) {
+            return false;
         }
-        self.paint(&Header { state: self.idle(Life::Free), freed, ..header });
-        Ok(())
+        self.turn(self.idle(Life::Free), None, Some(freed));
+        self.checker.live.set(self.checker.live().saturating_sub(1));
+        true
+    }
+
+    /// Deals with an object that [`try_allocate`](Self::try_allocate) has refused.
+    #[cold]
+    pub(crate) fn refuse_allocation(&self) -> Objection {
+        let (header, damage) = self.examine(Life::Free);
+        if matches!(header.state.life, Life::Live | Life::SetAside) {
+            Objection::ListedInError
+        } else {
+            self.set_aside(header, damage)
+        }
+    }
+
+    /// Deals with an object that [`try_free`](Self::try_free) has refused.
+    #[cold]
+    pub(crate) fn refuse_free(&self) -> Objection {
+        let (header, damage) = self.examine(Life::Live);
+        self.expect_live(header).err().unwrap_or_else(|| {
+            self.checker.live.set(self.checker.live().saturating_sub(1));
+            self.set_aside(header, damage)
+        })
     }
 
     /// Moves a live object's right red zone, if the object is sound and has the room. Returns the
@@ -227,50 +245,79 @@ impl Guarded<'_> {
         // SAFETY: by the invariant, the header is ours.
         let (header, in_header) = unsafe { Header::read(self.header_address(), self.idle(assumed)) };
         let is_known = in_header.is_none() || header.state.life != Life::Unknown;
-        let mut elsewhere = None;
-        self.each_pattern(
-            header.state,
-            #[inline(always)]
-            |pattern| elsewhere = elsewhere.or_else(|| pattern.damage()),
-        );
+        let mut elsewhere = self.margin().damage();
+        self.each_pattern(header.state, |pattern| elsewhere = elsewhere.or_else(|| pattern.damage()));
         // Of an object that may be live or free, only the margin's pattern is certain.
         let elsewhere = elsewhere.filter(|damage: &Damage| is_known || damage.address < self.header_address());
         (header, elsewhere.or(in_header).map(|damage| (damage, in_header.is_some())))
     }
 
-    /// Writes a header, and the patterns that go with it.
-    #[inline(never)]
-    fn paint(&self, header: &Header) {
+    /// Whether no byte is wrong, and the state is one that is `wanted`, and has the patterns of `life`.
+    #[inline(always)]
+    fn is_intact(&self, wanted: impl Fn(State) -> bool, life: Life) -> bool {
         // SAFETY: by the invariant, the header is ours.
-        unsafe { header.write(self.header_address()) };
+        let state = unsafe { Header::state_if_intact(self.header_address()) };
+        let Some(state) = state.filter(|&state| wanted(state) && !state.condemned) else { return false };
+        let mut is_intact = self.margin().is_intact();
         self.each_pattern(
-            header.state,
+            State { life, ..state },
+            #[inline(always)]
+            |pattern| is_intact = is_intact && pattern.is_intact(),
+        );
+        is_intact
+    }
+
+    /// Writes all of the guards.
+    fn paint(&self, header: &Header) {
+        self.margin().paint();
+        self.turn(header.state, Some(header.allocated), Some(header.freed));
+    }
+
+    /// Writes a state, the patterns that go with it, and those calls that are given.
+    #[inline(always)]
+    fn turn(&self, state: State, allocated: Option<Call>, freed: Option<Call>) {
+        // SAFETY: by the invariant, the header is ours.
+        unsafe { Header::write(self.header_address(), state, allocated, freed) };
+        self.each_pattern(
+            state,
             #[inline(always)]
             |pattern| pattern.paint(),
         );
     }
 
-    /// Shows `f` the patterns of an object in that state, from the front of the slot on.
+    #[inline(always)]
+    fn margin(&self) -> Pattern {
+        let guards = self.checker.guards;
+        let words = (guards.obj_offset() - guards.red_zone() - HEADER).min(MARGIN_MAX) / WORD;
+        // SAFETY: by the invariant, the margin is ours.
+        unsafe {
+            Pattern::new(Place::words(self.header_address() - words * WORD, words), MARGIN, BugKind::RedzoneOverwritten)
+        }
+    }
+
+    /// Shows `f` the red zones and the poison of an object in that state.
     #[inline(always)]
     fn each_pattern(&self, state: State, mut f: impl FnMut(Pattern)) {
         let Checker { guards, red_zones, .. } = *self.checker;
         let may_be_live = matches!(state.life, Life::Live | Life::Unknown);
-        let red = red_zones[usize::from(may_be_live)];
-        let object = self.object & !(WORD - 1);
-        let header = object - guards.red_zone() - HEADER;
-        let margin = (guards.obj_offset() - guards.red_zone() - HEADER).min(MARGIN_MAX) & !(WORD - 1);
-        let end = object + state.size.min(self.room);
+        let size = state.size.min(self.room).max(1);
         // SAFETY: by the invariant the guards are ours, and so are the bytes of an object that is
         // not live.
-        let pattern = |bytes, word, kind| unsafe { Pattern::new(bytes, word, kind) };
-        f(pattern(header - margin..header, MARGIN, BugKind::RedzoneOverwritten));
+        let pattern = |place, word, kind| unsafe { Pattern::new(place, word, kind) };
         if guards.red_zone() > 0 {
-            f(pattern(object - RED_ZONE..object, red, BugKind::RedzoneOverwritten));
-            f(pattern(end..object + align_up(self.room, WORD) + RED_ZONE, red, BugKind::RedzoneOverwritten));
+            let red = red_zones[usize::from(may_be_live)];
+            let right = self.object + align_up(self.room, WORD);
+            f(pattern(Place::words(self.object - RED_ZONE, RED_ZONE / WORD), red, BugKind::RedzoneOverwritten));
+            if self.object + size < right {
+                f(pattern(Place::up_to_word(self.object + size, right), red, BugKind::RedzoneOverwritten));
+            }
+            f(pattern(Place::words(right, RED_ZONE / WORD), red, BugKind::RedzoneOverwritten));
         }
         if !may_be_live && guards.flags().contains(CacheFlags::POISON) {
-            f(pattern(object..end - 1, POISON, BugKind::PoisonOverwritten));
-            f(pattern(end - 1..end, POISON_END, BugKind::PoisonOverwritten));
+            let words = (size - 1) / WORD;
+            let last = Place::part_of_word(self.object + words * WORD, size - words * WORD);
+            f(pattern(Place::words(self.object, words), POISON, BugKind::PoisonOverwritten));
+            f(pattern(last, end_of_poison(size - 1), BugKind::PoisonOverwritten));
         }
     }
 }

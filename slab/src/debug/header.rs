@@ -17,15 +17,17 @@ pub(super) const HEADER: usize = size_of::<[Record; 3]>();
 /// Two words and 16 bits of data, and 48 bits of check on those and on the record's address.
 type Record = [u64; 3];
 
+const SALT: u64 = 0x9e37_79b9_7f4a_7c15;
+
 #[inline(always)]
 fn seal(address: usize, [first, second, third]: Record) -> Record {
     let small = third & 0xffff;
-    // Folding the two halves of a product together lets every bit of a word reach every bit of the sum.
-    let stir = |sum: u64, word: u64| {
-        let product = u128::from(sum ^ word) * 0x9e37_79b9_7f4a_7c15;
+    // Folding the two halves of a product together lets every bit of a factor reach every bit of it.
+    let fold = |a: u64, b: u64| {
+        let product = u128::from(a ^ SALT) * u128::from(b ^ SALT);
         product as u64 ^ (product >> 64) as u64
     };
-    let check = [address as u64, first, second, small].into_iter().fold(0, stir);
+    let check = fold(fold(first, address as u64) ^ second, small);
     [first, second, check << 16 | small]
 }
 
@@ -204,14 +206,32 @@ impl Header {
         (Self { state, allocated, freed }, first_damage)
     }
 
+    /// The state in the header at an address, if no record there is damaged.
+    ///
+    /// # Safety
+    /// As for [`read`](Self::read).
+    #[inline(always)]
+    pub(super) unsafe fn state_if_intact(address: usize) -> Option<State> {
+        // SAFETY: any bytes make three records.
+        let records = unsafe { &*at::<[Record; 3]>(address) };
+        let is_sealed = |n: usize| seal(address + n * size_of::<Record>(), records[n])[2] == records[n][2];
+        (is_sealed(0) && is_sealed(1) && is_sealed(2)).then(|| State::unpack(records[0]))
+    }
+
+    /// Writes a header's state, and those of its calls that are given.
+    ///
     /// # Safety
     /// The address is that of a header which is the caller's to write.
     #[inline(always)]
-    pub(super) unsafe fn write(&self, address: usize) {
-        let sealed = |n: usize, record| seal(address + n * size_of::<Record>(), record);
-        let records = [sealed(0, self.state.pack()), sealed(1, self.allocated.pack()), sealed(2, self.freed.pack())];
-        // SAFETY: a header is three records.
-        unsafe { at::<[Record; 3]>(address).write(records) }
+    pub(super) unsafe fn write(address: usize, state: State, allocated: Option<Call>, freed: Option<Call>) {
+        let write = |n: usize, record: Option<Record>| {
+            let address = address + n * size_of::<Record>();
+            // SAFETY: a header is three records.
+            record.inspect(|&record| unsafe { at::<Record>(address).write(seal(address, record)) });
+        };
+        write(0, Some(state.pack()));
+        write(1, allocated.map(Call::pack));
+        write(2, freed.map(Call::pack));
     }
 }
 

@@ -12,6 +12,7 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::cache::KmemCache;
+use super::sinks::Path;
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
@@ -22,7 +23,7 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Attempt, Backend, FindSlots, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::machine::Source;
-use crate::raw::memory::{align_up, at, pointer, zero_words};
+use crate::raw::memory::{align_up, at, pointer, zero_few_words};
 use crate::raw::slot::Slot;
 
 /// An object, or why there is none.
@@ -92,7 +93,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub fn alloc_bulk(&self, flags: AllocFlags, objects: &mut [NonNull<u8>]) -> Result<(), AllocError> {
         let mut done = 0;
         loop {
-            if let Some(cx) = self.quiet(B::Cache::<P>::FREE_HOOKS).filter(|_| flags.are_plain()) {
+            if let Some(cx) = self.quiet(Path::Take).filter(|_| flags.are_plain()) {
                 done += self.backend.try_alloc_bulk(cx, &mut objects[done..]);
             }
             let Some(next) = objects.get_mut(done) else { return Ok(()) };
@@ -111,31 +112,46 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// The fast path. Callers' flags are mostly constants, so only those who ask for zeros pay.
     #[inline(always)]
     pub(super) fn try_alloc(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
-        let cx = self.quiet(B::Cache::<P>::FREE_HOOKS).filter(|_| self.stock_will_do(flags))?;
+        let cx = self.quiet(Path::Take).filter(|_| self.stock_will_do(flags))?;
         let slot = self.backend.try_alloc(cx, need)?;
-        Some(self.hand_out(cx, slot, flags))
+        if flags.contains(AllocFlags::ZERO) {
+            self.zero(cx, &slot);
+        }
+        Some(pointer(slot.into_address()))
     }
 
     /// The fast path again, in a cache that is hardened, counted or zeroed.
     #[inline(always)]
-    pub(super) fn try_alloc_with_options(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
-        let cx = self.cheap().filter(|cx| cx.has(Hooks::CHEAP) && self.stock_will_do(flags))?;
+    pub(super) fn try_alloc_with_options(&self, need: Need, flags: AllocFlags) -> Option<Allocated> {
+        let cx = self.cheap(Path::Take).filter(|cx| cx.has(Hooks::CHEAP) && self.stock_will_do(flags))?;
         let slot = self.backend.try_alloc(cx, need)?;
         cx.note(Event::Allocated);
-        Some(self.hand_out(cx, slot, flags))
+        let is_zeroed = flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC);
+        // SAFETY: the slot is ours, and an object's room is padded to a whole word.
+        if is_zeroed && !unsafe { zero_few_words(slot.address(), self.padded_room(cx, &slot)) } {
+            return Some(self.hand_out_zeroed(slot));
+        }
+        Some(Ok(pointer(slot.into_address())))
+    }
+
+    /// Apart, so that the fast path needs no frame.
+    #[inline(never)]
+    fn hand_out_zeroed(&self, slot: Slot) -> Allocated {
+        self.zero(self.watched(), &slot);
+        Ok(pointer(slot.into_address()))
     }
 
     /// Refills the CPU's stock from its own node, and takes an object.
     #[inline(always)]
     pub(super) fn try_refill(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
-        let cx = self.quiet(Hooks::empty()).filter(|_| flags.are_plain())?;
+        let cx = self.quiet(Path::Refill).filter(|_| flags.are_plain())?;
         let source = Source::on(self.heap.machine.local_node());
         self.backend.alloc(cx, need, Attempt { flags, source }).map(|slot| pointer(slot.into_address()))
     }
 
     #[inline(never)]
     fn alloc_with_options(&self, flags: AllocFlags, caller: &'static Location) -> Allocated {
-        self.try_alloc_with_options(self.need, flags).map_or_else(|| self.alloc_slow(flags, caller), Ok)
+        self.try_alloc_with_options(self.need, flags).unwrap_or_else(|| self.alloc_slow(flags, caller))
     }
 
     #[inline(never)]
@@ -150,21 +166,22 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         flags.are_plain() || (flags - AllocFlags::ZERO).are_plain() && self.owner.ctor.is_none()
     }
 
-    /// Makes a slot that has no guards its holder's object.
-    #[inline(always)]
-    fn hand_out(&self, cx: Context<P, impl Sink>, slot: Slot, flags: AllocFlags) -> NonNull<u8> {
-        if flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC) {
-            self.zero(cx, &slot);
-        }
-        pointer(slot.into_address())
-    }
-
     /// Fills the object of a slot that has no guards with zeros.
     #[inline(always)]
     pub(super) fn zero(&self, cx: Context<P, impl Sink>, slot: &Slot) {
-        debug_assert!(!self.is_checked());
+        let bytes = self.padded_room(cx, slot);
         // SAFETY: the slot is ours, and an object's room is padded to a whole word.
-        unsafe { zero_words(slot.address(), align_up(self.backend.extent(cx, slot.address()).room, WORD)) }
+        unsafe {
+            if !zero_few_words(slot.address(), bytes) {
+                at::<u64>(slot.address()).write_bytes(0, bytes / WORD);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn padded_room(&self, cx: Context<P, impl Sink>, slot: &Slot) -> usize {
+        // SAFETY: a slot stays while it is held.
+        align_up(unsafe { self.backend.extent(cx, slot.address()) }.room, WORD)
     }
 
     /// Serves any request.

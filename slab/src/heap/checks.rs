@@ -132,11 +132,16 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let mut call = self.call_from(request.origin);
         let allocate = |object: Guarded, cpu| {
             call.cpu = cpu;
-            object.allocate(request.need.size, self.heap.mark.get() as u16, call)
+            object.try_allocate(request.need.size, self.heap.mark.get() as u16, call)
         };
         // SAFETY: a slot stays while it is held.
-        let outcome = unsafe { self.with_object(slot.address(), allocate) };
-        outcome.map_err(|objection| self.object_to(objection, request.origin)).ok().map(|()| slot)
+        unsafe {
+            if self.with_object(slot.address(), allocate) {
+                return Some(slot);
+            }
+            self.refuse(slot.address(), |object| object.refuse_allocation(), request.origin);
+        }
+        None
     }
 
     /// Makes a slot's object free. If this is false, the slot must not go to the back end.
@@ -151,10 +156,27 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let mut call = self.call_from(origin);
         let free = |object: Guarded, cpu| {
             call.cpu = cpu;
-            object.free(call)
+            object.try_free(call)
         };
         // SAFETY: the cache is checked, and the slot stays.
-        unsafe { self.with_object(slot, free) }.map_err(|objection| self.object_to(objection, origin)).is_ok()
+        unsafe {
+            let is_freed = self.with_object(slot, free);
+            if !is_freed {
+                self.refuse(slot, |object| object.refuse_free(), origin);
+            }
+            is_freed
+        }
+    }
+
+    /// Looks again at an object that has failed a check, and reports what is wrong with it.
+    ///
+    /// # Safety
+    /// As for [`with_object`](Self::with_object).
+    #[cold]
+    #[inline(never)]
+    unsafe fn refuse(&self, slot: usize, objection: fn(Guarded) -> Objection, origin: Origin) {
+        // SAFETY: `with_object` asks the same.
+        self.object_to(unsafe { self.with_object(slot, |object, _| objection(object)) }, origin);
     }
 
     /// How many bytes of an object its holder may use.
@@ -176,6 +198,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     ///
     /// # Safety
     /// As for [`usable`](Self::usable).
+    #[allow(clippy::result_large_err, reason = "a finding cannot be boxed by the heap that it is about")]
     pub(super) unsafe fn resize_in_place(
         &self,
         object: usize,

@@ -18,7 +18,7 @@ use crate::api::spec::{Name, Spec};
 use crate::api::statistics::Counters;
 use crate::backend::classes::SizeClasses;
 use crate::backend::context::{OwnMemory, Owner};
-use crate::backend::contract::{Backend, Need, Parts, Role, Setup, Upkeep};
+use crate::backend::contract::{Allocate, Backend, Need, Parts, Role, Setup, Upkeep};
 use crate::backend::hooks::HookWord;
 use crate::debug::checker::Checker;
 use crate::raw::cell::PlainAccess;
@@ -28,6 +28,9 @@ use crate::raw::memory::{address_of, at};
 use crate::raw::per_cpu::PerCpu;
 use crate::raw::per_node::PerNode;
 use crate::raw::random::mix;
+
+/// Says, under the registry's lock, whether a new cache is still wanted.
+type Admits<'a, P, B> = &'a dyn Fn(&Locked<P, B>) -> Result<(), Error>;
 
 /// Where the parts that follow a descriptor are.
 struct Tail {
@@ -148,7 +151,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         blueprint: &Blueprint<P, B>,
         place: Option<Static>,
         flags: AllocFlags,
-        admits: &dyn Fn(&Locked<P, B>) -> Result<(), Error>,
+        admits: Admits<P, B>,
     ) -> Result<&'static KmemCache<P, B>, Error> {
         let address = match place {
             Some(Static(address)) => address,
@@ -177,7 +180,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         &self,
         cache: &'static KmemCache<P, B>,
         shape: Option<u64>,
-        admits: &dyn Fn(&Locked<P, B>) -> Result<(), Error>,
+        admits: Admits<P, B>,
     ) -> Result<(), Error> {
         let try_enter = |is_finished: bool| {
             self.with_registry(|registry| {
@@ -211,7 +214,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             registry.state.planned
         });
         let owner = Owner {
-            hooks: HookWord::new(blueprint.hooks(self)),
+            hooks: HookWord::new(blueprint.hooks(self), B::Cache::<P>::FREE_HOOKS),
             machine: &self.machine,
             kmalloc: self,
             dma: guards.flags().contains(CacheFlags::DMA),

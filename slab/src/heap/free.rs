@@ -10,22 +10,15 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::cache::KmemCache;
+use super::sinks::Path;
 use crate::api::platform::Platform;
 use crate::api::site::Origin;
 use crate::api::step::Event;
-use crate::backend::context::Sink;
+use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Backend};
 use crate::backend::hooks::Hooks;
 use crate::raw::memory::at;
 use crate::raw::slot::{Slot, Slots};
-
-/// Why the fast path did not free an object.
-pub(super) enum Declined {
-    /// A hook is set.
-    Hooked,
-    /// The back end could not take the slot quickly.
-    Slot(Slot),
-}
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Frees an object, on any CPU.
@@ -52,7 +45,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: each object is live and given up, and without hooks an object is its slot.
         unsafe {
             loop {
-                if let Some(cx) = self.quiet(Hooks::empty()) {
+                if let Some(cx) = self.quiet(Path::Free) {
                     let mut slots = Slots::new(objects);
                     self.backend.try_free_bulk(cx, &mut slots);
                     objects = &objects[objects.len() - slots.len()..];
@@ -70,35 +63,30 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let object = object.addr().get();
         // SAFETY: the object is live, and given up.
         unsafe {
-            match self.try_free(object) {
-                Ok(()) => {}
-                Err(Declined::Slot(slot)) => {
-                    cold_path();
-                    self.free_slot(slot);
-                }
-                Err(Declined::Hooked) => {
-                    cold_path();
-                    self.free_with_options(object, caller);
-                }
+            if let Err(declined) = self.try_free(object) {
+                // One call, and not one for each way of failing, lets the fast path do without a frame.
+                cold_path();
+                self.free_slow(object, declined, caller);
             }
         }
     }
 
-    /// The fast path.
+    /// The fast path. It fails with the slot if the back end has handed that back, and with none if
+    /// a hook is set.
     ///
     /// # Safety
     /// As for [`free`](Self::free), unless the cache is checked.
     #[inline(always)]
-    pub(super) unsafe fn try_free(&self, object: usize) -> Result<(), Declined> {
-        let cx = self.quiet(Hooks::empty()).ok_or(Declined::Hooked)?;
+    pub(super) unsafe fn try_free(&self, object: usize) -> Result<(), Option<Slot>> {
+        let cx = self.quiet(Path::Free).ok_or(None)?;
         // SAFETY: the object is given up, and without hooks it is its slot.
-        self.backend.try_free(cx, unsafe { Slot::new(object) }).map_err(Declined::Slot)
+        self.backend.try_free(cx, unsafe { Slot::new(object) }).map_err(Some)
     }
 
     /// Frees a slot that the fast path has handed back.
     #[inline(never)]
     pub(super) fn free_slot(&self, slot: Slot) {
-        match self.quiet(Hooks::empty()) {
+        match self.quiet(Path::Free) {
             // Only a hardened cache finds bugs here.
             Some(cx) => _ = self.backend.free(cx, slot),
             None => _ = self.free_slot_watched(slot, Origin::Heap),
@@ -111,17 +99,36 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// As for [`try_free`](Self::try_free).
     #[inline(always)]
     pub(super) unsafe fn try_free_with_options(&self, object: usize, origin: Origin) -> bool {
-        let Some(cx) = self.cheap() else { return false };
+        let Some(cx) = self.cheap(Path::Free) else { return false };
         // SAFETY: the object is given up, and in a cache that is not checked it is its slot.
         let slot = unsafe { Slot::new(object) };
         if cx.has(Hooks::INIT_ON_FREE) {
-            self.zero(cx, &slot);
-        }
-        match self.backend.try_free(cx, slot) {
-            Ok(()) => cx.note(Event::Freed),
-            Err(slot) => self.free_slot_and_count(slot, origin),
+            self.zero_and_free(slot, origin)
+        } else {
+            self.free_cheaply(cx, slot, origin)
         }
         true
+    }
+
+    #[inline(never)]
+    fn zero_and_free(&self, slot: Slot, origin: Origin) {
+        self.zero(self.watched(), &slot);
+        match self.cheap(Path::Free) {
+            Some(cx) => self.free_cheaply(cx, slot, origin),
+            // SAFETY: a hook has been set meanwhile, but the slot is still its object.
+            None => unsafe { self.release(slot.into_address().get(), origin) },
+        }
+    }
+
+    #[inline(always)]
+    fn free_cheaply(&self, cx: Context<P, impl Sink>, slot: Slot, origin: Origin) {
+        match self.backend.try_free(cx, slot) {
+            Ok(()) => cx.note(Event::Freed),
+            Err(slot) => {
+                cold_path();
+                self.free_slot_and_count(slot, origin);
+            }
+        }
     }
 
     #[inline(never)]
@@ -129,6 +136,14 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         if self.free_slot_watched(slot, origin) {
             self.note(Event::Freed);
         }
+    }
+
+    /// # Safety
+    /// As for [`try_free`](Self::try_free).
+    #[inline(never)]
+    unsafe fn free_slow(&self, object: usize, declined: Option<Slot>, caller: &'static Location) {
+        // SAFETY: `free_with_options` asks the same.
+        declined.map_or_else(|| unsafe { self.free_with_options(object, caller) }, |slot| self.free_slot(slot));
     }
 
     /// # Safety

@@ -8,17 +8,18 @@ use core::ptr::NonNull;
 use super::Heap;
 use super::alloc::{Allocated, Request};
 use super::cache::KmemCache;
-use super::free::Declined;
 use super::kmalloc::ZERO_SIZE;
 use super::large::LargeBlock;
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::site::Origin;
-use crate::backend::contract::{Backend, Need};
+use crate::backend::context::{Context, Quiet};
+use crate::backend::contract::{Allocate, Backend, Need};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::{at, pointer};
+use crate::raw::slot::Slot;
 
 /// What a pointer from the heap leads to.
 pub(super) enum Block<P: Platform, B: Backend> {
@@ -73,16 +74,17 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(always)]
     pub(crate) unsafe fn free_block(&self, address: usize, origin: Origin) {
         // SAFETY: the block is live and given up, so it is an object of the cache that its page names.
+        // Without hooks, an object is its slot.
         unsafe {
-            if let Some(cache) = self.cache_on_trust(address, Hooks::empty()) {
-                match cache.try_free(address) {
-                    Ok(()) => return,
-                    Err(Declined::Slot(slot)) => return (cold_path(), cache.free_slot(slot)).1,
-                    Err(Declined::Hooked) => {}
-                }
+            let plain = self.cache_on_trust(address, Hooks::empty());
+            if let Some(cache) = plain
+                && cache.backend.try_free(Context::new(&cache.owner, Quiet), Slot::new(address)).is_ok()
+            {
+                return;
             }
+            // One call, and not one for each way of failing, lets the fast path do without a frame.
             cold_path();
-            self.free_with_options(address, origin);
+            self.kfree_slow(address, plain, origin);
         }
     }
 
@@ -100,8 +102,21 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
     }
 
+    /// `declined` is the block's cache, if that has no hook set but its fast path would not do.
+    ///
     /// # Safety
     /// As for [`kfree`](Self::kfree), unless the pointer is one that gets checked.
+    #[inline(never)]
+    unsafe fn kfree_slow(&self, address: usize, declined: Option<&KmemCache<P, B>>, origin: Origin) {
+        // SAFETY: as in `free_block`.
+        unsafe {
+            declined
+                .map_or_else(|| self.free_with_options(address, origin), |cache| cache.free_slot(Slot::new(address)))
+        }
+    }
+
+    /// # Safety
+    /// As for [`kfree_slow`](Self::kfree_slow).
     #[inline(never)]
     unsafe fn free_with_options(&self, address: usize, origin: Origin) {
         // SAFETY: as in `free_block`.

@@ -22,7 +22,7 @@ use crate::backend::contract::{Backend, Need};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::debug::header::PackedOrigin;
 use crate::raw::cell::PlainAccess;
-use crate::raw::list::{List, Unlisted};
+use crate::raw::list::{Linked, List, Unlisted};
 use crate::raw::lock::Lock;
 use crate::raw::machine::{Machine, Source};
 use crate::raw::memory::{address_of, at, pointer};
@@ -117,7 +117,11 @@ pub(super) struct LargeBlocks {
 
 impl LargeBlocks {
     pub(super) const fn new() -> Self {
-        Self { hooks: HookWord::new(Hooks::LARGE), machine: AtomicUsize::new(0), tracked: Lock::new(List::EMPTY) }
+        Self {
+            hooks: HookWord::new(Hooks::LARGE, Hooks::empty()),
+            machine: AtomicUsize::new(0),
+            tracked: Lock::new(List::EMPTY),
+        }
     }
 
     /// Forgets the blocks of the heap's last life.
@@ -152,12 +156,17 @@ impl LargeBlocks {
     pub(super) fn each_site<P: Platform>(
         &self,
         machine: &Machine<P>,
-        only: Option<&LargeBlock>,
+        only: Option<&'static LargeBlock>,
         mut f: impl FnMut(&LargeBlock, PackedOrigin, u16),
     ) {
         machine.locked(&self.tracked, |tracked| {
-            let only = only.filter(|block| tracked.len() > 0 && block.page().is_open_for(address_of(self)));
-            for block in only.into_iter().chain(tracked.iter().take_while(|_| only.is_none()).map(|block| &*block)) {
+            let first = match only {
+                Some(block) => {
+                    Some(block).filter(|block| tracked.len() > 0 && block.page().is_open_for(address_of(self)))
+                }
+                None => tracked.first(),
+            };
+            for block in first.into_iter().flat_map(Linked::and_later).take(only.map_or(usize::MAX, |_| 1)) {
                 // SAFETY: `alloc_large` stored both parts, and the lock keeps the block.
                 let origin = unsafe { PackedOrigin::from_parts(block.tag() & SITE_BITS, block.site.get()) };
                 f(block, origin, (block.count_and_mark.get() >> 16) as u16);

@@ -95,7 +95,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             kfree_floor: AtomicUsize::new(ZERO_SIZE.get()),
             machine: Machine::new(platform),
             slab_state: AtomicU8::new(0),
-            hooks: HookWord::new(Hooks::empty()),
+            hooks: HookWord::new(Hooks::empty(), Hooks::empty()),
             kmem_cache: Link::none(),
             node_cache: Link::none(),
             boot: UnsafeCell::new(MaybeUninit::uninit()),

@@ -36,6 +36,28 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: the cache is checked, and the slot stays.
         self.write_up(unsafe { self.with_object(slot, |object, _| object.misuse(kind)) }, origin)
     }
+
+    /// Reports a pointer that is not to its object's start, or else was to be freed to another cache.
+    ///
+    /// # Safety
+    /// As for [`misuse`](Self::misuse).
+    #[cold]
+    #[inline(never)]
+    unsafe fn report_bad_pointer(&self, slot: usize, address: usize, freed_to: Option<&Self>, origin: Origin) {
+        let (kind, detail) = match freed_to.filter(|_| slot + self.owner.obj_offset == address) {
+            Some(other) => (BugKind::WrongCache, Detail::FreedTo(other.name())),
+            None => (BugKind::InvalidFree, Detail::Text("the pointer is not the start of the object")),
+        };
+        // SAFETY: `misuse` asks the same.
+        let report = unsafe { self.misuse(kind, slot, origin) };
+        // An object that was never handed out is not what the pointer once led to, and goes unnamed.
+        let is_about_object = matches!(report.detail, Detail::None);
+        self.heap.report(&if is_about_object {
+            report.at(address).saying(detail)
+        } else {
+            Report { object: address, ..report }
+        });
+    }
 }
 
 impl<P: Platform, B: Backend> Heap<P, B> {
@@ -72,31 +94,18 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             let Some((cache, Located::Slot(slot))) = self.locate(address) else {
                 return self.identify_outside_slots(address, expected, origin);
             };
-            let is_start = slot + cache.owner.obj_offset == address;
-            let (kind, detail) = match expected {
-                _ if !is_start => (BugKind::InvalidFree, Detail::Text("the pointer is not the start of the object")),
-                Some(other) if other.address() != cache.address() => {
-                    (BugKind::WrongCache, Detail::FreedTo(other.name()))
-                }
-                _ => return Some(Block::Object(cache)),
-            };
-            self.report_bad_pointer(cache.misuse(kind, slot, origin), address, detail);
+            if slot + cache.owner.obj_offset == address
+                && expected.is_none_or(|expected| core::ptr::eq(expected, cache))
+            {
+                return Some(Block::Object(cache));
+            }
+            cache.report_bad_pointer(slot, address, expected, origin);
         }
         None
     }
 
-    /// An object that was never handed out is not what the pointer once led to, so it goes unnamed.
     #[cold]
-    fn report_bad_pointer(&self, report: Report, address: usize, detail: Detail) {
-        let is_about_object = matches!(report.detail, Detail::None);
-        self.report(&if is_about_object {
-            report.at(address).saying(detail)
-        } else {
-            Report { object: address, ..report }
-        });
-    }
-
-    #[cold]
+    #[inline(never)]
     fn identify_outside_slots(
         &self,
         address: usize,

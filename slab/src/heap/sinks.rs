@@ -16,6 +16,16 @@ use crate::backend::hooks::Hooks;
 use crate::raw::cell::PlainAccess;
 use crate::raw::slot::SlotRow;
 
+/// What a back end is about to be asked to do.
+#[derive(Clone, Copy)]
+pub(super) enum Path {
+    /// To take from the CPU's stock.
+    Take,
+    /// To allocate by any means.
+    Refill,
+    Free,
+}
+
 /// Knows that a cache has no hooks but these, which are all [cheap](Hooks::CHEAP).
 pub(super) struct Cheap<'a, P: Platform, B: Backend> {
     cache: &'a KmemCache<P, B>,
@@ -31,18 +41,27 @@ impl<P: Platform, B: Backend> Clone for Cheap<'_, P, B> {
 impl<P: Platform, B: Backend> Copy for Cheap<'_, P, B> {}
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// The context of a cache that has no hook set, but for those that are `ignored`.
+    /// The context for a path that none of the cache's hooks concerns.
     #[inline(always)]
-    pub(super) fn quiet(&self, ignored: Hooks) -> Option<Context<'_, P, Quiet>> {
-        // SAFETY: the owner is ours, and the back end has said that it need not be told of `ignored`.
-        (!self.has(!ignored)).then(|| unsafe { Context::new(&self.owner, Quiet) })
+    pub(super) fn quiet(&self, path: Path) -> Option<Context<'_, P, Quiet>> {
+        // SAFETY: the owner is ours, and no hook that the path has to be told of is set.
+        self.hooks_on(path).is_empty().then(|| unsafe { Context::new(&self.owner, Quiet) })
     }
 
     #[inline(always)]
-    pub(super) fn cheap(&self) -> Option<Context<'_, P, Cheap<'_, P, B>>> {
-        let hooks = self.owner.hooks.get();
-        // SAFETY: the owner is ours, and the sink has every hook that is set.
+    pub(super) fn cheap(&self, path: Path) -> Option<Context<'_, P, Cheap<'_, P, B>>> {
+        let hooks = self.hooks_on(path);
+        // SAFETY: the owner is ours, and the sink has every hook that the path has to be told of.
         Hooks::CHEAP.contains(hooks).then(|| unsafe { Context::new(&self.owner, Cheap { cache: self, hooks }) })
+    }
+
+    #[inline(always)]
+    fn hooks_on(&self, path: Path) -> Hooks {
+        match path {
+            Path::Take => self.owner.hooks.on_alloc(),
+            Path::Refill => self.owner.hooks.on_alloc() | self.owner.hooks.on_free().difference(Hooks::INIT_ON_FREE),
+            Path::Free => self.owner.hooks.on_free(),
+        }
     }
 
     #[inline(always)]
@@ -93,6 +112,7 @@ impl<P: Platform, B: Backend> Sink for &KmemCache<P, B> {
     #[inline(always)]
     fn note(self, event: Event) {
         if self.has(Hooks::STATISTICS | Hooks::STEPS) {
+            core::hint::cold_path();
             self.count_and_tell(event);
         }
     }

@@ -172,6 +172,11 @@ impl<P: Platform> Machine<P> {
         self.topology().nodes == 1 || self.home_of(cpu.id()) == slab.node()
     }
 
+    #[inline(always)]
+    pub(crate) fn is_home(&self, cpu: Cpu<P>, node: NodeId) -> bool {
+        self.topology().nodes == 1 || self.home_of(cpu.id()) == node
+    }
+
     /// The calling CPU's home. Interrupts are not masked, so the caller may soon be elsewhere.
     #[inline]
     pub(crate) fn local_node(&self) -> NodeId {
@@ -218,7 +223,8 @@ impl<P: Platform> Machine<P> {
     /// The first page of the slab around any address. Unless something keeps that slab, the answer
     /// may be stale.
     pub(crate) fn try_slab_of(&self, address: usize) -> Option<&'static Page> {
-        self.try_page(address & self.try_page(address)?.bytes::<P>().wrapping_neg())
+        let page = self.try_page(address)?;
+        if page.order() == 0 { Some(page) } else { self.try_page(address & page.bytes::<P>().wrapping_neg()) }
     }
 
     /// The slab around an address, and the address of its first slot or first byte.

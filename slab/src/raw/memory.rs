@@ -31,12 +31,13 @@ pub(crate) const fn align_up(value: usize, align: usize) -> usize {
     (value + (align - 1)) & !(align - 1)
 }
 
-/// Fills whole words with zeros. For a few, two stores that overlap cost less than a call.
+/// Fills 32 to 128 bytes with zeros, by two stores that may overlap. Returns false for any other
+/// number, which is worth a call.
 ///
 /// # Safety
 /// The bytes are the caller's, and both their address and their number are multiples of 8.
 #[inline(always)]
-pub(crate) unsafe fn zero_words(address: usize, bytes: usize) {
+pub(crate) unsafe fn zero_few_words(address: usize, bytes: usize) -> bool {
     // SAFETY: in each arm, a store has no more bytes than there are.
     unsafe {
         if bytes.wrapping_sub(32) <= 32 {
@@ -46,9 +47,10 @@ pub(crate) unsafe fn zero_words(address: usize, bytes: usize) {
             at::<[u64; 8]>(address).write([0; _]);
             at::<[u64; 8]>(address + bytes - 64).write([0; _]);
         } else {
-            at::<u64>(address).write_bytes(0, bytes / 8);
+            return false;
         }
     }
+    true
 }
 
 /// Memory that the heap has taken from kmalloc for a structure of its own.

@@ -31,7 +31,7 @@ unsafe impl CpuState for () {
 ///
 /// Invariant: once the marker is in use, [`fill`](Self::fill) has been called where it now is.
 #[repr(align(64))]
-pub(crate) struct PerCpu<P, T>(UnsafeCell<PhantomData<fn(P) -> T>>);
+pub(crate) struct PerCpu<P, T>(UnsafeCell<()>, PhantomData<fn(P) -> T>);
 
 // SAFETY: a value is lent only to the holder of its CPU's token, and may pass between CPUs.
 unsafe impl<P, T: CpuState> Sync for PerCpu<P, T> {}
@@ -42,7 +42,7 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
     /// # Safety
     /// The invariant will hold.
     pub(crate) unsafe fn new() -> Self {
-        Self(UnsafeCell::new(PhantomData))
+        Self(UnsafeCell::new(()), PhantomData)
     }
 
     /// Where the values end, if the marker is at `marker`.
@@ -54,7 +54,7 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
 
     #[inline(always)]
     fn value(&self, cpu: usize) -> *mut T {
-        at(Self::end(address_of(self), cpu))
+        at::<T>(Self::end(address_of(self), 0)).wrapping_byte_add(cpu * Self::STRIDE)
     }
 
     /// Writes the values.

@@ -151,7 +151,7 @@ fn a_privileged_request_gets_its_metadata_from_the_reserve_too<B: Backend>() {
     let heap = Plan::small(4 * MIB).boot::<B>();
     let cache = heap.create(Spec::new("paid", 512).ctor(fill_ctor).flags(CacheFlags::ACCOUNT)).unwrap();
     GROUP.set(Some(Box::leak(Box::new(Group::new(usize::MAX)))));
-    heap.buddy().set_reserve(usize::MAX);
+    heap.buddy().set_reserve(heap.buddy().total_frames());
     for flags in [AllocFlags::ATOMIC, AllocFlags::MEMALLOC] {
         cache.give((0..2000).map(|_| cache.alloc(flags).unwrap()).collect::<Vec<_>>());
     }

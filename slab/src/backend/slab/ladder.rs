@@ -28,7 +28,7 @@ struct Shortage {
 }
 
 impl<P: Platform> Allocate for SlabCache<P> {
-    const FREE_HOOKS: Hooks = Hooks::NUMA;
+    const FREE_HOOKS: Hooks = Hooks::NUMA.union(Hooks::HARDEN);
 
     #[doc(alias = "____cache_alloc")]
     #[inline(always)]

@@ -285,10 +285,15 @@ impl<'a, P: Platform> Blocks<'a, P> {
     }
 
     /// Writes a checked page's free list afresh if it is damaged, and returns where it was.
+    #[inline(always)]
     pub(super) fn repair(&self) -> Option<usize> {
-        let ledger = self.ledger.as_ref()?;
+        self.ledger.as_ref().and_then(|ledger| self.repair_by(ledger))
+    }
+
+    fn repair_by(&self, ledger: &Ledger<'a, P>) -> Option<usize> {
+        let address = self.damage()?;
         // SAFETY: the ledger's gaps are the free blocks.
-        self.damage()
-            .inspect(|_| self.due(ledger).for_each(|(offset, (size, next))| unsafe { self.write(offset, size, next) }))
+        self.due(ledger).for_each(|(offset, (size, next))| unsafe { self.write(offset, size, next) });
+        Some(address)
     }
 }

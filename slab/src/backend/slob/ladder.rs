@@ -25,13 +25,16 @@ impl<P: Platform> Allocate for SlobCache<P> {
     /// A block that any free one is aligned for, from its list's first page.
     #[inline(always)]
     fn try_alloc(&self, cx: Context<P, impl Sink>, need: Need) -> Option<Slot> {
-        let want = Some(self.want(cx, need)).filter(|want| want.align <= WORD && want.bytes < P::PAGE_SIZE)?;
+        if need.align.wrapping_sub(1) >= WORD && Self::alignment(need) > WORD {
+            return None;
+        }
+        let want = Some(self.want(cx, Need { align: 1, ..need })).filter(|want| want.bytes < P::PAGE_SIZE)?;
         cx.masked(
             #[inline(always)]
             |cpu| {
                 let mut pool = self.lock(cx, cpu);
                 let usable = |page: &SlobPage| !page.is_reserve() && cx.machine().is_local(cpu, page);
-                let block = pool.take_from_first(cx, Want { align: 1, ..want }, usable)?;
+                let block = pool.take_from_first(cx, want, usable)?;
                 // SAFETY: the block has just been cut, and the lock is still held.
                 Some(unsafe { self.make_slot(cx, block, want, need) })
             },
@@ -88,11 +91,15 @@ impl<P: Platform> SlobCache<P> {
         let header = self.geometry.header;
         let lead = if cx.has(Hooks::CHECKED) { self.geometry.lead } else { header };
         let overhead = if cx.has(Hooks::CHECKED) { self.geometry.overhead } else { header };
-        let align = match need.align {
+        Want { bytes: align_up(need.size + overhead, WORD).max(MIN_BLOCK), lead, align: Self::alignment(need) }
+    }
+
+    #[inline(always)]
+    fn alignment(need: Need) -> usize {
+        match need.align {
             Need::NATURAL if need.size.is_power_of_two() => need.size,
             align => align.max(1),
-        };
-        Want { bytes: align_up(need.size + overhead, WORD).max(MIN_BLOCK), lead, align }
+        }
     }
 
     fn row_of(&self, slot: &Slot) -> SlotRow {
@@ -195,15 +202,16 @@ impl<P: Platform> SlobCache<P> {
     #[inline(always)]
     unsafe fn make_slot(&self, cx: Context<P, impl Sink>, block: usize, want: Want, need: Need) -> Slot {
         self.live.set(self.live.get() + 1);
+        let header = self.geometry.header;
         // SAFETY: nobody else has the block.
         unsafe {
-            if self.geometry.header > 0 {
+            if header > 0 {
                 header::write(block, want.bytes);
             }
             if cx.has(Hooks::CHECKED) {
                 cx.sink().made(SlotRow { first: block, size: want.bytes, count: 1 }, need.size);
             }
-            Slot::new(block + self.geometry.header)
+            Slot::new(block + header)
         }
     }
 }

@@ -207,7 +207,10 @@ impl<P: Platform> Setup for SlobCache<P> {
     unsafe fn discard(&self, cx: Context<P, impl Sink>) {
         loop {
             let mut first = None;
-            self.visit_slots(cx, None, &mut |_, slot| ControlFlow::Break(first = Some(slot)));
+            self.visit_slots(cx, None, &mut |_, slot| {
+                first = Some(slot);
+                ControlFlow::Break(())
+            });
             let Some(slot) = first else { return };
             // SAFETY: the slot is not live, so it has been set aside, and nobody else has it.
             _ = self.try_free(cx, unsafe { Slot::new(slot) });

@@ -124,7 +124,10 @@ impl<P: Platform> SlubCache<P> {
     /// Takes the first slot, unless there is none or a hardened cache finds its link bad.
     #[inline(always)]
     pub(super) fn try_pop(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Slot> {
-        let head = Some(own.freelist.get()).filter(|&head| head != 0)?;
+        let head = own.freelist.get();
+        if head == 0 {
+            return None;
+        }
         // SAFETY: by the invariant the slot is on the CPU's list, until it leaves that for us.
         unsafe {
             let next = self.slabs.next(cx, head);

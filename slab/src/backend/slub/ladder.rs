@@ -99,7 +99,7 @@ impl<P: Platform> SlubCache<P> {
     /// Whether slabs from this source may become the CPU's.
     #[inline(always)]
     fn is_for_cpu(cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> bool {
-        !source.is_reserve() && !cx.has(Hooks::CHECKED) && cx.machine().home(cpu) == source.node
+        !source.is_reserve() && !cx.has(Hooks::CHECKED) && cx.machine().is_home(cpu, source.node)
     }
 
     #[inline(always)]
