@@ -5,7 +5,7 @@ VARIABLES := ALLOCATOR BOARD SMP MEM NUMA CPU APPEND CMD SCRIPT TRACE AGAINST QE
 $(foreach name,$(VARIABLES),$(eval override $(name) := $$(value $(name))))
 export $(VARIABLES)
 
-.PHONY: help run lab image gdb gdb-server gdb-attach replay bench bench-linux bench-host test soak lint clean
+.PHONY: help run lab image gdb gdb-server gdb-attach replay view bench bench-linux bench-host test test-view soak lint clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -33,6 +33,9 @@ gdb-attach: ## Attach gdb to the kernel that gdb-server booted
 replay: ## Replay a Linux trace on every allocator (TRACE=file AGAINST='kernel parameters')
 	@scripts/replay
 
+view: ## Write target/view/index.html, a film of the allocators (SCRIPT=file, CMD= or TRACE=file)
+	@scripts/view
+
 bench: ## Count instructions, beside other Rust allocators
 	@scripts/bench
 
@@ -44,6 +47,9 @@ bench-host: ## Time real threads on the host, beside talc, mimalloc and the syst
 
 test: ## Run every test, on the host and in QEMU
 	@scripts/test
+
+test-view: ## Test the view's page in Chromium
+	@scripts/test-view
 
 soak: ## Run the long tests: stress, repeated boots, many random cases, fuzzing
 	@scripts/soak

@@ -74,3 +74,4 @@ pub use backend::slub::Slub;
 pub use heap::Heap;
 pub use heap::cache::KmemCache;
 pub use heap::handles::{Cache, CacheRef};
+pub use inspect::walk::Part;

@@ -106,6 +106,7 @@ pub enum Command<'a> {
     Buddyinfo,
     Buddymap(Option<usize>),
     Meminfo,
+    Snapshot,
     Explain(bool),
     Whatis(usize),
     Leaks {
@@ -131,6 +132,7 @@ pub enum Command<'a> {
     Source,
     Replay {
         csv: bool,
+        snapshots: bool,
     },
     Bench(&'a str),
     Lab,
@@ -350,6 +352,7 @@ impl<'a> Words<'a, '_> {
             "slabtop" => Command::Slabtop(self.next().unwrap_or("")),
             "buddyinfo" => Command::Buddyinfo,
             "buddymap" => Command::Buddymap(self.next().map(|word| self.read_address(word)).transpose()?),
+            "snapshot" => Command::Snapshot,
             "meminfo" => Command::Meminfo,
             "explain" => Command::Explain(self.choice("choice of on or off", &[("on", true), ("off", false)])?),
             "whatis" => Command::Whatis(self.address()?),
@@ -373,7 +376,7 @@ impl<'a> Words<'a, '_> {
             },
             "selftest" => Command::Selftest(self.next().unwrap_or("")),
             "source" => Command::Source,
-            "replay" => Command::Replay { csv: self.flag("csv") },
+            "replay" => Command::Replay { csv: self.flag("csv"), snapshots: self.flag("snapshots") },
             "bench" => Command::Bench(self.next().unwrap_or("")),
             "lab" => Command::Lab,
             "crash" => {

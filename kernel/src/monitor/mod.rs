@@ -12,6 +12,7 @@ mod look;
 mod page_blocks;
 mod prompt;
 mod records;
+mod snapshot;
 mod tables;
 
 use flagstone_boot::{power, println, smp};
@@ -164,13 +165,13 @@ impl<B: BuiltIn> Monitor<B> {
                 _ => {}
             },
             (Source, _) => self.source()?,
-            (Replay { csv }, _) => replay::run(self.initrd("TRACE")?, self.config, csv)?,
+            (Replay { csv, snapshots }, _) => replay::run(self.initrd("TRACE")?, self.config, csv, snapshots)?,
             (Bench(pattern), _) => bench::run(pattern)?,
             (Lab, _) => lab::<B>()?,
             (_, cpu) => {
                 // Otherwise another core's reaper might be the one to release the cache, change some
                 // figures after the others have been read, or have its steps told as the command's.
-                let needs_quiet = matches!(command, Destroy(_) | Meminfo | Slabtop(_) | Buddymap(_));
+                let needs_quiet = matches!(command, Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_));
                 let _paused = (needs_quiet || explain::is_on()).then(reaper::pause);
                 cores::on(cpu, || {
                     let outcome = self.execute(command);
@@ -223,6 +224,7 @@ impl<B: BuiltIn> Monitor<B> {
             Buddymap(None) => buddymap::free_lists(),
             Buddymap(Some(address)) => buddymap::around(address)?,
             Meminfo => look::meminfo(kept::pages(), self.page_blocks.pages()),
+            Snapshot => snapshot::print(self.addresses.last, &self.records)?,
             Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,
             Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,

@@ -1,5 +1,6 @@
 //! `replay`: a Linux trace on a fresh heap of each kind.
 
+mod moments;
 mod player;
 mod report;
 
@@ -20,7 +21,7 @@ use crate::outcome::{Failure, Outcome, fail};
 /// Progress is logged once for this many lines or steps.
 const PROGRESS: usize = 200_000;
 
-pub fn run(file: &[u8], config: Config, csv: bool) -> Outcome {
+pub fn run(file: &[u8], config: Config, csv: bool, snapshots: bool) -> Outcome {
     let (_paused, started) = (reaper::pause(), timer::now());
     let progress = |lines: usize| _ = lines.is_multiple_of(PROGRESS).then(|| log::info!("replay: read {lines} lines"));
     let trace = match Trace::read(file, progress) {
@@ -47,6 +48,12 @@ pub fn run(file: &[u8], config: Config, csv: bool) -> Outcome {
     report::print(&runs);
     if csv {
         report::print_csv(&trace, &runs);
+    }
+    if snapshots {
+        let moments = moments::choose(&trace, &runs);
+        for allocator in Allocator::ALL {
+            with_backend!(allocator, |B| moments::print::<B>(&trace, config, &moments))?;
+        }
     }
     if runs.iter().any(|run| run.tally.failed > 0) {
         log::warn!("the allocations that failed are of 4 GiB or more, or from caches whose objects fit no slab");

@@ -42,7 +42,7 @@ fn every_page_comes_back_after_running_out_three_times() {
 #[test]
 fn looking_does_not_disturb_the_heap() {
     for allocator in ALLOCATORS {
-        let looks = "show a cpu=3; map a; whatis $; peek $; buddyinfo; buddymap; buddymap $; meminfo; slabtop; let b; validate; help; nonsense; free a 9";
+        let looks = "show a cpu=3; map a; whatis $; peek $; buddyinfo; buddymap; buddymap $; meminfo; slabtop; snapshot; let b; validate; help; nonsense; free a 9";
         let run = monitor(allocator, "slab_stats=1", &format!("create a 64; alloc a 5; slabinfo; {looks}; slabinfo"))
             .exits(2);
         assert_eq!(run.outputs("slabinfo")[0], run.outputs("slabinfo")[1]);

@@ -4,4 +4,5 @@
 
 mod info;
 mod map;
+pub(crate) mod walk;
 mod whatis;

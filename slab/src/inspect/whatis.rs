@@ -14,20 +14,26 @@ impl fmt::Display for Whatis {
         if let Some(object) = self.object {
             write!(f, " object={object:#x} offset={}", self.address.wrapping_sub(object) as isize)?;
         }
-        match self.place {
-            None => {}
-            Some(Place::Live) => f.write_str(" state=live")?,
-            Some(Place::SetAside) => f.write_str(" state=set-aside")?,
-            Some(Place::Cpu { cpu, .. }) => write!(f, " state=free parked=cpu{cpu}")?,
-            Some(Place::Frozen { cpu }) => write!(f, " state=free parked=cpu{cpu}-slab")?,
-            Some(Place::Shared { node }) => write!(f, " state=free parked=node{node}-shared")?,
-            Some(Place::Alien { node }) => write!(f, " state=free parked=node{node}-alien")?,
-            Some(Place::Slab) => f.write_str(" state=free")?,
-        }
+        self.place.iter().try_for_each(|place| write!(f, " {place}"))?;
         write!(f, "\nslab={:#x} bytes={} node={}", self.slab.start, self.slab.len(), self.node)?;
         for (verb, track) in [("allocated", &self.allocated), ("freed", &self.freed)] {
             track.iter().try_for_each(|track| write!(f, "\n{verb} by {track}"))?;
         }
         self.large_site.iter().try_for_each(|site| write!(f, "\nallocated by {site}"))
+    }
+}
+
+/// The words that [`Whatis`] has for it, such as `state=free parked=cpu1`.
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::Live => f.write_str("state=live"),
+            Self::SetAside => f.write_str("state=set-aside"),
+            Self::Cpu { cpu, .. } => write!(f, "state=free parked=cpu{cpu}"),
+            Self::Frozen { cpu } => write!(f, "state=free parked=cpu{cpu}-slab"),
+            Self::Shared { node } => write!(f, "state=free parked=node{node}-shared"),
+            Self::Alien { node } => write!(f, "state=free parked=node{node}-alien"),
+            Self::Slab => f.write_str("state=free"),
+        }
     }
 }

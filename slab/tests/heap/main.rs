@@ -45,4 +45,5 @@ mod slub;
 mod threads;
 mod transcripts;
 mod typed;
+mod walk;
 mod warnings;

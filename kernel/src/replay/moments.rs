@@ -1,0 +1,59 @@
+//! `replay snapshots`: what each heap's memory is made of as the trace goes on, for `make view`.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use flagstone_boot::layout::PAGE_SIZE;
+use flagstone_boot::println;
+use flagstone_slab::Config;
+
+use super::player::{Breakdown, Player, Stop};
+use super::report::Run;
+use crate::input::trace::Trace;
+use crate::json;
+use crate::memory::heaps::BuiltIn;
+use crate::memory::spare;
+
+/// Into how many equal parts the trace is cut.
+const PARTS: usize = 100;
+
+/// How many of the caches that waste most are named at each moment.
+const WORST: usize = 8;
+
+/// After how many steps each snapshot is taken: at even distances, and at every allocator's peak.
+pub fn choose(trace: &Trace, runs: &[Run]) -> Vec<usize> {
+    let even = (0..=PARTS).map(|part| trace.steps.len() * part / PARTS);
+    let mut moments: Vec<_> = even.chain(runs.iter().map(|run| run.tally.peak.1)).collect();
+    moments.sort_unstable();
+    moments.dedup();
+    moments
+}
+
+/// Plays the trace once more, and prints a line of JSON at each moment.
+pub fn print<B: BuiltIn>(trace: &Trace, mut config: Config, moments: &[usize]) -> Result<(), Stop> {
+    let play = |heap| {
+        let (mut player, mut done) = (Player::<B>::new(heap, trace)?, 0);
+        for &step in moments {
+            player.play(done..step)?;
+            done = step;
+            print_moment(B::NAME, trace, step, &player.breakdown()?);
+        }
+        Ok(())
+    };
+    // The replay's figures are those of a heap with statistics, and these must agree with them.
+    config.statistics = true;
+    // SAFETY: a player frees its objects and drops its caches, and this is the first core.
+    unsafe { spare::lend(config, play) }?.0
+}
+
+fn print_moment(allocator: &str, trace: &Trace, step: usize, memory: &Breakdown) {
+    let time = trace.times.get(step / Trace::TIME_EVERY).filter(|_| step < trace.steps.len());
+    let Breakdown { pages, live, rounding, metadata, free, parked, waste } = memory;
+    let fields = fmt::from_fn(|f| {
+        write!(f, r#""events":{step},"microseconds":{},"#, time.unwrap_or(&trace.duration).as_micros())?;
+        write!(f, r#""held":{},"live":{live},"rounding":{rounding},"metadata":{metadata},"#, pages * PAGE_SIZE)?;
+        write!(f, r#""free":{free},"parked":{parked},"waste":"#)?;
+        json::array(f, waste.iter().take(WORST), |f, (name, bytes)| write!(f, "[{},{bytes}]", json::string(name)))
+    });
+    println!(r#"snapshot {{"part":"moment","name":"{allocator}",{fields}}}"#);
+}

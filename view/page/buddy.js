@@ -1,0 +1,64 @@
+// Drawing buddy's free lists: a column for each order, and a row for each CPU and zone.
+"use strict";
+
+/** How many blocks of a list are drawn below its length. */
+const MOST_BLOCKS = 5;
+
+const ORDERS = Array.from({ length: 11 }, (_, order) => order);
+
+/**
+ * One list: its length, and its first blocks.
+ * @param {MachinePart} machine
+ * @param {number} order
+ * @param {BlockList | undefined} now
+ * @param {BlockList | undefined} before
+ */
+function drawBlocks(machine, order, now, before) {
+  const [count, oldCount] = [now?.count ?? 0, before?.count ?? 0];
+  const old = before?.blocks ?? [];
+  const blocks = (now?.blocks ?? []).slice(0, MOST_BLOCKS).map((address, n) => {
+    // What came into view from the part that was summed up has not moved.
+    const isNew = !old.includes(address) && (oldCount === old.length || n < count - oldCount);
+    const parked = now?.cpu === null ? "" : " parked=per-cpu";
+    const text = () => `addr=${virtual(machine, address)} kind=page state=free order=${order}${parked}`;
+    return withTip(element("span", `block${isNew ? " changed" : ""}`), text);
+  });
+  return element(
+    "td",
+    count > 0 ? "" : "none",
+    element("b", "", figure(count)),
+    difference(count, oldCount),
+    element("div", "blocks", ...blocks),
+  );
+}
+
+/**
+ * @param {Run} run
+ * @param {MachinePart} machine
+ * @param {number} step
+ */
+function drawBuddy(run, machine, step) {
+  const keys = Object.keys(run.steps[0].parts).filter((key) => key.startsWith("zone "));
+  const rows = /** @type {`zone ${string}`[]} */ (keys).flatMap((key) => {
+    const states = [step, Math.max(step - 1, 0)].map((at) => partAt(run, key, at));
+    const cpus = new Set(everyState(run, key).flatMap((zone) => zone.lists.flatMap((list) => list.cpu ?? [])));
+    return [...[...cpus].sort((a, b) => a - b), null].map((cpu) => {
+      const cells = ORDERS.map((order) => {
+        const [now, before] = states.map((zone) =>
+          zone?.lists.find((list) => list.cpu === cpu && list.order === order),
+        );
+        // A CPU has no lists of larger blocks.
+        return cpu !== null && order > 3 ? element("td", "") : drawBlocks(machine, order, now, before);
+      });
+      const zone = key.slice("zone ".length);
+      const name = cpu === null ? zone : keys.length > 1 ? `cpu${cpu}, ${zone}` : `cpu${cpu}`;
+      return element("tr", cpu === null ? "zone" : "", element("th", "", name), ...cells);
+    });
+  });
+  const headings = ORDERS.map((order) => {
+    const bytes = size(machine.page_size << order).replace(/ (.)iB/, "$1");
+    return element("th", "", String(order), element("small", "", bytes));
+  });
+  const head = element("thead", "", element("tr", "", element("th", "", "order"), ...headings));
+  return strip("buddy", "Free blocks", [element("table", "", head, element("tbody", "", ...rows))]);
+}

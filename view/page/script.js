@@ -1,0 +1,132 @@
+// Playing a script: its list of commands, the choice of allocators and cache, and the movement.
+"use strict";
+
+/** The sign and the words for a step that did not simply run. */
+const STATUS = {
+  done: ["", ""],
+  lacks: ["n/a", "is not in this allocator"],
+  error: ["error", "failed"],
+  bug: ["bug", "found a heap bug"],
+  stopped: ["ended", "came after the kernel's end"],
+};
+
+const LEGEND = [
+  ["live", "", "in use"],
+  ["cpu", "1", "free, in cpu1’s stock"],
+  ["node", "", "free, in a node’s stock"],
+  ["frozen", "", "free, in a CPU’s slab"],
+  ["free", "", "free, in its slab"],
+  ["set-aside", "×", "damaged"],
+  ["live", "$", "last allocated"],
+  ["free changed", "", "changed by this step"],
+];
+
+/**
+ * Offers the caches that the script changes, and then the rest.
+ * @param {ScriptFilm} film
+ */
+function offerCaches(film) {
+  const names = new Set(film.runs.flatMap((run) => everyState(run, "names")).flatMap((part) => part.names.flat()));
+  const atBoot = new Set(film.runs.flatMap((run) => run.steps[0].parts.names?.names.flat() ?? []));
+  const changed = new Set(film.runs.flatMap((run) => run.steps.slice(1).flatMap((step) => Object.keys(step.parts))));
+  const [own, touched, rest] = ["Made by the script", "Changed by it", "Others"].map((label) =>
+    Object.assign(document.createElement("optgroup"), { label }),
+  );
+  for (const name of [...names].sort(new Intl.Collator("en", { numeric: true }).compare)) {
+    (!atBoot.has(name) ? own : changed.has(`cache ${name}`) ? touched : rest).append(new Option(name, name));
+  }
+  const groups = [own, touched, rest].filter((group) => group.hasChildNodes());
+  byId("cache", HTMLSelectElement).append(new Option("follow the script", ""), ...groups);
+}
+
+/**
+ * Where each object is drawn in a pane: in a stock if it is in one, or else in its slab.
+ * @param {Element} pane
+ */
+function positions(pane) {
+  /** @type {Map<string | undefined, { cell: HTMLElement, box: DOMRect, isStocked: boolean }>} */
+  const found = new Map();
+  for (const cell of /** @type {NodeListOf<HTMLElement>} */ (pane.querySelectorAll("[data-slot]"))) {
+    const isStocked = cell.closest(".stock") !== null;
+    if (!found.has(cell.dataset.slot))
+      found.set(cell.dataset.slot, { cell, box: cell.getBoundingClientRect(), isStocked });
+  }
+  return found;
+}
+
+/**
+ * Lets each object that entered or left a stock fly from where it was.
+ * @param {Element} pane
+ * @param {ReturnType<typeof positions>} before
+ */
+function animateMoves(pane, before) {
+  for (const [slot, { cell, box, isStocked }] of positions(pane)) {
+    const old = before.get(slot);
+    if (!cell.matches(".changed") || !(isStocked || old?.isStocked)) continue;
+    const from = old?.isStocked ? old.box : pane.querySelector(`.slab [data-slot="${slot}"]`)?.getBoundingClientRect();
+    if (!from) continue;
+    const start = { transform: `translate(${from.left - box.left}px, ${from.top - box.top}px)`, zIndex: 1 };
+    cell.animate([start, { transform: "none", zIndex: 1 }], { duration: 600, easing: "ease-in-out" });
+  }
+}
+
+/**
+ * @param {ScriptFilm} film
+ * @param {(step: number) => void} goTo
+ * @returns {Player}
+ */
+function scriptPlayer(film, goTo) {
+  const [stage, list] = [byId("stage", HTMLElement), byId("script", HTMLElement)];
+  const options = () => film.runs.map(({ allocator }) => new Option(allocator.toUpperCase(), allocator));
+  byId("allocator", HTMLSelectElement).append(...options());
+  byId("beside", HTMLSelectElement).append(new Option("nothing", ""), ...options());
+  offerCaches(film);
+  byId("legend", HTMLElement).append(
+    ...LEGEND.map(([kind, sign, text]) => element("span", "", element("span", `cell ${kind}`, sign), text)),
+    element("span", "", element("span", "block"), "free pages"),
+  );
+
+  const commands = [{ text: "(boot)", comment: "" }, ...film.commands];
+  const rows = commands.map(({ text, comment }, step) => {
+    const badge = element("small", "");
+    const button = element("button", "", element("i", "", String(step)), element("code", "", text), badge);
+    // The slider and the arrow keys reach every step, so Tab need not stop at each.
+    button.tabIndex = -1;
+    button.addEventListener("click", () => goTo(step));
+    list.append(element("li", "", comment !== "" && element("p", "", comment), button));
+    return { button, badge };
+  });
+
+  /** @param {Run[]} runs */
+  const markStatuses = (runs) =>
+    rows.forEach(({ badge }, step) => {
+      const odd = runs.filter((run) => run.steps[step].status !== "done");
+      badge.textContent = [...new Set(odd.map((run) => STATUS[run.steps[step].status][0]))].join(" ");
+      badge.title = odd.map((run) => `${run.allocator}: ${STATUS[run.steps[step].status][1]}`).join("\n");
+    });
+
+  let marked = "";
+  return {
+    lastStep: film.commands.length,
+    show({ step, allocator, beside, cache }, from) {
+      const runs = [allocator, beside].flatMap((name) => film.runs.filter((run) => run.allocator === name));
+      if (marked !== `${allocator} ${beside}`) markStatuses(runs);
+      marked = `${allocator} ${beside}`;
+
+      const moves = step === from + 1 && !matchMedia("(prefers-reduced-motion: reduce)").matches;
+      const before = moves ? [...stage.children].map(positions) : [];
+      // Before the script names a cache, the picture is of the first that it will.
+      const follow = (/** @type {Run} */ run) => cacheInUse(film, run, step) ?? cacheInUse(film, run, 1);
+      stage.replaceChildren(...runs.map((run) => drawPane(run, cache || follow(run), step)));
+      stage.classList.toggle("two", runs.length > 1);
+      [...stage.children].forEach((pane, n) => before[n] && animateMoves(pane, before[n]));
+
+      const { button } = rows[step];
+      list.querySelector("[aria-current]")?.removeAttribute("aria-current");
+      button.setAttribute("aria-current", "step");
+      const top = button.offsetTop - list.scrollTop;
+      if (top < 40 || top > list.clientHeight - 60) list.scrollTop = button.offsetTop - list.clientHeight / 2;
+      return commands[step].text;
+    },
+  };
+}
