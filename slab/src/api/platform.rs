@@ -2,7 +2,7 @@
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
-use core::sync::atomic::AtomicU64;
+use core::sync::atomic::AtomicU32;
 
 use super::group::Group;
 
@@ -14,13 +14,13 @@ pub const MAX_NODES: usize = 8;
 
 /// The 56 bytes that a heap keeps beside each page. A new one is all zeros.
 #[derive(Default)]
-#[repr(C)]
-pub struct PageDescriptor([AtomicU64; 7]);
+#[repr(C, align(8))]
+pub struct PageDescriptor([AtomicU32; 14]);
 
 impl PageDescriptor {
     /// The descriptor of a page that no heap has had.
     pub const fn new() -> Self {
-        Self([const { AtomicU64::new(0) }; _])
+        Self([const { AtomicU32::new(0) }; _])
     }
 }
 

@@ -1,7 +1,7 @@
 //! Fields that have one writer at a time, and that anybody may glance at.
 
 use core::ptr;
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicUsize, Ordering};
 
 /// Plain reads and writes of an atomic field. A lock, or the hand-over of an object, orders them.
 pub(crate) trait PlainAccess {
@@ -26,15 +26,50 @@ macro_rules! plain_access {
     )*};
 }
 
-plain_access!(AtomicBool: bool, AtomicU8: u8, AtomicU32: u32, AtomicU64: u64, AtomicUsize: usize);
+plain_access!(AtomicBool: bool, AtomicU8: u8, AtomicU32: u32, AtomicUsize: usize);
+
+/// Sixty-four bits. Only a 64-bit machine can do more with them than [`PlainAccess`].
+#[cfg(target_pointer_width = "64")]
+pub(crate) type Wide = core::sync::atomic::AtomicU64;
+#[cfg(target_pointer_width = "64")]
+plain_access!(Wide: u64);
+
+/// Sixty-four bits in two halves, since many 32-bit machines have no wider atomics. A glance during
+/// a write may see half of it.
+#[cfg(not(target_pointer_width = "64"))]
+#[derive(Default)]
+pub(crate) struct Wide([AtomicU32; 2]);
+
+#[cfg(not(target_pointer_width = "64"))]
+impl Wide {
+    pub(crate) const fn new(value: u64) -> Self {
+        Self([AtomicU32::new(value as u32), AtomicU32::new((value >> 32) as u32)])
+    }
+}
+
+#[cfg(not(target_pointer_width = "64"))]
+impl PlainAccess for Wide {
+    type Value = u64;
+
+    #[inline(always)]
+    fn get(&self) -> u64 {
+        u64::from(self.0[0].get()) | u64::from(self.0[1].get()) << 32
+    }
+
+    #[inline(always)]
+    fn set(&self, value: u64) {
+        self.0[0].set(value as u32);
+        self.0[1].set((value >> 32) as u32);
+    }
+}
 
 /// The word of a page descriptor that SLUB changes by compare-and-swap. In the model check it is
 /// loom's.
-#[cfg(not(loom))]
-pub(crate) type PageWord = AtomicU64;
-#[cfg(loom)]
+#[cfg(not(all(test, loom)))]
+pub(crate) type PageWord = Wide;
+#[cfg(all(test, loom))]
 pub(crate) type PageWord = loom::sync::atomic::AtomicU64;
-#[cfg(loom)]
+#[cfg(all(test, loom))]
 plain_access!(PageWord: u64);
 
 /// An optional reference. Some targets are static only until they are freed, and whoever frees one

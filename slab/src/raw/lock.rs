@@ -32,17 +32,17 @@ impl<T> Lock<T> {
 }
 
 /// The lock of a node of SLUB's, which in the model check is loom's.
-#[cfg(not(loom))]
+#[cfg(not(all(test, loom)))]
 pub(crate) use {Guard as NodeGuard, Lock as NodeLock};
 
-#[cfg(loom)]
+#[cfg(all(test, loom))]
 pub(crate) type NodeGuard<'m, T> = loom::sync::MutexGuard<'m, T>;
 
-#[cfg(loom)]
+#[cfg(all(test, loom))]
 #[derive(Default)]
 pub(crate) struct NodeLock<T>(loom::sync::Mutex<T>);
 
-#[cfg(loom)]
+#[cfg(all(test, loom))]
 impl<T> NodeLock<T> {
     pub(crate) fn lock<'m, P>(&'m self, _: Cpu<'m, P>) -> NodeGuard<'m, T> {
         self.0.lock().expect("a model thread panicked")

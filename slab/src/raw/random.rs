@@ -1,6 +1,8 @@
 //! Pseudo-random numbers, for shuffling slabs and for injecting failures.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::cell::{PlainAccess, Wide};
 
 /// Scrambles a word: the finaliser of the public-domain SplitMix64.
 pub(crate) fn mix(word: u64) -> u64 {
@@ -10,19 +12,24 @@ pub(crate) fn mix(word: u64) -> u64 {
 }
 
 /// A generator that any CPU may draw from. It is not cryptographic.
-pub(crate) struct Random(AtomicU64);
+pub(crate) struct Random {
+    seed: Wide,
+    draws: AtomicUsize,
+}
 
 impl Random {
     pub(crate) const fn new(seed: u64) -> Self {
-        Self(AtomicU64::new(seed))
+        Self { seed: Wide::new(seed), draws: AtomicUsize::new(0) }
     }
 
     pub(crate) fn reseed(&self, seed: u64) {
-        self.0.store(seed, Relaxed);
+        self.seed.set(seed);
+        self.draws.set(0);
     }
 
     pub(crate) fn next(&self) -> u64 {
-        mix(self.0.fetch_add(0x9e37_79b9_7f4a_7c15, Relaxed))
+        let draw = self.draws.fetch_add(1, Relaxed) as u64;
+        mix(self.seed.get().wrapping_add(draw.wrapping_mul(0x9e37_79b9_7f4a_7c15)))
     }
 
     /// A number below `bound`, which fits 32 bits.

@@ -36,7 +36,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             mem::forget(give_back);
             self.link_all(cx, slab.get(), size.objects)
         };
-        slab.start(size.objects);
+        slab.start(size.objects, self.geometry.size);
         slab.open(0);
         self.nr_slabs(&slab).fetch_add(1, Relaxed);
         if source.is_reserve() {

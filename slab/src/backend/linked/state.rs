@@ -10,12 +10,14 @@ page_view! {
     /// is frozen, and its holder's.
     #[doc(alias = "struct slab")]
     SlubPage {
-        unused,
-        /// A [`State`].
+        /// On a 32-bit machine, the part of the [`State`] that changes.
+        narrow,
+        /// The [`State`] or, on a 32-bit machine, the number of objects and the size of a slot.
         state,
     }
 }
 
+#[cfg(target_pointer_width = "64")]
 impl SlubPage {
     /// Whoever put an object on the list wrote its link first, and this acquires that.
     #[inline(always)]
@@ -25,8 +27,8 @@ impl SlubPage {
 
     /// Sets the state of a slab that nobody else knows of: frozen, with no free object.
     #[inline(always)]
-    pub(super) fn start(&self, objects: usize) {
-        self.state.set(State((objects as u64) << OBJECTS_SHIFT).frozen(true).emptied().0);
+    pub(super) fn start(&self, objects: usize, _slot_size: usize) {
+        self.state.set(State::new(objects).0);
     }
 
     /// Replaces the state with `new`, if it is still `old`. This releases the links and objects
@@ -38,7 +40,46 @@ impl SlubPage {
     pub(super) unsafe fn swap(&self, old: State, new: State) -> bool {
         self.state.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
     }
+}
 
+/// The same with a compare-and-swap of 32 bits, into which the state fits once the first free slot
+/// goes by its number:
+///
+/// ```text
+///  31     30..16   15..0
+/// frozen  inuse    1 + the first free slot's number, or 0
+/// ```
+#[cfg(not(target_pointer_width = "64"))]
+impl SlubPage {
+    pub(crate) fn state(&self) -> State {
+        let narrow = self.narrow.load(Acquire);
+        let head = (narrow & 0xffff).checked_sub(1).map_or(0, |n| n.wrapping_mul(self.slot_size()).wrapping_add(1));
+        let inuse = u64::from(narrow >> 16) & MAX_OBJECTS as u64;
+        State(self.state.get() & !HEAD | inuse << INUSE_SHIFT | u64::from(head)).frozen(narrow >> 31 != 0)
+    }
+
+    pub(super) fn start(&self, objects: usize, slot_size: usize) {
+        self.state.set((objects as u64) << OBJECTS_SHIFT | slot_size as u64);
+        self.narrow.set(self.pack(State::new(objects)));
+    }
+
+    /// # Safety
+    /// The change is the caller's to make, and the new list is of free slots of this slab.
+    pub(super) unsafe fn swap(&self, old: State, new: State) -> bool {
+        self.narrow.compare_exchange(self.pack(old), self.pack(new), AcqRel, Acquire).is_ok()
+    }
+
+    fn slot_size(&self) -> u32 {
+        (self.state.get() as u32).max(1)
+    }
+
+    fn pack(&self, state: State) -> u32 {
+        let head = (state.0 as u32).checked_sub(1).map_or(0, |offset| offset / self.slot_size() + 1);
+        u32::from(state.is_frozen()) << 31 | (state.inuse() as u32) << 16 | head & 0xffff
+    }
+}
+
+impl SlubPage {
     /// Changes the state by `f`, and returns the old one and the new.
     ///
     /// # Safety
@@ -74,6 +115,12 @@ const FROZEN: u64 = 1 << 63;
 pub(crate) struct State(u64);
 
 impl State {
+    /// Frozen, with no free object.
+    #[inline(always)]
+    fn new(objects: usize) -> Self {
+        Self((objects as u64) << OBJECTS_SHIFT).frozen(true).emptied()
+    }
+
     /// The first free slot of the slab at `base`, or 0.
     #[inline(always)]
     pub(crate) fn head(self, base: usize) -> usize {
