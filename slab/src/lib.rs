@@ -1,8 +1,9 @@
 //! Linux's three slab allocators, [`Slab`], [`Slub`] and [`Slob`], behind one interface: named
 //! caches, kmalloc, per-CPU fast paths, interrupt safety, NUMA and heap debugging.
 //!
-//! The quickest start is an `Arena`, which needs only a range of memory. For per-CPU speed,
-//! implement [`Cpus`] and [`Pages`], and make a [`Heap`] of them.
+//! The quickest start is an `Arena`, which needs only a range of memory, and for per-CPU speed a
+//! `Processor`. For NUMA or a page allocator of your own, implement [`Cpus`] and [`Pages`], and make
+//! a [`Heap`] of them.
 //!
 //! ```
 //! use flagstone_slab::{AllocFlags, Arena, CacheFlags, Slub, Spec, TypedCache};
@@ -50,13 +51,17 @@ mod adapters;
 mod model_check;
 
 #[cfg(feature = "buddy")]
-pub use adapters::arena::{Arena, OneLock};
+pub use adapters::arena::{
+    Arena, ArenaPlatform,
+    one_lock::OneLock,
+    per_cpu::{PerCpu, Processor},
+};
 #[cfg(feature = "buddy")]
 pub use adapters::buddy::BuddyPages;
 pub use adapters::typed::{CacheBox, ConstructedCache, TypedCache};
 pub use api::config::{Config, Failures, Observer};
 pub use api::error::{AllocError, Error, Refused};
-pub use api::flags::{AllocFlags, CacheFlags};
+pub use api::flags::{AllocFlags, CacheFlags, Extras};
 pub use api::group::Group;
 pub use api::info::{CacheInfo, Census, Leak, Mark, Place, SlabState, Tunables, Whatis};
 pub use api::platform::{Cpus, MAX_NODES, MAX_ORDER, PageDescriptor, PageRequest, Pages, Platform};

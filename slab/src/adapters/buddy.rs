@@ -101,6 +101,14 @@ unsafe impl<T: BuddyPages> Pages for T {
         self.buddy().zones().filter(|zone| zone.node == node).map(|zone| zone.managed).sum()
     }
 
+    fn unused_pages(&self) -> Option<usize> {
+        Some(self.buddy().free_frames())
+    }
+
+    fn drain_cpu(&self, cpu: usize) {
+        self.buddy().drain_cpu(cpu);
+    }
+
     fn node_count(&self) -> usize {
         BuddyPages::node_count(self)
     }

@@ -23,7 +23,7 @@ const FLAGS: AllocFlags = AllocFlags::KERNEL.union(AllocFlags::IMPLIED);
 // SAFETY: kmalloc honours the layout, and a block stays valid until it is freed. The heap does
 // not unwind, unless a shrinker, destructor or observer that it calls does; `no_unwind` stops that.
 unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
-    #[inline]
+    #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         no_unwind(|| self.alloc_block(layout.into(), FLAGS, Origin::Global)).map_or(ptr::null_mut(), NonNull::as_ptr)
     }

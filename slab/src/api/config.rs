@@ -3,7 +3,9 @@
 use core::fmt;
 use core::time::Duration;
 
-use super::flags::CacheFlags;
+use super::error::Error;
+use super::flags::{CacheFlags, Extras};
+use super::platform::{Cpus, keeps};
 use super::report::Report;
 use super::step::Step;
 
@@ -77,6 +79,18 @@ impl Config {
             log_bootstrap: false,
             observer: &Logger,
         }
+    }
+
+    /// Refuses settings that need what the heap is built without.
+    pub(crate) fn check<P: Cpus>(&self) -> Result<(), Error> {
+        if !keeps::<P>(Extras::DEBUGGING) && (self.statistics || !self.debug.is_empty() || !self.debug_rules.is_empty())
+        {
+            return Err(Error::Unsupported("this build", "debugging"));
+        }
+        if !keeps::<P>(Extras::HARDENING) && (self.harden.is_some() || self.init_on_alloc || self.init_on_free) {
+            return Err(Error::Unsupported("this build", "hardening"));
+        }
+        Ok(())
     }
 
     /// Whether SLUB's links must lie after the objects: a double free is zeroed before hardening

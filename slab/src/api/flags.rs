@@ -82,3 +82,19 @@ bitflags::bitflags! {
         const FAILSLAB = 1 << 10;
     }
 }
+
+bitflags::bitflags! {
+    /// What a heap can be [built without](crate::Cpus::WITHOUT), so that its code is not linked.
+    /// A [`Config`](crate::Config), a platform or a cache that asks for what was left out is refused.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Extras: u32 {
+        /// Heap checks, statistics, tracing, injected failures, and messages to the `log` crate.
+        const DEBUGGING = 1;
+        /// Hardened free lists, `init_on_alloc` and `init_on_free`.
+        const HARDENING = 1 << 1;
+        /// More than one node.
+        const NUMA = 1 << 2;
+        /// Charging objects to a [`Group`](crate::Group). `ACCOUNT` is not refused: nobody pays.
+        const ACCOUNTING = 1 << 3;
+    }
+}

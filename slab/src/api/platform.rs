@@ -4,6 +4,7 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicU32;
 
+use super::flags::Extras;
 use super::group::Group;
 
 /// The order of the largest block that a heap asks for with [`Pages::alloc_pages`].
@@ -36,6 +37,9 @@ pub unsafe trait Cpus: Sync + 'static {
     /// The size of a cache line: a power of two from 16 to 256.
     const CACHE_LINE: usize = 64;
 
+    /// What the heap is built without, to make it smaller.
+    const WITHOUT: Extras = Extras::empty();
+
     /// How many CPUs there can be, those not yet started included.
     fn cpu_count(&self) -> usize;
 
@@ -43,13 +47,17 @@ pub unsafe trait Cpus: Sync + 'static {
     /// off already, so put them back as they were.
     fn masked<T>(&self, f: impl FnOnce(usize) -> T) -> T;
 
-    /// Whether the caller may wait for other CPUs: not in an interrupt handler, and not with
-    /// interrupts masked.
+    /// Whether the caller may call [`on_cpu`](Self::on_cpu). If that sends an interrupt, this is
+    /// false in a handler and with interrupts masked. If it takes a lock, this can always be true.
     fn may_wait(&self) -> bool;
 
-    /// Runs `f` on `cpu`, which may be the caller's, with interrupts masked, and waits for it.
-    /// For a CPU that has not started, run it here, under a lock that its start takes too.
-    /// Called only when [`may_wait`](Self::may_wait) is true.
+    /// Runs `f` for `cpu`, which may be the caller's, with interrupts masked. It is called only when
+    /// [`may_wait`](Self::may_wait) is true. There are two ways:
+    ///
+    /// - Give each CPU a lock that [`masked`](Self::masked) takes, and run `f` here under that CPU's.
+    ///   This suits a kernel that runs with interrupts masked.
+    /// - Interrupt that CPU, and wait while it runs `f`. For a CPU that is not running, run it here,
+    ///   under a lock that its start takes too. This spares `masked` the lock.
     #[doc(alias = "smp_call_function_single")]
     fn on_cpu(&self, cpu: usize, f: &mut (dyn FnMut() + Send));
 
@@ -120,6 +128,14 @@ pub unsafe trait Pages: Sync + 'static {
     /// reclaims, which it does not do for a request that is larger than all of them.
     fn node_pages(&self, node: usize) -> usize;
 
+    /// How many pages are free on all nodes, if that is known. [`Heap::usage`](crate::Heap::usage) asks.
+    fn unused_pages(&self) -> Option<usize> {
+        None
+    }
+
+    /// Takes back the free pages that are kept for a CPU which has [gone offline](crate::Heap::take_offline).
+    fn drain_cpu(&self, _cpu: usize) {}
+
     /// How many nodes there are, those without memory included: at most [`MAX_NODES`].
     fn node_count(&self) -> usize {
         1
@@ -152,3 +168,9 @@ pub unsafe trait Pages: Sync + 'static {
 pub trait Platform: Cpus + Pages {}
 
 impl<T: Cpus + Pages> Platform for T {}
+
+/// Whether the heaps of a platform have an extra. What a false answer guards is not linked.
+#[inline(always)]
+pub(crate) const fn keeps<P: Cpus>(extra: Extras) -> bool {
+    !P::WITHOUT.contains(extra)
+}

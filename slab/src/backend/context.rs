@@ -141,7 +141,7 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
 
     #[inline(always)]
     pub(crate) fn has(self, hooks: Hooks) -> bool {
-        self.sink.has(hooks)
+        self.sink.has(hooks.on::<P>())
     }
 
     #[inline(always)]

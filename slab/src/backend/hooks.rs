@@ -2,6 +2,9 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use crate::api::flags::Extras;
+use crate::api::platform::{Cpus, keeps};
+
 bitflags::bitflags! {
     #[derive(Clone, Copy, PartialEq, Eq)]
     pub(crate) struct Hooks: usize {
@@ -36,6 +39,25 @@ impl Hooks {
     /// The options that a fast path of their own can serve.
     pub(crate) const CHEAP: Self =
         Self::NUMA.union(Self::HARDEN).union(Self::STATISTICS).union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
+
+    /// Those of these hooks that can be set at all on a platform. The code for the rest is not linked.
+    #[inline(always)]
+    pub(crate) fn on<P: Cpus>(self) -> Self {
+        let possible = const {
+            let debugging = Self::STATISTICS.union(Self::CHECKED).union(Self::STEPS).union(Self::LOG).union(Self::FAIL);
+            let hardening = Self::HARDEN.union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
+            Self::all()
+                .difference(debugging.left_out::<P>(Extras::DEBUGGING))
+                .difference(hardening.left_out::<P>(Extras::HARDENING))
+                .difference(Self::NUMA.left_out::<P>(Extras::NUMA))
+                .difference(Self::ACCOUNT.left_out::<P>(Extras::ACCOUNTING))
+        };
+        self & possible
+    }
+
+    const fn left_out<P: Cpus>(self, extra: Extras) -> Self {
+        if keeps::<P>(extra) { Self::empty() } else { self }
+    }
 }
 
 /// A cache's hooks, kept twice so that each fast path sees only those that concern it. The owner

@@ -14,8 +14,8 @@ use core::ptr::NonNull;
 use super::cache::KmemCache;
 use super::sinks::Path;
 use crate::api::error::AllocError;
-use crate::api::flags::AllocFlags;
-use crate::api::platform::Platform;
+use crate::api::flags::{AllocFlags, Extras};
+use crate::api::platform::{Platform, keeps};
 use crate::api::site::Origin;
 use crate::api::spec::WORD;
 use crate::api::step::Event;
@@ -144,7 +144,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Refills the CPU's stock from its own node, and takes an object.
     #[inline(always)]
     pub(super) fn try_refill(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
-        let cx = self.quiet(Path::Refill).filter(|_| flags.are_plain())?;
+        let cx = self.quiet_ladder(Path::Refill).filter(|_| flags.are_plain())?;
         let source = Source::on(self.heap.machine.local_node());
         self.backend.alloc(cx, need, Attempt { flags, source }).map(|slot| pointer(slot.into_address()))
     }
@@ -221,7 +221,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
                 break slot;
             }
         };
-        let is_charged = flags.contains(AllocFlags::ACCOUNT) || self.has(Hooks::ACCOUNT);
+        let is_charged =
+            keeps::<P>(Extras::ACCOUNTING) && flags.contains(AllocFlags::ACCOUNT) || self.has(Hooks::ACCOUNT);
         let charged = if is_charged { self.charge(&slot, flags) } else { Ok(()) };
         let object = slot.into_address().saturating_add(self.owner.obj_offset);
         // SAFETY: the object is live, and ours until we return it.

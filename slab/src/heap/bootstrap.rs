@@ -12,9 +12,9 @@ use super::create::Static;
 use super::kmalloc::ZERO_SIZE;
 use crate::api::config::Config;
 use crate::api::error::{AllocError, Error};
-use crate::api::flags::{AllocFlags, CacheFlags};
+use crate::api::flags::{AllocFlags, CacheFlags, Extras};
 use crate::api::info::SlabState;
-use crate::api::platform::Platform;
+use crate::api::platform::{Platform, keeps};
 use crate::api::spec::{Name, Spec};
 use crate::backend::classes::SizeClasses;
 use crate::backend::contract::{Backend, Boot, Role, Setup};
@@ -40,6 +40,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         if self.state() != SlabState::Down {
             return Err(Error::AlreadyStarted);
         }
+        config.check::<P>()?;
         let title = B::Cache::<P>::TITLE;
         if B::Cache::<P>::LACKS.poisoning && config.debug_for_any().contains(CacheFlags::POISON) {
             log::warn!("{}", Error::Unsupported(title, "poisoning"));
@@ -115,13 +116,15 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.machine.forget_pages()
     }
 
+    #[inline(always)]
     fn advance(&self, state: SlabState, why: fmt::Arguments) {
         self.slab_state.set(state as u8);
         self.log_step(format_args!("slab_state {state}: {why}"));
     }
 
+    #[inline(always)]
     fn log_step(&self, step: fmt::Arguments) {
-        if self.config().log_bootstrap {
+        if keeps::<P>(Extras::DEBUGGING) && self.config().log_bootstrap {
             log::info!("{step}");
         }
     }
@@ -154,7 +157,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     fn take_boot_area(&self) -> Result<usize, AllocError> {
         let Some(order) = self.boot_order() else { return Ok(address_of(&self.boot)) };
         let first = NodeId::default();
-        let mut nodes = core::iter::once(first).chain(self.machine.topology().around(first));
+        let mut nodes = core::iter::once(first).chain(self.machine.around(first));
         let pages = nodes.find_map(|node| self.machine.take_pages(order, false, Source::on(node)));
         pages.map(usize::from).ok_or(AllocError::OutOfMemory)
     }

@@ -141,7 +141,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     #[inline(always)]
     pub(super) fn has(&self, hooks: Hooks) -> bool {
-        self.owner.hooks.has(hooks)
+        self.owner.hooks.has(hooks.on::<P>())
     }
 
     /// Whether its slots have guards.

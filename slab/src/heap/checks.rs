@@ -7,9 +7,9 @@ use super::Heap;
 use super::alloc::Request;
 use super::cache::KmemCache;
 use crate::api::error::{AllocError, Error};
-use crate::api::flags::CacheFlags;
+use crate::api::flags::{CacheFlags, Extras};
 use crate::api::info::{Leak, Mark};
-use crate::api::platform::Platform;
+use crate::api::platform::{Platform, keeps};
 use crate::api::report::{BugKind, Detail, Neighbour, Report};
 use crate::api::site::Origin;
 use crate::api::spec::Name;
@@ -26,6 +26,9 @@ use crate::raw::slot::Slot;
 pub(super) const NO_OBJECT: Detail = Detail::Text("no object of this heap is there");
 
 impl<P: Platform, B: Backend> Heap<P, B> {
+    /// Whether an allocation or a free can come upon a bug, and so needs the code that reports one.
+    pub(super) const FINDS_BUGS: bool = keeps::<P>(Extras::DEBUGGING) || keeps::<P>(Extras::HARDENING);
+
     /// Checks every cache's lists and counts, and every debugged object. Each bug is reported;
     /// the result is how many there were.
     pub fn validate(&self) -> Result<usize, Error> {
@@ -298,7 +301,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Reports the damaged free list that the back end has come upon, if it has.
     #[inline(always)]
     pub(super) fn report_damaged_list(&self) {
-        if self.damaged_list.get() != 0
+        if Heap::<P, B>::FINDS_BUGS
+            && self.damaged_list.get() != 0
             && let address @ 1.. = self.damaged_list.swap(0, Relaxed)
         {
             self.report_fault(Fault { address, what: "the free list is damaged here, and the rest of it is lost" });

@@ -9,9 +9,11 @@ use core::hint::cold_path;
 use core::panic::Location;
 use core::ptr::NonNull;
 
+use super::Heap;
 use super::cache::KmemCache;
 use super::sinks::Path;
-use crate::api::platform::Platform;
+use crate::api::flags::Extras;
+use crate::api::platform::{Platform, keeps};
 use crate::api::site::Origin;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
@@ -86,7 +88,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Frees a slot that the fast path has handed back.
     #[inline(never)]
     pub(super) fn free_slot(&self, slot: Slot) {
-        match self.quiet(Path::Free) {
+        match self.quiet_ladder(Path::Free) {
             // Only a hardened cache finds bugs here.
             Some(cx) => _ = self.backend.free(cx, slot),
             None => _ = self.free_slot_watched(slot, Origin::Heap),
@@ -194,7 +196,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: the slot is this cache's. After the check its object is known to have been live,
         // so it is ours.
         let slot = unsafe {
-            if self.has(Hooks::SPECIAL) {
+            if keeps::<P>(Extras::ACCOUNTING) && self.has(Hooks::SPECIAL) {
                 self.uncharge(slot);
             }
             if !self.check_free(slot, origin) {
@@ -218,6 +220,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     fn free_slot_watched(&self, slot: Slot, origin: Origin) -> bool {
         let object = slot.address() + self.owner.obj_offset;
         let freed = self.backend.free(self.watched(), slot);
-        freed.inspect_err(|&kind| self.heap.report(&self.bug(kind, object, origin))).is_ok()
+        !Heap::<P, B>::FINDS_BUGS
+            || freed.inspect_err(|&kind| self.heap.report(&self.bug(kind, object, origin))).is_ok()
     }
 }

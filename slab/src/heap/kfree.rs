@@ -158,7 +158,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             }
             let large =
                 (address > self.kfree_floor.get()).then(|| self.large.starting_at(self.machine.page(address), address));
-            large.flatten().map(Block::Large).or_else(|| self.identify(address, None, origin))
+            large
+                .flatten()
+                .map(Block::Large)
+                .or_else(|| Self::FINDS_BUGS.then(|| self.identify(address, None, origin))?)
         }
     }
 

@@ -13,10 +13,10 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::Heap;
 use super::alloc::{Allocated, Request};
 use crate::api::error::AllocError;
-use crate::api::flags::{AllocFlags, CacheFlags};
+use crate::api::flags::{AllocFlags, CacheFlags, Extras};
 use crate::api::group::Group;
 use crate::api::info::SlabState;
-use crate::api::platform::{MAX_ORDER, Platform};
+use crate::api::platform::{MAX_ORDER, Platform, keeps};
 use crate::api::step::Event;
 use crate::backend::contract::{Backend, Need};
 use crate::backend::hooks::{HookWord, Hooks};
@@ -177,7 +177,7 @@ impl LargeBlocks {
 
 impl<P: Platform, B: Backend> Heap<P, B> {
     fn tracks_large_blocks(&self) -> bool {
-        self.config().debug.contains(CacheFlags::STORE_USER)
+        keeps::<P>(Extras::DEBUGGING) && self.config().debug.contains(CacheFlags::STORE_USER)
     }
 
     #[doc(alias = "kmalloc_large")]
@@ -192,13 +192,14 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
         let cut = Cut::new::<P>(request.need).ok_or(AllocError::TooLarge)?;
         let size = cut.layout.size();
-        if self.config().debug.intersects(CacheFlags::DEBUG) {
+        if keeps::<P>(Extras::DEBUGGING) && self.config().debug.intersects(CacheFlags::DEBUG) {
             self.warn_if_caller_may_not_wait(request);
         }
-        if self.hooks.has(Hooks::FAIL) {
+        if self.hooks.has(Hooks::FAIL.on::<P>()) {
             self.injector.roll(request.origin)?;
         }
-        let group = request.flags.contains(AllocFlags::ACCOUNT).then(|| self.platform().current_group()).flatten();
+        let is_charged = keeps::<P>(Extras::ACCOUNTING) && request.flags.contains(AllocFlags::ACCOUNT);
+        let group = is_charged.then(|| self.platform().current_group()).flatten();
         group.map_or(Ok(()), |group| group.charge(size))?;
         let found = self.search(request, &|source| cut.take(&self.machine, dma, source));
         let (address, node) = found.inspect_err(|_| group.into_iter().for_each(|group| group.uncharge(size)))?;
@@ -260,7 +261,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             } else {
                 Unlisted::claim(block).close(FREED);
             }
-            if block.page().charges().get() != 0 {
+            if keeps::<P>(Extras::ACCOUNTING) && block.page().charges().get() != 0 {
                 (*at::<Group>(block.page().charges().swap(0, Relaxed))).uncharge(bytes.len());
             }
             if self.config().init_on_free {

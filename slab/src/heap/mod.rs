@@ -37,8 +37,8 @@ use self::large::LargeBlocks;
 use self::registry::Registry;
 use self::shrinkers::Shrinkers;
 use crate::api::config::{Config, Failures};
-use crate::api::flags::CacheFlags;
-use crate::api::platform::Platform;
+use crate::api::flags::{CacheFlags, Extras};
+use crate::api::platform::{Platform, keeps};
 use crate::api::step::Event;
 use crate::backend::classes::MAX_CLASSES;
 use crate::backend::contract::Backend;
@@ -124,6 +124,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 
     /// Starts or stops sending each [`Step`](crate::Step) to the [`Observer`](crate::Observer).
     pub fn set_tracing(&self, on: bool) {
+        let on = on && keeps::<P>(Extras::DEBUGGING);
         self.with_registry(|registry| {
             self.hooks.switch_steps(on);
             registry.caches().for_each(|cache| cache.owner.hooks.switch_steps(on));
@@ -132,7 +133,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 
     /// Makes allocations fail: those from `only`, or else all. It replaces any earlier plan.
     pub fn inject(&self, failures: Failures, only: Option<&KmemCache<P, B>>) {
-        let on = failures != Failures::Off;
+        let on = failures != Failures::Off && keeps::<P>(Extras::DEBUGGING);
         self.with_registry(|registry| {
             self.injector.plan(failures);
             registry.state.fails_new_caches = on && only.is_none();
@@ -157,7 +158,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// Tells the observer of a step, if it is listening.
     #[inline]
     fn tell(&self, event: Event) {
-        if self.hooks.has(Hooks::STEPS)
+        if self.hooks.has(Hooks::STEPS.on::<P>())
             && let Some(step) = event.step()
         {
             self.config().observer.step(step);

@@ -5,8 +5,8 @@
 use super::Heap;
 use super::cache::KmemCache;
 use crate::api::error::Error;
-use crate::api::flags::CacheFlags;
-use crate::api::platform::Platform;
+use crate::api::flags::{CacheFlags, Extras};
+use crate::api::platform::{Platform, keeps};
 use crate::api::spec::{Name, Spec, WORD};
 use crate::backend::contract::{Backend, Need, Plan, Role, Setup, Shape};
 use crate::backend::hooks::Hooks;
@@ -32,6 +32,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         if spec.flags.contains(CacheFlags::POISON) && B::Cache::<P>::LACKS.poisoning {
             return Err(Error::Unsupported(B::Cache::<P>::TITLE, "poisoning"));
         }
+        if !keeps::<P>(Extras::DEBUGGING) && spec.flags.intersects(CacheFlags::DEBUG | CacheFlags::TRACE) {
+            return Err(Error::Unsupported("this build", "debugging"));
+        }
         let align = spec.alignment(P::CACHE_LINE);
         let guards_for = |mut flags: CacheFlags| {
             // Poison would undo a constructor's work, but the checks that it implies stay.
@@ -54,6 +57,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             Some(Blueprint { spec, name, role, align, guards, slots })
         };
 
+        if !keeps::<P>(Extras::DEBUGGING) {
+            return lay_out(guards_for(spec.flags - CacheFlags::DEBUG)).ok_or(Error::BadSize(spec.size));
+        }
         let mut added = self.config().debug_for(&name);
         if B::Cache::<P>::LACKS.poisoning {
             added.remove(CacheFlags::POISON);
@@ -84,7 +90,7 @@ impl<P: Platform, B: Backend> Blueprint<'_, P, B> {
             (Hooks::LOG, flags.contains(CacheFlags::TRACE)),
             (Hooks::ACCOUNT, flags.contains(CacheFlags::ACCOUNT)),
         ];
-        hooks.into_iter().filter(|&(_, is_set)| is_set).fold(self.slots.hooks, |all, (hook, _)| all | hook)
+        hooks.into_iter().filter(|&(_, is_set)| is_set).fold(self.slots.hooks, |all, (hook, _)| all | hook).on::<P>()
     }
 
     /// The alignment that every object has, be it by request or by its size.

@@ -11,9 +11,9 @@ use arrayvec::ArrayVec;
 use super::Heap;
 use super::alloc::Request;
 use crate::api::error::{AllocError, Error};
-use crate::api::flags::AllocFlags;
+use crate::api::flags::{AllocFlags, Extras};
 use crate::api::info::SlabState;
-use crate::api::platform::Platform;
+use crate::api::platform::{Platform, keeps};
 use crate::api::shrinker::ShrinkRequest;
 use crate::api::site::Site;
 use crate::api::spec::Name;
@@ -66,7 +66,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(never)]
     fn search_further(&self, request: &Request, first: NodeId, succeeds: &mut dyn FnMut(Source) -> bool) {
         let flags = request.flags;
-        let others = self.machine.topology().around(first).filter(|_| !flags.contains(AllocFlags::THISNODE));
+        let others = self.machine.around(first).filter(|_| !flags.contains(AllocFlags::THISNODE));
         if others.clone().any(|node| succeeds(Source::on(node))) {
             return;
         }
@@ -78,7 +78,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         } else {
             flags.may_reclaim() && self.reclaim(request.need.size, first, &mut || anywhere(Reserve::None))
         };
-        if !found {
+        if !found && keeps::<P>(Extras::DEBUGGING) {
             self.warn_out_of_memory(request);
         }
     }

@@ -7,7 +7,8 @@
 //! | The cache itself | Any |
 
 use super::cache::KmemCache;
-use crate::api::platform::Platform;
+use crate::api::flags::Extras;
+use crate::api::platform::{Platform, keeps};
 use crate::api::site::Origin;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Quiet, Sink};
@@ -48,11 +49,19 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         self.hooks_on(path).is_empty().then(|| unsafe { Context::new(&self.owner, Quiet) })
     }
 
+    /// The same for a back end's slow paths. Where there is next to nothing to watch for, a quiet
+    /// copy of those would save no time, so none is built.
+    #[inline(always)]
+    pub(super) fn quiet_ladder(&self, path: Path) -> Option<Context<'_, P, Quiet>> {
+        self.quiet(path).filter(|_| keeps::<P>(Extras::DEBUGGING))
+    }
+
     #[inline(always)]
     pub(super) fn cheap(&self, path: Path) -> Option<Context<'_, P, Cheap<'_, P, B>>> {
         let hooks = self.hooks_on(path);
+        let will_do = Hooks::CHEAP.contains(hooks) && !Hooks::CHEAP.on::<P>().is_empty();
         // SAFETY: the owner is ours, and the sink has every hook that the path has to be told of.
-        Hooks::CHEAP.contains(hooks).then(|| unsafe { Context::new(&self.owner, Cheap { cache: self, hooks }) })
+        will_do.then(|| unsafe { Context::new(&self.owner, Cheap { cache: self, hooks }) })
     }
 
     #[inline(always)]
@@ -106,7 +115,7 @@ impl<P: Platform, B: Backend> Sink for Cheap<'_, P, B> {
 impl<P: Platform, B: Backend> Sink for &KmemCache<P, B> {
     #[inline(always)]
     fn has(self, hooks: Hooks) -> bool {
-        self.owner.hooks.has(hooks)
+        KmemCache::has(self, hooks)
     }
 
     #[inline(always)]

@@ -16,7 +16,8 @@ use super::slot::Slot;
 use super::topology::{NodeId, Topology};
 use crate::api::config::Config;
 use crate::api::error::Error;
-use crate::api::platform::{PageRequest, Platform};
+use crate::api::flags::Extras;
+use crate::api::platform::{PageRequest, Platform, keeps};
 
 /// How far into the page allocator's reserve a request may go.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -155,10 +156,21 @@ impl<P: Platform> Machine<P> {
         })
     }
 
+    #[inline(always)]
+    fn has_one_node(&self) -> bool {
+        !keeps::<P>(Extras::NUMA) || self.topology().nodes == 1
+    }
+
+    /// All other nodes, from the nearest to `node` on.
+    #[inline]
+    pub(crate) fn around(&self, node: NodeId) -> impl Iterator<Item = NodeId> + Clone {
+        self.topology().around(node).take_while(|_| keeps::<P>(Extras::NUMA))
+    }
+
     /// The node that a CPU takes its memory from.
     #[inline]
     pub(crate) fn home(&self, cpu: Cpu<P>) -> NodeId {
-        if self.topology().nodes == 1 { NodeId::default() } else { self.home_of(cpu.id()) }
+        if self.has_one_node() { NodeId::default() } else { self.home_of(cpu.id()) }
     }
 
     #[inline]
@@ -169,18 +181,18 @@ impl<P: Platform> Machine<P> {
     /// Whether a slab is on the node that a CPU takes its memory from.
     #[inline(always)]
     pub(crate) fn is_local(&self, cpu: Cpu<P>, slab: &impl View) -> bool {
-        self.topology().nodes == 1 || self.home_of(cpu.id()) == slab.node()
+        self.has_one_node() || self.home_of(cpu.id()) == slab.node()
     }
 
     #[inline(always)]
     pub(crate) fn is_home(&self, cpu: Cpu<P>, node: NodeId) -> bool {
-        self.topology().nodes == 1 || self.home_of(cpu.id()) == node
+        self.has_one_node() || self.home_of(cpu.id()) == node
     }
 
     /// The calling CPU's home. Interrupts are not masked, so the caller may soon be elsewhere.
     #[inline]
     pub(crate) fn local_node(&self) -> NodeId {
-        if self.topology().nodes == 1 { NodeId::default() } else { self.masked(|cpu| self.home_of(cpu.id())) }
+        if self.has_one_node() { NodeId::default() } else { self.masked(|cpu| self.home_of(cpu.id())) }
     }
 
     pub(crate) fn pages_held(&self) -> usize {

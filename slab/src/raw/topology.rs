@@ -1,7 +1,8 @@
 //! Which node is nearest to which.
 
 use crate::api::error::Error;
-use crate::api::platform::{MAX_NODES, Platform};
+use crate::api::flags::Extras;
+use crate::api::platform::{MAX_NODES, Platform, keeps};
 
 /// A node that exists. The default is the first, which every machine has.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -37,11 +38,17 @@ impl Topology {
     pub(super) const UNKNOWN: Self =
         Self { cpus: 0, nodes: 0, pages: 0, cpus_on: [0; _], nearest: [[NodeId(0); _]; _] };
 
-    pub(super) fn of(platform: &impl Platform) -> Result<Self, Error> {
+    pub(super) fn of<P: Platform>(platform: &P) -> Result<Self, Error> {
         let cpus = platform.cpu_count();
         let nodes = platform.node_count();
         if cpus == 0 || nodes > MAX_NODES || (0..cpus).any(|cpu| platform.node_of(cpu) >= nodes) {
             return Err(Error::BadPlatform);
+        }
+        if !keeps::<P>(Extras::NUMA) {
+            let mut topology =
+                Self { cpus, nodes, pages: platform.masked(|_| platform.node_pages(0)), ..Self::UNKNOWN };
+            topology.cpus_on[0] = cpus;
+            return if nodes == 1 { Ok(topology) } else { Err(Error::Unsupported("this build", "NUMA")) };
         }
         let mut pages = [0; MAX_NODES];
         platform.masked(|_| (0..nodes).for_each(|node| pages[node] = platform.node_pages(node)));

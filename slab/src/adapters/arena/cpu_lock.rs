@@ -1,0 +1,39 @@
+//! The lock whose holder acts as a CPU.
+
+use core::hint::cold_path;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crate::api::platform::Cpus;
+
+/// A spin lock with nothing in it. Every allocation takes one, and setting a bit of a whole word is
+/// the shortest way to do that: one instruction and a branch on x86-64, and no loop on RISC-V.
+pub(super) struct CpuLock(AtomicU32);
+
+/// A lock that is held.
+pub(super) struct Turn<'a>(&'a CpuLock);
+
+impl CpuLock {
+    pub(super) const fn new() -> Self {
+        Self(AtomicU32::new(0))
+    }
+
+    /// Acquires what the last [`Turn`] released when it was dropped.
+    #[inline(always)]
+    pub(super) fn lock<C: Cpus>(&self) -> Turn<'_> {
+        while self.0.fetch_or(1, Acquire) & 1 != 0 {
+            cold_path();
+            while self.0.load(Relaxed) != 0 {
+                C::relax();
+            }
+        }
+        Turn(self)
+    }
+}
+
+impl Drop for Turn<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.0.store(0, Release);
+    }
+}

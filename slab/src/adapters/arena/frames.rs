@@ -1,0 +1,237 @@
+//! An arena's pages: a buddy allocator whose descriptors lie in the memory that they describe.
+
+use core::cell::UnsafeCell;
+use core::marker::PhantomData;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+use core::slice;
+use core::sync::atomic::AtomicUsize;
+
+use flagstone_buddy::{Buddy, Page, Region, Relax, Zone};
+use spin::mutex::{SpinMutex, SpinMutexGuard};
+
+use crate::adapters::buddy::BuddyPages;
+use crate::api::platform::Platform;
+use crate::raw::cell::PlainAccess;
+use crate::raw::memory::at;
+
+/// Frame numbers count from the start of the 2⁵¹ bytes around the arena's memory.
+const WINDOW: u64 = 1 << 51;
+
+/// Is asked for so many bytes when an arena runs out.
+pub(super) type Supplier = fn(usize) -> Option<*mut [u8]>;
+
+/// Waits as the platform `P` does.
+pub(super) struct RelaxLike<P>(PhantomData<fn() -> P>);
+
+impl<P: Platform> Relax for RelaxLike<P> {
+    #[inline(always)]
+    fn relax() {
+        P::relax();
+    }
+}
+
+/// The pages of the platform `P`. It is private, because whoever can reach a `Buddy` can release
+/// any frame to it. All its methods are called with interrupts masked.
+pub(crate) struct Frames<P: 'static> {
+    buddy: Buddy<RelaxLike<P>>,
+    base: AtomicUsize,
+    /// Invariant: it is written only while the allocator has no region, and so no address has a
+    /// descriptor to look for. Adding the first region releases it, and finding that acquires it.
+    first: UnsafeCell<FirstRange>,
+    /// Held while memory is added.
+    ///
+    /// Invariant: what the supplier returns is the arena's alone for good.
+    supplier: SpinMutex<Option<Supplier>>,
+}
+
+// SAFETY: by its invariant `first` is not written while it is read, and the other fields are `Sync`.
+unsafe impl<P> Sync for Frames<P> {}
+
+/// The memory that came first, in which arithmetic finds a descriptor. The descriptors start it.
+struct FirstRange {
+    start: usize,
+    bytes: usize,
+}
+
+impl<P: Platform> Frames<P> {
+    pub(super) const fn new() -> Self {
+        let first = UnsafeCell::new(FirstRange { start: 0, bytes: 0 });
+        Self { buddy: Buddy::new(), base: AtomicUsize::new(0), first, supplier: SpinMutex::new(None) }
+    }
+
+    pub(super) fn allocator(&self) -> &Buddy<RelaxLike<P>> {
+        &self.buddy
+    }
+
+    /// # Safety
+    /// What the supplier returns is the arena's alone for good.
+    pub(super) unsafe fn set_supplier(&self, supplier: Option<Supplier>) {
+        *self.lock() = supplier;
+    }
+
+    fn lock(&self) -> SpinMutexGuard<'_, Option<Supplier>> {
+        loop {
+            match self.supplier.try_lock() {
+                Some(guard) => return guard,
+                None => P::relax(),
+            }
+        }
+    }
+
+    /// # Safety
+    /// The memory is the arena's alone for good.
+    pub(super) unsafe fn add(&self, memory: *mut [u8]) -> Option<()> {
+        let _adding = self.lock();
+        // SAFETY: the memory is ours, and the lock is held.
+        unsafe { self.add_region(memory) }
+    }
+
+    /// # Safety
+    /// The memory is the arena's alone for good, and the supplier's lock is held.
+    unsafe fn add_region(&self, memory: *mut [u8]) -> Option<()> {
+        let address = memory.cast::<u8>().expose_provenance();
+        let (start, end) = (address.checked_next_multiple_of(P::PAGE_SIZE)?, address.checked_add(memory.len())?);
+        let window = |address: usize| (address as u64 / WINDOW * WINDOW) as usize;
+        let is_first = self.buddy.total_frames() == 0;
+        let base = if is_first { window(start) } else { self.base.get() };
+        // The region and its descriptors take its first pages, which stay reserved.
+        let pages = end.checked_sub(start)? / P::PAGE_SIZE;
+        let region = start + pages * size_of::<Page>();
+        let kept = (region + size_of::<Region>() - start).div_ceil(P::PAGE_SIZE);
+        let first = start.checked_sub(base).filter(|_| pages > kept && window(end) == base)? / P::PAGE_SIZE;
+        if (first..first + pages).any(|frame| self.buddy.page(frame).is_some()) {
+            return None;
+        }
+        self.base.set(base);
+        // SAFETY: the memory is ours, and the two lie side by side in it, each aligned. Every region
+        // has frames, so without frames there is no region, and the lock keeps other writers away.
+        let (descriptors, region) = unsafe {
+            if is_first {
+                self.first.get().write(FirstRange { start, bytes: pages * P::PAGE_SIZE });
+            }
+            (slice::from_raw_parts_mut(at(start), pages), &mut *at::<MaybeUninit<Region>>(region))
+        };
+        self.buddy.add(region.write(Region::new(first, descriptors, 0, Zone::Normal).ok()?)).ok()?;
+        self.buddy.release(first + kept..first + pages).ok()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn later_page(&self, address: usize) -> Option<&'static Page> {
+        self.buddy.page(address.wrapping_sub(self.base()) / P::PAGE_SIZE)
+    }
+
+    /// Tries to `take` a block, and turns to the supplier if there is none.
+    #[inline(always)]
+    pub(super) fn take_or_grow(
+        &self,
+        size: usize,
+        align: usize,
+        take: impl Fn() -> Option<NonNull<u8>>,
+    ) -> Option<NonNull<u8>> {
+        take().or_else(|| self.grow(size, align, &take))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn grow(&self, size: usize, align: usize, take: &dyn Fn() -> Option<NonNull<u8>>) -> Option<NonNull<u8>> {
+        let adding = self.lock();
+        let supplier = (*adding)?;
+        // Wherever so many bytes lie, they have room for their descriptors and then the block.
+        let usable = size.checked_add(align)?.checked_add(3 * P::PAGE_SIZE)?;
+        let wanted = usable.checked_add(usable / (P::PAGE_SIZE / size_of::<Page>() - 1))?;
+        let wanted = wanted.checked_next_multiple_of(P::PAGE_SIZE)?;
+        // Other CPUs may add memory before we have the lock, and may take what we add.
+        let mut may_ask = true;
+        loop {
+            let block = take();
+            if block.is_some() || !may_ask {
+                return block;
+            }
+            let memory = supplier(wanted)?;
+            // SAFETY: by the supplier's invariant the memory is ours, and the lock is held.
+            unsafe { self.add_region(memory) }?;
+            may_ask = memory.len() >= wanted;
+        }
+    }
+}
+
+// SAFETY: `add_region` numbers frames from `base`, and nobody else can reach the allocator.
+unsafe impl<P: Platform> BuddyPages for Frames<P> {
+    const FRAME_SIZE: usize = P::PAGE_SIZE;
+
+    #[inline(always)]
+    fn buddy(&self) -> &Buddy<impl Relax> {
+        &self.buddy
+    }
+
+    #[inline(always)]
+    fn base(&self) -> usize {
+        // A 32-bit machine has only one window.
+        if usize::BITS > WINDOW.ilog2() { self.base.get() } else { 0 }
+    }
+
+    #[inline(always)]
+    unsafe fn page(&self, address: usize) -> &'static Page {
+        // SAFETY: the address is in a region, so by its invariant `first` is written no more. In that
+        // range, `add_region` put a descriptor for each page at the start.
+        unsafe {
+            let FirstRange { start, bytes } = *self.first.get();
+            match address.wrapping_sub(start) {
+                offset if offset < bytes => &*at::<Page>(start).add(offset / P::PAGE_SIZE),
+                _ => self.later_page(address).unwrap_unchecked(),
+            }
+        }
+    }
+}
+
+/// The methods of [`Pages`](crate::Pages), for a platform that has a field `frames`.
+macro_rules! pages_of_frames {
+    () => {
+        #[inline]
+        fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
+            let size = Self::PAGE_SIZE.checked_shl(order.into())?;
+            self.frames.take_or_grow(size, size, move || self.frames.alloc_pages(order, request))
+        }
+
+        #[inline]
+        unsafe fn free_pages(&self, block: NonNull<u8>, order: u8, cpu: usize) {
+            // SAFETY: the block came from `frames`, with this order.
+            unsafe { self.frames.free_pages(block, order, cpu) }
+        }
+
+        fn contains(&self, address: usize) -> bool {
+            self.frames.contains(address)
+        }
+
+        #[inline(always)]
+        unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
+            // SAFETY: `frames` contains what we do.
+            unsafe { self.frames.descriptor(address) }
+        }
+
+        fn node_pages(&self, _: usize) -> usize {
+            self.frames.allocator().total_frames()
+        }
+
+        fn unused_pages(&self) -> Option<usize> {
+            self.frames.unused_pages()
+        }
+
+        fn drain_cpu(&self, cpu: usize) {
+            self.frames.drain_cpu(cpu);
+        }
+
+        fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+            let align = layout.align().max(Self::PAGE_SIZE << MAX_ORDER);
+            self.frames.take_or_grow(layout.size(), align, move || self.frames.alloc_run(layout, request))
+        }
+
+        unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
+            // SAFETY: the run came from `frames`, with this size.
+            unsafe { self.frames.free_run(run, size) }
+        }
+    };
+}
+pub(super) use pages_of_frames;

@@ -1,0 +1,212 @@
+//! A heap over plain ranges of memory, with no unsafe trait to implement.
+
+mod cpu_lock;
+mod frames;
+pub(crate) mod one_lock;
+pub(crate) mod per_cpu;
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::ptr;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use spin::Once;
+
+use self::frames::{Frames, Supplier};
+use self::one_lock::OneLock;
+use super::global::no_unwind;
+use crate::api::config::Config;
+use crate::api::error::Error;
+use crate::api::platform::Platform;
+use crate::backend::contract::Backend;
+use crate::backend::slab::Slab;
+use crate::heap::Heap;
+
+/// The platforms that an [`Arena`] can have: [`OneLock`] and [`PerCpu`](crate::PerCpu). It cannot be
+/// implemented elsewhere.
+#[expect(private_bounds, reason = "that is what keeps an arena's pages private")]
+pub trait ArenaPlatform: Shell {}
+
+impl<T: Shell> ArenaPlatform for T {}
+
+/// What an arena asks of its platform.
+pub(crate) trait Shell: Platform + Sized {
+    /// A platform without memory.
+    const NEW: Self;
+
+    fn frames(&self) -> &Frames<Self>;
+
+    /// Runs `f` with interrupts masked, but with no lock held.
+    fn without_interrupts<T>(&self, f: impl FnOnce() -> T) -> T;
+
+    /// Does what needs the platform to be in its place.
+    ///
+    /// # Safety
+    /// It is called once at most.
+    unsafe fn start(&'static self) {}
+}
+
+/// A whole heap and its page allocator, over memory that it is simply given. It starts itself when
+/// it is first used.
+///
+/// ```
+/// use flagstone_slab::{AllocFlags, Arena, CacheFlags, TypedCache};
+///
+/// static mut MEMORY: [u8; 16 << 20] = [0; 16 << 20];
+///
+/// #[global_allocator]
+/// // SAFETY: the arena is a static, and nothing else uses the memory.
+/// static ARENA: Arena = unsafe { Arena::new(&raw mut MEMORY) };
+///
+/// fn main() -> Result<(), flagstone_slab::Error> {
+///     let squares: Vec<u64> = (0..1000).map(|n| n * n).collect();
+///     let points = TypedCache::new(ARENA.heap()?, "point", CacheFlags::empty())?;
+///     let point = points.alloc((squares[3], squares[4]), AllocFlags::KERNEL)?;
+///     assert_eq!(*point, (9, 16));
+///     Ok(())
+/// }
+/// ```
+///
+/// Any number of threads or CPUs may use it, but they take turns at one lock. For per-CPU speed, or
+/// for larger pages, make it an `Arena<B, PerCpu<…>>`: see [`PerCpu`](crate::PerCpu).
+pub struct Arena<B: Backend = Slab, P: ArenaPlatform = OneLock> {
+    heap: Heap<P, B>,
+    config: Config,
+    first: *mut [u8],
+    supplier: Option<Supplier>,
+    /// Whether the platform has been given those two, which outlasts a failure to start the heap.
+    is_furnished: AtomicBool,
+    started: Once,
+}
+
+// SAFETY: `first` is only read, and the memory behind it is the heap's.
+unsafe impl<B: Backend, P: ArenaPlatform> Sync for Arena<B, P> {}
+
+impl<B: Backend> Arena<B> {
+    /// Makes the arena safe to use in interrupt handlers. `mask` runs its argument with interrupts
+    /// masked, and then puts them back as they were. Shrinkers may then be called in handlers too.
+    pub const fn masking(mut self, mask: fn(&mut dyn FnMut())) -> Self {
+        self.heap.machine.platform.mask = Some(mask);
+        self
+    }
+}
+
+impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
+    /// An arena over `memory`. Sixteen pages are enough to start, though SLAB then has a third left.
+    ///
+    /// # Safety
+    /// The arena is put in a `static`, and the memory is its alone for good.
+    pub const unsafe fn new(memory: *mut [u8]) -> Self {
+        Self {
+            heap: Heap::new(P::NEW),
+            config: Config::new(),
+            first: memory,
+            supplier: None,
+            is_furnished: AtomicBool::new(false),
+            started: Once::new(),
+        }
+    }
+
+    /// An arena that serves nothing until memory is [added](Self::add) or [supplied](Self::growing).
+    ///
+    /// # Safety
+    /// The arena is put in a `static`.
+    pub const unsafe fn empty() -> Self {
+        // SAFETY: the arena will be a static, and there is no memory.
+        unsafe { Self::new(ptr::slice_from_raw_parts_mut(ptr::null_mut(), 0)) }
+    }
+
+    /// Sets what the heap starts with.
+    ///
+    /// # Safety
+    /// The observer and the logger keep to the rules of [`Heap::init`].
+    pub const unsafe fn with_config(mut self, config: Config) -> Self {
+        self.config = config;
+        self
+    }
+
+    /// Makes the arena ask `more` for memory whenever it runs out, before it reclaims any.
+    ///
+    /// `more` is told how many bytes are sure to be enough, wherever they lie. Each range costs a
+    /// page of bookkeeping at least, so it does well to round that up to a megabyte or so. It runs
+    /// on one CPU at a time, with interrupts masked, and would deadlock if it used the arena.
+    ///
+    /// # Safety
+    /// The memory that `more` returns is the arena's alone for good.
+    pub const unsafe fn growing(mut self, more: fn(usize) -> Option<*mut [u8]>) -> Self {
+        self.supplier = Some(more);
+        self
+    }
+
+    /// Adds memory, at any time. Each page of it costs a descriptor of 64 bytes.
+    ///
+    /// # Safety
+    /// The memory is the arena's alone for good.
+    pub unsafe fn add(&self, memory: *mut [u8]) -> Result<(), Error> {
+        let platform = self.heap.platform();
+        // SAFETY: the memory is ours for good.
+        platform.masked(|_| unsafe { platform.frames().add(memory) }).ok_or(Error::BadMemory)?;
+        if self.started.is_completed() {
+            // The heap may have started without the memory for its larger arrays.
+            _ = self.heap.init_late();
+        }
+        Ok(())
+    }
+
+    /// The heap, which this starts if need be.
+    #[inline]
+    pub fn heap(&self) -> Result<&'static Heap<P, B>, Error> {
+        // SAFETY: `new` was promised that the arena is a static.
+        let heap = unsafe { &*ptr::from_ref(&self.heap) };
+        if self.started.is_completed() { Ok(heap) } else { self.start(heap).map(|()| heap) }
+    }
+
+    #[cold]
+    fn start(&self, heap: &'static Heap<P, B>) -> Result<(), Error> {
+        let platform = heap.platform();
+        // SAFETY: `new` was given the memory and `growing` the supplier, and the flag lets them be
+        // passed on only once. `started` keeps everybody else from the heap.
+        let start = || unsafe {
+            if !self.is_furnished.swap(true, Relaxed) {
+                platform.start();
+                platform.frames().set_supplier(self.supplier);
+                _ = platform.frames().add(self.first);
+            }
+            heap.init(self.config)?;
+            // Without the memory for larger arrays the heap is slower, but works.
+            _ = heap.init_late();
+            Ok(())
+        };
+        platform.without_interrupts(|| self.started.try_call_once(start).map(drop))
+    }
+
+    /// Apart, so that the fast path needs no frame for the sake of the first call.
+    ///
+    /// # Safety
+    /// The layout is not empty.
+    #[cold]
+    #[inline(never)]
+    unsafe fn start_and_alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: `alloc` asks the same.
+        no_unwind(|| self.heap()).map_or(ptr::null_mut(), |heap| unsafe { heap.alloc(layout) })
+    }
+}
+
+// SAFETY: every call goes to the heap, which has started if there is a block to pass.
+unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: both ask what this does.
+        unsafe { if self.started.is_completed() { self.heap.alloc(layout) } else { self.start_and_alloc(layout) } }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the block is from the heap's `alloc`.
+        unsafe { self.heap.dealloc(block, layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the block is from the heap's `alloc`.
+        unsafe { self.heap.realloc(block, layout, size) }
+    }
+}

@@ -1,0 +1,184 @@
+//! The arena's platform for per-CPU speed.
+//!
+//! Each CPU has a lock, in a cache line of its own, and whoever holds it acts as that CPU. It is
+//! nearly always the CPU itself. To empty another's stock, a CPU takes that one's lock: it sends no
+//! interrupt and waits for no answer, so it may do so with interrupts masked. Nobody holds two.
+
+use core::alloc::Layout;
+use core::cell::UnsafeCell;
+use core::marker::PhantomData;
+use core::ptr::NonNull;
+
+use flagstone_buddy::CpuPages;
+
+use super::Shell;
+use super::cpu_lock::{CpuLock, Turn};
+use super::frames::{Frames, RelaxLike, pages_of_frames};
+use crate::api::flags::Extras;
+use crate::api::platform::{Cpus, MAX_ORDER, PageDescriptor, PageRequest, Pages};
+
+/// What a [per-CPU](PerCpu) arena has to know of the processor.
+///
+/// It is safe to implement. A wrong number costs only speed, and a handler that allocates while
+/// interrupts should have been masked can only deadlock.
+pub trait Processor: 'static {
+    /// The size of a page: a power of two from 4 KiB to 64 KiB. It need not be the MMU's.
+    const PAGE_SIZE: usize = 4096;
+
+    /// As [`Cpus::CACHE_LINE`].
+    const CACHE_LINE: usize = 64;
+
+    /// As [`Cpus::WITHOUT`]. An arena has one node and no groups, so it is always without
+    /// [`NUMA`](Extras::NUMA) and [`ACCOUNTING`](Extras::ACCOUNTING).
+    const WITHOUT: Extras = Extras::empty();
+
+    /// Which CPU this is, counting from 0. It is asked with interrupts masked. If there are more
+    /// CPUs than the arena was made for, the numbers wrap around, and those that share one take turns.
+    fn number() -> usize;
+
+    /// Runs `f` with interrupts and preemption off. They may be off already, so put them back as
+    /// they were.
+    fn masked<T>(f: impl FnOnce() -> T) -> T;
+
+    /// What a CPU does while it waits for a lock.
+    fn relax() {
+        core::hint::spin_loop();
+    }
+}
+
+/// The platform of an [`Arena`](crate::Arena) in which each of `CPUS` CPUs has a stock of its own.
+///
+/// No CPU ever interrupts another, so everything works with interrupts masked: reclaim, shrinkers,
+/// `shrink`, `validate` and `destroy`.
+///
+/// ```
+/// use flagstone_slab::{Arena, PerCpu, Processor, Slub};
+///
+/// struct Core;
+///
+/// impl Processor for Core {
+///     fn number() -> usize {
+///         0 // A kernel reads a register.
+///     }
+///
+///     fn masked<T>(f: impl FnOnce() -> T) -> T {
+///         f() // A kernel masks interrupts before this, and puts them back after it.
+///     }
+/// }
+///
+/// static mut MEMORY: [u8; 16 << 20] = [0; 16 << 20];
+///
+/// #[global_allocator]
+/// // SAFETY: the arena is a static, and nothing else uses the memory.
+/// static ARENA: Arena<Slub, PerCpu<Core, 4>> = unsafe { Arena::new(&raw mut MEMORY) };
+///
+/// fn main() {
+///     assert_eq!(vec![1u8; 5000].len(), 5000);
+/// }
+/// ```
+#[repr(C)]
+pub struct PerCpu<C: Processor, const CPUS: usize> {
+    /// There is room for the longest cache lines.
+    locks: [[OwnLine; 4]; CPUS],
+    frames: Frames<Self>,
+    /// Invariant: nothing refers to them but the buddy allocator, to which `start` gives them.
+    page_lists: UnsafeCell<[CpuPages<RelaxLike<Self>>; CPUS]>,
+    _processor: PhantomData<fn() -> C>,
+}
+
+// SAFETY: by their invariant the page lists are shared only through the buddy allocator, which is
+// `Sync`, as every other field is.
+unsafe impl<C: Processor, const CPUS: usize> Sync for PerCpu<C, CPUS> {}
+
+#[repr(align(64))]
+struct OwnLine(CpuLock);
+
+impl<C: Processor, const CPUS: usize> PerCpu<C, CPUS> {
+    /// The locks are as far apart as the CPUs' stocks, so that one shift finds both.
+    #[inline(always)]
+    fn act_as(&self, cpu: usize) -> Turn<'_> {
+        self.locks.as_flattened()[cpu * C::CACHE_LINE.div_ceil(align_of::<OwnLine>())].0.lock::<Self>()
+    }
+}
+
+impl<C: Processor, const CPUS: usize> Shell for PerCpu<C, CPUS> {
+    const NEW: Self = {
+        assert!(CPUS > 0, "an arena needs a CPU");
+        Self {
+            locks: [const { [const { OwnLine(CpuLock::new()) }; _] }; _],
+            frames: Frames::new(),
+            page_lists: UnsafeCell::new([const { CpuPages::new() }; _]),
+            _processor: PhantomData,
+        }
+    };
+
+    fn frames(&self) -> &Frames<Self> {
+        &self.frames
+    }
+
+    #[inline(always)]
+    fn without_interrupts<T>(&self, f: impl FnOnce() -> T) -> T {
+        C::masked(f)
+    }
+
+    unsafe fn start(&'static self) {
+        if CPUS > 1 {
+            // SAFETY: this is the only call, so by their invariant nothing refers to the lists yet.
+            _ = self.frames.allocator().set_cpus(unsafe { &mut *self.page_lists.get() });
+        }
+    }
+}
+
+// SAFETY: every number is below `CPUS`, and its lock keeps its closures apart.
+unsafe impl<C: Processor, const CPUS: usize> Cpus for PerCpu<C, CPUS> {
+    const CACHE_LINE: usize = C::CACHE_LINE;
+    const WITHOUT: Extras = C::WITHOUT.union(Extras::NUMA).union(Extras::ACCOUNTING);
+
+    fn cpu_count(&self) -> usize {
+        CPUS
+    }
+
+    #[inline(always)]
+    fn masked<T>(&self, f: impl FnOnce(usize) -> T) -> T {
+        C::masked(
+            #[inline(always)]
+            || {
+                let cpu = wrap::<CPUS>(C::number());
+                let _turn = self.act_as(cpu);
+                f(cpu)
+            },
+        )
+    }
+
+    fn may_wait(&self) -> bool {
+        true
+    }
+
+    fn on_cpu(&self, cpu: usize, f: &mut (dyn FnMut() + Send)) {
+        C::masked(|| {
+            let _turn = self.act_as(wrap::<CPUS>(cpu));
+            f();
+        });
+    }
+
+    #[inline(always)]
+    fn relax() {
+        C::relax();
+    }
+}
+
+/// The remainder, with no division unless the number is out of range.
+#[inline(always)]
+fn wrap<const CPUS: usize>(number: usize) -> usize {
+    if !CPUS.is_power_of_two() && number < CPUS {
+        return number;
+    }
+    number % CPUS
+}
+
+// SAFETY: the pages are those of `Frames`.
+unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
+    const PAGE_SIZE: usize = C::PAGE_SIZE;
+
+    pages_of_frames!();
+}

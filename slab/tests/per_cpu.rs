@@ -1,0 +1,206 @@
+//! The per-CPU arena, in a kernel that never unmasks interrupts. Threads are its CPUs.
+
+#![cfg(not(loom))]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::{Cell, RefCell};
+use std::ptr::{NonNull, slice_from_raw_parts_mut};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::{iter, thread};
+
+use flagstone_slab::*;
+
+const KERNEL: AllocFlags = AllocFlags::KERNEL;
+const MIB: usize = 1 << 20;
+
+/// Makes a test for each back end out of each generic function.
+macro_rules! on_all {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            on_all!(@each $test slab: Slab, slub: Slub, slob: Slob);
+        }
+    )*};
+    (@each $test:ident $($name:ident: $backend:ident),*) => {$(
+        #[test]
+        fn $name() {
+            super::$test::<flagstone_slab::$backend>();
+        }
+    )*};
+}
+
+on_all!(
+    masked_cpus_reclaim_shrink_validate_and_destroy_at_once,
+    large_pages_are_served_whole,
+    an_empty_arena_grows_for_any_request,
+    a_heap_without_extras_works_and_refuses_them,
+);
+
+thread_local! {
+    static CPU: Cell<usize> = const { Cell::new(0) };
+    static MASKED: Cell<bool> = const { Cell::new(false) };
+}
+
+struct Core<const PAGE: usize = 4096, const SMALL: bool = false>;
+
+impl<const PAGE: usize, const SMALL: bool> Processor for Core<PAGE, SMALL> {
+    const PAGE_SIZE: usize = PAGE;
+    const WITHOUT: Extras = if SMALL { Extras::all() } else { Extras::empty() };
+
+    fn number() -> usize {
+        assert!(MASKED.get(), "a thread that can be preempted may be on another CPU by now");
+        CPU.get()
+    }
+
+    fn masked<T>(f: impl FnOnce() -> T) -> T {
+        let before = MASKED.replace(true);
+        let result = f();
+        MASKED.set(before);
+        result
+    }
+
+    fn relax() {
+        thread::yield_now();
+    }
+}
+
+/// Three CPUs, so that numbers wrap by a division.
+type Board = PerCpu<Core, 3>;
+type Small = PerCpu<Core<65536, true>, 1>;
+
+fn memory(bytes: usize) -> *mut [u8] {
+    vec![0xab_u8; bytes].leak()
+}
+
+fn heap<B: Backend, P: ArenaPlatform>(bytes: usize) -> &'static Heap<P, B> {
+    // SAFETY: the arena and the memory are leaked.
+    Box::leak(Box::new(unsafe { Arena::new(memory(bytes)) })).heap().unwrap()
+}
+
+/// Holds every object that it is given, until the heap asks for them.
+struct Hoard<B: Backend> {
+    boxes: Mutex<Vec<CacheBox<'static, [u64; 64], Board, B>>>,
+    calls: AtomicUsize,
+}
+
+impl<B: Backend> Shrinker for Hoard<B> {
+    fn shrink(&self, _: ShrinkRequest) -> usize {
+        self.calls.fetch_add(1, Relaxed);
+        std::mem::take(&mut *self.boxes.lock().unwrap()).len()
+    }
+}
+
+fn masked_cpus_reclaim_shrink_validate_and_destroy_at_once<B: Backend>() {
+    let heap = heap::<B, Board>(MIB);
+    let cache: &'static _ = Box::leak(Box::new(TypedCache::new(heap, "hoarded", CacheFlags::NO_MERGE).unwrap()));
+    let hoard: &'static _ = Box::leak(Box::new(Hoard::<B> { boxes: Mutex::default(), calls: AtomicUsize::new(0) }));
+    heap.register_shrinker(hoard).unwrap();
+    let work = |cpu: usize| {
+        CPU.set(cpu);
+        MASKED.set(true);
+        for round in 0..4 {
+            let own = TypedCache::new(heap, &format!("own-{cpu}"), CacheFlags::NO_MERGE);
+            for stamp in (0..600).map(|n| (cpu << 20 | round << 10 | n) as u64) {
+                // While one CPU runs the shrinker, the others may go without.
+                let Ok(boxed) = cache.alloc([stamp; 64], KERNEL) else { continue };
+                drop(own.as_ref().map(|own| own.alloc(stamp, KERNEL)));
+                assert_eq!(*boxed, [stamp; 64]);
+                hoard.boxes.lock().unwrap().push(boxed);
+            }
+            assert_eq!((heap.shrink(), heap.validate()), (Ok(()), Ok(0)));
+        }
+    };
+    // The fourth thread shares the first one's number.
+    thread::scope(|scope| (0..4).for_each(|cpu| drop(scope.spawn(move || work(cpu)))));
+    MASKED.set(true);
+    assert!(hoard.calls.load(Relaxed) > 0, "1 MiB cannot have held 9,600 objects of 512 bytes");
+    hoard.boxes.lock().unwrap().clear();
+    heap.shrink().unwrap();
+    assert_eq!((cache.census().unwrap().live, cache.info().pages), (0, 0));
+
+    let raw = heap.create(Spec::new("raw", 40).flags(CacheFlags::NO_MERGE)).unwrap();
+    CPU.set(1);
+    // SAFETY: the object has just been allocated.
+    unsafe { raw.free(raw.alloc(KERNEL).unwrap()) };
+    CPU.set(2);
+    raw.destroy().unwrap();
+    assert!(heap.find("raw").is_none() && heap.find("own-0").is_none());
+}
+
+fn large_pages_are_served_whole<B: Backend>() {
+    fn check<B: Backend, P: ArenaPlatform>(page: usize) {
+        let heap = heap::<B, P>(64 * page);
+        let before = heap.pages();
+        let block = heap.kmalloc(4 * page, KERNEL).unwrap();
+        assert_eq!((block.addr().get() % (4 * page), heap.pages() - before >= 4), (0, true));
+        let rest: Vec<_> = iter::from_fn(|| heap.kzalloc(page, KERNEL).ok()).collect();
+        assert!((32..60).contains(&rest.len()) && heap.pages() < 64, "{} {}", rest.len(), heap.pages());
+        assert_eq!(heap.validate(), Ok(0));
+    }
+    check::<B, PerCpu<Core<16384>, 2>>(16384);
+    check::<B, Small>(65536);
+}
+
+fn an_empty_arena_grows_for_any_request<B: Backend>() {
+    thread_local! {
+        static GIVEN: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
+        static IS_OPEN: Cell<bool> = const { Cell::new(false) };
+    }
+    /// Gives just what is asked for, at an odd address.
+    fn more(bytes: usize) -> Option<*mut [u8]> {
+        assert!(MASKED.get());
+        IS_OPEN.get().then(|| GIVEN.with_borrow_mut(|given| given.push(bytes)))?;
+        Some(slice_from_raw_parts_mut(memory(bytes + 1).cast::<u8>().wrapping_add(1), bytes))
+    }
+    let calls = || GIVEN.with_borrow(Vec::len);
+    // SAFETY: the arena is leaked, and so is what `more` returns.
+    let arena = Box::leak(Box::new(unsafe { Arena::<B, Board>::empty().growing(more) }));
+    // SAFETY: no layout is empty.
+    let alloc = |size, align| NonNull::new(unsafe { arena.alloc(Layout::from_size_align(size, align).unwrap()) });
+    assert_eq!(alloc(8, 8), None);
+    IS_OPEN.set(true);
+    assert!(alloc(8, 8).is_some());
+
+    let heap = arena.heap().unwrap();
+    for (size, align) in [(MIB, 8), (2 * MIB, 2 * MIB), (5 * MIB, 8)] {
+        let before = calls();
+        let block = alloc(size, align).unwrap();
+        assert_eq!((block.addr().get() % align, calls() - before), (0, 1), "{size} bytes");
+    }
+    let cache = TypedCache::new(heap, "named", CacheFlags::NO_MERGE).unwrap();
+    let before = calls();
+    let mut boxes = Vec::new();
+    while calls() < before + 3 {
+        boxes.push(cache.alloc([boxes.len(); 256], AllocFlags::ATOMIC).unwrap());
+    }
+    IS_OPEN.set(false);
+    assert_eq!(alloc(64 * MIB, 8), None);
+    assert!(boxes.iter().enumerate().all(|(n, boxed)| **boxed == [n; 256]));
+    drop(boxes);
+    assert_eq!(heap.validate(), Ok(0));
+}
+
+fn a_heap_without_extras_works_and_refuses_them<B: Backend>() {
+    let start_with = |change: fn(&mut Config)| {
+        let mut config = Config::new();
+        change(&mut config);
+        // SAFETY: the arena and the memory are leaked, and the observer is the default.
+        Box::leak(Box::new(unsafe { Arena::<B, Small>::new(memory(4 * MIB)).with_config(config) })).heap()
+    };
+    let lacks = |extra| Some(Error::Unsupported("this build", extra));
+    assert_eq!(start_with(|config| config.debug = CacheFlags::RED_ZONE).err(), lacks("debugging"));
+    assert_eq!(start_with(|config| config.statistics = true).err(), lacks("debugging"));
+    assert_eq!(start_with(|config| config.harden = Some(1)).err(), lacks("hardening"));
+    assert_eq!(start_with(|config| config.init_on_free = true).err(), lacks("hardening"));
+
+    let heap = start_with(|_| ()).unwrap();
+    assert_eq!(heap.create(Spec::new("checked", 8).flags(CacheFlags::STORE_USER)).err(), lacks("debugging"));
+    heap.inject(Failures::Nth(1), None);
+    let cache = ConstructedCache::<Vec<usize>, _, _>::new(heap, "list", CacheFlags::ACCOUNT).unwrap();
+    let mut lists: Vec<_> = (0..5000).map(|_| cache.alloc(KERNEL).unwrap()).collect();
+    lists.iter_mut().enumerate().for_each(|(n, list)| list.push(n));
+    assert!(lists.iter().enumerate().all(|(n, list)| **list == [n]));
+    drop(lists);
+    heap.shrink().unwrap();
+    assert_eq!((cache.info().pages, heap.validate()), (0, Ok(0)));
+}
