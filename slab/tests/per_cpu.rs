@@ -1,6 +1,6 @@
 //! The per-CPU arena, in a kernel that never unmasks interrupts. Threads are its CPUs.
 
-#![cfg(not(loom))]
+#![cfg(all(feature = "buddy", not(loom)))]
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::{Cell, RefCell};
@@ -34,6 +34,9 @@ on_all!(
     large_pages_are_served_whole,
     an_empty_arena_grows_for_any_request,
     a_heap_without_extras_works_and_refuses_them,
+    usage_follows_every_byte,
+    a_cpu_that_goes_offline_keeps_nothing,
+    an_unused_cpu_costs_a_line_or_two_in_each_cache,
 );
 
 thread_local! {
@@ -139,6 +142,8 @@ fn large_pages_are_served_whole<B: Backend>() {
     }
     check::<B, PerCpu<Core<16384>, 2>>(16384);
     check::<B, Small>(65536);
+    check::<B, OneLock<16384>>(16384);
+    check::<B, OneLock<65536>>(65536);
 }
 
 fn an_empty_arena_grows_for_any_request<B: Backend>() {
@@ -203,4 +208,77 @@ fn a_heap_without_extras_works_and_refuses_them<B: Backend>() {
     drop(lists);
     heap.shrink().unwrap();
     assert_eq!((cache.info().pages, heap.validate()), (0, Ok(0)));
+}
+
+fn usage_follows_every_byte<B: Backend>() {
+    let heap = heap::<B, Board>(4 * MIB);
+    let cache = TypedCache::new(heap, "counted", CacheFlags::NO_MERGE).unwrap();
+    let before = heap.usage().unwrap();
+    let total = heap.platform().node_pages(0) * 4096;
+    let boxes: Vec<_> = (0..1024).map(|_| cache.alloc([0u8; 256], KERNEL).unwrap()).collect();
+    let large = heap.kmalloc(MIB, KERNEL).unwrap();
+    let full = heap.usage().unwrap();
+    // A slab's bookkeeping is in use too.
+    assert!((0..MIB / 32).contains(&(full.used - before.used - MIB - MIB / 4)), "{before:?} {full:?}");
+    CPU.set(1);
+    drop(boxes);
+    // SAFETY: the block is live.
+    unsafe { heap.kfree(large.as_ptr()) };
+    let after = heap.usage().unwrap();
+    assert!(after.used.abs_diff(before.used) < MIB / 32, "{before:?} {after:?}");
+    assert_eq!([before, full, after].map(|usage| usage.used + usage.free), [total; 3]);
+}
+
+fn a_cpu_that_goes_offline_keeps_nothing<B: Backend>() {
+    let heap = heap::<B, Board>(4 * MIB);
+    let cache = heap.create(Spec::new("hot", 64).flags(CacheFlags::NO_MERGE)).unwrap();
+    let pair_on = |cpu| {
+        CPU.set(cpu);
+        let object = cache.alloc(KERNEL).unwrap();
+        // SAFETY: the object has just been allocated.
+        unsafe { cache.free(object) };
+        object.addr().get()
+    };
+    // SAFETY: no other thread uses the heap.
+    let holder = |object| match unsafe { heap.whatis(object) }.unwrap().and_then(|found| found.place) {
+        Some(Place::Cpu { cpu, .. } | Place::Frozen { cpu }) => Some(cpu),
+        _ => None,
+    };
+    let has_stocks = B::NAME != "slob";
+    for _ in 0..2 {
+        let object = pair_on(2);
+        assert_eq!(holder(object), has_stocks.then_some(2));
+        CPU.set(0);
+        assert_eq!((heap.take_offline(2), holder(object), heap.validate()), (Ok(()), None, Ok(0)));
+    }
+    assert_eq!(heap.take_offline(3), Err(Error::BadCpu(3)));
+}
+
+fn an_unused_cpu_costs_a_line_or_two_in_each_cache<B: Backend>() {
+    let few = heap::<B, PerCpu<Core, 2>>(4 * MIB);
+    let many = heap::<B, PerCpu<Core, 128>>(4 * MIB);
+    let each = (many.usage().unwrap().used - few.usage().unwrap().used) / 126 / many.caches().count();
+    assert!(each <= 160, "{each} bytes");
+}
+
+#[test]
+fn slab_gives_an_array_to_a_cpu_that_allocates_or_only_frees() {
+    let heap = heap::<Slab, Board>(4 * MIB);
+    let cache = TypedCache::new(heap, "handed", CacheFlags::NO_MERGE).unwrap();
+    let parked = || cache.census().unwrap().parked_bytes / cache.info().size;
+    cache.tune(Tunables { limit: 100, batchcount: 10, shared: 0 }).unwrap();
+    let boxes: Vec<_> = (0..55u64).map(|n| cache.alloc(n, KERNEL).unwrap()).collect();
+    assert_eq!(parked(), 5);
+    CPU.set(1);
+    drop(boxes);
+    assert_eq!(parked(), 60 - 1, "only the one object in the first array went back to its slab");
+    CPU.set(0);
+    let before = heap.usage().unwrap().used;
+    heap.take_offline(1).unwrap();
+    assert_eq!(parked(), 5);
+    assert!(before - heap.usage().unwrap().used >= 100 * size_of::<usize>());
+
+    drop(cache);
+    // SAFETY: no handle is left, and the heap is not used again.
+    assert_eq!(unsafe { heap.teardown() }, 0);
 }

@@ -101,8 +101,8 @@ unsafe impl<T: BuddyPages> Pages for T {
         self.buddy().zones().filter(|zone| zone.node == node).map(|zone| zone.managed).sum()
     }
 
-    fn unused_pages(&self) -> Option<usize> {
-        Some(self.buddy().free_frames())
+    fn unused_pages(&self) -> usize {
+        self.buddy().free_frames()
     }
 
     fn drain_cpu(&self, cpu: usize) {

@@ -92,6 +92,9 @@ pub enum Error {
     /// The allocator, named first, lacks the feature.
     #[error("{0} has no {1}")]
     Unsupported(&'static str, &'static str),
+    /// The request names a CPU that does not exist.
+    #[error("there is no CPU {0}")]
+    BadCpu(usize),
 }
 
 /// An error, with the value that the request would have consumed. `?` keeps only the error.

@@ -86,6 +86,17 @@ pub struct Census {
     pub free_bytes: usize,
 }
 
+/// The bytes of a whole heap, from [`Heap::usage`](crate::Heap::usage).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Those in live objects and blocks, with their padding, and in the heap's own structures.
+    pub used: usize,
+    /// Those in free objects, wherever they are kept, and in the platform's
+    /// [unused pages](crate::Pages::unused_pages).
+    pub free: usize,
+}
+
 /// Where an object is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

@@ -40,6 +40,10 @@ pub unsafe trait Cpus: Sync + 'static {
     /// What the heap is built without, to make it smaller.
     const WITHOUT: Extras = Extras::empty();
 
+    /// Whether a CPU gets the memory for its stock in a cache only when it first uses that cache.
+    /// Otherwise SLAB gives every CPU its arrays at once, as Linux does.
+    const STOCKS_ON_DEMAND: bool = false;
+
     /// How many CPUs there can be, those not yet started included.
     fn cpu_count(&self) -> usize;
 
@@ -128,9 +132,9 @@ pub unsafe trait Pages: Sync + 'static {
     /// reclaims, which it does not do for a request that is larger than all of them.
     fn node_pages(&self, node: usize) -> usize;
 
-    /// How many pages are free on all nodes, if that is known. [`Heap::usage`](crate::Heap::usage) asks.
-    fn unused_pages(&self) -> Option<usize> {
-        None
+    /// How many pages are free on all nodes. Only [`Heap::usage`](crate::Heap::usage) asks.
+    fn unused_pages(&self) -> usize {
+        0
     }
 
     /// Takes back the free pages that are kept for a CPU which has [gone offline](crate::Heap::take_offline).

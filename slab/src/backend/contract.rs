@@ -279,6 +279,11 @@ pub(crate) trait Upkeep: Setup {
     /// Empties every CPU's stock, and releases every empty slab.
     fn shrink(&self, _cx: Lent<Self, impl Sink>, _all: AllCpus) {}
 
+    /// Empties the stock of the CPU `id`, which exists. It may empty the others' too.
+    fn empty_cpu(&self, cx: Lent<Self, impl Sink>, all: AllCpus, _id: usize) {
+        self.shrink(cx, all);
+    }
+
     /// The calling CPU's part of a round of reaping.
     fn reap(&self, _cx: Lent<Self, impl Sink>, _now: Duration) -> Result<(), Error> {
         Err(Error::Unsupported(Self::TITLE, "reaper"))

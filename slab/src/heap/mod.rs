@@ -26,6 +26,7 @@ mod reclaim;
 mod registry;
 mod shrinkers;
 mod sinks;
+mod usage;
 
 use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;

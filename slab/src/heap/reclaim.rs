@@ -32,6 +32,19 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.machine.all_cpus().map(|all| self.shrink_all("shrink", all))
     }
 
+    /// Takes back the objects and pages that are kept for a CPU which has stopped using the heap.
+    /// Call it on another CPU. Nothing has to be called when the CPU comes back.
+    #[doc(alias("slub_cpu_dead", "slab_dead_cpu", "hotplug"))]
+    pub fn take_offline(&self, cpu: usize) -> Result<(), Error> {
+        if cpu >= self.machine.topology().cpus {
+            return Err(Error::BadCpu(cpu));
+        }
+        let all = self.machine.all_cpus()?;
+        self.caches().for_each(|cache| cache.upkeep("offline", || cache.backend.empty_cpu(cache.watched(), all, cpu)));
+        self.machine.masked(|_| self.platform().drain_cpu(cpu));
+        Ok(())
+    }
+
     /// The calling CPU's part of a round of reaping, on an allocator that has a reaper. Call it on
     /// each CPU every 2 seconds, outside interrupt handlers, with the time since boot.
     #[doc(alias = "cache_reap")]

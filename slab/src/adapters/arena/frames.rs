@@ -215,7 +215,7 @@ macro_rules! pages_of_frames {
             self.frames.allocator().total_frames()
         }
 
-        fn unused_pages(&self) -> Option<usize> {
+        fn unused_pages(&self) -> usize {
             self.frames.unused_pages()
         }
 

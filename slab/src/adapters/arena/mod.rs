@@ -66,8 +66,8 @@ pub(crate) trait Shell: Platform + Sized {
 /// }
 /// ```
 ///
-/// Any number of threads or CPUs may use it, but they take turns at one lock. For per-CPU speed, or
-/// for larger pages, make it an `Arena<B, PerCpu<…>>`: see [`PerCpu`](crate::PerCpu).
+/// Any number of threads or CPUs may use it, but they take turns at one lock. For per-CPU speed,
+/// make it an `Arena<B, PerCpu<…>>`: see [`PerCpu`](crate::PerCpu).
 pub struct Arena<B: Backend = Slab, P: ArenaPlatform = OneLock> {
     heap: Heap<P, B>,
     config: Config,
@@ -81,7 +81,7 @@ pub struct Arena<B: Backend = Slab, P: ArenaPlatform = OneLock> {
 // SAFETY: `first` is only read, and the memory behind it is the heap's.
 unsafe impl<B: Backend, P: ArenaPlatform> Sync for Arena<B, P> {}
 
-impl<B: Backend> Arena<B> {
+impl<B: Backend, const PAGE_SIZE: usize> Arena<B, OneLock<PAGE_SIZE>> {
     /// Makes the arena safe to use in interrupt handlers. `mask` runs its argument with interrupts
     /// masked, and then puts them back as they were. Shrinkers may then be called in handlers too.
     pub const fn masking(mut self, mask: fn(&mut dyn FnMut())) -> Self {

@@ -7,16 +7,19 @@ use core::ptr::NonNull;
 use super::Shell;
 use super::cpu_lock::CpuLock;
 use super::frames::{Frames, pages_of_frames};
+use crate::api::flags::Extras;
 use crate::api::platform::{Cpus, MAX_ORDER, PageDescriptor, PageRequest, Pages};
 
 /// The platform of an [`Arena`](crate::Arena): a buddy allocator, and one lock that stands for one CPU.
-pub struct OneLock {
+///
+/// Its pages have `PAGE_SIZE` bytes: a power of two from 4 KiB to 64 KiB, which need not be the MMU's.
+pub struct OneLock<const PAGE_SIZE: usize = 4096> {
     frames: Frames<Self>,
     lock: CpuLock,
     pub(super) mask: Option<fn(&mut dyn FnMut())>,
 }
 
-impl Shell for OneLock {
+impl<const PAGE_SIZE: usize> Shell for OneLock<PAGE_SIZE> {
     const NEW: Self = Self { frames: Frames::new(), lock: CpuLock::new(), mask: None };
 
     fn frames(&self) -> &Frames<Self> {
@@ -40,7 +43,9 @@ fn through<T>(mask: fn(&mut dyn FnMut()), f: impl FnOnce() -> T) -> T {
 }
 
 // SAFETY: there is one CPU number, and the lock keeps its closures apart.
-unsafe impl Cpus for OneLock {
+unsafe impl<const PAGE_SIZE: usize> Cpus for OneLock<PAGE_SIZE> {
+    const WITHOUT: Extras = Extras::NUMA.union(Extras::ACCOUNTING);
+
     fn cpu_count(&self) -> usize {
         1
     }
@@ -66,6 +71,8 @@ unsafe impl Cpus for OneLock {
 }
 
 // SAFETY: the pages are those of `Frames`.
-unsafe impl Pages for OneLock {
+unsafe impl<const PAGE_SIZE: usize> Pages for OneLock<PAGE_SIZE> {
+    const PAGE_SIZE: usize = PAGE_SIZE;
+
     pages_of_frames!();
 }

@@ -133,6 +133,7 @@ impl<C: Processor, const CPUS: usize> Shell for PerCpu<C, CPUS> {
 unsafe impl<C: Processor, const CPUS: usize> Cpus for PerCpu<C, CPUS> {
     const CACHE_LINE: usize = C::CACHE_LINE;
     const WITHOUT: Extras = C::WITHOUT.union(Extras::NUMA).union(Extras::ACCOUNTING);
+    const STOCKS_ON_DEMAND: bool = true;
 
     fn cpu_count(&self) -> usize {
         CPUS

@@ -6,6 +6,7 @@ use super::SlabCache;
 use super::array::ArrayCache;
 use super::node::LockedNode;
 use super::page::SlabPage;
+use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
@@ -39,6 +40,9 @@ impl<P: Platform> Allocate for SlabCache<P> {
     /// The CPU's array, else the node's shared array, else the node's slabs, else a new slab.
     #[inline(always)]
     fn alloc(&self, cx: Context<P, impl Sink>, _: Need, attempt: Attempt) -> Option<Slot> {
+        if !attempt.flags.contains(AllocFlags::OWN) {
+            self.demand_array(cx);
+        }
         let found = cx.masked(
             #[inline(always)]
             |cpu| self.take_without_growing(cx, cpu, attempt.source),
@@ -75,6 +79,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
     #[doc(alias = "___cache_free")]
     #[inline(never)]
     fn free(&self, cx: Context<P, impl Sink>, mut slot: Slot) -> Result<(), BugKind> {
+        self.demand_array(cx);
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
             if cx.has(Hooks::SPECIAL) {

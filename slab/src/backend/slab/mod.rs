@@ -27,6 +27,7 @@ mod grow;
 mod inspect;
 mod ladder;
 mod node;
+mod on_demand;
 mod page;
 mod reap;
 mod tune;
@@ -77,6 +78,8 @@ pub(crate) struct SlabCache<P> {
     tunables: Lock<Tunables>,
     /// Held while the arrays are exchanged.
     tuning: AtomicBool,
+    /// Held while a CPU is given an array on demand.
+    giving_array: AtomicBool,
     #[doc(alias = "cpu_cache")]
     arrays: PerCpu<P, ArrayCache>,
 }
@@ -128,7 +131,14 @@ impl<P: Platform> Setup for SlabCache<P> {
 
     fn new(geometry: Geometry, parts: Parts<Self>) -> Self {
         let tunables = Lock::new(tune::BOOT_TUNABLES);
-        Self { geometry, nodes: parts.nodes, tunables, tuning: AtomicBool::new(false), arrays: parts.cpus }
+        Self {
+            geometry,
+            nodes: parts.nodes,
+            tunables,
+            tuning: AtomicBool::new(false),
+            giving_array: AtomicBool::new(false),
+            arrays: parts.cpus,
+        }
     }
 
     fn per_cpu(&self) -> &PerCpu<P, ArrayCache> {

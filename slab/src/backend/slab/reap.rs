@@ -65,6 +65,10 @@ impl<P: Platform> Upkeep for SlabCache<P> {
         self.release_slabs(cx, empty);
     }
 
+    fn empty_cpu(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize) {
+        self.take_array(cx, all, id);
+    }
+
     #[doc(alias = "cache_reap")]
     fn reap(&self, cx: Context<P, impl Sink>, now: Duration) -> Result<(), Error> {
         let mut empty = EmptySlabs::new();

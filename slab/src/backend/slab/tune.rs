@@ -21,6 +21,11 @@ pub(super) const BOOT_TUNABLES: Tunables = Tunables { limit: 1, batchcount: 1, s
 /// No array holds more objects.
 const MAX_ENTRIES: usize = 1 << 18;
 
+/// An array has cache lines of its own.
+pub(super) fn array_layout<P: Platform>(bytes: usize) -> Result<Layout, AllocError> {
+    Layout::from_size_align(align_up(bytes.max(1), P::CACHE_LINE), P::CACHE_LINE).map_err(|_| AllocError::TooLarge)
+}
+
 /// Blocks from kmalloc, so that a change can get all the memory it needs before it begins. Those
 /// that are not taken are freed.
 ///
@@ -31,10 +36,8 @@ struct Spares {
 }
 
 impl Spares {
-    /// Adds a block with cache lines of its own.
     fn add<P: Platform>(&mut self, bytes: usize, node: usize) -> Result<(), AllocError> {
-        let layout = Layout::from_size_align(align_up(bytes.max(1), P::CACHE_LINE), P::CACHE_LINE);
-        let layout = layout.map_err(|_| AllocError::TooLarge)?;
+        let layout = array_layout::<P>(bytes)?;
         let block = self.kmalloc.alloc_own(layout, AllocFlags::KERNEL, Some(node))?.into_address();
         debug_assert!(block.is_multiple_of(P::CACHE_LINE), "two arrays would share a cache line");
         // SAFETY: the block is new, and has a cache line at least.
@@ -82,7 +85,7 @@ impl<P: Platform> SlabCache<P> {
         for node in self.nodes.ids().rev().filter(|_| to.shared > 0) {
             spares.add::<P>(to.shared * to.batchcount * size_of::<usize>(), node.number())?;
         }
-        for cpu in (0..machine.topology().cpus).rev() {
+        for cpu in (0..machine.topology().cpus).rev().filter(|_| !P::STOCKS_ON_DEMAND) {
             spares.add::<P>(to.limit * size_of::<usize>(), machine.home_of(cpu).number())?;
         }
 
@@ -118,7 +121,8 @@ impl<P: Platform> SlabCache<P> {
     /// it had. Each CPU does its own, so none is ever without one.
     ///
     /// # Safety
-    /// `next` gives blocks of the sizes that `to` calls for, or none if `to` is `BOOT_TUNABLES`.
+    /// `next` gives blocks of the sizes that `to` calls for, or none if `to` is `BOOT_TUNABLES`. It
+    /// has none for CPUs that get theirs on demand.
     unsafe fn exchange_arrays(
         &self,
         cx: Context<P, impl Sink>,
@@ -129,14 +133,16 @@ impl<P: Platform> SlabCache<P> {
         let machine = cx.machine();
         let free = |old: Option<OwnBlock>| old.map(|block| cx.kmalloc().free_own(block));
         let mut empty = EmptySlabs::new();
+        // First, so that no CPU that has been passed demands an array of the old size.
+        machine.locked(&self.tunables, |tunables| *tunables = to);
         for id in 0..machine.topology().cpus {
-            let mut block = next();
+            let (mut block, size) = if P::STOCKS_ON_DEMAND { (None, BOOT_TUNABLES) } else { (next(), to) };
             machine.as_cpu(id, all, |cpu| {
                 let array = self.arrays.of(cpu);
                 array.home.set(machine.home(cpu));
                 self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
                 // SAFETY: the block has `limit` words, and a CPU's array never moves.
-                block = unsafe { array.replace(block.take(), to.limit, to.batchcount) };
+                block = unsafe { array.replace(block.take(), size.limit, size.batchcount) };
             });
             free(block);
         }
@@ -153,7 +159,6 @@ impl<P: Platform> SlabCache<P> {
                 unsafe { node.shared.replace(block, to.shared * to.batchcount, to.batchcount) }
             }));
         }
-        machine.locked(&self.tunables, |tunables| *tunables = to);
         self.release_slabs(cx, empty);
     }
 }

@@ -137,6 +137,12 @@ impl<P: Platform> Upkeep for SlubCache<P> {
         self.slabs.trim(cx, self.flush_all(cx, all));
     }
 
+    fn empty_cpu(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize) {
+        let mut empty = EmptySlabs::new();
+        cx.machine().as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));
+        self.slabs.release_slabs(cx, empty);
+    }
+
     fn set_policy(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Policy) -> Result<(), Error> {
         if to.cpu_partial.is_some_and(|objects| objects > MAX_CPU_PARTIAL) {
             return Err(Error::BadTunables("cpu_partial may be at most 262144"));
