@@ -33,6 +33,7 @@
 //! its counterpart.
 
 #![no_std]
+#![cfg_attr(feature = "nightly", feature(allocator_api))]
 #![deny(unreachable_pub, unnameable_types)]
 
 // The layers, from the bottom up. Each imports only from those before it.
@@ -50,6 +51,7 @@ mod adapters;
 #[cfg(all(test, loom))]
 mod model_check;
 
+pub use adapters::allocator::WithFlags;
 #[cfg(feature = "buddy")]
 pub use adapters::arena::{
     Arena, ArenaPlatform,
@@ -58,6 +60,7 @@ pub use adapters::arena::{
 };
 #[cfg(feature = "buddy")]
 pub use adapters::buddy::BuddyPages;
+pub use adapters::static_cache::StaticCache;
 pub use adapters::typed::{CacheBox, ConstructedCache, TypedCache};
 pub use api::config::{Config, Failures, Observer};
 pub use api::error::{AllocError, Error, Refused};

@@ -1,22 +1,17 @@
-//! A heap as Rust's global allocator, and as an allocator for `allocator-api2`'s collections.
+//! A heap as Rust's global allocator.
 
 use core::alloc::{GlobalAlloc, Layout};
-use core::panic::Location;
 use core::ptr::{self, NonNull};
 
-use allocator_api2::alloc::{self as api, Allocator};
-
-use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::site::Origin;
-use crate::backend::contract::{Backend, Need, Role};
+use crate::backend::contract::{Backend, Need};
 use crate::heap::Heap;
-use crate::heap::alloc::Request;
-use crate::heap::cache::KmemCache;
-use crate::raw::memory::pointer;
+use crate::heap::alloc::{Allocated, Request};
+use crate::raw::memory::at;
 
-const FLAGS: AllocFlags = AllocFlags::KERNEL.union(AllocFlags::IMPLIED);
+pub(super) const FLAGS: AllocFlags = AllocFlags::KERNEL.union(AllocFlags::IMPLIED);
 
 /// Rust's interfaces have no flags, so every request is [`KERNEL`](AllocFlags::KERNEL): it reclaims,
 /// [shrinkers](crate::Shrinker) included, if the caller may wait, and never has the reserve.
@@ -41,20 +36,32 @@ unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the block is a live one of kmalloc's, and has `size` bytes if that is less than it had.
-        no_unwind(|| unsafe {
-            let new = Need { size, align: layout.align() };
-            // krealloc never gives memory back, but `shrink_to_fit` is expected to.
-            if size < layout.size() / 2
-                && let Ok(smaller) = self.alloc_block(new, AllocFlags::NOWAIT, Origin::Global)
+        let new = Need { size, align: layout.align() };
+        // SAFETY: the block is a live one of kmalloc's, which fits the layout.
+        no_unwind(|| unsafe { self.resize_tightly(block.addr(), layout.size(), new, FLAGS) })
+            .map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+}
+
+impl<P: Platform, B: Backend> Heap<P, B> {
+    /// krealloc never gives memory back, but `shrink_to_fit` is expected to.
+    ///
+    /// # Safety
+    /// The block is a live one of kmalloc's that has `size` bytes, and is given up unless this fails.
+    #[inline]
+    pub(super) unsafe fn resize_tightly(&self, block: usize, size: usize, new: Need, flags: AllocFlags) -> Allocated {
+        // SAFETY: the block is live, and has more bytes than the smaller one.
+        unsafe {
+            // It is not worth reclaiming for, or a part of the reserve.
+            if new.size < size / 2
+                && let Ok(smaller) = self.alloc_block(new, flags - flags.for_metadata(), Origin::Global)
             {
-                smaller.as_ptr().copy_from_nonoverlapping(block, size);
-                self.free_block(block.addr(), Origin::Global);
-                return smaller.as_ptr();
+                smaller.as_ptr().copy_from_nonoverlapping(at(block), new.size);
+                self.free_block(block, Origin::Global);
+                return Ok(smaller);
             }
-            let request = Request::new(new, FLAGS, Origin::Global);
-            self.resize(block.addr(), &request).map_or(ptr::null_mut(), NonNull::as_ptr)
-        })
+            self.resize(block, &Request::new(new, flags, Origin::Global))
+        }
     }
 }
 
@@ -67,113 +74,4 @@ pub(crate) fn no_unwind<T>(f: impl FnOnce() -> T) -> T {
         f()
     }
     call(f)
-}
-
-/// What an allocator of `allocator-api2`'s gives for a layout, and is later given back.
-type Granted = Result<NonNull<[u8]>, api::AllocError>;
-
-/// What an empty layout gets. It owns no memory, so any aligned address stands for it.
-fn nothing(layout: Layout) -> NonNull<u8> {
-    layout.dangling_ptr()
-}
-
-fn granted(block: Result<NonNull<u8>, AllocError>, layout: Layout) -> Granted {
-    block.map(|block| NonNull::slice_from_raw_parts(block, layout.size())).map_err(|_| api::AllocError)
-}
-
-/// Moves the bytes that two layouts have in common to a new block.
-///
-/// # Safety
-/// `block` is a block of `allocator`'s that fits `old`, and is not used again unless this fails.
-unsafe fn relocate(allocator: &impl Allocator, block: NonNull<u8>, old: Layout, new: Layout) -> Granted {
-    let moved = allocator.allocate(new)?;
-    // SAFETY: both blocks are live and have that many bytes, and the old one is given up.
-    unsafe {
-        moved.cast::<u8>().copy_from_nonoverlapping(block, old.size().min(new.size()));
-        allocator.deallocate(block, old);
-    }
-    Ok(moved)
-}
-
-/// For `allocator-api2` 0.4. Its requests are as the global allocator's.
-// SAFETY: as above. Blocks do not move with the heap, which is static once it has any.
-unsafe impl<P: Platform, B: Backend> Allocator for Heap<P, B> {
-    #[inline]
-    fn allocate(&self, layout: Layout) -> Granted {
-        if layout.size() == 0 {
-            return granted(Ok(nothing(layout)), layout);
-        }
-        granted(self.alloc_block(layout.into(), FLAGS, Origin::Global), layout)
-    }
-
-    #[inline]
-    unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
-        if layout.size() > 0 {
-            // SAFETY: a block that is not empty came from kmalloc.
-            unsafe { self.dealloc(block.as_ptr(), layout) }
-        }
-    }
-
-    unsafe fn grow(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Granted {
-        if old.size() == 0 {
-            return self.allocate(new);
-        }
-        let request = Request::new(new.into(), FLAGS, Origin::Global);
-        // SAFETY: a block that is not empty came from kmalloc.
-        granted(no_unwind(|| unsafe { self.resize(block.addr().get(), &request) }), new)
-    }
-
-    unsafe fn shrink(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Granted {
-        if new.size() == 0 || !block.addr().get().is_multiple_of(new.align()) {
-            // SAFETY: the trait asks the same of its caller.
-            return unsafe { relocate(self, block, old, new) };
-        }
-        // SAFETY: the block is live, has the new alignment, and is no smaller than the new size.
-        let smaller = unsafe {
-            self.realloc(block.as_ptr(), Layout::from_size_align_unchecked(old.size(), new.align()), new.size())
-        };
-        granted(Ok(NonNull::new(smaller).unwrap_or(block)), new)
-    }
-}
-
-/// Serves layouts that fit one object, unless the cache has a constructor.
-// SAFETY: an object is valid until it is freed, and a cache outlives every reference to it.
-unsafe impl<P: Platform, B: Backend> Allocator for KmemCache<P, B> {
-    #[inline]
-    #[track_caller]
-    fn allocate(&self, layout: Layout) -> Granted {
-        if layout.size() == 0 {
-            return granted(Ok(nothing(layout)), layout);
-        }
-        // A user would overwrite a constructed object, and SLOB's kmalloc caches have no one size.
-        let plain = self.owner.ctor.is_none() && self.role == Role::Named;
-        if !plain || layout.size() > self.object_size() || layout.align() > self.alignment {
-            return Err(api::AllocError);
-        }
-        granted(self.alloc(FLAGS), layout)
-    }
-
-    #[inline]
-    #[track_caller]
-    unsafe fn deallocate(&self, object: NonNull<u8>, layout: Layout) {
-        let caller = Location::caller();
-        if layout.size() > 0 {
-            // SAFETY: a block that is not empty is an object of this cache.
-            no_unwind(|| unsafe { self.free_for(object, caller) });
-        }
-    }
-
-    unsafe fn grow(&self, object: NonNull<u8>, old: Layout, new: Layout) -> Granted {
-        let fits = (1..=self.object_size()).contains(&new.size()) && object.addr().get().is_multiple_of(new.align());
-        if old.size() > 0 && fits {
-            return granted(Ok(pointer(object.addr())), new);
-        }
-        // SAFETY: the trait asks the same of its caller.
-        unsafe { relocate(self, object, old, new) }
-    }
-
-    unsafe fn shrink(&self, object: NonNull<u8>, old: Layout, new: Layout) -> Granted {
-        // SAFETY: the trait asks the same of its caller, and our `grow` goes either way.
-        unsafe { self.grow(object, old, new) }
-    }
 }

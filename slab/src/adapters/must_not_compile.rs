@@ -49,6 +49,15 @@
 //! }
 //! ```
 //!
+//! A constructor has nowhere to keep what it captures:
+//!
+//! ```compile_fail,E0080
+//! # use flagstone_slab::*;
+//! # static ARENA: Arena = unsafe { Arena::empty() };
+//! let start = std::hint::black_box(7u64);
+//! ConstructedCache::with_ctor(ARENA.heap().unwrap(), "captures", CacheFlags::empty(), move || start);
+//! ```
+//!
 //! A back end's operations cannot be reached through its bound:
 //!
 //! ```compile_fail,E0624

@@ -1,9 +1,11 @@
 //! Caches of one Rust type, whose objects are owned by handles.
 
+use core::alloc::Layout;
 use core::fmt;
 use core::marker::PhantomData;
-use core::mem::{ManuallyDrop, MaybeUninit};
+use core::mem::{self, ManuallyDrop, MaybeUninit};
 use core::ops::{Deref, DerefMut};
+use core::pin::Pin;
 use core::ptr::NonNull;
 
 use crate::api::error::{AllocError, Error, Refused};
@@ -12,6 +14,7 @@ use crate::api::platform::Platform;
 use crate::api::spec::Spec;
 use crate::backend::contract::Backend;
 use crate::heap::Heap;
+use crate::heap::cache::KmemCache;
 use crate::heap::handles::Cache;
 use crate::raw::cell::OnDrop;
 
@@ -31,8 +34,8 @@ pub struct TypedCache<T, P: Platform, B: Backend> {
     _invariant: PhantomData<fn(T) -> T>,
 }
 
-/// A cache whose free objects are valid `T`s too. They are made with `T::default()` when a slab
-/// is, keep their state from one holder to the next, and are dropped when the slab is released.
+/// A cache whose free objects are valid `T`s too. They are made when a slab is,
+/// keep their state from one holder to the next, and are dropped when the slab is released.
 pub struct ConstructedCache<T, P: Platform, B: Backend>(TypedCache<T, P, B>);
 
 /// Owns an object of a [`TypedCache`] or a [`ConstructedCache`], and frees it when dropped.
@@ -40,7 +43,8 @@ pub struct ConstructedCache<T, P: Platform, B: Backend>(TypedCache<T, P, B>);
 pub struct CacheBox<'c, T, P: Platform, B: Backend> {
     /// Invariant: a live object of `cache` that holds a `T`, and is this handle's alone.
     object: NonNull<T>,
-    cache: &'c TypedCache<T, P, B>,
+    cache: &'c KmemCache<P, B>,
+    _invariant: PhantomData<fn(T) -> T>,
 }
 
 // SAFETY: the handle owns its `T`, and an object may be freed on any CPU.
@@ -59,6 +63,13 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
         heap.create(spec_of::<T>(name, flags)).map(|cache| Self { cache, _invariant: PhantomData })
     }
 
+    /// A handle to the cache that has this name, if that can hold a `T`. It is never dropped.
+    pub(super) fn join(heap: &Heap<P, B>, name: &str) -> Result<ManuallyDrop<Self>, Error> {
+        let cache = heap.find(name).filter(|cache| cache.holds(Layout::new::<T>())).ok_or(Error::DuplicateName)?;
+        // SAFETY: the handle is not dropped, and a typed cache only lends it.
+        Ok(ManuallyDrop::new(Self { cache: unsafe { Cache::lasting(cache, name) }, _invariant: PhantomData }))
+    }
+
     /// Moves `value` into a new object, or hands it back with the reason.
     #[inline]
     #[track_caller]
@@ -67,10 +78,40 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
             Ok(object) => {
                 // SAFETY: the object is new, and has `T`'s size and alignment.
                 unsafe { object.write(value) };
-                Ok(CacheBox { object, cache: self })
+                Ok(CacheBox::new(object, self))
             }
             Err(error) => Err(Refused { value, error }),
         }
+    }
+
+    /// Allocates an object that is yet to be filled in, so that a large value never has to lie on
+    /// the stack. With [`ZERO`](AllocFlags::ZERO) its bytes are zeros.
+    ///
+    /// ```
+    /// # use flagstone_slab::*;
+    /// type Stack = [u8; 16 << 10];
+    ///
+    /// fn new_stack<P: Platform>(stacks: &TypedCache<Stack, P, Slub>) -> Option<CacheBox<'_, Stack, P, Slub>> {
+    ///     let stack = stacks.alloc_uninit(AllocFlags::KERNEL | AllocFlags::ZERO).ok()?;
+    ///     // SAFETY: zeros are bytes.
+    ///     Some(unsafe { CacheBox::assume_init(stack) })
+    /// }
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn alloc_uninit(&self, flags: AllocFlags) -> Result<CacheBox<'_, MaybeUninit<T>, P, B>, AllocError> {
+        self.cache.alloc(flags).map(|object| CacheBox::new(object.cast(), self))
+    }
+
+    /// The same from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the nearest node
+    /// that has memory.
+    #[track_caller]
+    pub fn alloc_uninit_on(
+        &self,
+        flags: AllocFlags,
+        node: usize,
+    ) -> Result<CacheBox<'_, MaybeUninit<T>, P, B>, AllocError> {
+        self.cache.alloc_node(flags, node).map(|object| CacheBox::new(object.cast(), self))
     }
 
     /// Undoes [`CacheBox::into_raw`].
@@ -78,16 +119,31 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
     /// # Safety
     /// The pointer came from a box of this cache, and nothing else uses the object afterwards.
     pub unsafe fn box_from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, B> {
-        CacheBox { object, cache: self }
+        CacheBox::new(object, self)
     }
 }
 
-impl<T: Default + Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P, B> {
+impl<T: Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P, B> {
     /// Makes a cache for `T`. `T`'s `default` and `drop` may run in any context that uses the heap.
-    pub fn new(heap: &'static Heap<P, B>, name: &str, flags: CacheFlags) -> Result<Self, Error> {
-        fn ctor<T: Default>(object: &mut [MaybeUninit<u8>]) {
-            // SAFETY: only this cache's objects come here, and they have `T`'s size and alignment.
-            unsafe { object.as_mut_ptr().cast::<T>().write(T::default()) }
+    pub fn new(heap: &'static Heap<P, B>, name: &str, flags: CacheFlags) -> Result<Self, Error>
+    where
+        T: Default,
+    {
+        Self::with_ctor(heap, name, flags, T::default)
+    }
+
+    /// The same with `make` in place of `T::default`. It is a function, or a closure that captures
+    /// nothing: any other does not compile.
+    pub fn with_ctor<F>(heap: &'static Heap<P, B>, name: &str, flags: CacheFlags, make: F) -> Result<Self, Error>
+    where
+        F: Fn() -> T + Sync + 'static,
+    {
+        const { assert!(size_of::<F>() == 0, "a constructor is a function, or a closure that captures nothing") };
+        mem::forget(make);
+        fn ctor<T, F: Fn() -> T>(object: &mut [MaybeUninit<u8>]) {
+            // SAFETY: an `F` has been given to us for good, and having no bytes it is at any aligned
+            // address. Only this cache's objects come here, and they have `T`'s size and alignment.
+            unsafe { object.as_mut_ptr().cast::<T>().write(NonNull::<F>::dangling().as_ref()()) }
         }
         /// # Safety
         /// The object holds a `T`, and is not used again.
@@ -95,7 +151,7 @@ impl<T: Default + Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P
             // SAFETY: a cache's destructor is given only objects that its constructor has made.
             unsafe { object.cast::<T>().drop_in_place() }
         }
-        let spec = Spec { dtor: Some(dtor::<T>), ..spec_of::<T>(name, flags).ctor(ctor::<T>) };
+        let spec = Spec { dtor: Some(dtor::<T>), ..spec_of::<T>(name, flags).ctor(ctor::<T, F>) };
         heap.create(spec).map(|cache| Self(TypedCache { cache, _invariant: PhantomData }))
     }
 
@@ -103,7 +159,14 @@ impl<T: Default + Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P
     #[inline]
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<CacheBox<'_, T, P, B>, AllocError> {
-        self.0.cache.alloc(flags).map(|object| CacheBox { object: object.cast(), cache: &self.0 })
+        self.0.cache.alloc(flags).map(|object| CacheBox::new(object.cast(), self))
+    }
+
+    /// Takes an object from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the nearest
+    /// node that has memory.
+    #[track_caller]
+    pub fn alloc_on(&self, flags: AllocFlags, node: usize) -> Result<CacheBox<'_, T, P, B>, AllocError> {
+        self.0.cache.alloc_node(flags, node).map(|object| CacheBox::new(object.cast(), self))
     }
 
     /// Undoes [`CacheBox::into_raw`].
@@ -111,11 +174,25 @@ impl<T: Default + Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P
     /// # Safety
     /// As for [`TypedCache::box_from_raw`].
     pub unsafe fn box_from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, B> {
-        CacheBox { object, cache: &self.0 }
+        CacheBox::new(object, self)
     }
 }
 
 impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
+    /// Only this module can make one, and it keeps to the invariant.
+    #[inline(always)]
+    fn new(object: NonNull<T>, cache: &'c KmemCache<P, B>) -> Self {
+        Self { object, cache, _invariant: PhantomData }
+    }
+
+    /// Pins the value where it is. An object of a [`ConstructedCache`] passes to its next holder
+    /// without being dropped, so its handle is given back.
+    pub fn into_pin(this: Self) -> Result<Pin<Self>, Self> {
+        // SAFETY: an object never moves, and its value is dropped before it is freed. If the handle
+        // is forgotten the object stays live, and so does its cache.
+        if this.cache.owner.dtor.is_none() { Ok(unsafe { Pin::new_unchecked(this) }) } else { Err(this) }
+    }
+
     /// Gives the object up for good, and lends it for as long as the cache is borrowed.
     pub fn leak(this: Self) -> &'c mut T {
         // SAFETY: by the invariant, and the object is never freed.
@@ -140,6 +217,26 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
             this.cache.free(this.object.cast());
             Ok(value)
         }
+    }
+}
+
+impl<'c, T, P: Platform, B: Backend> CacheBox<'c, MaybeUninit<T>, P, B> {
+    /// Fills the object in.
+    #[inline]
+    pub fn write(mut this: Self, value: T) -> CacheBox<'c, T, P, B> {
+        MaybeUninit::write(&mut this, value);
+        // SAFETY: it has just been filled in.
+        unsafe { Self::assume_init(this) }
+    }
+
+    /// Takes the object to have been filled in where it is.
+    ///
+    /// # Safety
+    /// It holds a valid `T`.
+    #[inline]
+    pub unsafe fn assume_init(this: Self) -> CacheBox<'c, T, P, B> {
+        let this = ManuallyDrop::new(this);
+        CacheBox::new(this.object.cast(), this.cache)
     }
 }
 

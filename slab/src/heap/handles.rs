@@ -22,7 +22,8 @@ pub struct CacheRef<P: Platform, B: Backend>(pub(super) &'static KmemCache<P, B>
 /// An owned cache, or an alias of one. Dropping it destroys the cache; if objects are still
 /// live, that is reported and the cache stays for good.
 //
-// Invariant: `label` is the address of one of the cache's labels, which is this handle's.
+// Invariant: `label` is the address of one of the cache's labels, which is this handle's, unless
+// the handle is never dropped.
 #[must_use = "dropping a cache destroys it"]
 pub struct Cache<P: Platform, B: Backend> {
     pub(super) cache: CacheRef<P, B>,
@@ -47,6 +48,14 @@ impl<P: Platform, B: Backend> Cache<P, B> {
             Err(error) => error,
         };
         Err(Refused { value: self, error })
+    }
+
+    /// A handle to a cache that somebody else has made, which pins it for good.
+    ///
+    /// # Safety
+    /// The handle has no label, so it is neither dropped nor destroyed.
+    pub(crate) unsafe fn lasting(cache: CacheRef<P, B>, name: &str) -> Self {
+        Self { cache, label: 0, name: Name::made_of(format_args!("{name}")) }
     }
 
     /// The name that this cache or alias was made with.

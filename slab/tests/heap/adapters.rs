@@ -16,6 +16,7 @@ on_all!(
     a_block_grows_in_place_where_it_fits,
     a_block_moves_to_get_a_larger_alignment,
     growing_with_zeros_clears_only_the_new_bytes,
+    an_allocator_keeps_its_flags_as_a_block_grows_and_shrinks,
 );
 
 fn layout(size: usize, align: usize) -> Layout {
@@ -128,4 +129,22 @@ fn growing_with_zeros_clears_only_the_new_bytes<B: Backend>() {
             allocator.deallocate(block, large);
         }
     });
+}
+
+fn an_allocator_keeps_its_flags_as_a_block_grows_and_shrinks<B: Backend>() {
+    let heap = Plan { dma: 8 * MIB, ..Plan::default() }.boot::<B>();
+    let mut bytes = Vec::new_in(heap.with_flags(KERNEL | AllocFlags::DMA));
+    for len in [10, 3000, 100_000, 20] {
+        bytes.resize(len, 0x5a_u8);
+        bytes.shrink_to_fit();
+        assert_eq!(heap.frame(NonNull::from(&bytes[0])).zone(), flagstone_buddy::Zone::Dma, "{len} bytes");
+    }
+    assert_eq!(bytes[..], [0x5a; 20]);
+
+    let cache = heap.cache("flagged", 64);
+    drop(Box::new_in([0xff_u8; 64], &*cache));
+    let zeroing = cache.with_flags(KERNEL | AllocFlags::ZERO);
+    let object = zeroing.allocate(layout(64, 8)).unwrap().cast();
+    assert_eq!(peek(object, 0, 64), [0; 64]);
+    cache.give([object]);
 }

@@ -16,6 +16,9 @@ on_all!(
     a_panicking_constructor_loses_nothing,
     a_panicking_destructor_still_frees,
     collections_can_use_a_heap_or_a_cache,
+    an_object_is_filled_in_and_pinned_where_it_is,
+    typed_objects_come_from_the_node_that_is_named,
+    a_constructor_needs_no_default,
 );
 on_all_with_slabs!(a_constructed_object_keeps_its_state);
 
@@ -138,4 +141,71 @@ fn collections_can_use_a_heap_or_a_cache<B: Backend>() {
     let (odd, aligned) = (heap.cache("odd", 24), heap.create(Spec::new("aligned", 16).align(16)).unwrap());
     assert!(BoxIn::try_new_in(0u128, &*odd).is_err() && BoxIn::try_new_in(0u128, &*aligned).is_ok());
     assert!(BoxIn::try_new_in(0u8, &*constructed).is_err());
+}
+
+fn an_object_is_filled_in_and_pinned_where_it_is<B: Backend>() {
+    let (heap, shared) = (Plan::default().boot::<B>(), Arc::new(7));
+    let cache = TypedCache::<Arc<u32>, _, _>::new(heap.heap, "placed", NONE).unwrap();
+    drop(cache.alloc_uninit(KERNEL).unwrap());
+    let empty = cache.alloc_uninit(KERNEL).unwrap();
+    let address = empty.as_ptr();
+    let pinned = CacheBox::into_pin(CacheBox::write(empty, shared.clone())).unwrap();
+    assert_eq!((&raw const *pinned, Arc::strong_count(&shared), cache.census().unwrap().live), (address, 2, 1));
+    drop(pinned);
+    assert_eq!((Arc::strong_count(&shared), cache.census().unwrap().live), (1, 0));
+}
+
+fn typed_objects_come_from_the_node_that_is_named<B: Backend>() {
+    let heap = Plan::two_nodes(8 * MIB).boot::<B>();
+    let plain = TypedCache::<u64, _, _>::new(heap.heap, "plain", NONE).unwrap();
+    let constructed = ConstructedCache::<u64, _, _>::new(heap.heap, "constructed", NONE).unwrap();
+    let node_of = |object: *const u64| heap.whatis(object.addr()).unwrap().node;
+    for node in [1, 0] {
+        assert_eq!(node_of(plain.alloc_uninit_on(KERNEL, node).unwrap().as_ptr()), node);
+        assert_eq!(node_of(&*constructed.alloc_on(KERNEL, node).unwrap()), node);
+    }
+    assert_eq!(plain.alloc_uninit_on(KERNEL, 2).err(), Some(AllocError::BadNode));
+}
+
+fn a_constructor_needs_no_default<B: Backend>() {
+    struct Numbered(u32, #[expect(dead_code, reason = "it is counted")] Counted);
+    let heap = Plan::default().boot::<B>();
+    let cache = ConstructedCache::with_ctor(heap.heap, "numbered", NONE, || Numbered(7, Counted::default())).unwrap();
+    let boxed = cache.alloc(KERNEL).unwrap();
+    assert_eq!((boxed.0, ALIVE.get()), (7, cache.info().total_objects));
+    assert!(CacheBox::into_pin(boxed).is_err(), "its next holder could move it");
+    drop(cache);
+    assert_eq!(ALIVE.get(), 0);
+}
+
+/// A handler makes the first use at each point of another first use in turn.
+#[test]
+fn a_static_cache_can_be_first_used_in_a_handler_that_interrupts_its_making() {
+    thread_local!(static HEAP: Cell<Option<&'static Heap<Machine, Slub>>> = const { Cell::new(None) });
+    let declare = |name, flags| -> &'static StaticCache<[u64; 5], _, _> {
+        Box::leak(Box::new(StaticCache::new(|| HEAP.get().ok_or(AllocError::NotStarted.into()), name, flags)))
+    };
+    let early = declare("early", NONE);
+    let refused = early.alloc([1; 5], KERNEL).unwrap_err();
+    assert_eq!((refused.value, refused.error), ([1; 5], AllocError::NotStarted.into()));
+    let heap = Plan::default().boot::<Slub>();
+    HEAP.set(Some(heap.heap));
+    assert_eq!(*early.alloc([2; 5], KERNEL).unwrap(), [2; 5]);
+    let twin = declare("early", NONE);
+    assert_eq!([twin.get().err(), twin.get().err()], [Some(Error::DuplicateName); 2]);
+
+    for (point, flags) in (0..60).flat_map(|point| [(point, NONE), (point, CacheFlags::NO_MERGE)]) {
+        let name = &*format!("raced-{point}-{}", flags.bits()).leak();
+        let (cache, mut points) = (declare(name, flags), 0..);
+        let handler = move || {
+            if points.next() == Some(point) {
+                CacheBox::leak(cache.alloc([3; 5], AllocFlags::ATOMIC).unwrap());
+            }
+        };
+        assert_eq!(*with_interrupts(handler, || cache.alloc([4; 5], KERNEL)).unwrap(), [4; 5]);
+        assert_eq!(cache.get().unwrap().name(), name);
+        assert!(std::ptr::eq(&*heap.find(name).unwrap(), &***cache.get().unwrap()));
+    }
+    assert_eq!(heap.validate(), Ok(0));
+    heap.abandon();
 }
