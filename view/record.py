@@ -107,11 +107,15 @@ class Step:
 def read_steps(allocator: str, commands: list[str], lines: Iterable[str]) -> list[Json]:
     """The state at the start, and then a step for each command. A snapshot ends each."""
     steps, step, echoes = [], Step(allocator), {"> snapshot"}
+    latest: dict[str, Json] = {}
     for line in lines:
         if snapshot := SNAPSHOT.fullmatch(line):
             part = json.loads(snapshot[1])
             if part["part"] != "end":
-                step.parts[f"{part.pop('part')} {part['name']}".rstrip()] = part
+                key = f"{part.pop('part')} {part['name']}".rstrip()
+                # The kernel may print a part that has not changed, and the page would take that for news.
+                if latest.get(key) != part:
+                    step.parts[key] = latest[key] = part
                 continue
             steps.append(step)
             step, echoes = Step(allocator), {f"> {text}" for text in ["snapshot", *commands[len(steps) - 1 :][:1]]}

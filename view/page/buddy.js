@@ -41,7 +41,8 @@ function drawBuddy(run, machine, step) {
   const keys = Object.keys(run.steps[0].parts).filter((key) => key.startsWith("zone "));
   const rows = /** @type {`zone ${string}`[]} */ (keys).flatMap((key) => {
     const states = [step, Math.max(step - 1, 0)].map((at) => partAt(run, key, at));
-    const cpus = new Set(everyState(run, key).flatMap((zone) => zone.lists.flatMap((list) => list.cpu ?? [])));
+    // A CPU has a row, above its zone's, only while it has pages or has just lost them.
+    const cpus = new Set(states.flatMap((zone) => zone?.lists.flatMap((list) => list.cpu ?? []) ?? []));
     return [...[...cpus].sort((a, b) => a - b), null].map((cpu) => {
       const cells = ORDERS.map((order) => {
         const [now, before] = states.map((zone) =>
@@ -50,8 +51,7 @@ function drawBuddy(run, machine, step) {
         // A CPU has no lists of larger blocks.
         return cpu !== null && order > 3 ? element("td", "") : drawBlocks(machine, order, now, before);
       });
-      const zone = key.slice("zone ".length);
-      const name = cpu === null ? zone : keys.length > 1 ? `cpu${cpu}, ${zone}` : `cpu${cpu}`;
+      const name = cpu === null ? key.slice("zone ".length) : `cpu${cpu}`;
       return element("tr", cpu === null ? "zone" : "", element("th", "", name), ...cells);
     });
   });

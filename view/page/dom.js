@@ -25,9 +25,11 @@ function byId(id, type) {
   return found;
 }
 
+const FIGURES = new Intl.NumberFormat("en");
+
 /** @param {number} value */
 function figure(value) {
-  return value.toLocaleString("en");
+  return FIGURES.format(value);
 }
 
 /**

@@ -107,7 +107,7 @@ function drawSlots(scene, slab) {
   if (now.per_slab > 0 && slab.length <= MOST_CELLS * now.slot_size) {
     const offsets = Array.from({ length: slab.length / now.slot_size }, (_, n) => n * now.slot_size);
     const cells = offsets.map((at) => drawObject(scene, slab.first + at, wordsAt(now, slab, at), hasChanged(at)));
-    return strip("", label, cells);
+    return strip(cells.length > 48 ? "crowded" : "", label, cells);
   }
 
   const noted = now.notes.flatMap(([slot]) => [slot - slab.first, slot - slab.first + now.slot_size]);
@@ -162,7 +162,8 @@ function lengthOf(cache, like) {
 function drawSlab(scene, slab, list) {
   const was = findSlab(scene.before, slab.address)?.list;
   const hasSameHolder = was?.cpu === list.cpu && was.node === list.node;
-  const move = was && listName(was) !== listName(list) && `was ${hasSameHolder ? was.name : listName(was)}`;
+  const origin = was && (was.name === null ? "full" : hasSameHolder ? was.name : listName(was));
+  const move = was && listName(was) !== listName(list) && `was ${origin}`;
   const news = was ? move : isWhole(scene.before) && "new";
   const address = element("code", "", `…${slab.address.toString(16)}`);
   return element("div", "slab", address, element("div", "", drawSlots(scene, slab), news && element("mark", "", news)));

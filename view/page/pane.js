@@ -21,9 +21,11 @@ function drawSaid(run, step) {
     const rest = text.slice(verb.length).replaceAll(new RegExp(top, "g"), "…");
     return element("p", verb === "buddy:" ? "sentence of-buddy" : "sentence", element("b", "", verb), rest);
   });
+  // More lines than a result has are likely to be a table.
+  const isWide = said("report").length > 0 || said("output").length > 3;
   const box = element(
     "div",
-    "said",
+    isWide ? "said wide" : "said",
     status === "stopped" && notice("error", "Stopped.", "The kernel has ended. The picture is its last."),
     ...said("lacks").map((text) => notice("lacks", "Not in this allocator:", `${text.slice("error: ".length)}.`)),
     ...said("error").map((text) => notice("error", "Error:", text.slice("error: ".length))),
@@ -44,7 +46,7 @@ function drawSaid(run, step) {
  */
 function describeCache(cache, asked) {
   const merged = asked === cache.name ? "" : `merged into ${cache.name} · `;
-  if (cache.per_slab === 0) return `${merged}${figure(cache.objects)} live, in pages that all caches share`;
+  if (cache.per_slab === 0) return `${merged}${figure(cache.objects)} in use · on pages that all caches share`;
   const live = cache.objects - sum(cache.places, (place) => place.count);
   const slabs = `${counted(cache.slabs, "slab")} of ${cache.per_slab} × ${size(cache.slot_size)}`;
   return `${merged}${figure(live)} in use · ${slabs} · ${counted(cache.pages, "page")}`;

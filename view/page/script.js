@@ -21,6 +21,9 @@ const LEGEND = [
   ["free changed", "", "changed by this step"],
 ];
 
+/** The kinds that have a pattern in a bar. */
+const PATTERNED = ["cpu", "node", "frozen", "set-aside"];
+
 /**
  * Offers the caches that the script changes, and then the rest.
  * @param {ScriptFilm} film
@@ -36,38 +39,34 @@ function offerCaches(film) {
     (!atBoot.has(name) ? own : changed.has(`cache ${name}`) ? touched : rest).append(new Option(name, name));
   }
   const groups = [own, touched, rest].filter((group) => group.hasChildNodes());
-  byId("cache", HTMLSelectElement).append(new Option("follow the script", ""), ...groups);
+  byId("cache", HTMLSelectElement).append(new Option("automatic", ""), ...groups);
 }
 
 /**
- * Where each object is drawn in a pane: in a stock if it is in one, or else in its slab.
+ * Where each object is that a pane has in a stock.
  * @param {Element} pane
  */
-function positions(pane) {
-  /** @type {Map<string | undefined, { cell: HTMLElement, box: DOMRect, isStocked: boolean }>} */
-  const found = new Map();
-  for (const cell of /** @type {NodeListOf<HTMLElement>} */ (pane.querySelectorAll("[data-slot]"))) {
-    const isStocked = cell.closest(".stock") !== null;
-    if (!found.has(cell.dataset.slot))
-      found.set(cell.dataset.slot, { cell, box: cell.getBoundingClientRect(), isStocked });
-  }
-  return found;
+function stockedPositions(pane) {
+  const cells = /** @type {NodeListOf<HTMLElement>} */ (pane.querySelectorAll(".stock .cell"));
+  return new Map([...cells].map((cell) => [cell.dataset.slot, cell.getBoundingClientRect()]));
 }
 
 /**
- * Lets each object that entered or left a stock fly from where it was.
+ * The flight of each object that entered or left a stock. Measuring them all before any starts
+ * spares the browser from working out the styles again for each.
  * @param {Element} pane
- * @param {ReturnType<typeof positions>} before
+ * @param {ReturnType<typeof stockedPositions>} before
  */
-function animateMoves(pane, before) {
-  for (const [slot, { cell, box, isStocked }] of positions(pane)) {
-    const old = before.get(slot);
-    if (!cell.matches(".changed") || !(isStocked || old?.isStocked)) continue;
-    const from = old?.isStocked ? old.box : pane.querySelector(`.slab [data-slot="${slot}"]`)?.getBoundingClientRect();
-    if (!from) continue;
-    const start = { transform: `translate(${from.left - box.left}px, ${from.top - box.top}px)`, zIndex: 1 };
-    cell.animate([start, { transform: "none", zIndex: 1 }], { duration: 600, easing: "ease-in-out" });
-  }
+function flights(pane, before) {
+  const now = stockedPositions(pane);
+  const cells = /** @type {NodeListOf<HTMLElement>} */ (pane.querySelectorAll(".cell.changed"));
+  const changed = [...cells].filter((cell) => cell.closest(".stock") || !now.has(cell.dataset.slot));
+  return changed.flatMap((cell) => {
+    const { slot } = cell.dataset;
+    const home = now.has(slot) ? pane.querySelector(`.slab [data-slot="${slot}"]`) : null;
+    const [from, to] = [before.get(slot) ?? home?.getBoundingClientRect(), cell.getBoundingClientRect()];
+    return from ? { cell, transform: `translate(${from.left - to.left}px, ${from.top - to.top}px)` } : [];
+  });
 }
 
 /**
@@ -81,8 +80,11 @@ function scriptPlayer(film, goTo) {
   byId("allocator", HTMLSelectElement).append(...options());
   byId("beside", HTMLSelectElement).append(new Option("nothing", ""), ...options());
   offerCaches(film);
+  const patterns = new Map(PATTERNED.map((kind) => [kind, element("span", `span ${kind}`)]));
   byId("legend", HTMLElement).append(
-    ...LEGEND.map(([kind, sign, text]) => element("span", "", element("span", `cell ${kind}`, sign), text)),
+    ...LEGEND.map(([kind, sign, text]) =>
+      element("span", "", element("span", `cell ${kind}`, sign), patterns.get(kind), text),
+    ),
     element("span", "", element("span", "block"), "free pages"),
   );
 
@@ -114,18 +116,24 @@ function scriptPlayer(film, goTo) {
       marked = `${allocator} ${beside}`;
 
       const moves = step === from + 1 && !matchMedia("(prefers-reduced-motion: reduce)").matches;
-      const before = moves ? [...stage.children].map(positions) : [];
+      const before = moves ? [...stage.children].map(stockedPositions) : [];
       // Before the script names a cache, the picture is of the first that it will.
       const follow = (/** @type {Run} */ run) => cacheInUse(film, run, step) ?? cacheInUse(film, run, 1);
       stage.replaceChildren(...runs.map((run) => drawPane(run, cache || follow(run), step)));
       stage.classList.toggle("two", runs.length > 1);
-      [...stage.children].forEach((pane, n) => before[n] && animateMoves(pane, before[n]));
+      for (const [kind, pattern] of patterns) pattern.hidden = !stage.querySelector(`.span.${kind}`);
 
       const { button } = rows[step];
       list.querySelector("[aria-current]")?.removeAttribute("aria-current");
       button.setAttribute("aria-current", "step");
       const top = button.offsetTop - list.scrollTop;
       if (top < 40 || top > list.clientHeight - 60) list.scrollTop = button.offsetTop - list.clientHeight / 2;
+
+      for (const { cell, transform } of before.flatMap((positions, n) =>
+        stage.children[n] ? flights(stage.children[n], positions) : [],
+      )) {
+        cell.animate({ transform: [transform, "none"], zIndex: [1, 1] }, { duration: 600, easing: "ease-in-out" });
+      }
       return commands[step].text;
     },
   };

@@ -2,8 +2,10 @@
 "use strict";
 
 const assert = require("node:assert/strict");
+const fs = require("node:fs");
 const { test } = require("node:test");
-const { ALLOCATORS, follow, open, view } = require("./harness.js");
+const zlib = require("node:zlib");
+const { ALLOCATORS, file, follow, open, view } = require("./harness.js");
 
 const html = view({});
 
@@ -51,6 +53,28 @@ test("every step of every allocator is drawn, with its legend", async (t) => {
     assert.match((await page.textContent(".report")) ?? "", /^BUG buffer: redzone-overwritten\n.*found=0x41/);
   }
   assert.match((await page.textContent("#legend")) ?? "", /in use.*changed by this step/);
+});
+
+test("the sample shows a block of buddy's split, and merged again", async (t) => {
+  const page = await open(t, html);
+  const said = [];
+  for (let step = 14; step <= 18; step++) {
+    await follow(page, `step=${step}`);
+    said.push(await page.textContent(".said"));
+  }
+  assert.match(said.join(), /split.*merged/s);
+});
+
+test("a stock that the page has no name for is drawn at its level", async (t) => {
+  const renamed = fs.readFileSync(html, "utf8").replace(/(?<=id="film">)[^<]+/, (packed) => {
+    const film = zlib.gunzipSync(Buffer.from(packed, "base64")).toString();
+    const other = film.replaceAll("parked=node0-shared", "parked=node0-loft").replaceAll("=cpu1", "=cpu0-pocket");
+    return zlib.gzipSync(other).toString("base64");
+  });
+  const page = await open(t, file("renamed.html", renamed), "step=6&allocator=slab");
+  assert.equal(await page.locator(".stock:has-text('cpu0 pocket') .cell.cpu").count(), 12);
+  await follow(page, "step=10&allocator=slab");
+  assert.equal(await page.locator(".stock:has-text('node 0 loft') .cell.node").count(), 12);
 });
 
 test("a command that one allocator lacks is marked there, and the rest goes on", async (t) => {

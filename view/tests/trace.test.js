@@ -56,4 +56,5 @@ test("a click on the chart goes to that moment, on a phone too", async (t) => {
   await page.locator(".chart > svg").click({ position: { x: 10, y: 50 } });
   assert.equal(await page.textContent("#current"), "after 0 events");
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
+  assert.equal(await page.locator("select:visible").count(), 1, "a replay has only the theme to choose");
 });

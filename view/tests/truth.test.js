@@ -24,6 +24,7 @@ const COMMANDS = [
   "alloc_pages 7",
   "buddyinfo",
   "kmalloc 1000",
+  "kfree 8",
   `create ${ODD} 8 nomerge`,
   `alloc ${ODD} 3`,
   "create b 4000",
@@ -90,6 +91,8 @@ test("buddy's lists are those of buddyinfo", async (t) => {
 test("the picture follows the script to a kmalloc class, through an alias, and stays on a chosen cache", async (t) => {
   const page = await open(t, html, `step=${stepOf("kmalloc 1000")}&allocator=slub&beside=slob`);
   assert.deepEqual(await page.locator(".pane h2 code").allTextContents(), ["kmalloc-1k", "kmalloc"]);
+  await follow(page, `step=${stepOf("kfree 8")}&allocator=slab`);
+  assert.equal(await page.textContent(".pane h2 code"), "kmalloc-1k", "a refused command reaches no other cache");
   await follow(page, `step=${stepOf("alloc twin 1")}&allocator=slub`);
   assert.match((await page.textContent(".pane h2")) ?? "", /twinmerged into \S+ · \d+ in use/);
   await page.selectOption("#cache", "checked");
