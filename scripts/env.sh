@@ -4,7 +4,9 @@
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 TOOLS=$ROOT/target/tools
 TRIPLE=aarch64-unknown-none-softfloat
-export ROOT TOOLS TRIPLE
+RISCV=riscv32imac-unknown-none-elf
+THUMB=thumbv7em-none-eabi
+export ROOT TOOLS TRIPLE RISCV THUMB
 export PATH=$PATH:$TOOLS/bin:${CARGO_HOME:-$HOME/.cargo}/bin
 
 say() { printf '%s: %s\n' "${0##*/}" "$*" >&2; }
@@ -17,9 +19,9 @@ allocators() {
 }
 
 # Where scripts/setup builds core and alloc when rustup cannot supply them.
-own_sysroot() { echo "$TOOLS/sysroot-$(cd "$ROOT" && rustc --version | cut -d' ' -f2)"; }
+own_sysroot() { echo "$TOOLS/sysroot-$TRIPLE-$(cd "$ROOT" && rustc --version | cut -d' ' -f2)"; }
 
-# Runs a cargo command for the bare target.
+# Runs a cargo command for a bare target: the kernel's, unless TRIPLE= comes before it.
 bare_cargo() (
     cd "$ROOT" || exit
     if [[ -d $(own_sysroot) ]]; then

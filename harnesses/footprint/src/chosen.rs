@@ -1,0 +1,7 @@
+//! One build measures one allocator, which `--cfg 'heap="slub"'` chooses.
+
+pub type Chosen = cfg_select! {
+    heap = "slab" => flagstone_slab::Slab,
+    heap = "slob" => flagstone_slab::Slob,
+    _ => flagstone_slab::Slub,
+};
