@@ -6,12 +6,13 @@
 //!              SetAside              set aside instead.
 //! ```
 
+use core::cell::Cell;
 use core::sync::atomic::AtomicUsize;
 
 use super::finding::{Damage, Finding};
 use super::guards::{Guards, MARGIN_MAX, RED_ZONE};
-use super::header::{Call, HEADER, Header, Life, State};
-use super::patterns::{MARGIN, POISON, Pattern, Place, end_of_poison};
+use super::header::{Call, HEADER, Header, Life, RECORDS, State, Stored};
+use super::patterns::{MARGIN, Pattern};
 use crate::api::flags::CacheFlags;
 use crate::api::platform::Platform;
 use crate::api::report::{BugKind, Detail};
@@ -20,7 +21,10 @@ use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::machine::Machine;
-use crate::raw::memory::align_up;
+use crate::raw::memory::{align_up, cells_at};
+
+/// No page is smaller.
+const SMALLEST_PAGE: usize = 4096;
 
 /// One cache's checks.
 pub(crate) struct Checker {
@@ -45,13 +49,18 @@ pub(crate) enum Objection {
     ListedInError,
 }
 
-/// A checked object.
+/// A checked object, and a view of each part of its slot.
 ///
-/// Invariant: the object is of the checker's cache and has `room` bytes. The checker's lock is
-/// held, or nobody else can reach the slot. So its guards and, unless it is live, its bytes are ours.
+/// Invariant: the checker's lock is held, or nobody else can reach the slot. So its guards and,
+/// unless it is live, its bytes are ours.
 pub(crate) struct Guarded<'a> {
     checker: &'a Checker,
-    object: usize,
+    margin: &'a [Cell<u64>],
+    header: Stored<'a>,
+    /// The left one and the right one.
+    red_zones: Option<[&'a [Cell<u64>]; 2]>,
+    /// The object's `room` bytes, up to a whole word.
+    words: &'a [Cell<u64>],
     room: usize,
     _lock: Option<Guard<'a, ()>>,
 }
@@ -83,8 +92,24 @@ impl Checker {
         slot: usize,
         room: usize,
     ) -> Guarded<'a> {
+        let _lock = cpu.map(|cpu| self.lock.lock(cpu));
         let object = slot + self.guards.obj_offset();
-        Guarded { checker: self, object, room, _lock: cpu.map(|cpu| self.lock.lock(cpu)) }
+        let header = object - self.guards.red_zone() - HEADER;
+        let margin = (header - slot).min(MARGIN_MAX) / WORD;
+        let words = align_up(room, WORD) / WORD;
+        let red_zones = (self.guards.red_zone() > 0).then_some([object - RED_ZONE, object + words * WORD]);
+        // SAFETY: `Guards` gave the slot room for each of these parts, at multiples of a word.
+        unsafe {
+            Guarded {
+                checker: self,
+                margin: cells_at(header - margin * WORD, margin),
+                header: Stored(cells_at(header, RECORDS)),
+                red_zones: red_zones.map(|zones| zones.map(|zone| cells_at(zone, RED_ZONE / WORD))),
+                words: cells_at(object, words),
+                room,
+                _lock,
+            }
+        }
     }
 }
 
@@ -95,8 +120,8 @@ pub(crate) fn header_left_at<P: Platform>(machine: &Machine<P>, object: usize) -
         let start = object.checked_sub(zone + HEADER)?;
         let readable =
             object.is_multiple_of(WORD) && [start, object].map(|end| machine.platform.contains(end)) == [true; 2];
-        // SAFETY: the platform contains both ends.
-        let (header, _) = readable.then(|| unsafe { Header::read(start, lost) })?;
+        // SAFETY: the platform contains both ends, and the view is only read.
+        let (header, _) = readable.then(|| Stored(unsafe { cells_at(start, RECORDS) }))?.read(lost);
         (header.state.life != Life::Unknown).then_some(header)
     })
 }
@@ -208,30 +233,26 @@ impl Guarded<'_> {
 /// Reading and writing the guards.
 impl Guarded<'_> {
     pub(crate) fn address(&self) -> usize {
-        self.object
-    }
-
-    #[inline(always)]
-    fn header_address(&self) -> usize {
-        self.object - self.checker.guards.red_zone() - HEADER
+        self.words.as_ptr().addr()
     }
 
     /// The header, with no look at the patterns.
     pub(crate) fn header(&self) -> Header {
-        // SAFETY: by the invariant, the header is ours.
-        unsafe { Header::read(self.header_address(), self.idle(Life::Unknown)) }.0
+        self.header.read(self.idle(Life::Unknown)).0
     }
 
     /// A finding on an object that is itself sound.
     #[cold]
     pub(crate) fn misuse(&self, kind: BugKind) -> Finding {
-        self.finding(self.header(), (Damage { kind, address: self.object, bytes: None }, false))
+        self.finding(self.header(), (Damage { kind, address: self.address(), bytes: None }, false))
     }
 
     #[cold]
     fn finding(&self, header: Header, (damage, in_header_too): (Damage, bool)) -> Finding {
-        // SAFETY: `examine` and `misuse` name only bytes of the slot.
-        let mut finding = unsafe { Finding::with_dump(self.object, header, damage) };
+        // SAFETY: `examine` and `misuse` name only bytes of the slot, so the page is the heap's. The
+        // view is only read, though a neighbour's bytes in it may be changing.
+        let page = unsafe { cells_at(damage.address & !(SMALLEST_PAGE - 1), SMALLEST_PAGE) };
+        let mut finding = Finding::with_dump(self.address(), header, damage, page);
         if in_header_too {
             finding.detail = Detail::Text("the header before the object is overwritten");
         }
@@ -242,21 +263,19 @@ impl Guarded<'_> {
     /// object's state is lost, its life is taken to be `assumed`.
     #[inline(never)]
     fn examine(&self, assumed: Life) -> (Header, Option<(Damage, bool)>) {
-        // SAFETY: by the invariant, the header is ours.
-        let (header, in_header) = unsafe { Header::read(self.header_address(), self.idle(assumed)) };
+        let (header, in_header) = self.header.read(self.idle(assumed));
         let is_known = in_header.is_none() || header.state.life != Life::Unknown;
         let mut elsewhere = self.margin().damage();
         self.each_pattern(header.state, |pattern| elsewhere = elsewhere.or_else(|| pattern.damage()));
         // Of an object that may be live or free, only the margin's pattern is certain.
-        let elsewhere = elsewhere.filter(|damage: &Damage| is_known || damage.address < self.header_address());
+        let elsewhere = elsewhere.filter(|damage: &Damage| is_known || damage.address < self.header.address());
         (header, elsewhere.or(in_header).map(|damage| (damage, in_header.is_some())))
     }
 
     /// Whether no byte is wrong, and the state is one that is `wanted`, and has the patterns of `life`.
     #[inline(always)]
     fn is_intact(&self, wanted: impl Fn(State) -> bool, life: Life) -> bool {
-        // SAFETY: by the invariant, the header is ours.
-        let state = unsafe { Header::state_if_intact(self.header_address()) };
+        let state = self.header.state_if_intact();
         let Some(state) = state.filter(|&state| wanted(state) && !state.condemned) else { return false };
         let mut is_intact = self.margin().is_intact();
         self.each_pattern(
@@ -276,8 +295,7 @@ impl Guarded<'_> {
     /// Writes a state, the patterns that go with it, and those calls that are given.
     #[inline(always)]
     fn turn(&self, state: State, allocated: Option<Call>, freed: Option<Call>) {
-        // SAFETY: by the invariant, the header is ours.
-        unsafe { Header::write(self.header_address(), state, allocated, freed) };
+        self.header.write(state, allocated, freed);
         self.each_pattern(
             state,
             #[inline(always)]
@@ -286,38 +304,27 @@ impl Guarded<'_> {
     }
 
     #[inline(always)]
-    fn margin(&self) -> Pattern {
-        let guards = self.checker.guards;
-        let words = (guards.obj_offset() - guards.red_zone() - HEADER).min(MARGIN_MAX) / WORD;
-        // SAFETY: by the invariant, the margin is ours.
-        unsafe {
-            Pattern::new(Place::words(self.header_address() - words * WORD, words), MARGIN, BugKind::RedzoneOverwritten)
-        }
+    fn margin(&self) -> Pattern<'_> {
+        Pattern::guard(self.margin, MARGIN)
     }
 
     /// Shows `f` the red zones and the poison of an object in that state.
     #[inline(always)]
     fn each_pattern(&self, state: State, mut f: impl FnMut(Pattern)) {
-        let Checker { guards, red_zones, .. } = *self.checker;
         let may_be_live = matches!(state.life, Life::Live | Life::Unknown);
         let size = state.size.min(self.room).max(1);
-        // SAFETY: by the invariant the guards are ours, and so are the bytes of an object that is
-        // not live.
-        let pattern = |place, word, kind| unsafe { Pattern::new(place, word, kind) };
-        if guards.red_zone() > 0 {
-            let red = red_zones[usize::from(may_be_live)];
-            let right = self.object + align_up(self.room, WORD);
-            f(pattern(Place::words(self.object - RED_ZONE, RED_ZONE / WORD), red, BugKind::RedzoneOverwritten));
-            if self.object + size < right {
-                f(pattern(Place::up_to_word(self.object + size, right), red, BugKind::RedzoneOverwritten));
+        if let Some([left, right]) = self.red_zones {
+            let red = self.checker.red_zones[usize::from(may_be_live)];
+            f(Pattern::guard(left, red));
+            if let Some(slack) = Pattern::slack(self.words, size, red) {
+                f(slack);
             }
-            f(pattern(Place::words(right, RED_ZONE / WORD), red, BugKind::RedzoneOverwritten));
+            f(Pattern::guard(right, red));
         }
-        if !may_be_live && guards.flags().contains(CacheFlags::POISON) {
-            let words = (size - 1) / WORD;
-            let last = Place::part_of_word(self.object + words * WORD, size - words * WORD);
-            f(pattern(Place::words(self.object, words), POISON, BugKind::PoisonOverwritten));
-            f(pattern(last, end_of_poison(size - 1), BugKind::PoisonOverwritten));
+        if !may_be_live && self.checker.guards.flags().contains(CacheFlags::POISON) {
+            let [body, end] = Pattern::poison(self.words, size - 1);
+            f(body);
+            f(end);
         }
     }
 }

@@ -1,14 +1,15 @@
 //! What was seen of a bug under a lock, from which a report is made afterwards.
 
+#![deny(unsafe_code)]
+
+use core::cell::Cell;
+
 use super::header::{Header, Life};
 use crate::api::config::Observer;
 use crate::api::report::{BugKind, DUMP_ROW, Detail, Dump, Report};
 use crate::api::site::Origin;
 use crate::api::spec::Name;
-use crate::raw::memory::at;
-
-/// No page is smaller.
-const SMALLEST_PAGE: usize = 4096;
+use crate::raw::memory::read_once;
 
 /// A place that is not as it should be.
 #[derive(Clone, Copy)]
@@ -34,18 +35,13 @@ impl Finding {
         Self { object, header, damage, detail: Detail::None, dump: Dump::default() }
     }
 
-    /// A finding with the bytes around the damage.
-    ///
-    /// # Safety
-    /// The damage is in a page that can be read.
+    /// A finding with the bytes around the damage, which is in `page`.
     #[cold]
-    pub(super) unsafe fn with_dump(object: usize, header: Header, damage: Damage) -> Self {
-        let page = damage.address & !(SMALLEST_PAGE - 1);
-        let address = (damage.address & !(DUMP_ROW - 1)).saturating_sub(DUMP_ROW).max(page);
-        let addresses = (address..=page + (SMALLEST_PAGE - 1)).take(4 * DUMP_ROW);
-        // SAFETY: they are in the same page. Some may be a neighbour's, and changing.
-        let bytes = addresses.map(|address| unsafe { at::<u8>(address).read_volatile() }).collect();
-        Self { object, header, damage, detail: Detail::None, dump: Dump { address, bytes } }
+    pub(super) fn with_dump(object: usize, header: Header, damage: Damage, page: &[Cell<u8>]) -> Self {
+        let start = ((damage.address % page.len()) & !(DUMP_ROW - 1)).saturating_sub(DUMP_ROW);
+        let bytes = page[start..].iter().take(4 * DUMP_ROW).map(read_once).collect();
+        let dump = Dump { address: page.as_ptr().addr() + start, bytes };
+        Self { object, header, damage, detail: Detail::None, dump }
     }
 
     pub(crate) fn object(&self) -> usize {

@@ -3,19 +3,21 @@
 //! Damage to one record leaves the others to be believed. Where just one byte of a record is wrong,
 //! trying each value of each byte finds which, and what it should be.
 
+use core::cell::Cell;
 use core::time::Duration;
 
 use super::finding::Damage;
 use crate::api::config::Observer;
 use crate::api::report::BugKind;
 use crate::api::site::{Origin, Site, Track};
-use crate::raw::memory::{address_of, at};
+use crate::raw::memory::{address_of, at, read_once};
 
 /// How many bytes a header has.
-pub(super) const HEADER: usize = size_of::<[Record; 3]>();
+pub(super) const HEADER: usize = RECORDS * size_of::<Record>();
+pub(super) const RECORDS: usize = 3;
 
 /// Two words and 16 bits of data, and 48 bits of check on those and on the record's address.
-type Record = [u64; 3];
+pub(super) type Record = [u64; 3];
 
 const SALT: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -180,19 +182,22 @@ pub(crate) struct Header {
     pub(crate) freed: Call,
 }
 
-impl Header {
-    /// The header at an address, and the first damage to it. If its state is lost, `stand_in` is
-    /// taken for that.
-    ///
-    /// # Safety
-    /// The address is aligned to a word, and [`HEADER`] bytes can be read there.
+/// The memory that a header is kept in.
+#[derive(Clone, Copy)]
+pub(super) struct Stored<'a>(pub(super) &'a [Cell<Record>]);
+
+impl Stored<'_> {
+    pub(super) fn address(self) -> usize {
+        self.0.as_ptr().addr()
+    }
+
+    /// The header, and the first damage to it. If its state is lost, `stand_in` is taken for that.
     #[inline(always)]
-    pub(super) unsafe fn read(address: usize, stand_in: State) -> (Self, Option<Damage>) {
+    pub(super) fn read(self, stand_in: State) -> (Header, Option<Damage>) {
         let mut first_damage = None;
         let mut record = |n: usize| {
-            let address = address + n * size_of::<Record>();
-            // SAFETY: the record is part of the header, and any bytes make one.
-            let record = unsafe { at::<Record>(address).read_volatile() };
+            let address = self.0[n].as_ptr().addr();
+            let record = read_once(&self.0[n]);
             if seal(address, record)[2] == record[2] {
                 return Some(record);
             }
@@ -203,35 +208,24 @@ impl Header {
         let state = record(0).map_or(stand_in, State::unpack);
         let allocated = record(1).map(Call::unpack).unwrap_or_default();
         let freed = record(2).map(Call::unpack).unwrap_or_default();
-        (Self { state, allocated, freed }, first_damage)
+        (Header { state, allocated, freed }, first_damage)
     }
 
-    /// The state in the header at an address, if no record there is damaged.
-    ///
-    /// # Safety
-    /// As for [`read`](Self::read).
+    /// The state, if no record is damaged.
     #[inline(always)]
-    pub(super) unsafe fn state_if_intact(address: usize) -> Option<State> {
-        // SAFETY: any bytes make three records.
-        let records = unsafe { &*at::<[Record; 3]>(address) };
-        let is_sealed = |n: usize| seal(address + n * size_of::<Record>(), records[n])[2] == records[n][2];
-        (is_sealed(0) && is_sealed(1) && is_sealed(2)).then(|| State::unpack(records[0]))
+    pub(super) fn state_if_intact(self) -> Option<State> {
+        let is_sealed = |cell: &Cell<Record>| seal(cell.as_ptr().addr(), cell.get())[2] == cell.get()[2];
+        let is_intact = is_sealed(&self.0[0]) && is_sealed(&self.0[1]) && is_sealed(&self.0[2]);
+        is_intact.then(|| State::unpack(self.0[0].get()))
     }
 
-    /// Writes a header's state, and those of its calls that are given.
-    ///
-    /// # Safety
-    /// The address is that of a header which is the caller's to write.
+    /// Writes the state, and those of the calls that are given.
     #[inline(always)]
-    pub(super) unsafe fn write(address: usize, state: State, allocated: Option<Call>, freed: Option<Call>) {
-        let write = |n: usize, record: Option<Record>| {
-            let address = address + n * size_of::<Record>();
-            // SAFETY: a header is three records.
-            record.inspect(|&record| unsafe { at::<Record>(address).write(seal(address, record)) });
-        };
-        write(0, Some(state.pack()));
-        write(1, allocated.map(Call::pack));
-        write(2, freed.map(Call::pack));
+    pub(super) fn write(self, state: State, allocated: Option<Call>, freed: Option<Call>) {
+        let write = |n: usize, record: Record| self.0[n].set(seal(self.0[n].as_ptr().addr(), record));
+        write(0, state.pack());
+        allocated.inspect(|call| write(1, call.pack()));
+        freed.inspect(|call| write(2, call.pack()));
     }
 }
 

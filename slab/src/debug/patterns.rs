@@ -1,104 +1,88 @@
 //! Bytes that are filled with a known value, so that a stray write shows.
 
-use core::ops::Range;
+#![deny(unsafe_code)]
+
+use core::cell::Cell;
 
 use super::finding::Damage;
 use crate::api::report::BugKind;
 use crate::api::spec::WORD;
-use crate::raw::memory::{align_up, at};
+use crate::raw::memory::{bytes_of, read_once, write_once};
 
 pub(super) const MARGIN: u64 = 0x5a5a_5a5a_5a5a_5a5a;
-pub(super) const POISON: u64 = 0x6b6b_6b6b_6b6b_6b6b;
-
-/// The word of poison in which an object's last byte is, at `address`.
-#[inline(always)]
-pub(super) fn end_of_poison(address: usize) -> u64 {
-    u64::from_le(POISON ^ (0x6b ^ 0xa5) << (address % WORD * 8))
-}
-
-/// Where a pattern is: `count` whole words from `start` on, and a few loose bytes beside them.
-#[derive(Clone)]
-pub(super) struct Place {
-    start: usize,
-    count: usize,
-    loose: Range<usize>,
-}
-
-impl Place {
-    #[inline(always)]
-    pub(super) fn words(start: usize, count: usize) -> Self {
-        Self { start, count, loose: 0..0 }
-    }
-
-    /// From any address to one that is a multiple of 8.
-    #[inline(always)]
-    pub(super) fn up_to_word(from: usize, end: usize) -> Self {
-        let start = align_up(from, WORD);
-        Self { start, count: (end - start) / WORD, loose: from..start }
-    }
-
-    /// The first 1 to 8 bytes of a word.
-    #[inline(always)]
-    pub(super) fn part_of_word(start: usize, bytes: usize) -> Self {
-        Self { start, count: bytes / WORD, loose: start..start + bytes % WORD }
-    }
-}
+const POISON: u64 = 0x6b6b_6b6b_6b6b_6b6b;
+const POISON_END: u8 = 0xa5;
 
 /// Bytes that should hold a word over and over, and what it means if they do not.
-///
-/// Invariant: while it lives, nobody else has the bytes.
-pub(super) struct Pattern {
-    place: Place,
-    word: u64,
+pub(super) struct Pattern<'a> {
+    words: &'a [Cell<u64>],
+    /// Those that do not fill a word.
+    loose: &'a [Cell<u8>],
+    value: u64,
     kind: BugKind,
 }
 
-impl Pattern {
-    /// # Safety
-    /// The invariant holds.
+impl<'a> Pattern<'a> {
+    /// A margin or a red zone.
     #[inline(always)]
-    pub(super) unsafe fn new(place: Place, word: u64, kind: BugKind) -> Self {
-        Self { place, word, kind }
+    pub(super) fn guard(words: &'a [Cell<u64>], value: u64) -> Self {
+        Self { words, loose: &[], value, kind: BugKind::RedzoneOverwritten }
+    }
+
+    /// The red zone in what an object of `size` bytes leaves of its room, if it leaves any.
+    #[inline(always)]
+    pub(super) fn slack(room: &'a [Cell<u64>], size: usize, value: u64) -> Option<Self> {
+        if size >= size_of_val(room) {
+            return None;
+        }
+        let (used, unused) = room.split_at(size.div_ceil(WORD));
+        Some(Self { loose: &bytes_of(used)[size..], ..Self::guard(unused, value) })
+    }
+
+    /// The poison of a free object whose last byte is at the offset `last`. The word with that byte
+    /// has a value of its own.
+    #[inline(always)]
+    pub(super) fn poison(room: &'a [Cell<u64>], last: usize) -> [Self; 2] {
+        let (body, rest) = room.split_at(last / WORD);
+        let end = &rest[..1];
+        let bytes = last % WORD + 1;
+        let value = u64::from_le(POISON ^ u64::from(POISON as u8 ^ POISON_END) << (last % WORD * 8));
+        let kind = BugKind::PoisonOverwritten;
+        [
+            Self { words: body, loose: &[], value: POISON, kind },
+            Self { words: &end[..bytes / WORD], loose: &bytes_of(end)[..bytes % WORD], value, kind },
+        ]
     }
 
     #[inline(always)]
-    fn byte_at(&self, address: usize) -> u8 {
-        (self.word.to_le() >> (address % WORD * 8)) as u8
+    fn expected(&self, byte: &Cell<u8>) -> u8 {
+        (self.value.to_le() >> (byte.as_ptr().addr() % WORD * 8)) as u8
     }
 
-    /// The writes are volatile so that these short loops stay loops, and do not become calls.
     #[inline(always)]
     pub(super) fn paint(&self) {
-        let Place { start, count, loose } = self.place.clone();
-        // SAFETY: by the invariant, every byte is ours.
-        unsafe {
-            loose.for_each(|address| at::<u8>(address).write_volatile(self.byte_at(address)));
-            (0..count).for_each(|n| at::<u64>(start).add(n).write_volatile(self.word));
-        }
+        self.loose.iter().for_each(|byte| write_once(byte, self.expected(byte)));
+        self.words.iter().for_each(|word| write_once(word, self.value));
     }
 
     /// Whether every byte is as [`paint`](Self::paint) wrote it.
     #[inline(always)]
     pub(super) fn is_intact(&self) -> bool {
-        let Place { start, count, loose } = self.place.clone();
-        // SAFETY: by the invariant, every word is ours.
-        let is_whole = |n| unsafe { at::<u64>(start).add(n).read_volatile() } == self.word;
-        (0..count).all(is_whole) && self.damage_in(loose).is_none()
+        self.words.iter().all(|word| read_once(word) == self.value) && self.damage_in(self.loose).is_none()
     }
 
     /// The first byte that is not.
     pub(super) fn damage(&self) -> Option<Damage> {
-        let Place { start, count, loose } = self.place.clone();
-        let search = || self.damage_in(loose).or_else(|| self.damage_in(start..start + count * WORD));
+        let search = || self.damage_in(self.loose).or_else(|| self.damage_in(bytes_of(self.words)));
         if self.is_intact() { None } else { search() }
     }
 
     #[inline(always)]
-    fn damage_in(&self, mut part: Range<usize>) -> Option<Damage> {
-        part.find_map(|address| {
-            // SAFETY: both callers give parts of the bytes, which by the invariant are ours.
-            let found = unsafe { at::<u8>(address).read_volatile() };
-            let expected = self.byte_at(address);
+    fn damage_in(&self, bytes: &[Cell<u8>]) -> Option<Damage> {
+        bytes.iter().find_map(|byte| {
+            let found = read_once(byte);
+            let expected = self.expected(byte);
+            let address = byte.as_ptr().addr();
             (found != expected).then_some(Damage { kind: self.kind, address, bytes: Some((expected, found)) })
         })
     }

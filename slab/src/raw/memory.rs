@@ -4,8 +4,10 @@
 //! and makes every pointer afresh from that: a pointer that a user frees may not reach the
 //! object's header or red zones, and may be dead by the time the object is handed out again.
 
+use core::cell::Cell;
 use core::num::NonZeroUsize;
 use core::ptr::{self, NonNull};
+use core::slice;
 
 /// A pointer to an address whose provenance has been exposed.
 #[inline(always)]
@@ -23,6 +25,39 @@ pub(crate) fn pointer(address: NonZeroUsize) -> NonNull<u8> {
 #[inline(always)]
 pub(crate) fn address_of<T>(value: &T) -> usize {
     ptr::from_ref(value).expose_provenance()
+}
+
+/// A view of `count` values in the heap's pages. Whoever has it needs no unsafe code to reach them,
+/// and can reach nothing else.
+///
+/// # Safety
+/// The address is aligned, and the values stay in pages of the platform's for `'a`. Those that are
+/// written through the view are the caller's. Any bytes make a `T`.
+#[inline(always)]
+pub(crate) unsafe fn cells_at<'a, T>(address: usize, count: usize) -> &'a [Cell<T>] {
+    // SAFETY: the memory stays, and a cell claims nothing about who else writes to it.
+    unsafe { slice::from_raw_parts(at(address), count) }
+}
+
+/// The bytes of some words.
+#[inline(always)]
+pub(crate) fn bytes_of(words: &[Cell<u64>]) -> &[Cell<u8>] {
+    // SAFETY: the bytes are the words', and any bytes make a word.
+    unsafe { slice::from_raw_parts(words.as_ptr().cast(), size_of_val(words)) }
+}
+
+/// Reads with just one load, which the compiler neither repeats nor joins with others.
+#[inline(always)]
+pub(crate) fn read_once<T: Copy>(cell: &Cell<T>) -> T {
+    // SAFETY: this is `Cell::get`, but volatile.
+    unsafe { cell.as_ptr().read_volatile() }
+}
+
+/// Writes with just one store, so that a short loop of them does not become a call.
+#[inline(always)]
+pub(crate) fn write_once<T: Copy>(cell: &Cell<T>, value: T) {
+    // SAFETY: this is `Cell::set`, but volatile.
+    unsafe { cell.as_ptr().write_volatile(value) }
 }
 
 /// Rounds up to a multiple of a power of two, without the division of `next_multiple_of`.
