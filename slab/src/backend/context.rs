@@ -12,9 +12,9 @@ use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::raw::cell::{OnDrop, PlainAccess};
-use crate::raw::cpu::Cpu;
-use crate::raw::list::{Stack, Unlisted};
-use crate::raw::machine::{Machine, Source};
+use crate::raw::cpu::{Abandoned, Cpu};
+use crate::raw::list::{List, Stack, Unlisted};
+use crate::raw::machine::{Machine, NewSlab, Source};
 use crate::raw::memory::{OwnBlock, address_of, at};
 use crate::raw::page::View;
 use crate::raw::slot::SlotRow;
@@ -160,7 +160,7 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
 
     /// Takes pages for a slab of this cache.
     #[inline(always)]
-    pub(crate) fn new_slab<V: View>(self, order: u8, source: Source) -> Option<Unlisted<V>> {
+    pub(crate) fn new_slab<V: View>(self, order: u8, source: Source) -> Option<NewSlab<'static, P, V>> {
         // SAFETY: a cache's descriptor outlives its slabs.
         unsafe { self.new_slab_for(self.owner(), order, source) }
     }
@@ -170,8 +170,13 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     /// # Safety
     /// `owner` is the address of a cache, which outlives the slab.
     #[inline(always)]
-    pub(crate) unsafe fn new_slab_for<V: View>(self, owner: usize, order: u8, source: Source) -> Option<Unlisted<V>> {
-        // SAFETY: `take_slab` asks the same.
+    pub(crate) unsafe fn new_slab_for<V: View>(
+        self,
+        owner: usize,
+        order: u8,
+        source: Source,
+    ) -> Option<NewSlab<'static, P, V>> {
+        // SAFETY: the owner outlives the slab, and so the marks on its pages.
         let slab = unsafe { self.machine().take_slab(owner, order, self.owner.dma, source) };
         if slab.is_none() {
             self.note(Event::NoPages { order, node: source.node.number() });
@@ -256,6 +261,14 @@ impl<V: View> EmptySlabs<V> {
     pub(crate) unsafe fn push(&mut self, slab: Unlisted<V>) {
         slab.close(0);
         self.0.push(slab);
+    }
+
+    /// Takes every slab of a list, whatever damage has made of its counts.
+    pub(crate) fn take_all(&mut self, list: &mut List<V>, _: Abandoned) {
+        while let Some(slab) = list.pop_front() {
+            slab.close(0);
+            self.0.push(slab);
+        }
     }
 
     #[inline(always)]

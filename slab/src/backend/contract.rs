@@ -24,13 +24,13 @@ use crate::api::policy::Policy;
 use crate::api::report::BugKind;
 use crate::api::spec::{Name, Spec};
 use crate::api::statistics::Counting;
-use crate::raw::cpu::{AllCpus, Cpu};
+use crate::raw::cpu::{Abandoned, AllCpus, Cpu, Unused};
 use crate::raw::machine::{Machine, Source};
 use crate::raw::memory::align_up;
 use crate::raw::page::View;
 use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::per_node::PerNode;
-use crate::raw::slot::{Slot, SlotRow, Slots};
+use crate::raw::slot::{Slot, SlotRef, SlotRow, Slots};
 
 /// One of the allocators: [`Slab`](crate::Slab), [`Slub`](crate::Slub) or [`Slob`](crate::Slob).
 /// It cannot be implemented elsewhere, and its workings are private.
@@ -182,10 +182,7 @@ pub(crate) trait Setup: Sized + Sync + 'static {
     fn per_node(&self) -> &PerNode<Self::Node>;
 
     /// Readies a cache that is now in its place, without using kmalloc.
-    ///
-    /// # Safety
-    /// Nobody else uses the cache.
-    unsafe fn open(&self, _cx: Lent<Self, impl Sink>) {}
+    fn open(&self, _cx: Lent<Self, impl Sink>, _unused: Unused) {}
 
     /// Gives a cache what it needs from kmalloc to run at full speed.
     fn finish(&self, _cx: Lent<Self, impl Sink>, _all: AllCpus) -> Result<(), Error> {
@@ -193,16 +190,10 @@ pub(crate) trait Setup: Sized + Sync + 'static {
     }
 
     /// Undoes [`finish`](Self::finish). The cache still works afterwards.
-    ///
-    /// # Safety
-    /// Nobody else uses the cache.
-    unsafe fn retire(&self, _cx: Lent<Self, impl Sink>) {}
+    fn retire(&self, _cx: Lent<Self, impl Sink>, _unused: Unused) {}
 
     /// Releases every slab of a checked cache, whatever damage has made of its free lists.
-    ///
-    /// # Safety
-    /// The cache has been retired, has no live object, and will not be used again.
-    unsafe fn discard(&self, cx: Lent<Self, impl Sink>);
+    fn discard(&self, cx: Lent<Self, impl Sink>, abandoned: Abandoned);
 }
 
 /// What an allocator cannot do.
@@ -308,9 +299,9 @@ pub(crate) struct Extent {
 
 /// What is at an address in one of a cache's pages.
 #[derive(Clone, Copy)]
-pub(crate) enum Located {
-    /// The slot that starts here.
-    Slot(usize),
+pub(crate) enum Located<S = usize> {
+    /// The slot that the address is in.
+    Slot(S),
     /// Bytes that are in no slot.
     Gap,
     /// The back end keeps no record of it.
@@ -328,9 +319,8 @@ pub(crate) unsafe trait FindSlots: Setup {
     /// No two blocks start closer together than this.
     fn spacing(&self) -> usize;
 
-    /// # Safety
-    /// A slot of this cache starts at that address, and stays meanwhile.
-    unsafe fn extent(&self, cx: Lent<Self, impl Sink>, slot: usize) -> Extent;
+    /// Where a slot's memory begins and ends.
+    fn extent(&self, cx: Lent<Self, impl Sink>, slot: SlotRef) -> Extent;
 
     /// Unless something keeps the slab, the answer may be stale.
     ///

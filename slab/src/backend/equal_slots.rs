@@ -5,7 +5,7 @@ use super::contract::{Extent, FindSlots, Inspect, Located, Seeker};
 use crate::api::info::{CacheInfo, Census, Place};
 use crate::raw::cpu::AllCpus;
 use crate::raw::page::{Page, View};
-use crate::raw::slot::SlotRow;
+use crate::raw::slot::{SlotRef, SlotRow};
 
 /// A back end that implements this has [`FindSlots`].
 ///
@@ -46,8 +46,8 @@ unsafe impl<T: EqualSlots> FindSlots for T {
     }
 
     #[inline(always)]
-    unsafe fn extent(&self, cx: Context<T::Platform, impl Sink>, slot: usize) -> Extent {
-        Extent { block: slot..slot + self.slot_size(), room: cx.object_size() }
+    fn extent(&self, cx: Context<T::Platform, impl Sink>, slot: SlotRef) -> Extent {
+        Extent { block: slot.address()..slot.address() + self.slot_size(), room: cx.object_size() }
     }
 
     unsafe fn locate(&self, cx: Context<T::Platform, impl Sink>, address: usize) -> Located {

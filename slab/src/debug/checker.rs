@@ -83,7 +83,7 @@ impl Checker {
     /// The object in a slot. With a `cpu` the lock is taken.
     ///
     /// # Safety
-    /// The slot is this checked cache's, has that room, and stays. Without a `cpu`, nobody else can
+    /// The slot is this cache's, has that room, and stays. Without a `cpu`, nobody else can
     /// reach it.
     #[inline(always)]
     pub(crate) unsafe fn object<'a, P: Platform>(
@@ -94,7 +94,8 @@ impl Checker {
     ) -> Guarded<'a> {
         let _lock = cpu.map(|cpu| self.lock.lock(cpu));
         let object = slot + self.guards.obj_offset();
-        let header = object - self.guards.red_zone() - HEADER;
+        let in_front = self.guards.obj_offset().checked_sub(self.guards.red_zone() + HEADER);
+        let header = slot + in_front.expect("the cache is not checked");
         let margin = (header - slot).min(MARGIN_MAX) / WORD;
         let words = align_up(room, WORD) / WORD;
         let red_zones = (self.guards.red_zone() > 0).then_some([object - RED_ZONE, object + words * WORD]);
@@ -312,17 +313,17 @@ impl Guarded<'_> {
     #[inline(always)]
     fn each_pattern(&self, state: State, mut f: impl FnMut(Pattern)) {
         let may_be_live = matches!(state.life, Life::Live | Life::Unknown);
-        let size = state.size.min(self.room).max(1);
+        let size = || state.size.min(self.room).max(1);
         if let Some([left, right]) = self.red_zones {
             let red = self.checker.red_zones[usize::from(may_be_live)];
             f(Pattern::guard(left, red));
-            if let Some(slack) = Pattern::slack(self.words, size, red) {
+            if let Some(slack) = Pattern::slack(self.words, size(), red) {
                 f(slack);
             }
             f(Pattern::guard(right, red));
         }
         if !may_be_live && self.checker.guards.flags().contains(CacheFlags::POISON) {
-            let [body, end] = Pattern::poison(self.words, size - 1);
+            let [body, end] = Pattern::poison(self.words, size() - 1);
             f(body);
             f(end);
         }

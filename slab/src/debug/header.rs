@@ -86,12 +86,17 @@ impl State {
 
     #[inline(always)]
     fn unpack([cache, size_and_mark, small]: Record) -> Self {
-        let lives = [Life::Fresh, Life::Free, Life::Live, Life::Unknown];
         Self {
             cache,
             size: size_and_mark as u32 as usize,
             mark: (size_and_mark >> 32) as u16,
-            life: lives.get(small as usize & 0xff).copied().unwrap_or(Life::SetAside),
+            life: match small as u8 {
+                0 => Life::Fresh,
+                1 => Life::Free,
+                2 => Life::Live,
+                3 => Life::Unknown,
+                _ => Life::SetAside,
+            },
             condemned: small & 1 << 8 != 0,
         }
     }

@@ -17,12 +17,12 @@ use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, FindSlots};
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::memory::{OwnBlock, at};
-use crate::raw::slot::Slot;
+use crate::raw::slot::{Slot, SlotRef};
 
 /// One slot's place in the accounts.
 ///
 /// Invariant: `table` is the charges of the page that `block` starts in. While the lock of the
-/// heap's charges is held, it is 0 or the address of a table with a place for `index`.
+/// heap's charges is held, it is 0 or the address of a table from `new_table`.
 struct Account {
     table: &'static AtomicUsize,
     block: Range<usize>,
@@ -30,15 +30,16 @@ struct Account {
 }
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// # Safety
-    /// The slot is this cache's, and stays meanwhile.
-    unsafe fn account_of(&self, slot: usize) -> Account {
+    /// How many slots can start in a page.
+    fn places(&self) -> usize {
+        P::PAGE_SIZE.div_ceil(self.backend.spacing())
+    }
+
+    fn account_of(&self, slot: SlotRef) -> Account {
+        let block = self.backend.extent(self.watched(), slot).block;
+        let index = block.start % P::PAGE_SIZE / self.backend.spacing();
         // SAFETY: the slot's block starts in a page of the heap's, and we are the accounts.
-        unsafe {
-            let block = self.backend.extent(self.watched(), slot).block;
-            let index = block.start % P::PAGE_SIZE / self.backend.spacing();
-            Account { table: self.heap.machine.page(block.start).charges(), block, index }
-        }
+        Account { table: unsafe { self.heap.machine.page(block.start).charges() }, block, index }
     }
 
     /// Makes `payer` the slot's group, and returns the one that it had. A page that has no table
@@ -50,14 +51,19 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         spare: &mut Option<OwnBlock>,
     ) -> Result<Option<&'static Group>, ()> {
         self.heap.machine.locked(&self.heap.charges, |()| {
-            if account.table.get() == 0 {
+            let is_new = account.table.get() == 0;
+            if is_new {
                 account.table.set(spare.take().ok_or(())?.into_address());
             }
             let table = account.table.get();
-            // SAFETY: by the invariant, the table is a count and that many links at least.
+            // SAFETY: by the invariant, the table is a count and a link for each place.
             let (count, payers) = unsafe {
-                (&*at::<AtomicUsize>(table), slice::from_raw_parts(at::<Link<Group>>(table).add(1), account.index + 1))
+                (&*at::<AtomicUsize>(table), slice::from_raw_parts(at::<Link<Group>>(table).add(1), self.places()))
             };
+            if is_new {
+                count.set(0);
+                payers.iter().for_each(|payer| payer.set(None));
+            }
             let before = payers[account.index].get();
             payers[account.index].set(payer);
             count.set(count.get() + usize::from(payer.is_some()) - usize::from(before.is_some()));
@@ -74,8 +80,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[cold]
     pub(super) fn charge(&self, slot: &Slot, flags: AllocFlags) -> Result<(), AllocError> {
         let Some(group) = self.heap.platform().current_group() else { return Ok(()) };
-        // SAFETY: a slot stays while it is held.
-        let account = unsafe { self.account_of(slot.address()) };
+        let account = self.account_of(slot.borrow());
         group.charge(account.block.len())?;
         let mut spare = None;
         while self.exchange_payer(&account, Some(group), &mut spare).is_err() {
@@ -87,21 +92,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     }
 
     fn new_table(&self, flags: AllocFlags) -> Result<OwnBlock, AllocError> {
-        let words = 1 + P::PAGE_SIZE.div_ceil(self.backend.spacing());
-        let layout = Layout::array::<usize>(words).map_err(|_| AllocError::TooLarge)?;
-        let table = self.heap.alloc_own(layout, flags, None)?;
-        // SAFETY: the block is ours, and has that many words.
-        unsafe { at::<usize>(table.address()).write_bytes(0, words) };
-        Ok(table)
+        let layout = Layout::array::<usize>(1 + self.places()).map_err(|_| AllocError::TooLarge)?;
+        self.heap.alloc_own(layout, flags, None)
     }
 
     /// Takes a slot off its group's account, if it is on one.
-    ///
-    /// # Safety
-    /// The slot is this cache's, and stays meanwhile.
-    pub(super) unsafe fn uncharge(&self, slot: usize) {
-        // SAFETY: `account_of` asks the same.
-        let account = unsafe { self.account_of(slot) };
+    pub(super) fn uncharge(&self, slot: SlotRef) {
+        let account = self.account_of(slot);
         let mut unused = None;
         if account.table.get() != 0
             && let Ok(Some(group)) = self.exchange_payer(&account, None, &mut unused)

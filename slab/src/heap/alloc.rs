@@ -180,8 +180,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     #[inline(always)]
     fn padded_room(&self, cx: Context<P, impl Sink>, slot: &Slot) -> usize {
-        // SAFETY: a slot stays while it is held.
-        align_up(unsafe { self.backend.extent(cx, slot.address()) }.room, WORD)
+        align_up(self.backend.extent(cx, slot.borrow()).room, WORD)
     }
 
     /// Serves any request.
@@ -224,13 +223,15 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let is_charged =
             keeps::<P>(Extras::ACCOUNTING) && flags.contains(AllocFlags::ACCOUNT) || self.has(Hooks::ACCOUNT);
         let charged = if is_charged { self.charge(&slot, flags) } else { Ok(()) };
+        let is_zeroed = flags.contains(AllocFlags::ZERO) || self.has(Hooks::INIT_ON_ALLOC);
+        let zeros = is_zeroed.then(|| self.usable(slot.borrow()));
         let object = slot.into_address().saturating_add(self.owner.obj_offset);
         // SAFETY: the object is live, and ours until we return it.
         unsafe {
             if charged.is_err() {
                 self.take_back(object.get(), request.origin);
-            } else if flags.contains(AllocFlags::ZERO) || self.has(Hooks::INIT_ON_ALLOC) {
-                at::<u8>(object.get()).write_bytes(0, self.usable(object.get()));
+            } else if let Some(bytes) = zeros {
+                at::<u8>(object.get()).write_bytes(0, bytes);
             }
         }
         charged.map(|()| object)

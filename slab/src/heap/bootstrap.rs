@@ -8,8 +8,8 @@ use core::fmt;
 
 use super::Heap;
 use super::cache::KmemCache;
-use super::create::Static;
 use super::kmalloc::ZERO_SIZE;
+use super::nodes::NodeMemory;
 use crate::api::config::Config;
 use crate::api::error::{AllocError, Error};
 use crate::api::flags::{AllocFlags, CacheFlags, Extras};
@@ -19,6 +19,7 @@ use crate::api::spec::{Name, Spec};
 use crate::backend::classes::SizeClasses;
 use crate::backend::contract::{Backend, Boot, Role, Setup};
 use crate::raw::cell::PlainAccess;
+use crate::raw::cpu::Unused;
 use crate::raw::machine::Source;
 use crate::raw::memory::{address_of, align_up};
 use crate::raw::per_node::PerNode;
@@ -95,15 +96,18 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let with_roles = |roles: [Role; 2]| caches().filter(move |cache| roles.contains(&cache.role));
         // SAFETY: nobody else uses any cache. Each goes before the older ones that it draws on.
         unsafe {
-            let close = |cache: &'static KmemCache<P, B>| {
-                self.with_registry(|registry| registry.remove(cache));
-                cache.address()
-            };
-            caches().for_each(|cache| cache.backend.retire(cache.watched()));
-            with_roles([Role::Named, Role::Kmalloc]).map(close).for_each(|address| KmemCache::<P, B>::close(address));
-            with_roles([Role::Descriptors, Role::Nodes]).for_each(|cache| cache.return_to_static_nodes());
-            let first_two = [self.node_cache.get(), self.kmem_cache.get()];
-            first_two.into_iter().flatten().map(close).for_each(|address| KmemCache::<P, B>::close(address));
+            let close = |address| KmemCache::<P, B>::close(address);
+            caches().for_each(|cache| cache.backend.retire(cache.watched(), Unused::claim()));
+            with_roles([Role::Named, Role::Kmalloc]).map(KmemCache::address).for_each(close);
+            for cache in with_roles([Role::Descriptors, Role::Nodes]) {
+                // These two have static nodes to go back to, so this cannot fail.
+                _ = cache.move_nodes(NodeMemory::First(AllocFlags::NOWAIT));
+            }
+            [self.node_cache.get(), self.kmem_cache.get()]
+                .into_iter()
+                .flatten()
+                .map(KmemCache::address)
+                .for_each(close);
             if let Some(order) = self.boot_order().filter(|_| self.boot_area.get() != 0) {
                 self.machine.give_pages(self.boot_area.get(), order);
             }
@@ -163,6 +167,15 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     }
 }
 
+/// A descriptor in the boot area that no cache has.
+pub(super) struct Static(usize);
+
+impl Static {
+    pub(super) fn address(self) -> usize {
+        self.0
+    }
+}
+
 /// Invariant: nobody else uses the heap, and only so many of its static descriptors are in use.
 struct Starting<P: Platform, B: Backend> {
     heap: &'static Heap<P, B>,
@@ -172,8 +185,7 @@ struct Starting<P: Platform, B: Backend> {
 impl<P: Platform, B: Backend> Starting<P, B> {
     fn next_static(&self) -> Option<Static> {
         let index = self.descriptors_used.replace(self.descriptors_used.get() + 1);
-        // SAFETY: by the invariant, no cache has that one.
-        (index < STATIC_DESCRIPTORS).then(|| unsafe { Static::at(self.heap.static_descriptor(index)) })
+        (index < STATIC_DESCRIPTORS).then(|| Static(self.heap.static_descriptor(index)))
     }
 
     fn create_static(&self, spec: Spec, role: Role) -> Result<&'static KmemCache<P, B>, Error> {
@@ -218,7 +230,7 @@ impl<P: Platform, B: Backend> Boot for Starting<P, B> {
         let mut first_two = [self.heap.kmem_cache.get(), self.heap.node_cache.get()];
         first_two.sort_unstable_by_key(|cache| cache.map(|cache| self.heap.serial_of(cache)));
         // SAFETY: by the invariant, nobody else uses the heap.
-        first_two.into_iter().flatten().try_for_each(|cache| unsafe { cache.adopt_nodes() })?;
+        first_two.into_iter().flatten().try_for_each(|cache| unsafe { cache.move_nodes(NodeMemory::Allocated) })?;
         self.log(format_args!("replaced the static nodes with allocated ones"));
         Ok(())
     }

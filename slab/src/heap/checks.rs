@@ -20,7 +20,7 @@ use crate::debug::header::{Call, Life};
 use crate::debug::leaks::Tally;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
-use crate::raw::slot::Slot;
+use crate::raw::slot::{Slot, SlotRef};
 
 /// What a report says of a pointer that leads to no object.
 pub(super) const NO_OBJECT: Detail = Detail::Text("no object of this heap is there");
@@ -85,22 +85,17 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 
 /// The checks.
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// Shows `f` the object of a slot, under the checker's lock.
-    ///
-    /// # Safety
-    /// The cache is checked, and the slot is one of its own that stays meanwhile.
+    /// Shows `f` the object in a slot of a checked cache, under the checker's lock.
     #[inline(always)]
-    pub(super) unsafe fn with_object<T>(&self, slot: usize, f: impl FnOnce(Guarded, usize) -> T) -> T {
-        // SAFETY: `guarded` asks the same.
-        self.heap.machine.masked(|cpu| f(unsafe { self.guarded(cpu, slot) }, cpu.id()))
+    pub(super) fn with_object<T>(&self, slot: SlotRef, f: impl FnOnce(Guarded, usize) -> T) -> T {
+        self.heap.machine.masked(|cpu| f(self.guarded(cpu, slot), cpu.id()))
     }
 
-    /// # Safety
-    /// As for [`with_object`](Self::with_object).
     #[inline(always)]
-    unsafe fn guarded<'a>(&'a self, cpu: Cpu<'a, P>, slot: usize) -> Guarded<'a> {
-        // SAFETY: the slot stays, and the back end knows its room.
-        unsafe { self.checker.object(Some(cpu), slot, self.backend.extent(self.watched(), slot).room) }
+    fn guarded<'a>(&'a self, cpu: Cpu<'a, P>, slot: SlotRef<'a>) -> Guarded<'a> {
+        let room = self.backend.extent(self.watched(), slot).room;
+        // SAFETY: a `SlotRef` is of this cache and stays, and the back end knows its room.
+        unsafe { self.checker.object(Some(cpu), slot.address(), room) }
     }
 
     /// The first thing that `f` finds among a checked cache's objects. With `from`, only the slab
@@ -109,8 +104,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let mut found = None;
         if self.is_checked() {
             self.backend.visit_slots(self.watched(), from, &mut |cpu, slot| {
-                // SAFETY: the back end's lock keeps the slot this cache's.
-                found = f(unsafe { self.guarded(cpu, slot) });
+                // SAFETY: `FindSlots` shows only this cache's slots, under the lock that keeps them.
+                found = f(self.guarded(cpu, unsafe { SlotRef::new(slot) }));
                 if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             });
         }
@@ -137,22 +132,16 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             call.cpu = cpu;
             object.try_allocate(request.need.size, self.heap.mark.get() as u16, call)
         };
-        // SAFETY: a slot stays while it is held.
-        unsafe {
-            if self.with_object(slot.address(), allocate) {
-                return Some(slot);
-            }
-            self.refuse(slot.address(), |object| object.refuse_allocation(), request.origin);
+        if self.with_object(slot.borrow(), allocate) {
+            return Some(slot);
         }
+        self.refuse(slot.borrow(), |object| object.refuse_allocation(), request.origin);
         None
     }
 
     /// Makes a slot's object free. If this is false, the slot must not go to the back end.
-    ///
-    /// # Safety
-    /// The slot is this cache's, and stays meanwhile.
     #[inline(always)]
-    pub(super) unsafe fn check_free(&self, slot: usize, origin: Origin) -> bool {
+    pub(super) fn check_free(&self, slot: SlotRef, origin: Origin) -> bool {
         if !self.is_checked() {
             return true;
         }
@@ -161,61 +150,41 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             call.cpu = cpu;
             object.try_free(call)
         };
-        // SAFETY: the cache is checked, and the slot stays.
-        unsafe {
-            let is_freed = self.with_object(slot, free);
-            if !is_freed {
-                self.refuse(slot, |object| object.refuse_free(), origin);
-            }
-            is_freed
+        let is_freed = self.with_object(slot, free);
+        if !is_freed {
+            self.refuse(slot, |object| object.refuse_free(), origin);
         }
+        is_freed
     }
 
     /// Looks again at an object that has failed a check, and reports what is wrong with it.
-    ///
-    /// # Safety
-    /// As for [`with_object`](Self::with_object).
     #[cold]
     #[inline(never)]
-    unsafe fn refuse(&self, slot: usize, objection: fn(Guarded) -> Objection, origin: Origin) {
-        // SAFETY: `with_object` asks the same.
-        self.object_to(unsafe { self.with_object(slot, |object, _| objection(object)) }, origin);
+    fn refuse(&self, slot: SlotRef, objection: fn(Guarded) -> Objection, origin: Origin) {
+        self.object_to(self.with_object(slot, |object, _| objection(object)), origin);
     }
 
-    /// How many bytes of an object its holder may use.
-    ///
-    /// # Safety
-    /// The object is this cache's, and stays meanwhile.
-    pub(super) unsafe fn usable(&self, object: usize) -> usize {
-        let slot = object - self.owner.obj_offset;
-        // SAFETY: the slot stays with its object.
-        unsafe {
-            match self.is_checked() {
-                true => self.with_object(slot, |object, _| object.header().state.size),
-                false => self.backend.extent(self.watched(), slot).room,
-            }
+    /// How many bytes of a slot's object its holder may use.
+    pub(super) fn usable(&self, slot: SlotRef) -> usize {
+        match self.is_checked() {
+            true => self.with_object(slot, |object, _| object.header().state.size),
+            false => self.backend.extent(self.watched(), slot).room,
         }
     }
 
-    /// Returns the size that an object had, and whether it now holds `size` bytes.
-    ///
-    /// # Safety
-    /// As for [`usable`](Self::usable).
+    /// Returns the size that a slot's object had, and whether it now holds `size` bytes.
     #[allow(clippy::result_large_err, reason = "a finding cannot be boxed by the heap that it is about")]
-    pub(super) unsafe fn resize_in_place(
+    pub(super) fn resize_in_place(
         &self,
-        object: usize,
+        slot: SlotRef,
         size: Option<usize>,
         origin: Origin,
     ) -> Result<(usize, bool), AllocError> {
-        // SAFETY: the object stays.
-        let outcome = unsafe {
-            if !self.is_checked() {
-                let usable = self.usable(object);
-                return Ok((usable, size.is_some_and(|size| size <= usable)));
-            }
-            self.with_object(object - self.owner.obj_offset, |object, _| object.resize(size))
-        };
+        if !self.is_checked() {
+            let usable = self.usable(slot);
+            return Ok((usable, size.is_some_and(|size| size <= usable)));
+        }
+        let outcome = self.with_object(slot, |object, _| object.resize(size));
         outcome.map_err(|objection| self.object_to(objection, origin)).or(Err(AllocError::BadPointer))
     }
 

@@ -5,8 +5,10 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::Heap;
 use super::alloc::Request;
+use super::bootstrap::Static;
 use super::cache::KmemCache;
 use super::handles::{Cache, CacheRef};
+use super::nodes::NodeMemory;
 use super::plan::Blueprint;
 use super::registry::{Entry, Label, Locked};
 use crate::api::error::{AllocError, Error};
@@ -22,7 +24,7 @@ use crate::backend::contract::{Allocate, Backend, Need, Parts, Role, Setup, Upke
 use crate::backend::hooks::HookWord;
 use crate::debug::checker::Checker;
 use crate::raw::cell::PlainAccess;
-use crate::raw::cpu::AllCpus;
+use crate::raw::cpu::{Abandoned, Unused};
 use crate::raw::list::Unlisted;
 use crate::raw::memory::{address_of, at};
 use crate::raw::per_cpu::PerCpu;
@@ -54,7 +56,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             return Ok(alias);
         }
         let cache = self.open(&blueprint, None, AllocFlags::KERNEL, &check_name)?;
-        Ok(Cache { cache: CacheRef(cache), label: address_of(&cache.entry.own_label), name })
+        Ok(Cache { cache: CacheRef(cache), alias: None, name })
     }
 
     /// Makes the blueprint's name an alias of the newest cache that can stand for it, if any can.
@@ -85,7 +87,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             Ok(is_named)
         });
         if joined == Ok(true) {
-            return Ok(Some(Cache { cache, label: block.into_address(), name }));
+            return Ok(Some(Cache { cache, alias: Some(block), name }));
         }
         self.free_own(block);
         joined.map(|_| None)
@@ -154,7 +156,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         admits: Admits<P, B>,
     ) -> Result<&'static KmemCache<P, B>, Error> {
         let address = match place {
-            Some(Static(address)) => address,
+            Some(place) => place.address(),
             None => {
                 let descriptors = self.kmem_cache.get().ok_or(AllocError::NotStarted)?;
                 descriptors.serve(&Request::own(descriptors.need, flags, None))?.addr().get()
@@ -164,41 +166,33 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // else knows of it.
         unsafe {
             let cache = self.write_descriptor(blueprint, address);
-            cache.open_nodes(flags).inspect_err(|_| KmemCache::<P, B>::free_descriptor(address))?;
-            cache.backend.open(cache.watched());
-            let entered = self.enter(cache, blueprint.shape(self), admits);
+            cache.move_nodes(NodeMemory::First(flags)).inspect_err(|_| KmemCache::<P, B>::free_descriptor(address))?;
+            let entered = self.enter(Unlisted::claim(cache), Unused::claim(), blueprint.shape(self), admits);
             entered.map(|()| cache).inspect_err(|_| KmemCache::<P, B>::close(address))
         }
     }
 
-    /// Puts a cache on the list. If `init_late` has begun by then, the cache is first brought to
-    /// full speed.
-    ///
-    /// # Safety
-    /// Nobody else knows of the cache.
-    unsafe fn enter(
+    /// Readies a new cache, and puts it on the list. If `init_late` has begun by then, the cache is
+    /// first brought to full speed.
+    fn enter(
         &self,
-        cache: &'static KmemCache<P, B>,
+        cache: Unlisted<KmemCache<P, B>>,
+        unused: Unused,
         shape: Option<u64>,
         admits: Admits<P, B>,
     ) -> Result<(), Error> {
-        let try_enter = |is_finished: bool| {
-            self.with_registry(|registry| {
-                admits(registry)?;
-                let is_ready = is_finished || !registry.state.is_late;
-                if is_ready {
-                    // SAFETY: the cache is new, and this is done once.
-                    registry.enter(unsafe { Unlisted::claim(cache) }, shape);
-                }
-                Ok::<_, Error>(is_ready)
-            })
-        };
-        if !try_enter(false)? {
-            // SAFETY: nobody else knows of the cache.
-            cache.backend.finish(cache.watched(), unsafe { AllCpus::of_unused_cache() })?;
-            try_enter(true)?;
-        }
-        Ok(())
+        cache.backend.open(cache.watched(), unused);
+        let unfinished = self.with_registry(|registry| {
+            admits(registry)?;
+            if registry.state.is_late {
+                return Ok(Some(cache));
+            }
+            registry.enter(cache, shape);
+            Ok::<_, Error>(None)
+        })?;
+        let Some(cache) = unfinished else { return Ok(()) };
+        cache.backend.finish(cache.watched(), unused.all_cpus())?;
+        self.with_registry(|registry| admits(registry).map(|()| registry.enter(cache, shape)))
     }
 
     /// # Safety
@@ -253,31 +247,24 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     }
 }
 
-/// The address of a static descriptor that no cache has.
-pub(super) struct Static(usize);
-
-impl Static {
-    /// # Safety
-    /// The address is that of one in the heap's boot area, and there is no other `Static` for it.
-    pub(super) unsafe fn at(address: usize) -> Self {
-        Self(address)
-    }
-}
-
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// Releases a cache's slabs, nodes and descriptor. Slabs with live objects are lost. It takes
-    /// an address, since a reference would have to stay good until it returned.
+    /// Takes a cache off the list, and releases its slabs, nodes and descriptor. Slabs with live
+    /// objects are lost. It takes an address, since a reference would have to stay good until it
+    /// returned.
     ///
     /// # Safety
-    /// A cache is at that address. It is not on the list, and will not be used again.
+    /// A cache is at that address. It has no alias, and nobody uses it again.
     pub(super) unsafe fn close(address: usize) {
-        // SAFETY: nobody else uses the cache. A checker knows whether any object is live.
+        // SAFETY: nobody else uses the cache. Shrinking it empties its stocks, and a checker knows
+        // whether any object is live.
         unsafe {
             let cache = &*at::<Self>(address);
-            cache.backend.retire(cache.watched());
-            cache.backend.shrink(cache.watched(), AllCpus::of_unused_cache());
+            let unused = Unused::claim();
+            cache.heap.with_registry(|registry| registry.remove(cache));
+            cache.backend.retire(cache.watched(), unused);
+            cache.backend.shrink(cache.watched(), unused.all_cpus());
             if cache.is_checked() && cache.checker.live() == 0 {
-                cache.backend.discard(cache.watched());
+                cache.backend.discard(cache.watched(), Abandoned::claim());
             }
             cache.report_damaged_list();
             Self::free_descriptor(address);
@@ -290,7 +277,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: the cache is not used again. Unless it is static, it is an object of `kmem_cache`.
         unsafe {
             let heap = (*at::<Self>(address)).heap;
-            (*at::<Self>(address)).close_nodes();
+            _ = (*at::<Self>(address)).move_nodes(NodeMemory::None);
             if let Some(descriptors) = heap.kmem_cache.get().filter(|_| !heap.is_static(address)) {
                 descriptors.release(address, Origin::Heap);
             }

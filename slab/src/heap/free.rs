@@ -20,7 +20,7 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Backend};
 use crate::backend::hooks::Hooks;
 use crate::raw::memory::at;
-use crate::raw::slot::{Slot, Slots};
+use crate::raw::slot::{Slot, SlotRef, Slots};
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Frees an object, on any CPU.
@@ -196,6 +196,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: the slot is this cache's. After the check its object is known to have been live,
         // so it is ours.
         let slot = unsafe {
+            let slot = SlotRef::new(slot);
             if keeps::<P>(Extras::ACCOUNTING) && self.has(Hooks::SPECIAL) {
                 self.uncharge(slot);
             }
@@ -203,9 +204,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
                 return false;
             }
             if self.has(Hooks::INIT_ON_FREE) {
-                at::<u8>(object).write_bytes(0, self.usable(object));
+                at::<u8>(object).write_bytes(0, self.usable(slot));
             }
-            Slot::new(slot)
+            Slot::new(slot.address())
         };
         let cx = self.watched();
         let quickly =

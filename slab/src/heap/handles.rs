@@ -1,18 +1,18 @@
 //! The handles that pin a cache, and what happens when the last one goes.
 
+use core::fmt;
 use core::ops::Deref;
-use core::{fmt, ptr};
 
 use super::cache::KmemCache;
 use super::registry::Label;
 use crate::api::error::{Error, Refused};
 use crate::api::platform::Platform;
-use crate::api::site::Origin;
 use crate::api::spec::Name;
+use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, Upkeep};
 use crate::raw::cell::PlainAccess;
-use crate::raw::cpu::AllCpus;
-use crate::raw::memory::address_of;
+use crate::raw::cpu::Unused;
+use crate::raw::memory::{OwnBlock, address_of, at};
 
 /// A borrowed cache. Its descriptor stays while this does, even if its owner destroys it.
 //
@@ -22,12 +22,12 @@ pub struct CacheRef<P: Platform, B: Backend>(pub(super) &'static KmemCache<P, B>
 /// An owned cache, or an alias of one. Dropping it destroys the cache; if objects are still
 /// live, that is reported and the cache stays for good.
 //
-// Invariant: `label` is the address of one of the cache's labels, which is this handle's, unless
-// the handle is never dropped.
+// Invariant: `alias` holds one of the cache's labels, which is this handle's. Without one the
+// cache's own label is, unless the handle is never dropped.
 #[must_use = "dropping a cache destroys it"]
 pub struct Cache<P: Platform, B: Backend> {
     pub(super) cache: CacheRef<P, B>,
-    pub(super) label: usize,
+    pub(super) alias: Option<OwnBlock>,
     pub(super) name: Name,
 }
 
@@ -55,7 +55,7 @@ impl<P: Platform, B: Backend> Cache<P, B> {
     /// # Safety
     /// The handle has no label, so it is neither dropped nor destroyed.
     pub(crate) unsafe fn lasting(cache: CacheRef<P, B>, name: &str) -> Self {
-        Self { cache, label: 0, name: Name::made_of(format_args!("{name}")) }
+        Self { cache, alias: None, name: Name::made_of(format_args!("{name}")) }
     }
 
     /// The name that this cache or alias was made with.
@@ -66,16 +66,14 @@ impl<P: Platform, B: Backend> Cache<P, B> {
 
 impl<P: Platform, B: Backend> Drop for Cache<P, B> {
     fn drop(&mut self) {
-        // SAFETY: by the invariant the label is the cache's, and ours to remove. If it is an alias,
-        // it is from kmalloc, and its readers hold the locks that it has been unlinked under.
-        unsafe {
-            let label: &Label<P, B> = &*crate::raw::memory::at(self.label);
-            let is_alias = !ptr::eq(label, &self.entry.own_label);
-            self.heap.with_registry(|registry| registry.remove_label(self, label));
-            if is_alias {
-                self.heap.free_any_block(self.label, Origin::Heap);
-            }
-        }
+        let label: &Label<P, B> = match &self.alias {
+            // SAFETY: by the invariant the block holds a label. Its readers hold the locks that it
+            // is unlinked under, before it is freed.
+            Some(block) => unsafe { &*at(block.address()) },
+            None => &self.cache.0.entry.own_label,
+        };
+        self.heap.with_registry(|registry| registry.remove_label(label));
+        self.alias.take().into_iter().for_each(|block| self.heap.free_own(block));
     }
 }
 
@@ -88,7 +86,7 @@ impl<P: Platform, B: Backend> Drop for CacheRef<P, B> {
         });
         // SAFETY: with no pin left, nobody else uses the cache or can find it.
         unsafe {
-            if was_last && self.0.leave_unless_in_use(AllCpus::of_unused_cache()) {
+            if was_last && self.0.may_close(Unused::claim()) {
                 KmemCache::<P, B>::close(address_of(self.0));
             }
         }
@@ -96,17 +94,12 @@ impl<P: Platform, B: Backend> Drop for CacheRef<P, B> {
 }
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// Takes a destroyed cache off the list, and returns true. If it has live objects after all, it
-    /// is brought back for good instead.
-    ///
-    /// # Safety
-    /// The last pin has just gone.
-    unsafe fn leave_unless_in_use(&'static self, all: AllCpus) -> bool {
-        self.backend.shrink(self.watched(), all);
+    /// Whether a cache whose last pin has gone has no live object. If it has one after all, it is
+    /// brought back for good.
+    fn may_close(&'static self, unused: Unused) -> bool {
+        self.backend.shrink(self.watched(), unused.all_cpus());
         let live = if self.is_checked() { self.checker.live() } else { self.info().active_objects };
         if live == 0 {
-            // SAFETY: a cache is on the list while it has pins, and each alias had one.
-            self.heap.with_registry(|registry| unsafe { registry.remove(self) });
             return true;
         }
         self.report_remaining(live);

@@ -19,7 +19,7 @@ use crate::backend::contract::{Allocate, Backend, Need};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::{at, pointer};
-use crate::raw::slot::Slot;
+use crate::raw::slot::{Slot, SlotRef};
 
 /// What a pointer from the heap leads to.
 pub(super) enum Block<P: Platform, B: Backend> {
@@ -48,7 +48,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // SAFETY: the block is live, and so is an object of the cache that it leads to.
         unsafe {
             match self.block_at(block.addr(), Origin::Heap) {
-                Some(Block::Object(cache)) => cache.usable(block.addr()),
+                Some(Block::Object(cache)) => cache.usable(SlotRef::new(block.addr() - cache.owner.obj_offset)),
                 Some(Block::Large(large)) => large.size::<P>(),
                 None => 0,
             }
@@ -173,7 +173,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         unsafe {
             let in_place = Some(size).filter(|&size| size > 0 && old.is_multiple_of(align.max(1)));
             let (usable, stays) = match self.block_at(old, request.origin) {
-                Some(Block::Object(cache)) => cache.resize_in_place(old, in_place, request.origin)?,
+                Some(Block::Object(cache)) => {
+                    cache.resize_in_place(SlotRef::new(old - cache.owner.obj_offset), in_place, request.origin)?
+                }
                 Some(Block::Large(large)) => self.resize_large_in_place(large, in_place, request.flags),
                 None if old == 0 || old == ZERO_SIZE.get() => (0, false),
                 None => return Err(AllocError::BadPointer),

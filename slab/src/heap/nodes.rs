@@ -10,72 +10,52 @@ use crate::api::site::Origin;
 use crate::backend::contract::{Backend, Role, Setup};
 use crate::raw::topology::NodeId;
 
+/// Where a cache's node structures are to be.
+#[derive(Clone, Copy)]
+pub(super) enum NodeMemory {
+    /// In the boot area if the cache's role has a place there, and else allocated with these flags.
+    First(AllocFlags),
+    Allocated,
+    /// Nowhere: the cache is being closed.
+    None,
+}
+
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.backend.per_node().ids()
+    /// Makes, moves or drops each node's structure, and frees its old memory unless that is static.
+    ///
+    /// # Safety
+    /// Nobody else uses the cache, and no other has its role if that comes with static nodes. With
+    /// [`NodeMemory::None`], it is not used again.
+    #[doc(alias = "init_list")]
+    pub(super) unsafe fn move_nodes(&self, to: NodeMemory) -> Result<(), AllocError> {
+        let nodes = self.backend.per_node();
+        for node in nodes.ids() {
+            let memory = match to {
+                NodeMemory::First(flags) => {
+                    Some(self.static_node(node).map_or_else(|| self.alloc_node_structure(node, flags), Ok)?)
+                }
+                NodeMemory::Allocated => Some(self.alloc_node_structure(node, AllocFlags::KERNEL)?),
+                NodeMemory::None => None,
+            };
+            // SAFETY: either memory is for a node, and is this cache's alone. Once the structure has
+            // moved, nothing leads to the old.
+            unsafe {
+                if let Some(old) = nodes.move_to(node, memory).filter(|&old| !self.heap.is_static(old)) {
+                    self.heap.free_any_block(old, Origin::Heap);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Where this cache's static structure for a node is, if it has one.
     fn static_node(&self, node: NodeId) -> Option<usize> {
         let set = [Role::Descriptors, Role::Nodes].iter().position(|&role| role == self.role)?;
-        Some(self.heap.static_node(set * self.nodes().count() + node.number()))
+        Some(self.heap.static_node(set * self.heap.machine.topology().nodes + node.number()))
     }
 
     fn alloc_node_structure(&self, node: NodeId, flags: AllocFlags) -> Result<usize, AllocError> {
         let cache = self.heap.node_cache.get().ok_or(AllocError::NotStarted)?;
         cache.serve(&Request::own(cache.need, flags, Some(node.number()))).map(|object| object.addr().get())
-    }
-
-    /// # Safety
-    /// Nobody else uses the cache, and no other cache has its role if that comes with static nodes.
-    pub(super) unsafe fn open_nodes(&self, flags: AllocFlags) -> Result<(), AllocError> {
-        for node in self.nodes() {
-            let address = self.static_node(node).map_or_else(|| self.alloc_node_structure(node, flags), Ok)?;
-            // SAFETY: either memory is for a node, and is this cache's alone.
-            unsafe { self.move_node(node, Some(address)) };
-        }
-        Ok(())
-    }
-
-    /// Replaces the static nodes with allocated ones.
-    ///
-    /// # Safety
-    /// Nobody else uses the heap.
-    #[doc(alias = "init_list")]
-    pub(super) unsafe fn adopt_nodes(&self) -> Result<(), AllocError> {
-        for node in self.nodes() {
-            let address = self.alloc_node_structure(node, AllocFlags::KERNEL)?;
-            // SAFETY: the memory is for a node, and is new.
-            unsafe { self.move_node(node, Some(address)) };
-        }
-        Ok(())
-    }
-
-    /// Undoes [`adopt_nodes`](Self::adopt_nodes), however far that got.
-    ///
-    /// # Safety
-    /// Nobody else uses the heap, and the cache has static nodes.
-    pub(super) unsafe fn return_to_static_nodes(&self) {
-        // SAFETY: the static memory is this cache's.
-        self.nodes().for_each(|node| unsafe { self.move_node(node, self.static_node(node)) });
-    }
-
-    /// # Safety
-    /// The cache will not be used again.
-    pub(super) unsafe fn close_nodes(&self) {
-        // SAFETY: no back end uses the nodes any more.
-        self.nodes().for_each(|node| unsafe { self.move_node(node, None) });
-    }
-
-    /// Moves a node's structure, or drops it, and frees the old memory unless that is static.
-    ///
-    /// # Safety
-    /// As for [`PerNode::move_to`](crate::raw::per_node::PerNode::move_to).
-    unsafe fn move_node(&self, node: NodeId, to: Option<usize>) {
-        // SAFETY: once the structure has moved, nothing leads to its old memory.
-        unsafe {
-            let from = self.backend.per_node().move_to(node, to).filter(|&from| !self.heap.is_static(from));
-            from.into_iter().for_each(|from| self.heap.free_any_block(from, Origin::Heap));
-        }
     }
 }

@@ -23,33 +23,26 @@ use crate::debug::finding::Finding;
 use crate::debug::header::Life;
 use crate::raw::memory::{address_of, at};
 use crate::raw::page::View;
+use crate::raw::slot::SlotRef;
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// A report about a slot whose object is itself sound.
-    ///
-    /// # Safety
-    /// The slot is this cache's, and stays meanwhile.
-    unsafe fn misuse(&self, kind: BugKind, slot: usize, origin: Origin) -> Report {
+    fn misuse(&self, kind: BugKind, slot: SlotRef, origin: Origin) -> Report {
         if !self.is_checked() {
-            return self.bug(kind, slot, origin);
+            return self.bug(kind, slot.address(), origin);
         }
-        // SAFETY: the cache is checked, and the slot stays.
-        self.write_up(unsafe { self.with_object(slot, |object, _| object.misuse(kind)) }, origin)
+        self.write_up(self.with_object(slot, |object, _| object.misuse(kind)), origin)
     }
 
     /// Reports a pointer that is not to its object's start, or else was to be freed to another cache.
-    ///
-    /// # Safety
-    /// As for [`misuse`](Self::misuse).
     #[cold]
     #[inline(never)]
-    unsafe fn report_bad_pointer(&self, slot: usize, address: usize, freed_to: Option<&Self>, origin: Origin) {
-        let (kind, detail) = match freed_to.filter(|_| slot + self.owner.obj_offset == address) {
+    fn report_bad_pointer(&self, slot: SlotRef, address: usize, freed_to: Option<&Self>, origin: Origin) {
+        let (kind, detail) = match freed_to.filter(|_| slot.address() + self.owner.obj_offset == address) {
             Some(other) => (BugKind::WrongCache, Detail::FreedTo(other.name())),
             None => (BugKind::InvalidFree, Detail::Text("the pointer is not the start of the object")),
         };
-        // SAFETY: `misuse` asks the same.
-        let report = unsafe { self.misuse(kind, slot, origin) };
+        let report = self.misuse(kind, slot, origin);
         // An object that was never handed out is not what the pointer once led to, and goes unnamed.
         let is_about_object = matches!(report.detail, Detail::None);
         self.heap.report(&if is_about_object {
@@ -66,15 +59,22 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     ///
     /// # Safety
     /// That cache, of whichever heap, is not being destroyed, and [`FindSlots::locate`] may be called.
+    /// The slab stays for as long as the slot is used.
     #[inline]
-    unsafe fn locate(&self, address: usize) -> Option<(&'static KmemCache<P, B>, Located)> {
+    unsafe fn locate(&self, address: usize) -> Option<(&'static KmemCache<P, B>, Located<SlotRef<'_>>)> {
         let owner = Some(self.machine.try_page(address)?.owner()).filter(|&owner| owner != 0)?;
         // SAFETY: every owner starts with its hooks and its machine's address, and stays meanwhile.
+        // `FindSlots` finds only slots of its own cache.
         unsafe {
             let is_ours = at::<usize>(owner + offset_of!(Owner<P>, machine)).read() == address_of(&self.machine);
             let cache: &KmemCache<P, B> =
                 (is_ours && !(*at::<HookWord>(owner)).has(Hooks::LARGE)).then(|| &*at(owner))?;
-            Some((cache, cache.backend.locate(cache.watched(), address)))
+            let found = match cache.backend.locate(cache.watched(), address) {
+                Located::Slot(slot) => Located::Slot(SlotRef::new(slot)),
+                Located::Gap => Located::Gap,
+                Located::Unknown => Located::Unknown,
+            };
+            Some((cache, found))
         }
     }
 
@@ -89,18 +89,15 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         expected: Option<&KmemCache<P, B>>,
         origin: Origin,
     ) -> Option<Block<P, B>> {
-        // SAFETY: `locate` finds slots of the cache that it gives.
-        unsafe {
-            let Some((cache, Located::Slot(slot))) = self.locate(address) else {
-                return self.identify_outside_slots(address, expected, origin);
-            };
-            if slot + cache.owner.obj_offset == address
-                && expected.is_none_or(|expected| core::ptr::eq(expected, cache))
-            {
-                return Some(Block::Object(cache));
-            }
-            cache.report_bad_pointer(slot, address, expected, origin);
+        // SAFETY: a block that is being freed keeps its slab and its cache.
+        let Some((cache, Located::Slot(slot))) = (unsafe { self.locate(address) }) else {
+            return self.identify_outside_slots(address, expected, origin);
+        };
+        let is_expected = expected.is_none_or(|expected| core::ptr::eq(expected, cache));
+        if is_expected && slot.address() + cache.owner.obj_offset == address {
+            return Some(Block::Object(cache));
         }
+        cache.report_bad_pointer(slot, address, expected, origin);
         None
     }
 
@@ -141,36 +138,36 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     ///
     /// # Safety
     /// No cache that `start` points into is being destroyed. On SLOB, the condition of
-    /// [`whatis`](Self::whatis) holds too, unless `start` is in a kmalloc block or is debugged.
+    /// [`whatis`](Self::whatis) holds too, unless `start` is in a kmalloc block or is debugged, and
+    /// nobody frees the object meanwhile.
     #[doc(alias = "__check_heap_object")]
     #[track_caller]
     pub unsafe fn check_usercopy(&self, start: *const u8, len: usize) -> Result<(), Error> {
         let start = start.addr();
         let origin = Origin::Source(Location::caller());
         let fits = |window: Range<usize>| window.contains(&start) && len <= window.end - start;
-        // SAFETY: the cache stays, and `locate` finds slots of it. Measuring a free one is harmless.
-        let report = unsafe {
-            match self.locate(start) {
-                _ if len == 0 => return Ok(()),
-                Some((cache, Located::Slot(slot))) => {
-                    let object = slot + cache.owner.obj_offset;
-                    let useroffset = cache.useroffset;
-                    let usersize = cache.usersize.min(cache.usable(object).saturating_sub(useroffset));
-                    if fits(object + useroffset..object + useroffset + usersize) {
-                        return Ok(());
-                    }
-                    cache.misuse(BugKind::Usercopy, slot, origin).saying(Detail::Copy { len, useroffset, usersize })
+        // SAFETY: the cache stays, and on SLOB so does the block. Elsewhere the slot's guards are only
+        // read, which even a released slab allows.
+        let report = match unsafe { self.locate(start) } {
+            _ if len == 0 => return Ok(()),
+            Some((cache, Located::Slot(slot))) => {
+                let object = slot.address() + cache.owner.obj_offset;
+                let useroffset = cache.useroffset;
+                let usersize = cache.usersize.min(cache.usable(slot).saturating_sub(useroffset));
+                if fits(object + useroffset..object + useroffset + usersize) {
+                    return Ok(());
                 }
-                Some((cache, Located::Gap)) => cache.bug(BugKind::Usercopy, start, origin),
-                Some((_, Located::Unknown)) => {
-                    return Err(Error::Unsupported(B::Cache::<P>::TITLE, "record of where this object starts"));
-                }
-                None => {
-                    let block = self.large.around(&self.machine, start).map(|block| block.range::<P>());
-                    let Some(block) = block.filter(|block| !fits(block.clone())) else { return Ok(()) };
-                    let detail = Detail::Copy { len, useroffset: 0, usersize: block.len() };
-                    self.bug(BugKind::Usercopy, Name::kmalloc(), block.start, origin).saying(detail)
-                }
+                cache.misuse(BugKind::Usercopy, slot, origin).saying(Detail::Copy { len, useroffset, usersize })
+            }
+            Some((cache, Located::Gap)) => cache.bug(BugKind::Usercopy, start, origin),
+            Some((_, Located::Unknown)) => {
+                return Err(Error::Unsupported(B::Cache::<P>::TITLE, "record of where this object starts"));
+            }
+            None => {
+                let block = self.large.around(&self.machine, start).map(|block| block.range::<P>());
+                let Some(block) = block.filter(|block| !fits(block.clone())) else { return Ok(()) };
+                let detail = Detail::Copy { len, useroffset: 0, usersize: block.len() };
+                self.bug(BugKind::Usercopy, Name::kmalloc(), block.start, origin).saying(detail)
             }
         };
         self.report(&report.at(start));
@@ -191,7 +188,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let mut found = Whatis::in_slab(address, base..base + page.bytes::<P>(), page.node().number());
         found.cache = Some(cache.name());
         found.place = cache.backend.place_of(cache.watched(), all, address);
-        // SAFETY: `whatis` asks what `locate` does.
+        // SAFETY: nobody writes to the objects that SLOB looks back through.
         if let Located::Slot(slot) = unsafe { cache.backend.locate(cache.watched(), address) } {
             found.object = Some(slot + cache.owner.obj_offset);
             let header = cache

@@ -39,6 +39,7 @@ pub(super) struct Registry<P: Platform, B: Backend> {
 /// One of a cache's names. The first lies in its descriptor, and its aliases in kmalloc's memory.
 pub(super) struct Label<P: Platform, B: Backend> {
     pub(super) name: Lock<Name>,
+    /// The cache whose list of labels it is on, if it is on one.
     cache: Link<KmemCache<P, B>>,
     links: Links<Self>,
     by_name: IndexNode<Self>,
@@ -127,6 +128,11 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
         self.state.by_name.find(key_of(name)).find(|label| *label.name.lock(self.cpu) == name)?.cache.get()
     }
 
+    /// The cache whose descriptor is at `address`.
+    fn at(&self, address: usize) -> Option<&'static KmemCache<P, B>> {
+        self.state.by_address.find(address as u64).find(|cache| cache.address() == address)
+    }
+
     /// The named caches that have this [shape](super::plan::Blueprint::shape).
     pub(super) fn shaped(&self, shape: u64) -> impl Iterator<Item = &'static KmemCache<P, B>> {
         self.state.by_shape.find(shape).filter(|cache| self.is_named(cache))
@@ -179,13 +185,12 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
     }
 
     /// Takes a name away. If it is the cache's last, the cache still goes by it in reports.
-    ///
-    /// # Safety
-    /// The label is one of the cache's.
-    pub(super) unsafe fn remove_label(&mut self, cache: &KmemCache<P, B>, label: &'static Label<P, B>) {
+    pub(super) fn remove_label(&mut self, label: &'static Label<P, B>) {
+        let Some(cache) = label.cache.get() else { return };
+        label.cache.set(None);
         self.state.by_name.remove(&label.by_name);
         let mut labels = cache.entry.labels.lock(self.cpu);
-        // SAFETY: a cache's labels are on its list.
+        // SAFETY: a label leads to a cache only while it is on that cache's list.
         _ = unsafe { labels.remove(label) };
         if labels.len() == 0 {
             let name = *label.name.lock(self.cpu);
@@ -193,15 +198,15 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
         }
     }
 
-    /// Takes a cache off the list, with its own name if it still has that.
-    ///
-    /// # Safety
-    /// The cache is on the list, and has no alias.
-    pub(super) unsafe fn remove(&mut self, cache: &'static KmemCache<P, B>) {
-        self.state.by_name.remove(&cache.entry.own_label.by_name);
+    /// Takes a cache off the list if it is on it, with its own name if it still has that.
+    pub(super) fn remove(&mut self, cache: &'static KmemCache<P, B>) {
+        if self.at(cache.address()).is_none() {
+            return;
+        }
+        self.remove_label(&cache.entry.own_label);
         self.state.by_address.remove(&cache.entry.by_address);
         self.state.by_shape.remove(&cache.entry.by_shape);
-        // SAFETY: it is on the list.
+        // SAFETY: `enter` puts a cache on the list and in `by_address` together.
         _ = unsafe { self.state.caches.remove(cache) };
     }
 }
@@ -226,9 +231,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 
     /// The cache whose descriptor is at `address`, if there is one.
     pub(super) fn cache_at(&self, address: usize) -> Option<CacheRef<P, B>> {
-        self.with_registry(|registry| {
-            registry.pin(registry.state.by_address.find(address as u64).find(|cache| cache.address() == address)?)
-        })
+        self.with_registry(|registry| registry.pin(registry.at(address)?))
     }
 
     pub(super) fn with_registry<T>(&self, f: impl FnOnce(&mut Locked<P, B>) -> T) -> T {

@@ -84,9 +84,14 @@ impl<T> Link<T> {
 
 impl<T: Sync> Link<T> {
     #[inline(always)]
-    pub(crate) fn get(&self) -> Option<&'static T> {
+    fn load(&self, ordering: Ordering) -> Option<&'static T> {
         // SAFETY: only `set` and `publish` write the pointer, and they are given static references.
-        unsafe { self.0.load(Ordering::Relaxed).as_ref() }
+        unsafe { self.0.load(ordering).as_ref() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<&'static T> {
+        self.load(Ordering::Relaxed)
     }
 
     /// Links to a target that its readers are told of by other means, such as a lock.
@@ -94,9 +99,7 @@ impl<T: Sync> Link<T> {
     pub(crate) fn set(&self, target: Option<&'static T>) {
         self.0.store(target.map_or(ptr::null(), ptr::from_ref).cast_mut(), Ordering::Relaxed);
     }
-}
 
-impl<T: Sync> Link<T> {
     /// Links to a new target, for readers who have only the link to tell them of it.
     pub(crate) fn publish(&self, target: &'static T) {
         self.0.store(ptr::from_ref(target).cast_mut(), Ordering::Release);
@@ -105,8 +108,7 @@ impl<T: Sync> Link<T> {
     /// Follows a link that may have been [published](Self::publish) meanwhile.
     #[inline(always)]
     pub(crate) fn acquire(&self) -> Option<&'static T> {
-        // SAFETY: only `set` and `publish` write the pointer, and they are given static references.
-        unsafe { self.0.load(Ordering::Acquire).as_ref() }
+        self.load(Ordering::Acquire)
     }
 }
 

@@ -40,10 +40,30 @@ pub(crate) struct AllCpus {
     pub(super) from_here: bool,
 }
 
-impl AllCpus {
+/// Proves that nobody else uses a cache: it is being made or unmade.
+#[derive(Clone, Copy)]
+pub(crate) struct Unused(());
+
+impl Unused {
     /// # Safety
     /// Nobody else uses the caches that this is shown to.
-    pub(crate) unsafe fn of_unused_cache() -> Self {
-        Self { from_here: true }
+    pub(crate) unsafe fn claim() -> Self {
+        Self(())
+    }
+
+    pub(crate) fn all_cpus(self) -> AllCpus {
+        AllCpus { from_here: true }
+    }
+}
+
+/// Proves that no object of a cache is live or in a stock, and that none will be again.
+#[derive(Clone, Copy)]
+pub(crate) struct Abandoned(());
+
+impl Abandoned {
+    /// # Safety
+    /// That is true of the cache that this is shown to.
+    pub(crate) unsafe fn claim() -> Self {
+        Self(())
     }
 }

@@ -45,7 +45,7 @@ pub(crate) trait Linked: Sized + Sync + 'static {
 /// The right to put something on a list.
 ///
 /// Invariant: it is on none, and there is no other `Unlisted` for it.
-pub(crate) struct Unlisted<T: 'static>(&'static T);
+pub(crate) struct Unlisted<T: 'static>(pub(super) &'static T);
 
 impl<T> Unlisted<T> {
     /// # Safety

@@ -2,7 +2,9 @@
 
 use core::alloc::Layout;
 use core::cell::UnsafeCell;
+use core::mem::ManuallyDrop;
 use core::num::NonZeroUsize;
+use core::ops::Deref;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::cell::PlainAccess;
@@ -12,7 +14,7 @@ use super::lock::Lock;
 use super::memory::pointer;
 use super::page::{Page, View};
 use super::random::Random;
-use super::slot::Slot;
+use super::slot::{Slot, SlotRef};
 use super::topology::{NodeId, Topology};
 use crate::api::config::Config;
 use crate::api::error::Error;
@@ -225,11 +227,16 @@ impl<P: Platform> Machine<P> {
         self.platform.contains(address).then(|| unsafe { self.page(address) })
     }
 
-    /// The node of the page that a slot starts in.
+    /// The descriptor of the page that a slot starts in.
+    #[inline(always)]
+    pub(crate) fn page_of(&self, slot: SlotRef) -> &'static Page {
+        // SAFETY: a slot lies in a page that the platform gave.
+        unsafe { self.page(slot.address()) }
+    }
+
     #[inline(always)]
     pub(crate) fn node_of(&self, slot: &Slot) -> NodeId {
-        // SAFETY: a slot lies in a page that the platform gave.
-        unsafe { self.page(slot.address()) }.node()
+        self.page_of(slot.borrow()).node()
     }
 
     /// The first page of the slab around any address. Unless something keeps that slab, the answer
@@ -317,15 +324,15 @@ impl<P: Platform> Machine<P> {
         order: u8,
         dma: bool,
         source: Source,
-    ) -> Option<Unlisted<V>> {
+    ) -> Option<NewSlab<'_, P, V>> {
         let base = self.take_pages(order, dma, source)?.get();
         // SAFETY: the pages have just been allocated, so they are ours to put to any use.
-        let slab: Unlisted<V> = unsafe {
+        let slab: &V = unsafe {
             self.block_pages(base, order).for_each(|page| page.mark(owner, base, order, source.node));
-            Unlisted::claim(self.page(base).view())
+            self.page(base).view()
         };
         slab.page().set_reserve(source.is_reserve());
-        Some(slab)
+        Some(NewSlab { slab, base, order, machine: self })
     }
 
     /// Gives a slab's pages back.
@@ -342,5 +349,47 @@ impl<P: Platform> Machine<P> {
             self.block_pages(base, order).for_each(Page::disown);
             self.give_pages(base, order);
         }
+    }
+}
+
+/// Pages that have just been taken for a slab. Unless they are [kept](Self::keep), they go back:
+/// that is the way out of a failure, or of a constructor that panics.
+///
+/// Invariant: the slab is on no list, and nobody else knows of it or has any of its slots.
+pub(crate) struct NewSlab<'m, P: Platform, V: View> {
+    slab: &'static V,
+    base: usize,
+    order: u8,
+    machine: &'m Machine<P>,
+}
+
+impl<P: Platform, V: View> NewSlab<'_, P, V> {
+    /// Leaves so many bytes unused in front of the first slot, and returns the address of that.
+    #[inline(always)]
+    pub(crate) fn skip(&self, bytes: usize) -> usize {
+        let first = self.base + bytes % (P::PAGE_SIZE << self.order);
+        self.page().set_first_slot(first);
+        first
+    }
+
+    #[inline(always)]
+    pub(crate) fn keep(self) -> Unlisted<V> {
+        Unlisted(ManuallyDrop::new(self).slab)
+    }
+}
+
+impl<P: Platform, V: View> Deref for NewSlab<'_, P, V> {
+    type Target = V;
+
+    #[inline(always)]
+    fn deref(&self) -> &V {
+        self.slab
+    }
+}
+
+impl<P: Platform, V: View> Drop for NewSlab<'_, P, V> {
+    fn drop(&mut self) {
+        // SAFETY: by the invariant, nothing in the slab is in use.
+        unsafe { self.machine.give_slab(self.slab) }
     }
 }

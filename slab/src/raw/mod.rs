@@ -4,8 +4,12 @@
 //! |---|---|
 //! | [`Cpu`](cpu::Cpu) | Interrupts are masked, and nothing else acts as that CPU |
 //! | [`AllCpus`](cpu::AllCpus) | The holder may act as any CPU in turn |
+//! | [`Unused`](cpu::Unused) | Nobody else uses the cache |
+//! | [`Abandoned`](cpu::Abandoned) | None of the cache's objects is in use, or will be |
 //! | [`NodeId`](topology::NodeId) | The node exists |
 //! | [`Slot`](slot::Slot) | The slot is the holder's alone |
+//! | [`SlotRef`](slot::SlotRef) | The slot stays where it is, whoever has it |
+//! | [`NewSlab`](machine::NewSlab) | Nobody else knows of the slab |
 //! | [`Unlisted`](list::Unlisted) | The slab is on no list, and only the holder can put it on one |
 //! | [`OwnBlock`](memory::OwnBlock) | The memory is from kmalloc, and is the holder's alone |
 

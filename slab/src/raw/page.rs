@@ -109,6 +109,11 @@ impl Page {
     }
 
     #[inline(always)]
+    pub(super) fn set_first_slot(&self, address: usize) {
+        self.s_mem.set(address);
+    }
+
+    #[inline(always)]
     pub(super) fn set_reserve(&self, reserve: bool) {
         self.reserve.set(reserve);
     }
@@ -180,15 +185,6 @@ pub(crate) unsafe trait View: Linked {
 }
 
 impl<V: View> Unlisted<V> {
-    /// Moves the first slot of a new slab.
-    ///
-    /// # Safety
-    /// The address is in the slab.
-    #[inline(always)]
-    pub(crate) unsafe fn set_first_slot(&self, address: usize) {
-        self.page().s_mem.set(address);
-    }
-
     /// Says that the slab is ready to be looked at, and sets the view's part of the tag.
     #[inline(always)]
     pub(crate) fn open(&self, tag: u8) {

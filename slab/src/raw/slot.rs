@@ -3,6 +3,7 @@
 //! A slot is an object, with its header and red zones if its cache is debugged. Back ends deal in
 //! slots, and never look inside one that is in use.
 
+use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::num::NonZeroUsize;
 use core::ptr::NonNull;
@@ -28,9 +29,32 @@ impl Slot {
         self.0.get()
     }
 
+    #[inline(always)]
+    pub(crate) fn borrow(&self) -> SlotRef<'_> {
+        SlotRef(self.address(), PhantomData)
+    }
+
     /// Gives the slot up to whoever is told its address.
     #[inline(always)]
     pub(crate) fn into_address(self) -> NonZeroUsize {
+        self.0
+    }
+}
+
+/// A slot that may be anybody's, or free, but that stays where it is: its slab is not released.
+#[derive(Clone, Copy)]
+pub(crate) struct SlotRef<'a>(usize, PhantomData<&'a Slot>);
+
+impl SlotRef<'_> {
+    /// # Safety
+    /// A slot is at that address for as long as this is used, and is shown to no cache but its own.
+    #[inline(always)]
+    pub(crate) unsafe fn new(address: usize) -> Self {
+        Self(address, PhantomData)
+    }
+
+    #[inline(always)]
+    pub(crate) fn address(self) -> usize {
         self.0
     }
 }

@@ -1,6 +1,5 @@
 //! Making slabs and releasing them, with no lock held and interrupts as the caller had them.
 
-use core::mem;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::LinkedSlabs;
@@ -9,7 +8,6 @@ use super::state::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, EmptySlabs, Sink};
-use crate::raw::cell::OnDrop;
 use crate::raw::list::Unlisted;
 use crate::raw::machine::Source;
 use crate::raw::page::View;
@@ -29,12 +27,11 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                 None => size = self.geometry.min,
             }
         };
-        // SAFETY: until it is returned, the slab is ours alone.
-        let batch = unsafe {
-            let give_back = OnDrop(|| cx.machine().give_slab(&*slab));
+        // SAFETY: by the invariant of `NewSlab` nobody else has the slots, of which that order has so many.
+        let (batch, slab) = unsafe {
             cx.prepare(SlotRow { first: slab.first_slot(), size: self.geometry.size, count: size.objects });
-            mem::forget(give_back);
-            self.link_all(cx, slab.get(), size.objects)
+            let slab = slab.keep();
+            (self.link_all(cx, slab.get(), size.objects), slab)
         };
         slab.start(size.objects, self.geometry.size);
         slab.open(0);

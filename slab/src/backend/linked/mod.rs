@@ -35,6 +35,7 @@ use crate::api::info::SlabState;
 use crate::api::platform::Platform;
 use crate::api::spec::Spec;
 use crate::api::step::Event;
+use crate::raw::cpu::Abandoned;
 use crate::raw::list::Unlisted;
 use crate::raw::page::View;
 use crate::raw::per_node::PerNode;
@@ -138,14 +139,10 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         self.release_slabs(cx, empty);
     }
 
-    /// Releases every slab that is on a list.
-    ///
-    /// # Safety
-    /// No object is live, or in any stock.
-    pub(super) unsafe fn discard(&self, cx: Context<P, impl Sink>) {
+    /// Releases every slab that is on a list. No CPU holds a slab of a checked cache.
+    pub(super) fn discard(&self, cx: Context<P, impl Sink>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
-        // SAFETY: nobody has any object.
-        self.nodes.ids().for_each(|node| cx.masked(|cpu| unsafe { self.lock(cpu, node).give_up_all(&mut empty) }));
+        self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty)));
         self.release_slabs(cx, empty);
     }
 }

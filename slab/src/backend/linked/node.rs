@@ -11,7 +11,7 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, EmptySlabs, Sink};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::PlainAccess;
-use crate::raw::cpu::Cpu;
+use crate::raw::cpu::{Abandoned, Cpu};
 use crate::raw::list::{End, List, Unlisted};
 use crate::raw::lock::{NodeGuard, NodeLock};
 use crate::raw::machine::Source;
@@ -297,13 +297,8 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         }
     }
 
-    /// # Safety
-    /// No object of the node is live, or in any stock.
-    pub(super) unsafe fn give_up_all(&mut self, empty: &mut EmptySlabs<SlubPage>) {
-        for kind in ListKind::ALL {
-            // SAFETY: whatever the slab's state says, nobody has any of its objects.
-            iter::from_fn(|| self.list_mut(kind).pop_front()).for_each(|slab| unsafe { empty.push(slab) });
-        }
+    pub(super) fn give_up_all(&mut self, abandoned: Abandoned, empty: &mut EmptySlabs<SlubPage>) {
+        ListKind::ALL.into_iter().for_each(|kind| empty.take_all(self.list_mut(kind), abandoned));
     }
 
     /// The slabs of a list.

@@ -5,13 +5,13 @@ use core::slice;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::SlabCache;
-use super::array::ArrayCache;
+use super::array::{ArrayCache, Entries};
 use super::page::SlabPage;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
 use crate::backend::context::{Context, EmptySlabs, Sink};
-use crate::raw::cpu::Cpu;
+use crate::raw::cpu::{Cpu, Unused};
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::memory::{OwnBlock, at};
 use crate::raw::slot::{Slot, Slots};
@@ -28,11 +28,7 @@ struct Alien {
 }
 
 /// An alien array whose lock is held.
-pub(super) struct LockedAlien<'a> {
-    pub(super) array: Guard<'a, ArrayCache>,
-    /// The node that its objects belong to.
-    pub(super) home: NodeId,
-}
+pub(super) type LockedAlien<'a> = Guard<'a, ArrayCache>;
 
 impl<P: Platform> SlabCache<P> {
     /// The alien array that `node` has for the objects of `home`, if it has such arrays.
@@ -41,7 +37,7 @@ impl<P: Platform> SlabCache<P> {
         let first = Some(self.nodes.of(node).alien.load(Acquire)).filter(|&first| first != 0)?;
         // SAFETY: `add_aliens` made one for each node, and they stay until the cache is retired.
         let aliens = unsafe { slice::from_raw_parts(at::<Alien>(first), self.nodes.ids().count()) };
-        Some(LockedAlien { array: aliens[home.number()].array.lock(cpu), home })
+        Some(aliens[home.number()].array.lock(cpu))
     }
 
     /// Each of a node's alien arrays in turn.
@@ -65,15 +61,15 @@ impl<P: Platform> SlabCache<P> {
             Slots::of_one(slot, |slots| unsafe { self.lock(cpu, home).put_back(cx, slots, empty) });
             return Ok(());
         };
-        if Self::is_freed_twice(cx, &alien.array, &slot) {
+        if Self::is_freed_twice(cx, &alien, &slot) {
             return Err(BugKind::DoubleFree);
         }
-        if alien.array.room() == 0 {
+        if alien.room() == 0 {
             cx.note(Event::AlienOverflow { node: home.number() });
             self.send_home(cx, cpu, &alien, empty);
         }
         // If the array was full, it is empty now.
-        _ = alien.array.push(slot);
+        _ = alien.push(slot);
         cx.note(Event::Phrase("parked in an alien array"));
         Ok(())
     }
@@ -87,35 +83,33 @@ impl<P: Platform> SlabCache<P> {
         alien: &LockedAlien,
         empty: &mut EmptySlabs<SlabPage>,
     ) {
-        if alien.array.avail() == 0 {
+        if alien.avail() == 0 {
             return;
         }
-        let mut node = self.lock(cpu, alien.home);
-        if let count @ 1.. = node.shared.take_newest_of(&alien.array, usize::MAX) {
+        let mut node = self.lock(cpu, alien.home.get());
+        if let count @ 1.. = node.shared.take_newest_of(alien, usize::MAX) {
             cx.note(Event::ToShared { count });
         }
-        // SAFETY: the array is for that node's objects.
-        unsafe { node.drain(cx, &alien.array, usize::MAX, empty) };
+        node.drain(cx, alien, usize::MAX, empty);
     }
 
     pub(super) fn has_aliens(&self, node: NodeId) -> bool {
         self.nodes.of(node).alien.load(Relaxed) != 0
     }
 
-    /// The size of one node's alien arrays.
-    pub(super) fn aliens_size(&self) -> usize {
-        self.nodes.ids().count() * size_of::<Alien>()
+    /// How many words one node's alien arrays take.
+    pub(super) fn aliens_words(&self) -> usize {
+        self.nodes.ids().count() * size_of::<Alien>() / size_of::<usize>()
     }
 
     /// Gives a node alien arrays, of one entry each if the CPUs' arrays have no more.
-    ///
-    /// # Safety
-    /// The block has [`aliens_size`](Self::aliens_size) bytes.
-    pub(super) unsafe fn add_aliens(&self, node: NodeId, block: OwnBlock, cpu_limit: usize) {
+    pub(super) fn add_aliens(&self, node: NodeId, memory: Entries, cpu_limit: usize) {
+        assert!(memory.len() >= self.aliens_words());
         let limit = if cpu_limit == 1 { 1 } else { ALIEN_LIMIT };
-        let first = block.into_address();
+        let first = memory.into_block().into_address();
         for home in self.nodes.ids() {
             let array = ArrayCache::default();
+            array.home.set(home);
             // SAFETY: the block has room for this one, which never moves from its entries.
             unsafe {
                 let alien = at::<Alien>(first).add(home.number());
@@ -127,11 +121,9 @@ impl<P: Platform> SlabCache<P> {
     }
 
     /// Takes a node's alien arrays away.
-    ///
-    /// # Safety
-    /// Nobody else uses the cache.
-    pub(super) unsafe fn remove_aliens(&self, node: NodeId) -> Option<OwnBlock> {
-        // SAFETY: the block was given to `add_aliens`, and nothing leads to it any more.
+    pub(super) fn remove_aliens(&self, node: NodeId, _: Unused) -> Option<OwnBlock> {
+        // SAFETY: the block was given to `add_aliens`, and with nobody else in the cache, nothing
+        // leads to it any more.
         unsafe { OwnBlock::new(self.nodes.of(node).alien.swap(0, Relaxed)) }
     }
 }

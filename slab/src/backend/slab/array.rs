@@ -1,10 +1,16 @@
 //! An array of free objects: a CPU's own, a node's shared one, or an alien one.
 
+use core::alloc::Layout;
 use core::cell::Cell;
 use core::ops::Deref;
 
-use crate::raw::memory::{OwnBlock, address_of};
-use crate::raw::per_cpu::CpuState;
+use crate::api::error::AllocError;
+use crate::api::flags::AllocFlags;
+use crate::api::platform::Platform;
+use crate::backend::context::OwnMemory;
+use crate::raw::cpu::Cpu;
+use crate::raw::memory::{OwnBlock, address_of, align_up, at};
+use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::slot::Slot;
 use crate::raw::slot_stack::SlotStack;
 use crate::raw::topology::NodeId;
@@ -15,7 +21,7 @@ pub(crate) struct ArrayCache {
     slots: SlotStack,
     /// Whether an object has been taken since the reaper last came by.
     pub(super) touched: Cell<bool>,
-    /// The node of a CPU's array.
+    /// The node that its objects belong to.
     pub(super) home: Cell<NodeId>,
     /// How many objects a refill or a flush moves.
     pub(super) batchcount: Cell<usize>,
@@ -48,19 +54,103 @@ impl ArrayCache {
         self.pop().inspect(|_| self.touched.set(true))
     }
 
-    /// Gives an empty array other entries, and returns the old ones if they were from kmalloc.
-    /// Without a block, it has the one entry that is inside it.
-    ///
-    /// # Safety
-    /// The block has `limit` words. Without one, `limit` is 0, or it is 1 and the array never moves.
-    pub(super) unsafe fn replace(&self, block: Option<OwnBlock>, limit: usize, batchcount: usize) -> Option<OwnBlock> {
-        let block = block.map(OwnBlock::into_address);
+    /// Gives an empty array other entries, or none. Returns the old ones if they were from kmalloc.
+    pub(super) fn replace(&self, entries: Option<Entries>, batchcount: usize) -> Option<OwnBlock> {
+        let limit = entries.as_ref().map_or(0, Entries::len);
+        let block = entries.map(|entries| entries.into_block().into_address());
         self.batchcount.set(batchcount);
         self.touched.set(false);
-        // SAFETY: either memory has `limit` words. The old block was ours, and is no longer used.
+        // SAFETY: by the invariant of `Entries` the block has `limit` words, and no refill or flush
+        // comes here. The old block was ours, and is no longer used.
         unsafe {
-            self.slots.set_memory(block.unwrap_or(address_of(&self.boot_entry)), limit);
+            self.slots.set_memory(block.unwrap_or(align_of::<usize>()), limit);
             OwnBlock::new(self.block.replace(block.unwrap_or(0)))
+        }
+    }
+
+    /// The same for a CPU's array, which without entries has the one that is inside it.
+    pub(super) fn replace_own<P: Platform>(
+        arrays: &PerCpu<P, Self>,
+        cpu: Cpu<P>,
+        entries: Option<Entries>,
+        batchcount: usize,
+    ) -> Option<OwnBlock> {
+        let array = arrays.of(cpu);
+        let old = array.replace(entries, batchcount);
+        if array.limit() == 0 {
+            // SAFETY: the word is the array's, and a `PerCpu` never moves its values.
+            unsafe { array.set_memory(address_of(&array.boot_entry), 1) };
+        }
+        old
+    }
+}
+
+/// Memory for an array, in cache lines of its own.
+///
+/// Invariant: the block has `len` words, and two at least.
+pub(super) struct Entries {
+    block: OwnBlock,
+    len: usize,
+}
+
+impl Entries {
+    pub(super) fn alloc<P: Platform>(
+        kmalloc: &dyn OwnMemory,
+        len: usize,
+        flags: AllocFlags,
+        node: Option<usize>,
+    ) -> Result<Self, AllocError> {
+        let bytes = align_up(len.max(1) * size_of::<usize>(), P::CACHE_LINE);
+        let layout = Layout::from_size_align(bytes, P::CACHE_LINE).map_err(|_| AllocError::TooLarge)?;
+        let block = kmalloc.alloc_own(layout, flags, node)?;
+        debug_assert!(block.address().is_multiple_of(P::CACHE_LINE), "two arrays would share a cache line");
+        Ok(Self { block, len })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(super) fn into_block(self) -> OwnBlock {
+        self.block
+    }
+}
+
+/// A stack of [`Entries`], so that a change can get all the memory it needs before it begins. Those
+/// that are not taken are freed.
+pub(super) struct Spares {
+    kmalloc: &'static dyn OwnMemory,
+    /// Invariant: its first two words are the `Option<Entries>` that was on top before it.
+    top: Option<Entries>,
+}
+
+impl Spares {
+    pub(super) fn new(kmalloc: &'static dyn OwnMemory) -> Self {
+        const { assert!(size_of::<Option<Entries>>() <= 2 * size_of::<usize>()) };
+        Self { kmalloc, top: None }
+    }
+
+    pub(super) fn add<P: Platform>(&mut self, len: usize, node: NodeId) -> Result<(), AllocError> {
+        let entries = Entries::alloc::<P>(self.kmalloc, len, AllocFlags::KERNEL, Some(node.number()))?;
+        let link = at::<Option<Entries>>(entries.block.address());
+        // SAFETY: by the invariant of `Entries` the block has two words, and it is ours.
+        unsafe { link.write(self.top.replace(entries)) };
+        Ok(())
+    }
+
+    /// Takes those that were added last.
+    pub(super) fn take(&mut self) -> Option<Entries> {
+        let top = self.top.take()?;
+        // SAFETY: by the invariant the next is there, and it is read only this once.
+        self.top = unsafe { at::<Option<Entries>>(top.block.address()).read() };
+        Some(top)
+    }
+}
+
+impl Drop for Spares {
+    fn drop(&mut self) {
+        while let Some(entries) = self.take() {
+            self.kmalloc.free_own(entries.block);
         }
     }
 }

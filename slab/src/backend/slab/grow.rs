@@ -15,7 +15,6 @@ use crate::backend::hooks::Hooks;
 use crate::raw::cell::OnDrop;
 use crate::raw::list::Unlisted;
 use crate::raw::memory::OwnBlock;
-use crate::raw::page::View;
 
 impl<P: Platform> SlabCache<P> {
     /// Takes pages, and gives them a colour, a free list and constructed objects.
@@ -29,19 +28,21 @@ impl<P: Platform> SlabCache<P> {
     ) -> Option<Unlisted<SlabPage>> {
         let geometry = &self.geometry;
         let slab = cx.new_slab::<SlabPage>(geometry.gfporder, attempt.source)?;
-        // SAFETY: until it is returned, the slab is ours alone.
-        let give_back = OnDrop(|| unsafe { cx.machine().give_slab(&*slab) });
-        let off_slab = if geometry.layout == Layout::OffSlab { self.alloc_freelist(cx, attempt)? } else { 0 };
-        // SAFETY: the list is new, and the slab is not returned if this runs.
-        let free_list = OnDrop(|| unsafe { Self::free_freelist(cx, off_slab) });
+        if colour > 0 {
+            slab.skip(colour * geometry.colour_off);
+        }
+        let mut list = if geometry.layout == Layout::OffSlab { Some(self.alloc_freelist(cx, attempt)?) } else { None };
+        let off_slab = list.as_ref().map_or(0, OwnBlock::address);
+        let free_list = OnDrop(|| list.take().into_iter().for_each(|block| cx.kmalloc().free_own(block)));
         let random = cx.has(Hooks::HARDEN).then(|| &cx.machine().random);
-        // SAFETY: the slab is new and of this geometry, whose colours leave room for every slot.
+        // SAFETY: nobody else knows of a `NewSlab`. It is of this geometry, whose colours leave room
+        // for every slot, and `alloc_freelist` gives room for a list.
         unsafe {
-            slab.set_first_slot(slab.first_slot() + colour * geometry.colour_off);
             FreeList::<P>::init(&slab, geometry, off_slab, random);
             cx.prepare(self.row(&*slab));
         }
-        mem::forget((give_back, free_list));
+        mem::forget(free_list);
+        let slab = slab.keep();
         cx.note(Event::Grew { order: geometry.gfporder, node: attempt.source.node.number(), colour: Some(colour) });
         Some(slab)
     }
@@ -49,20 +50,10 @@ impl<P: Platform> SlabCache<P> {
     /// Reclaim, if there is to be any, is up to the request that this one is part of.
     #[doc(alias = "alloc_slabmgmt")]
     #[cold]
-    fn alloc_freelist(&self, cx: Context<P, impl Sink>, Attempt { flags, source }: Attempt) -> Option<usize> {
+    fn alloc_freelist(&self, cx: Context<P, impl Sink>, Attempt { flags, source }: Attempt) -> Option<OwnBlock> {
         let layout = alloc::Layout::array::<u8>(self.geometry.freelist_size).ok()?;
         let flags = if source.is_reserve() { flags - AllocFlags::KERNEL } else { AllocFlags::NOWAIT };
-        cx.kmalloc().alloc_own(layout, flags, Some(source.node.number())).map(OwnBlock::into_address).ok()
-    }
-
-    /// # Safety
-    /// The address is 0, or came from [`alloc_freelist`](Self::alloc_freelist) and is no longer used.
-    #[inline(always)]
-    unsafe fn free_freelist(cx: Context<P, impl Sink>, address: usize) {
-        // SAFETY: `alloc_freelist` had the block from kmalloc.
-        if let Some(block) = unsafe { OwnBlock::new(address) } {
-            cx.kmalloc().free_own(block);
-        }
+        cx.kmalloc().alloc_own(layout, flags, Some(source.node.number())).ok()
     }
 
     #[doc(alias = "slabs_destroy")]
@@ -71,10 +62,13 @@ impl<P: Platform> SlabCache<P> {
         while let Some(slab) = empty.pop() {
             let off_slab = if self.geometry.layout == Layout::OffSlab { slab.freelist() } else { 0 };
             let slots = self.row(&*slab);
-            // SAFETY: `grow` prepared those slots, and made that list for this slab alone.
-            unsafe {
+            // SAFETY: `grow` prepared those slots, and had that list from kmalloc for this slab alone.
+            let list = unsafe {
                 cx.release(slab, slots);
-                Self::free_freelist(cx, off_slab);
+                OwnBlock::new(off_slab)
+            };
+            if let Some(block) = list {
+                cx.kmalloc().free_own(block);
             }
         }
     }

@@ -86,7 +86,7 @@ impl<P: Platform> SlabCache<P> {
             let node = id.number();
             cx.masked(|cpu| {
                 for alien in self.aliens(cpu, id) {
-                    alien.array.addresses().for_each(|slot| f(Place::Alien { node }, slot, alien.home));
+                    alien.addresses().for_each(|slot| f(Place::Alien { node }, slot, alien.home.get()));
                 }
                 self.lock(cpu, id).shared.addresses().for_each(|slot| f(Place::Shared { node }, slot, id));
             });
@@ -161,7 +161,7 @@ impl<P: Platform> Inspect for SlabCache<P> {
         for id in self.nodes.ids() {
             write!(f, "\nnode={} {}", id.number(), self.counts(cx, [id]))?;
             let [free_limit, colour_next, alien_avail] = cx.masked(|cpu| {
-                let alien_avail = self.aliens(cpu, id).map(|alien| alien.array.avail()).sum();
+                let alien_avail = self.aliens(cpu, id).map(|alien| alien.avail()).sum();
                 let node = self.lock(cpu, id);
                 [node.free_limit, node.colour_next, alien_avail]
             });

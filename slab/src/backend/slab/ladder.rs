@@ -238,8 +238,7 @@ impl<P: Platform> SlabCache<P> {
         let array = self.arrays.of(cpu);
         let mut node = self.lock(cpu, array.home.get());
         match node.shared.room().min(array.batchcount.get()) {
-            // SAFETY: the node is the array's home.
-            0 => unsafe { node.drain(cx, array, array.batchcount.get(), empty) },
+            0 => node.drain(cx, array, array.batchcount.get(), empty),
             count => {
                 array.take_oldest(count, |mut slots| _ = node.shared.push_from(&mut slots));
                 cx.note(Event::ToShared { count });

@@ -47,7 +47,7 @@ use crate::api::flags::CacheFlags;
 use crate::api::info::{SlabState, Tunables};
 use crate::api::platform::Platform;
 use crate::api::statistics::Counting;
-use crate::raw::cpu::AllCpus;
+use crate::raw::cpu::{Abandoned, AllCpus, Unused};
 use crate::raw::lock::Lock;
 use crate::raw::machine::Machine;
 use crate::raw::page::Page;
@@ -149,9 +149,8 @@ impl<P: Platform> Setup for SlabCache<P> {
         &self.nodes
     }
 
-    unsafe fn open(&self, cx: Context<P, impl Sink>) {
-        // SAFETY: `open` is promised that nobody else uses the cache.
-        unsafe { self.use_boot_arrays(cx) }
+    fn open(&self, cx: Context<P, impl Sink>, unused: Unused) {
+        self.use_boot_arrays(cx, unused);
     }
 
     fn finish(&self, cx: Context<P, impl Sink>, all: AllCpus) -> Result<(), Error> {
@@ -159,16 +158,14 @@ impl<P: Platform> Setup for SlabCache<P> {
         self.set_tunables(cx, all, tunables)
     }
 
-    unsafe fn retire(&self, cx: Context<P, impl Sink>) {
-        // SAFETY: `retire` is promised that nobody else uses the cache.
-        unsafe { self.use_boot_arrays(cx) }
+    fn retire(&self, cx: Context<P, impl Sink>, unused: Unused) {
+        self.use_boot_arrays(cx, unused);
     }
 
-    unsafe fn discard(&self, cx: Context<P, impl Sink>) {
+    fn discard(&self, cx: Context<P, impl Sink>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
         for node in self.nodes.ids() {
-            // SAFETY: no object is live, and retiring the cache has emptied its arrays.
-            cx.masked(|cpu| unsafe { self.lock(cpu, node).give_up_all(&mut empty) });
+            cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty));
         }
         self.release_slabs(cx, empty);
     }

@@ -14,7 +14,7 @@ use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, EmptySlabs, Sink};
 use crate::backend::hooks::Hooks;
-use crate::raw::cpu::Cpu;
+use crate::raw::cpu::{Abandoned, Cpu};
 use crate::raw::list::{End, List, Unlisted};
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::page::{Page, View};
@@ -186,11 +186,17 @@ impl<P: Platform> LockedNode<'_, P> {
         }
     }
 
+    #[inline(always)]
+    fn free_list<'s>(&'s self, slab: &'s Unlisted<SlabPage>) -> FreeList<'s, P> {
+        // SAFETY: a slab that is off its list is its holder's, this cache has no other geometry, and
+        // the borrow keeps the lock held.
+        unsafe { FreeList::of(slab, self.geometry) }
+    }
+
     /// Returns how many free objects the slab has lost. A damaged one gives none, and loses all.
     #[inline(always)]
     fn take_from_slab(&self, cx: Context<P, impl Sink>, slab: &Unlisted<SlabPage>, room: &mut Room) -> usize {
-        // SAFETY: a slab that is off its list is its holder's, and this cache has no other geometry.
-        let freelist = unsafe { FreeList::<P>::of(slab, self.geometry) };
+        let freelist = self.free_list(slab);
         if cx.has(Hooks::CHECKED | Hooks::HARDEN) && !freelist.is_sound() {
             cx.sink().damaged_list(slab.freelist());
             return freelist.abandon();
@@ -229,8 +235,7 @@ impl<P: Platform> LockedNode<'_, P> {
                 let slab: &SlabPage = cx.machine().page(address & slab_mask).view();
                 self.list_mut(ListKind::of(slab.active(), num)).remove(slab)
             };
-            // SAFETY: the slab is this cache's, and its node's lock is held.
-            let put = unsafe { FreeList::<P>::of(&slab, self.geometry) }.put(&mut slots);
+            let put = self.free_list(&slab).put(&mut slots);
             if put == 0 {
                 // The slab was empty already, so the object has been freed twice.
                 _ = slots.next();
@@ -245,20 +250,18 @@ impl<P: Platform> LockedNode<'_, P> {
     }
 
     /// Returns up to `most` of an array's oldest objects to their slabs.
-    ///
-    /// # Safety
-    /// The array is one for this node's objects.
     #[inline(always)]
-    pub(super) unsafe fn drain(
+    pub(super) fn drain(
         &mut self,
         cx: Context<P, impl Sink>,
         array: &ArrayCache,
         most: usize,
         empty: &mut EmptySlabs<SlabPage>,
     ) {
+        assert!(array.home.get() == self.id);
         array.take_oldest(
             most,
-            // SAFETY: by SLAB's invariant, such an array has only objects of our ordinary slabs.
+            // SAFETY: by SLAB's invariant, an array has only objects of its home's ordinary slabs.
             #[inline(always)]
             |slots| unsafe { self.put_back(cx, slots, empty) },
         );
@@ -267,8 +270,8 @@ impl<P: Platform> LockedNode<'_, P> {
     /// Returns up to `most` of the shared array's oldest objects to their slabs.
     pub(super) fn drain_shared(&mut self, cx: Context<P, impl Sink>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
         let shared = mem::take(&mut self.shared);
-        // SAFETY: it is this node's own array.
-        unsafe { self.drain(cx, &shared, most, empty) };
+        shared.home.set(self.id);
+        self.drain(cx, &shared, most, empty);
         self.shared = shared;
     }
 
@@ -282,14 +285,9 @@ impl<P: Platform> LockedNode<'_, P> {
         true
     }
 
-    /// # Safety
-    /// No object of the node is live, or in any array.
-    pub(super) unsafe fn give_up_all(&mut self, empty: &mut EmptySlabs<SlabPage>) {
+    pub(super) fn give_up_all(&mut self, abandoned: Abandoned, empty: &mut EmptySlabs<SlabPage>) {
         self.free_objects = 0;
-        for kind in ListKind::ALL {
-            // SAFETY: whatever the slab's count says, nobody has any of its objects.
-            core::iter::from_fn(|| self.list_mut(kind).pop_front()).for_each(|slab| unsafe { empty.push(slab) });
-        }
+        ListKind::ALL.into_iter().for_each(|kind| empty.take_all(self.list_mut(kind), abandoned));
     }
 }
 
@@ -325,8 +323,8 @@ impl<P: Platform> LockedNode<'_, P> {
             return Err(slot);
         }
         // SAFETY: by the invariant the slab is on that list, whose lock is held.
-        let (freelist, slab) = unsafe { (FreeList::<P>::of(slab, self.geometry), self.reserve.remove(slab)) };
-        Slots::of_one(slot, |mut slots| freelist.put(&mut slots));
+        let slab = unsafe { self.reserve.remove(slab) };
+        Slots::of_one(slot, |mut slots| self.free_list(&slab).put(&mut slots));
         cx.note(Event::ToSlabs { count: 1, free_slabs: 0 });
         if slab.active() == 0 {
             cx.reserve_slab_went();

@@ -2,10 +2,13 @@
 //!
 //! Until then the CPU has the array of one entry that every cache starts with.
 
+#![deny(unsafe_code)]
+
 use core::sync::atomic::Ordering::{Acquire, Release};
 
 use super::SlabCache;
-use super::tune::{BOOT_TUNABLES, array_layout};
+use super::array::{ArrayCache, Entries};
+use super::tune::BOOT_TUNABLES;
 use crate::api::flags::AllocFlags;
 use crate::api::info::Tunables;
 use crate::api::platform::Platform;
@@ -39,19 +42,15 @@ impl<P: Platform> SlabCache<P> {
             return;
         }
         let _done = OnDrop(|| self.giving_array.store(false, Release));
-        let layout = array_layout::<P>(tunables.limit * size_of::<usize>());
-        let Ok(block) = layout.and_then(|layout| cx.kmalloc().alloc_own(layout, AllocFlags::NOWAIT, None)) else {
-            return;
-        };
+        let Ok(entries) = Entries::alloc::<P>(cx.kmalloc(), tunables.limit, AllocFlags::NOWAIT, None) else { return };
         let mut empty = EmptySlabs::new();
         let unused = cx.masked(|cpu| {
             // Meanwhile the cache may have been tuned, and this may be another CPU.
             if self.array_owed(cpu) != Some(tunables) {
-                return Some(block);
+                return Some(entries.into_block());
             }
             self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
-            // SAFETY: the block has `limit` words.
-            unsafe { self.arrays.of(cpu).replace(Some(block), tunables.limit, tunables.batchcount) }
+            ArrayCache::replace_own(&self.arrays, cpu, Some(entries), tunables.batchcount)
         });
         unused.into_iter().for_each(|block| cx.kmalloc().free_own(block));
         self.release_slabs(cx, empty);
@@ -64,8 +63,7 @@ impl<P: Platform> SlabCache<P> {
         cx.machine().as_cpu(id, all, |cpu| {
             self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
             if P::STOCKS_ON_DEMAND {
-                // SAFETY: the limit is 1, and a CPU's array never moves.
-                old = unsafe { self.arrays.of(cpu).replace(None, 1, 1) };
+                old = ArrayCache::replace_own(&self.arrays, cpu, None, BOOT_TUNABLES.batchcount);
             }
         });
         old.into_iter().for_each(|block| cx.kmalloc().free_own(block));

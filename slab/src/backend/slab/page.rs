@@ -4,12 +4,13 @@
 //! next to be handed out first. In the `objfreelist` layout it lives in the free object that will be
 //! handed out last, and a full slab has none.
 
+use core::cell::Cell;
 use core::marker::PhantomData;
 
 use super::geometry::{Geometry, Layout, MAX_OBJECTS, index_width_and_most};
 use crate::api::platform::Platform;
 use crate::raw::cell::PlainAccess;
-use crate::raw::memory::at;
+use crate::raw::memory::cells_at;
 use crate::raw::page::{View, page_view};
 use crate::raw::random::Random;
 use crate::raw::slot::{Room, Slot, Slots};
@@ -37,6 +38,37 @@ impl SlabPage {
     }
 }
 
+/// The entries of a free list: objects' indices, in one byte each or in two.
+struct Indices<'a, P>(&'a [Cell<u8>], PhantomData<P>);
+
+impl<'a, P: Platform> Indices<'a, P> {
+    const WIDTH: usize = index_width_and_most(P::PAGE_SIZE).0;
+
+    #[inline(always)]
+    fn index_in(entry: &[Cell<u8>]) -> usize {
+        if Self::WIDTH == 1 {
+            entry[0].get().into()
+        } else {
+            u16::from_ne_bytes([entry[0].get(), entry[1].get()]).into()
+        }
+    }
+
+    #[inline(always)]
+    fn into_iter(self) -> impl ExactSizeIterator<Item = usize> + use<'a, P> {
+        self.0.chunks_exact(Self::WIDTH).map(Self::index_in)
+    }
+
+    fn get(&self, n: usize) -> usize {
+        Self::index_in(&self.0[n * Self::WIDTH..])
+    }
+
+    #[inline(always)]
+    fn set(&self, n: usize, index: usize) {
+        let bytes = if Self::WIDTH == 1 { [index as u8, 0] } else { (index as u16).to_ne_bytes() };
+        (0..Self::WIDTH).for_each(|k| self.0[n * Self::WIDTH + k].set(bytes[k]));
+    }
+}
+
 /// Invariant: `slab` has this geometry, and its node's lock is held or nobody else knows of it.
 /// Unless it is full, `freelist` is the address of `num` indices.
 pub(super) struct FreeList<'a, P> {
@@ -46,8 +78,6 @@ pub(super) struct FreeList<'a, P> {
 }
 
 impl<'a, P: Platform> FreeList<'a, P> {
-    const WIDE: bool = index_width_and_most(P::PAGE_SIZE).0 == 2;
-
     /// # Safety
     /// The invariant holds for as long as the result is used.
     #[inline(always)]
@@ -55,26 +85,14 @@ impl<'a, P: Platform> FreeList<'a, P> {
         Self { slab, geometry, _platform: PhantomData }
     }
 
-    /// # Safety
-    /// `list` is the slab's list, and `n` is below `num`.
+    /// The entries of up to `most` free objects, the next to be handed out first.
     #[inline(always)]
-    unsafe fn read(list: usize, n: usize) -> usize {
-        // SAFETY: the list has `num` indices of that width.
-        unsafe { if Self::WIDE { at::<u16>(list).add(n).read().into() } else { at::<u8>(list).add(n).read().into() } }
-    }
-
-    /// # Safety
-    /// As for [`read`](Self::read).
-    #[inline(always)]
-    unsafe fn write(list: usize, n: usize, index: usize) {
-        // SAFETY: the list has `num` indices of that width.
-        unsafe {
-            if Self::WIDE {
-                at::<u16>(list).add(n).write(index as u16)
-            } else {
-                at::<u8>(list).add(n).write(index as u8)
-            }
-        }
+    fn free_entries(&self, most: usize) -> Indices<'a, P> {
+        let active = self.slab.active();
+        let count = most.min(self.geometry.num - active);
+        let width = Indices::<P>::WIDTH;
+        // SAFETY: these are below `num`, and by the invariant a slab that has one has a list.
+        Indices(unsafe { cells_at(self.slab.freelist() + active * width, count * width) }, PhantomData)
     }
 
     /// Lists every object of a new slab as free: in order, or shuffled by `random`.
@@ -93,33 +111,22 @@ impl<'a, P: Platform> FreeList<'a, P> {
         };
         slab.freelist.set(list as u64);
         slab.active.set(0);
-        // SAFETY: each layout leaves room for `num` indices there.
-        unsafe {
-            (0..num).for_each(|n| Self::write(list, n, n));
-            if let Some(random) = random {
-                for n in (1..num).rev() {
-                    let other = if n == num - 1 { last } else { random.below(n + 1) };
-                    let ours = Self::read(list, n);
-                    Self::write(list, n, Self::read(list, other));
-                    Self::write(list, other, ours);
-                }
+        // SAFETY: each layout leaves room for `num` entries there.
+        let list: Indices<P> = Indices(unsafe { cells_at(list, num * Indices::<P>::WIDTH) }, PhantomData);
+        (0..num).for_each(|n| list.set(n, n));
+        if let Some(random) = random {
+            for n in (1..num).rev() {
+                let other = if n == num - 1 { last } else { random.below(n + 1) };
+                let ours = list.get(n);
+                list.set(n, list.get(other));
+                list.set(other, ours);
             }
         }
     }
 
-    /// The indices of up to `most` free objects, the next to be handed out first.
-    #[inline(always)]
-    fn indices(&self, most: usize) -> impl ExactSizeIterator<Item = usize> {
-        let list = self.slab.freelist();
-        let active = self.slab.active();
-        let count = most.min(self.geometry.num - active);
-        // SAFETY: these are below `num`, and by the invariant a slab that has one has a list.
-        (active..active + count).map(move |n| unsafe { Self::read(list, n) })
-    }
-
     /// The addresses of the free objects.
     pub(super) fn addresses(&self) -> impl Iterator<Item = usize> {
-        self.indices(usize::MAX).map(|index| self.slab.first_slot() + index * self.geometry.size)
+        self.free_entries(usize::MAX).into_iter().map(|index| self.slab.first_slot() + index * self.geometry.size)
     }
 
     /// Takes as many objects as the slab has and the room holds, and returns that number.
@@ -128,7 +135,7 @@ impl<'a, P: Platform> FreeList<'a, P> {
     pub(super) fn take(&self, room: &mut Room) -> usize {
         let first = self.slab.first_slot();
         let size = self.geometry.size;
-        let indices = self.indices(room.left());
+        let indices = self.free_entries(room.left()).into_iter();
         let count = indices.len();
         self.slab.active.set((self.slab.active() + count) as u32);
         // SAFETY: the slots were free, and raising `active` has just taken them off the list.
@@ -147,15 +154,16 @@ impl<'a, P: Platform> FreeList<'a, P> {
         if before == geometry.num && geometry.layout == Layout::ObjFreelist {
             slots.peek().inspect(|&address| self.slab.freelist.set(address as u64));
         }
-        let list = self.slab.freelist();
+        // SAFETY: `active` is at most `num`. If the slab had no list, its first free slot is one now.
+        let vacant: Indices<P> =
+            Indices(unsafe { cells_at(self.slab.freelist(), before * Indices::<P>::WIDTH) }, PhantomData);
         let mut active = before;
         // No more than were out, even if an object has been freed twice.
         while active > 0
             && let Some(slot) = slots.next_if(is_ours)
         {
             active -= 1;
-            // SAFETY: `active` is below `num`. If the slab had no list, its first free slot is one now.
-            unsafe { Self::write(list, active, geometry.index(slot.address() - first)) };
+            vacant.set(active, geometry.index(slot.address() - first));
         }
         self.slab.active.set(active as u32);
         before - active
@@ -169,7 +177,7 @@ impl<'a, P: Platform> FreeList<'a, P> {
             seen[index / 64] & 1 << (index % 64) != 0
         };
         let num = self.geometry.num;
-        self.slab.active() <= num && self.indices(usize::MAX).all(|index| index < num && is_new(index))
+        self.slab.active() <= num && self.free_entries(usize::MAX).into_iter().all(|index| index < num && is_new(index))
     }
 
     /// Gives up the objects on a damaged list, and returns their number.

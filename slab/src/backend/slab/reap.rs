@@ -1,5 +1,7 @@
 //! Giving back what a cache is not using: a little at a time, or all at once.
 
+#![deny(unsafe_code)]
+
 use core::mem;
 use core::time::Duration;
 
@@ -112,8 +114,7 @@ impl<P: Platform> SlabCache<P> {
         empty: &mut EmptySlabs<SlabPage>,
     ) {
         let array = self.arrays.of(cpu);
-        // SAFETY: the node is the array's home.
-        unsafe { self.lock(cpu, array.home.get()).drain(cx, array, most, empty) };
+        self.lock(cpu, array.home.get()).drain(cx, array, most, empty);
     }
 
     /// Empties one of a node's alien arrays, each in its turn.
@@ -139,7 +140,7 @@ impl<P: Platform> SlabCache<P> {
         alien: &LockedAlien,
         empty: &mut EmptySlabs<SlabPage>,
     ) {
-        if alien.array.avail() > 0 {
+        if alien.avail() > 0 {
             cx.note(Event::Emptying(Stock::Node(id.number(), "alien array")));
         }
         self.send_home(cx, cpu, alien, empty);

@@ -3,15 +3,20 @@
 //! Free blocks are linked in address order, each starting with its size and the offset of the
 //! next. Sizes and offsets are multiples of 8, so any remainder can hold those two.
 
+use core::cell::Cell;
 use core::iter;
 use core::marker::PhantomData;
 use core::ops::Range;
 
+use super::header::Header;
 use super::ledger::Ledger;
 use crate::api::platform::Platform;
 use crate::api::spec::WORD;
+use crate::backend::context::{Context, Sink};
 use crate::raw::cell::{PageWord, PlainAccess};
-use crate::raw::memory::{align_up, at};
+use crate::raw::list::{Linked, Unlisted};
+use crate::raw::machine::{NewSlab, Source};
+use crate::raw::memory::{align_up, cells_at};
 use crate::raw::page::{View, page_view};
 
 page_view! {
@@ -40,22 +45,89 @@ impl SlobPage {
     pub(super) fn whole_block(&self) -> Range<usize> {
         self.first_slot()..self.first_slot() + self.freelist.get() as usize
     }
-
-    /// Notes the address of a new page's ledger, or the size of the block that has the pages.
-    ///
-    /// # Safety
-    /// The page is new, and that is true of it.
-    #[inline(always)]
-    pub(super) unsafe fn start(&self, ledger_or_size: usize) {
-        self.freelist.set(ledger_or_size as u64);
-    }
 }
 
-#[derive(Clone, Copy)]
+/// The first word of a free block.
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(C, align(8))]
 struct Free {
     size: u32,
+    /// The offset of the next free block, or [`Blocks::END`].
     next: u32,
+}
+
+impl Free {
+    #[inline(always)]
+    fn new(size: usize, next: usize) -> Self {
+        Self { size: size as u32, next: next as u32 }
+    }
+
+    #[inline(always)]
+    fn size_and_next(self) -> (usize, usize) {
+        (self.size as usize, self.next as usize)
+    }
+}
+
+/// A block that is in use. It cannot be copied, so freeing it gives it up.
+///
+/// Invariant: it was cut from `page`, is its holder's alone, and is given to no pool but its own.
+#[must_use = "dropping a block leaks it"]
+pub(super) struct Block {
+    page: &'static SlobPage,
+    start: usize,
+    bytes: usize,
+}
+
+impl Block {
+    /// # Safety
+    /// The invariant holds.
+    #[inline(always)]
+    pub(super) unsafe fn claim(page: &'static SlobPage, block: Range<usize>) -> Self {
+        Self { page, start: block.start, bytes: block.end - block.start }
+    }
+
+    /// Takes pages for a block to have to itself.
+    #[inline(always)]
+    pub(super) fn whole<P: Platform>(
+        cx: Context<P, impl Sink>,
+        want: Want,
+        source: Source,
+    ) -> Option<(Self, Unlisted<SlobPage>)> {
+        let pages = cx.new_slab::<SlobPage>(want.order::<P>(), source)?;
+        let start = if want.lead == 0 { pages.first_slot() } else { pages.skip(want.start(0)) };
+        pages.freelist.set(want.bytes as u64);
+        let pages = pages.keep();
+        Some((Self { page: pages.get(), start, bytes: want.bytes }, pages))
+    }
+
+    #[inline(always)]
+    pub(super) fn page(&self) -> &'static SlobPage {
+        self.page
+    }
+
+    #[inline(always)]
+    pub(super) fn start(&self) -> usize {
+        self.start
+    }
+
+    #[inline(always)]
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Where a kmalloc block has its header.
+    #[inline(always)]
+    pub(super) fn header(&self) -> &Cell<Header> {
+        self.first_word()
+    }
+
+    /// `T` is a [`Header`] or a [`Free`].
+    #[inline(always)]
+    fn first_word<'a, T>(&self) -> &'a Cell<T> {
+        const { assert!(size_of::<T>() == WORD) };
+        // SAFETY: by the invariant the block is ours, and blocks are made of whole words.
+        &(unsafe { cells_at(self.start, 1) })[0]
+    }
 }
 
 /// A block to be found.
@@ -73,6 +145,18 @@ impl Want {
     pub(super) fn start(self, from: usize) -> usize {
         align_up(from + self.lead, self.align) - self.lead
     }
+
+    /// Whether a page of blocks can hold it. If not, it has pages to itself.
+    #[inline(always)]
+    pub(super) fn fits_in_a_page<P: Platform>(self) -> bool {
+        self.start(0) + self.bytes <= P::PAGE_SIZE && self.bytes < P::PAGE_SIZE && self.align <= P::PAGE_SIZE
+    }
+
+    /// The order of the pages that it would have to itself.
+    #[inline(always)]
+    pub(super) fn order<P: Platform>(self) -> u8 {
+        (self.start(0) + self.bytes).max(self.align).div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8
+    }
 }
 
 /// What became of a block that was freed.
@@ -83,30 +167,76 @@ pub(super) struct Joined {
     pub(super) size: usize,
 }
 
-/// Invariant: `page` is a page of blocks whose pool's lock is held, or that nobody else knows of.
-/// `first_free` is the offset of its first free block.
+/// Invariant: the page is a page of blocks, whose pool's lock is held for `'a` or that nobody else
+/// knows of. If the pool is `checked`, the page has a ledger.
+#[derive(Clone, Copy)]
+pub(super) struct HeldPage<'a> {
+    page: &'static SlobPage,
+    checked: bool,
+    _lock: PhantomData<&'a ()>,
+}
+
+impl<'a> HeldPage<'a> {
+    /// # Safety
+    /// The invariant holds.
+    #[inline(always)]
+    pub(super) unsafe fn new(page: &'static SlobPage, checked: bool) -> Self {
+        Self { page, checked, _lock: PhantomData }
+    }
+
+    #[inline(always)]
+    pub(super) fn page(self) -> &'static SlobPage {
+        self.page
+    }
+
+    /// The next on the same list, and so in the same pool.
+    #[inline(always)]
+    pub(super) fn next(self) -> Option<Self> {
+        self.page.next().map(|page| Self { page, ..self })
+    }
+
+    #[inline(always)]
+    pub(super) fn blocks<P: Platform>(self) -> Blocks<'a, P> {
+        let Self { page, checked, .. } = self;
+        let base = page.first_slot();
+        // SAFETY: by the invariant, a checked page has a ledger.
+        let ledger = checked.then(|| unsafe { Ledger::at(page.ledger_address(), base) });
+        let first_free = ledger.as_ref().map_or(&page.freelist, Ledger::first_free);
+        Blocks { page, base, first_free, ledger }
+    }
+}
+
+/// The blocks of a [`HeldPage`].
+///
+/// Invariant: `first_free`, and the link in each free block, is the offset of a free block or `END`.
+/// Where a bug may have damaged them, they are [repaired](Self::repair) or tested first.
 pub(super) struct Blocks<'a, P> {
-    page: &'a SlobPage,
+    page: &'static SlobPage,
     base: usize,
     first_free: &'a PageWord,
     ledger: Option<Ledger<'a, P>>,
-    _platform: PhantomData<P>,
 }
 
 impl<'a, P: Platform> Blocks<'a, P> {
     /// The offset that ends the list. It sorts after every block.
     const END: usize = P::PAGE_SIZE;
 
-    /// # Safety
-    /// The invariant holds for as long as the result is used, and `checked` says whether the page
-    /// has a ledger.
+    /// Makes a new page one free block. That of a checked pool is given a block for its ledger.
     #[inline(always)]
-    pub(super) unsafe fn of(page: &'a SlobPage, checked: bool) -> Self {
-        let base = page.first_slot();
-        // SAFETY: a checked page has had its ledger since it was new.
-        let ledger = checked.then(|| unsafe { Ledger::at(page.ledger_address(), base) });
-        let first_free = ledger.as_ref().map_or(&page.freelist, Ledger::first_free);
-        Self { page, base, first_free, ledger, _platform: PhantomData }
+    pub(super) fn init(page: NewSlab<P, SlobPage>, ledger: Option<Block>) -> (Self, Unlisted<SlobPage>) {
+        let page = page.keep();
+        if let Some(ledger) = &ledger {
+            assert!(ledger.bytes >= Ledger::<P>::BYTES);
+            page.freelist.set(ledger.start as u64);
+        }
+        let blocks: Self = HeldPage { page: page.get(), checked: ledger.is_some(), _lock: PhantomData }.blocks();
+        blocks.ledger.as_ref().inspect(|ledger| ledger.clear());
+        Block { page: blocks.page, start: blocks.base, bytes: P::PAGE_SIZE }
+            .first_word()
+            .set(Free::new(P::PAGE_SIZE, Self::END));
+        blocks.first_free.set(0);
+        page.bound.set(P::PAGE_SIZE as u32);
+        (blocks, page)
     }
 
     #[inline(always)]
@@ -124,78 +254,56 @@ impl<'a, P: Platform> Blocks<'a, P> {
         self.head() == Self::END
     }
 
-    /// The size of the free block at an offset, and the offset of the next.
+    /// The first word of a free block.
     ///
-    /// # Safety
-    /// The offset is a multiple of 8 below `END`.
-    #[inline(always)]
-    unsafe fn read(&self, offset: usize) -> (usize, usize) {
-        // SAFETY: the word lies in the page.
-        let Free { size, next } = unsafe { at::<Free>(self.base + offset).read() };
-        (size as usize, next as usize)
-    }
-
     /// # Safety
     /// A free block starts at that offset.
     #[inline(always)]
-    unsafe fn write(&self, offset: usize, size: usize, next: usize) {
-        // SAFETY: by the invariant, the page's free blocks are ours.
-        unsafe { at::<Free>(self.base + offset).write(Free { size: size as u32, next: next as u32 }) };
+    unsafe fn free_at(&self, offset: usize) -> &'a Cell<Free> {
+        // SAFETY: by the invariant of `HeldPage`, the page's free blocks are ours.
+        &(unsafe { cells_at(self.base + offset, 1) })[0]
     }
 
-    /// Makes `next` follow the free block at `before`, or come first if that is `END`.
-    ///
-    /// # Safety
-    /// Both are offsets of free blocks, or `END`.
+    /// Makes `next` follow the free block `before`, or come first.
     #[inline(always)]
-    unsafe fn link(&self, before: usize, next: usize) {
-        if before == Self::END {
-            self.first_free.set(next as u64);
-        } else {
-            // SAFETY: a free block starts at `before`.
-            unsafe { self.write(before, self.read(before).0, next) };
+    fn link(&self, before: Option<&Cell<Free>>, next: usize) {
+        match before {
+            Some(before) => before.set(Free { next: next as u32, ..before.get() }),
+            None => self.first_free.set(next as u64),
         }
     }
 
-    /// Makes the whole page one free block.
-    ///
-    /// # Safety
-    /// The page is new.
-    #[inline(always)]
-    pub(super) unsafe fn init(&self) {
-        // SAFETY: all of a new page is free.
-        unsafe { self.write(0, P::PAGE_SIZE, Self::END) };
-        self.first_free.set(0);
-        self.page.bound.set(P::PAGE_SIZE as u32);
-    }
-
-    /// Cuts a block out of the first free one that has the room, and returns its address. If none
-    /// has, the bound falls to the size of the largest.
+    /// Cuts a block out of the first free one that has the room. If none has, the bound falls to the
+    /// size of the largest.
     #[doc(alias = "slob_page_alloc")]
     #[inline(always)]
-    pub(super) fn take(&self, want: Want) -> Option<usize> {
-        let mut before = Self::END;
+    pub(super) fn take(&self, want: Want) -> Option<Block> {
+        let mut before = None;
         let mut offset = self.head();
         let mut largest = 0;
         while offset != Self::END {
-            // SAFETY: the offset comes from the list.
-            let (size, mut next) = unsafe { self.read(offset) };
+            // SAFETY: by the invariant, a link that is not `END` leads to a free block.
+            let free = unsafe { self.free_at(offset) };
+            let (size, mut next) = free.get().size_and_next();
             let limit = offset + size;
             let start = want.start(self.base + offset) - self.base;
             let end = start + want.bytes;
             if end <= limit {
-                // SAFETY: what is left after the block, and before it, stays free.
-                unsafe {
-                    if end < limit {
-                        self.write(end, limit - end, next);
-                        next = end;
-                    }
-                    if start > offset { self.write(offset, start - offset, next) } else { self.link(before, next) }
+                // What is left after the block, and before it, stays free.
+                if end < limit {
+                    let rest = Block { page: self.page, start: self.base + end, bytes: limit - end };
+                    rest.first_word().set(Free::new(rest.bytes, next));
+                    next = end;
+                }
+                if start > offset {
+                    free.set(Free::new(start - offset, next))
+                } else {
+                    self.link(before, next)
                 }
                 self.ledger.as_ref().inspect(|ledger| ledger.toggle(self.base + start..self.base + end));
-                return Some(self.base + start);
+                return Some(Block { page: self.page, start: self.base + start, bytes: want.bytes });
             }
-            before = offset;
+            before = Some(free);
             offset = next;
             largest = largest.max(size);
         }
@@ -204,36 +312,34 @@ impl<'a, P: Platform> Blocks<'a, P> {
     }
 
     /// Frees a block, joining it with its free neighbours.
-    ///
-    /// # Safety
-    /// The block is in this page, and is given up.
     #[doc(alias = "slob_free")]
     #[inline(always)]
-    pub(super) unsafe fn put(&self, block: usize, bytes: usize) -> Joined {
-        self.ledger.as_ref().inspect(|ledger| ledger.toggle(block..block + bytes));
-        let mut start = block - self.base;
-        let mut joined = Joined { neighbours: 0, size: bytes };
-        let mut before = Self::END;
+    pub(super) fn put(&self, block: Block) -> Joined {
+        assert!(core::ptr::eq(block.page, self.page));
+        self.ledger.as_ref().inspect(|ledger| ledger.toggle(block.start..block.start + block.bytes));
+        // SAFETY: this is given only links that are not `END`, which by the invariant lead to free blocks.
+        let follow = |link| unsafe { self.free_at(link) };
+        let start = block.start - self.base;
+        let mut joined = Joined { neighbours: 0, size: block.bytes };
+        let mut before = None;
+        let mut before_start = Self::END;
         let mut before_size = 0;
         let mut next = self.head();
-        // SAFETY: every offset comes from the list, or is that of the block.
-        unsafe {
-            while next < start {
-                before = next;
-                (before_size, next) = self.read(before);
-            }
-            if start + bytes == next && next != Self::END {
-                let (more, after) = self.read(next);
-                joined = Joined { neighbours: 1, size: bytes + more };
-                next = after;
-            }
-            if before + before_size == start {
-                joined = Joined { neighbours: joined.neighbours + 1, size: before_size + joined.size };
-                start = before;
-            } else {
-                self.link(before, start);
-            }
-            self.write(start, joined.size, next);
+        while next < start {
+            before_start = next;
+            (before_size, next) = before.insert(follow(next)).get().size_and_next();
+        }
+        if start + block.bytes == next && next != Self::END {
+            let (size, after) = follow(next).get().size_and_next();
+            joined = Joined { neighbours: 1, size: block.bytes + size };
+            next = after;
+        }
+        if let Some(before) = before.filter(|_| before_start + before_size == start) {
+            joined = Joined { neighbours: joined.neighbours + 1, size: before_size + joined.size };
+            before.set(Free::new(joined.size, next));
+        } else {
+            self.link(before, start);
+            block.first_word().set(Free::new(joined.size, next));
         }
         if joined.size > self.bound() {
             self.page.bound.set(joined.size as u32);
@@ -252,8 +358,8 @@ impl<'a, P: Platform> Blocks<'a, P> {
         let mut next = Some(self.head());
         iter::from_fn(move || {
             let offset = next.take().filter(|&offset| offset < Self::END)?;
-            // SAFETY: the offset is the head, or has been found to be a multiple of 8.
-            let (size, after) = unsafe { self.read(offset) };
+            // SAFETY: the offset is the head, or a link that has passed the tests below.
+            let (size, after) = unsafe { self.free_at(offset) }.get().size_and_next();
             let in_order = after == Self::END && offset + size <= after || after < Self::END && offset + size < after;
             next = (in_order && size > 0 && (size | after).is_multiple_of(WORD)).then_some(after);
             let start = self.base + offset;
@@ -266,22 +372,21 @@ impl<'a, P: Platform> Blocks<'a, P> {
         self.ledger.iter().flat_map(Ledger::blocks)
     }
 
-    /// What the first word of each free block should be by the ledger, and its offset.
-    fn due(&self, ledger: &Ledger<'a, P>) -> impl Iterator<Item = (usize, (usize, usize))> {
+    /// The first word of each free block, and what that should be by the ledger.
+    fn due(&self, ledger: &Ledger<'a, P>) -> impl Iterator<Item = (&'a Cell<Free>, Free)> {
         let mut gaps = ledger.gaps().peekable();
         iter::from_fn(move || {
             let gap = gaps.next()?;
-            Some((gap.start - self.base, (gap.len(), gaps.peek().map_or(Self::END, |next| next.start - self.base))))
+            let next = gaps.peek().map_or(Self::END, |next| next.start - self.base);
+            // SAFETY: the ledger's gaps are the free blocks.
+            Some((unsafe { self.free_at(gap.start - self.base) }, Free::new(gap.len(), next)))
         })
     }
 
     /// The address of the first free block whose size or link is bad.
     pub(super) fn damage(&self) -> Option<usize> {
         let Some(ledger) = &self.ledger else { return self.listed().find_map(Result::err) };
-        // SAFETY: the ledger's gaps are the free blocks.
-        self.due(ledger)
-            .find(|&(offset, due)| unsafe { self.read(offset) } != due)
-            .map(|(offset, _)| self.base + offset)
+        self.due(ledger).find(|(word, due)| word.get() != *due).map(|(word, _)| word.as_ptr().addr())
     }
 
     /// Writes a checked page's free list afresh if it is damaged, and returns where it was.
@@ -292,8 +397,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
 
     fn repair_by(&self, ledger: &Ledger<'a, P>) -> Option<usize> {
         let address = self.damage()?;
-        // SAFETY: the ledger's gaps are the free blocks.
-        self.due(ledger).for_each(|(offset, (size, next))| unsafe { self.write(offset, size, next) });
+        self.due(ledger).for_each(|(word, due)| word.set(due));
         Some(address)
     }
 }

@@ -40,12 +40,13 @@ impl Bounds {
         self.power = self.power.max(size as u32);
     }
 
-    /// Raises the bounds just enough to cover a page's free blocks.
+    /// The bounds, raised just enough to cover a page's free blocks.
     #[inline(never)]
-    pub(super) fn cover_page<P: Platform>(&mut self, blocks: Blocks<P>) {
+    pub(super) fn covering<P: Platform>(mut self, blocks: Blocks<P>) -> Self {
         if blocks.bound() > self.block.min(self.power) as usize {
             blocks.gaps().for_each(|block| self.cover(block));
         }
+        self
     }
 
     fn cover(&mut self, block: Range<usize>) {

@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use super::header::{self, HEADER};
+use super::header::{HEADER, Header};
 use super::pool::{ListKind, PageOfPool, is_checked};
 use super::{MIN_BLOCK, SlobCache};
 use crate::api::info::Census;
@@ -12,7 +12,9 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Extent, FindSlots, Located, Seeker};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::AllCpus;
+use crate::raw::memory::{cells_at, read_once};
 use crate::raw::page::View;
+use crate::raw::slot::SlotRef;
 
 /// The blocks that are known to be in use in a page.
 fn known_blocks<P: Platform>((page, blocks): &PageOfPool<P>) -> impl Iterator<Item = Range<usize>> {
@@ -39,9 +41,8 @@ unsafe impl<P: Platform> FindSlots for SlobCache<P> {
         MIN_BLOCK
     }
 
-    unsafe fn extent(&self, cx: Context<P, impl Sink>, slot: usize) -> Extent {
-        // SAFETY: `extent` is given a slot of this cache that stays.
-        let (_, block) = unsafe { self.block_of(cx, slot) };
+    fn extent(&self, cx: Context<P, impl Sink>, slot: SlotRef) -> Extent {
+        let (_, block) = self.block_of(cx, slot);
         let room = if self.geometry.is_kmalloc { block.len() - self.geometry.overhead } else { cx.object_size() };
         Extent { block, room }
     }
@@ -57,15 +58,16 @@ unsafe impl<P: Platform> FindSlots for SlobCache<P> {
                 let block = known_blocks(&page).find(|block| block.contains(&address));
                 return block.map_or(Located::Gap, |block| Located::Slot(block.start));
             }
+            if header != HEADER {
+                return Located::Unknown;
+            }
             // Blocks without headers lie between, so look back for one that reaches this far.
             let base = address & !(P::PAGE_SIZE - 1);
-            let mut starts = (base..=address.saturating_sub(header) & !(WORD - 1)).rev().step_by(WORD);
-            // SAFETY: the word is in the page, and `locate` is promised that nobody writes to it.
-            let reaches = |&start: &usize| unsafe { header::size_at(start) }.is_some_and(|size| address < start + size);
-            starts
-                .find(reaches)
-                .filter(|_| header == HEADER)
-                .map_or(Located::Unknown, |start| Located::Slot(start + header))
+            // SAFETY: the lock keeps the page, and `locate` is promised that nobody writes to these words.
+            let words = unsafe { cells_at::<Header>(base, (address - base) / WORD) };
+            let found = words.iter().rev().map(|word| (word.as_ptr().addr(), read_once(word)));
+            let mut blocks = found.filter(|&(start, found)| found.is_of(start) && address < start + found.size());
+            blocks.next().map_or(Located::Unknown, |(start, _)| Located::Slot(start + header))
         });
         found.unwrap_or(Located::Gap)
     }

@@ -1,48 +1,34 @@
 //! The header of a kmalloc block: its size, and a check on that. A named cache's objects have none.
 
-use crate::raw::memory::at;
+#![deny(unsafe_code)]
 
 /// How many bytes a header has.
-pub(super) const HEADER: usize = 8;
+pub(super) const HEADER: usize = size_of::<Header>();
 
-fn check(block: usize, size: u32) -> u32 {
-    (block as u32 ^ size).rotate_left(13) ^ 0x510b_510b
+#[derive(Clone, Copy)]
+#[repr(C, align(8))]
+pub(super) struct Header {
+    size: u32,
+    check: u32,
 }
 
-/// # Safety
-/// The block is new, and the caller's.
-#[inline(always)]
-pub(super) unsafe fn write(block: usize, bytes: usize) {
-    // SAFETY: no block is smaller than a header.
-    unsafe { at::<[u32; 2]>(block).write([bytes as u32, check(block, bytes as u32)]) }
-}
+impl Header {
+    /// What a freed block is left with, so that its header is not taken for one again.
+    pub(super) const ERASED: Self = Self { size: 0, check: 0 };
 
-/// The size of a block.
-///
-/// # Safety
-/// The block has a header, and is in use.
-#[inline(always)]
-pub(super) unsafe fn size_of_block(block: usize) -> usize {
-    // SAFETY: the header stays as `write` left it until the block is freed.
-    unsafe { at::<u32>(block).read() as usize }
-}
+    /// The header of the block of `bytes` that starts at that address.
+    #[inline(always)]
+    pub(super) fn new(block: usize, bytes: usize) -> Self {
+        Self { size: bytes as u32, check: ((block ^ bytes) as u32).rotate_left(13) ^ 0x510b_510b }
+    }
 
-/// The size of the block that starts at an address, if what is there passes for a header.
-///
-/// # Safety
-/// The 8 bytes there can be read.
-pub(super) unsafe fn size_at(address: usize) -> Option<usize> {
-    // SAFETY: any bytes make two numbers.
-    let [size, found] = unsafe { at::<[u32; 2]>(address).read_volatile() };
-    (found == check(address, size) && size > 0).then_some(size as usize)
-}
+    #[inline(always)]
+    pub(super) fn size(self) -> usize {
+        self.size as usize
+    }
 
-/// Makes sure that a header is not taken for one again.
-///
-/// # Safety
-/// The block has a header, and is being freed.
-#[inline(always)]
-pub(super) unsafe fn erase(block: usize) {
-    // SAFETY: the block is still the caller's.
-    unsafe { at::<u64>(block).write(0) }
+    /// Whether these bytes pass for the header of a block at that address.
+    pub(super) fn is_of(self, block: usize) -> bool {
+        self.size > 0 && self.check == Self::new(block, self.size()).check
+    }
 }

@@ -1,12 +1,13 @@
 //! An allocation and a free, each from the cheapest way down.
 
-use core::mem;
+use core::cell::Cell;
 use core::ops::Range;
 
-use super::blocks::{SlobPage, Want};
+use super::blocks::{Block, SlobPage, Want};
+use super::header::Header;
 use super::ledger::Ledger;
-use super::pool::ListKind;
-use super::{MIN_BLOCK, SlobCache, header};
+use super::pool::{EmptyPage, ListKind};
+use super::{MIN_BLOCK, SlobCache};
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::spec::WORD;
@@ -15,11 +16,10 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{OnDrop, PlainAccess};
-use crate::raw::list::Unlisted;
 use crate::raw::machine::Source;
 use crate::raw::memory::{align_up, at};
 use crate::raw::page::View;
-use crate::raw::slot::{Slot, SlotRow};
+use crate::raw::slot::{Slot, SlotRef, SlotRow};
 
 impl<P: Platform> Allocate for SlobCache<P> {
     /// A block that any free one is aligned for, from its list's first page.
@@ -35,8 +35,7 @@ impl<P: Platform> Allocate for SlobCache<P> {
                 let mut pool = self.lock(cx, cpu);
                 let usable = |page: &SlobPage| !page.is_reserve() && cx.machine().is_local(cpu, page);
                 let block = pool.take_from_first(cx, want, usable)?;
-                // SAFETY: the block has just been cut, and the lock is still held.
-                Some(unsafe { self.make_slot(cx, block, want, need) })
+                Some(self.make_slot(cx, block, need))
             },
         )
     }
@@ -46,24 +45,13 @@ impl<P: Platform> Allocate for SlobCache<P> {
     #[inline(always)]
     fn alloc(&self, cx: Context<P, impl Sink>, need: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
         let want = self.want(cx, need);
-        // SAFETY: each of the three gives a block that it has just cut, while the lock is still held.
-        let make_slot = |block| unsafe { self.make_slot(cx, block, want, need) };
-        let slot =
-            if want.start(0) + want.bytes <= P::PAGE_SIZE && want.bytes < P::PAGE_SIZE && want.align <= P::PAGE_SIZE {
-                self.take_block(cx, cx.has(Hooks::CHECKED), want, source, make_slot)
-            } else {
-                self.take_whole_pages(cx, want, source, make_slot)
-            }?;
-        if cx.has(Hooks::CONSTRUCT) {
-            let row = self.row_of(&slot);
-            // SAFETY: the slot is new. If the constructor panics, nobody gets it and it goes back.
-            unsafe {
-                let give_back = OnDrop(|| self.free_block(cx, Slot::new(row.first)));
-                cx.construct(row);
-                mem::forget(give_back);
-            }
-        }
-        Some(slot)
+        let make_slot = |block| self.make_slot(cx, block, need);
+        let slot = if want.fits_in_a_page::<P>() {
+            self.take_block(cx, cx.has(Hooks::CHECKED), want, source, make_slot)
+        } else {
+            self.take_whole_pages(cx, want, source, make_slot)
+        }?;
+        if cx.has(Hooks::CONSTRUCT) { self.construct(cx, slot) } else { Some(slot) }
     }
 
     /// A block always goes straight back to its page.
@@ -106,6 +94,16 @@ impl<P: Platform> SlobCache<P> {
         SlotRow { first: slot.address(), size: self.geometry.size, count: 1 }
     }
 
+    /// Runs the constructor. If that panics, the slot goes back.
+    fn construct(&self, cx: Context<P, impl Sink>, slot: Slot) -> Option<Slot> {
+        let row = self.row_of(&slot);
+        let slot = Cell::new(Some(slot));
+        let _give_back = OnDrop(|| slot.take().into_iter().for_each(|slot| self.free_block(cx, slot)));
+        // SAFETY: the row is that one `Slot`, which is ours alone.
+        unsafe { cx.construct(row) };
+        slot.take()
+    }
+
     /// Cuts a block out of the cache's `own` pool or the shared one, and gives it to `then` under
     /// the lock.
     #[inline(always)]
@@ -115,7 +113,7 @@ impl<P: Platform> SlobCache<P> {
         own: bool,
         want: Want,
         source: Source,
-        then: impl Fn(usize) -> T,
+        then: impl Fn(Block) -> T,
     ) -> Option<T> {
         let found = cx.masked(
             #[inline(always)]
@@ -131,38 +129,22 @@ impl<P: Platform> SlobCache<P> {
         cx.note(Event::NoFit);
         // SAFETY: a pool's owner is a cache, which outlives the pool's pages.
         let page = unsafe { cx.new_slab_for::<SlobPage>(owner, 0, source) }?;
-        let page = if own { self.add_ledger(cx, page, source)? } else { page };
+        let ledger = if own { Some(self.take_ledger(cx, source)?) } else { None };
         cx.note(Event::Grew { order: 0, node: source.node.number(), colour: None });
         cx.masked(
             #[inline(always)]
             |cpu| {
                 let mut pool = self.lock_pool(cpu, own);
-                // SAFETY: the page is new, and has just been given a ledger if it needs one.
-                unsafe { pool.take_from_new(page, want) }.map(&then)
+                pool.take_from_new(page, ledger, want).map(&then)
             },
         )
     }
 
-    /// Gives a new page a ledger out of the shared pool, or else gives the page back.
+    /// A block of the shared pool, for a new page's ledger.
     #[inline(never)]
-    fn add_ledger(
-        &self,
-        cx: Context<P, impl Sink>,
-        page: Unlisted<SlobPage>,
-        source: Source,
-    ) -> Option<Unlisted<SlobPage>> {
+    fn take_ledger(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Block> {
         let want = Want { bytes: Ledger::<P>::BYTES, lead: 0, align: WORD };
-        let ledger = self.take_block(cx.unwatched(), false, want, source, core::convert::identity);
-        // SAFETY: the block and the page are both new, and ours.
-        unsafe {
-            let Some(ledger) = ledger else {
-                cx.machine().give_slab(&*page);
-                return None;
-            };
-            at::<u8>(ledger).write_bytes(0, want.bytes);
-            page.start(ledger);
-        }
-        Some(page)
+        self.take_block(cx.unwatched(), false, want, source, core::convert::identity)
     }
 
     #[inline(always)]
@@ -171,19 +153,12 @@ impl<P: Platform> SlobCache<P> {
         cx: Context<P, impl Sink>,
         want: Want,
         source: Source,
-        then: impl Fn(usize) -> Slot,
+        then: impl Fn(Block) -> Slot,
     ) -> Option<Slot> {
-        let order =
-            (want.start(0) + want.bytes).max(want.align).div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8;
+        let order = want.order::<P>();
         cx.note(Event::NoFit);
-        let page = cx.new_slab::<SlobPage>(order, source)?;
+        let (block, page) = Block::whole(cx, want, source)?;
         cx.note(Event::Grew { order, node: source.node.number(), colour: None });
-        let block = want.start(page.first_slot());
-        // SAFETY: the pages are new, and that order leaves room for the block.
-        unsafe {
-            page.set_first_slot(block);
-            page.start(want.bytes);
-        }
         cx.masked(
             #[inline(always)]
             |cpu| {
@@ -195,23 +170,21 @@ impl<P: Platform> SlobCache<P> {
         )
     }
 
-    /// Gives a block its header or its guards.
-    ///
-    /// # Safety
-    /// The block is new, and the pool's lock is held, so that no walk of the page finds it bare.
+    /// Gives a block its header or its guards. That is done under the pool's lock, so that no walk
+    /// of the page finds it bare.
     #[inline(always)]
-    unsafe fn make_slot(&self, cx: Context<P, impl Sink>, block: usize, want: Want, need: Need) -> Slot {
+    fn make_slot(&self, cx: Context<P, impl Sink>, block: Block, need: Need) -> Slot {
         self.live.set(self.live.get() + 1);
         let header = self.geometry.header;
-        // SAFETY: nobody else has the block.
+        if header > 0 {
+            block.header().set(Header::new(block.start(), block.bytes()));
+        }
+        // SAFETY: a `Block` is its holder's alone, and this one was cut to fit that need.
         unsafe {
-            if header > 0 {
-                header::write(block, want.bytes);
-            }
             if cx.has(Hooks::CHECKED) {
-                cx.sink().made(SlotRow { first: block, size: want.bytes, count: 1 }, need.size);
+                cx.sink().made(SlotRow { first: block.start(), size: block.bytes(), count: 1 }, need.size);
             }
-            Slot::new(block + header)
+            Slot::new(block.start() + header)
         }
     }
 }
@@ -219,14 +192,12 @@ impl<P: Platform> SlobCache<P> {
 /// The rungs of a free.
 impl<P: Platform> SlobCache<P> {
     /// The page and the block of a slot.
-    ///
-    /// # Safety
-    /// The slot is this cache's, and stays in use meanwhile.
     #[inline(always)]
-    pub(super) unsafe fn block_of(&self, cx: Context<P, impl Sink>, slot: usize) -> (&'static SlobPage, Range<usize>) {
+    pub(super) fn block_of(&self, cx: Context<P, impl Sink>, slot: SlotRef) -> (&'static SlobPage, Range<usize>) {
+        let slot = slot.address();
         let start = slot - self.geometry.header;
-        // SAFETY: the block keeps its page, and that its ledger. Only a checked slot can start after
-        // the first of its pages.
+        // SAFETY: a `SlotRef` stays, and with it its header, its page and that page's ledger. Only a
+        // checked slot can start after the first of its pages.
         unsafe {
             if cx.has(Hooks::CHECKED) {
                 let (page, base) = cx.machine().slab_of::<SlobPage>(slot);
@@ -234,7 +205,7 @@ impl<P: Platform> SlobCache<P> {
                 let block = (ListKind::of(page) != ListKind::Whole).then(in_ledger).flatten();
                 return (page, block.unwrap_or_else(|| page.whole_block()));
             }
-            let bytes = if self.geometry.header == 0 { self.geometry.size } else { header::size_of_block(start) };
+            let bytes = if self.geometry.header == 0 { self.geometry.size } else { (*at::<Header>(start)).size() };
             (cx.machine().page(slot).view(), start..start + bytes)
         }
     }
@@ -242,48 +213,37 @@ impl<P: Platform> SlobCache<P> {
     /// Frees a slot without running the destructor.
     #[inline(always)]
     fn free_block(&self, cx: Context<P, impl Sink>, slot: Slot) {
-        // SAFETY: the slot is this cache's, and ours.
-        let (page, block) = unsafe { self.block_of(cx, slot.address()) };
+        let (page, block) = self.block_of(cx, slot.borrow());
+        // SAFETY: the block is that of the `Slot`, which is given up for it.
+        let block = unsafe { Block::claim(page, block) };
         let emptied = cx.masked(
             #[inline(always)]
             |cpu| {
                 let mut pool = self.lock(cx, cpu);
                 self.live.set(self.live.get().wrapping_sub(1));
-                // SAFETY: the block is in that page of the cache's pool, and its slot is given up.
-                let page = unsafe {
-                    if self.geometry.header > 0 {
-                        header::erase(block.start);
-                    }
-                    pool.put(cx, page, block)
-                }?;
-                if ListKind::of(&*page) == ListKind::Whole {
-                    self.whole_pages.set(self.whole_pages.get() - (1 << page.order()));
+                if self.geometry.header > 0 {
+                    block.header().set(Header::ERASED);
                 }
-                Some(page)
+                let emptied = pool.put(cx, block)?;
+                if let Some(pages) = emptied.whole_pages() {
+                    self.whole_pages.set(self.whole_pages.get() - pages);
+                }
+                Some(emptied)
             },
         );
         if let Some(page) = emptied {
-            // SAFETY: the pool gives a page up only when it is empty.
-            unsafe { self.release(cx, page) };
+            self.release(cx, page);
         }
     }
 
-    /// # Safety
-    /// The page has just left the cache's pool, empty.
+    /// Gives an empty page back, and its ledger to the shared pool.
     #[inline(never)]
-    unsafe fn release(&self, cx: Context<P, impl Sink>, page: Unlisted<SlobPage>) {
+    fn release(&self, cx: Context<P, impl Sink>, page: EmptyPage) {
         cx.note(Event::Emptied);
-        let has_ledger = cx.has(Hooks::CHECKED) && ListKind::of(&*page) != ListKind::Whole;
-        let ledger = page.ledger_address();
-        // SAFETY: nothing in the page is in use, and its ledger is a block of the shared pool's.
-        unsafe {
-            cx.machine().give_slab(&*page);
-            if has_ledger {
-                let page = cx.machine().page(ledger).view();
-                let block = ledger..ledger + Ledger::<P>::BYTES;
-                let emptied = cx.masked(|cpu| self.lock_pool(cpu, false).put(cx.unwatched(), page, block));
-                emptied.inspect(|page| cx.machine().give_slab(&**page));
-            }
+        if let Some(ledger) = page.release(cx)
+            && let Some(page) = cx.masked(|cpu| self.lock_pool(cpu, false).put(cx.unwatched(), ledger))
+        {
+            page.release(cx.unwatched());
         }
         cx.note(Event::Released);
     }

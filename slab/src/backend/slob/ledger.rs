@@ -28,10 +28,16 @@ impl<'a, P: Platform> Ledger<'a, P> {
     pub(super) const BYTES: usize = Self::WORDS * size_of::<PageWord>();
 
     /// # Safety
-    /// `address` is of [`BYTES`](Self::BYTES) that are the ledger's for `'a`, and were zeros at first.
+    /// `address` is of [`BYTES`](Self::BYTES) that are the ledger's for `'a`.
+    /// They have been [cleared](Self::clear), or will be before anything else.
     pub(super) unsafe fn at(address: usize, base: usize) -> Self {
-        // SAFETY: the words are initialised, and are only ever used as these atomics.
+        // SAFETY: the words are the ledger's, and are only ever used as these atomics.
         Self { words: unsafe { slice::from_raw_parts(at(address), Self::WORDS) }, base, _platform: PhantomData }
+    }
+
+    /// Says that no block is in use.
+    pub(super) fn clear(&self) {
+        self.words.iter().for_each(|word| word.set(0));
     }
 
     pub(super) fn first_free(&self) -> &'a PageWord {

@@ -39,7 +39,7 @@ use crate::api::flags::CacheFlags;
 use crate::api::info::SlabState;
 use crate::api::platform::{MAX_ORDER, Platform};
 use crate::api::spec::{Name, WORD};
-use crate::raw::cpu::Cpu;
+use crate::raw::cpu::{Abandoned, Cpu, Unused};
 use crate::raw::lock::Lock;
 use crate::raw::machine::Machine;
 use crate::raw::memory::align_up;
@@ -102,13 +102,6 @@ pub(crate) struct SlobCache<P> {
 }
 
 impl<P: Platform> SlobCache<P> {
-    /// Locks the cache's own pool, or else the shared one.
-    #[inline(always)]
-    fn lock_pool<'a>(&'a self, cpu: Cpu<'a, P>, own: bool) -> LockedPool<'a, P> {
-        // SAFETY: only a checked cache puts pages in its own pool, and it gives each a ledger.
-        unsafe { Pool::lock(if own { &self.own } else { self.shared }, cpu, own) }
-    }
-
     /// Locks the pool that the cache's objects are in.
     #[inline(always)]
     fn lock<'a>(&'a self, cx: Context<P, impl Sink>, cpu: Cpu<'a, P>) -> LockedPool<'a, P> {
@@ -196,7 +189,7 @@ impl<P: Platform> Setup for SlobCache<P> {
         &self.nodes
     }
 
-    unsafe fn open(&self, cx: Context<P, impl Sink>) {
+    fn open(&self, cx: Context<P, impl Sink>, _: Unused) {
         let start = |pool| cx.machine().locked(pool, |pool| *pool = Pool::new(cx.owner()));
         start(&self.own);
         if self.geometry.is_kmalloc {
@@ -204,7 +197,7 @@ impl<P: Platform> Setup for SlobCache<P> {
         }
     }
 
-    unsafe fn discard(&self, cx: Context<P, impl Sink>) {
+    fn discard(&self, cx: Context<P, impl Sink>, _: Abandoned) {
         loop {
             let mut first = None;
             self.visit_slots(cx, None, &mut |_, slot| {
@@ -212,7 +205,7 @@ impl<P: Platform> Setup for SlobCache<P> {
                 ControlFlow::Break(())
             });
             let Some(slot) = first else { return };
-            // SAFETY: the slot is not live, so it has been set aside, and nobody else has it.
+            // SAFETY: in an `Abandoned` cache the slot is not live, so it has been set aside and is nobody's.
             _ = self.try_free(cx, unsafe { Slot::new(slot) });
         }
     }

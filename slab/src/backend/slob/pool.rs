@@ -1,17 +1,19 @@
 //! A pool of pages, and the search for a block in them.
 
 use core::marker::PhantomData;
-use core::ops::Range;
 
-use super::blocks::{Blocks, SlobPage, Want};
+use super::SlobCache;
+use super::blocks::{Block, Blocks, HeldPage, SlobPage, Want};
 use super::bounds::Bounds;
+use super::ledger::Ledger;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
+use crate::backend::hooks::Hooks;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::{Linked, List, Unlisted};
-use crate::raw::lock::{Guard, Lock};
-use crate::raw::machine::Source;
+use crate::raw::lock::Guard;
+use crate::raw::machine::{NewSlab, Source};
 use crate::raw::page::{Page, View};
 
 /// One of a pool's lists. A page's tag says which it is on.
@@ -81,20 +83,20 @@ impl Pool {
     pub(super) const fn new(owner: usize) -> Self {
         Self { lists: [const { List::EMPTY }; _], rest: [Bounds::NONE; _], pages: 0, owner, pressure: false }
     }
+}
 
-    /// # Safety
-    /// `checked` says whether the pool is a checked cache's own, whose pages have ledgers.
+impl<P: Platform> SlobCache<P> {
+    /// Locks the cache's own pool, in which each page has a ledger, or else the shared one.
     #[inline(always)]
-    pub(super) unsafe fn lock<'a, P: Platform>(
-        pool: &'a Lock<Self>,
-        cpu: Cpu<'a, P>,
-        checked: bool,
-    ) -> LockedPool<'a, P> {
-        LockedPool { pool: pool.lock(cpu), checked, _platform: PhantomData }
+    pub(super) fn lock_pool<'a>(&'a self, cpu: Cpu<'a, P>, own: bool) -> LockedPool<'a, P> {
+        let pool = if own { &self.own } else { self.shared };
+        LockedPool { pool: pool.lock(cpu), checked: own, _platform: PhantomData }
     }
 }
 
 /// A pool whose lock is held.
+///
+/// Invariant: its pages of blocks have ledgers if it is `checked`, and not otherwise.
 pub(super) struct LockedPool<'a, P> {
     pool: Guard<'a, Pool>,
     checked: bool,
@@ -103,22 +105,18 @@ pub(super) struct LockedPool<'a, P> {
 
 /// Finding a block.
 impl<P: Platform> LockedPool<'_, P> {
-    /// # Safety
-    /// The page is one of this pool's pages of blocks.
+    /// The first page of a list for blocks.
     #[inline(always)]
-    unsafe fn blocks<'a>(&self, page: &'a SlobPage) -> Blocks<'a, P> {
-        // SAFETY: we hold the pool's lock, and no caller here lets the result outlive that.
-        unsafe { Blocks::of(page, self.checked) }
+    fn first(&self, kind: ListKind) -> Option<HeldPage<'_>> {
+        let page = self.list(kind).first().filter(|_| kind != ListKind::Whole)?;
+        // SAFETY: the other lists have pages of blocks, and the borrow keeps the lock held.
+        Some(unsafe { HeldPage::new(page, self.checked) })
     }
 
     /// Cuts a block out of a page, if that has the room, and says whether the page is then full.
-    ///
-    /// # Safety
-    /// As for [`blocks`](Self::blocks).
     #[inline(always)]
-    unsafe fn cut(&mut self, cx: Context<P, impl Sink>, page: &SlobPage, want: Want) -> Option<(usize, bool)> {
-        // SAFETY: a page on a list for blocks is a page of blocks.
-        let blocks = unsafe { self.blocks(page) };
+    fn cut(cx: Context<P, impl Sink>, page: HeldPage, want: Want) -> Option<(Block, bool)> {
+        let blocks = page.blocks::<P>();
         blocks.repair().inspect(|&address| cx.sink().damaged_list(address));
         Some((blocks.take(want)?, blocks.is_full()))
     }
@@ -138,11 +136,10 @@ impl<P: Platform> LockedPool<'_, P> {
         cx: Context<P, impl Sink>,
         want: Want,
         usable: impl FnOnce(&SlobPage) -> bool,
-    ) -> Option<usize> {
+    ) -> Option<Block> {
         let kind = ListKind::for_block(want.bytes);
-        let page = self.pool.lists[kind as usize].first().filter(|page| usable(page))?;
-        // SAFETY: the page is on a list for blocks.
-        let (block, is_full) = unsafe { self.cut(cx, page, want) }?;
+        let first = self.first(kind).filter(|first| usable(first.page()))?;
+        let (block, is_full) = Self::cut(cx, first, want)?;
         if is_full {
             self.first_is_full(kind);
         }
@@ -152,22 +149,22 @@ impl<P: Platform> LockedPool<'_, P> {
 
     /// Cuts a block out of the first page that has the room, and turns the list to that page.
     #[inline(always)]
-    pub(super) fn first_fit(&mut self, cx: Context<P, impl Sink>, want: Want, source: Source) -> Option<usize> {
+    pub(super) fn first_fit(&mut self, cx: Context<P, impl Sink>, want: Want, source: Source) -> Option<Block> {
         let kind = ListKind::for_block(want.bytes);
         let mut largest = 0;
         let mut tried_all = true;
-        let mut next = self.pool.lists[kind as usize].first();
+        let mut next = self.first(kind);
         for skipped in 0.. {
-            let Some(page) = next else { break };
+            let Some(held) = next else { break };
+            let page = held.page();
             if page.node() != source.node || self.pool.pressure && page.is_reserve() && !source.is_reserve() {
                 tried_all = false;
             } else if page.bound() >= want.bytes
-                // SAFETY: the page is on a list for blocks.
-                && let Some((block, is_full)) = unsafe { self.cut(cx, page, want) }
+                && let Some((block, is_full)) = Self::cut(cx, held, want)
             {
                 if skipped > 0 {
                     self.demote_first(kind);
-                    // SAFETY: the page is on that list.
+                    // SAFETY: the walk came to the page by that list's links.
                     unsafe { self.pool.lists[kind as usize].rotate_to(page) };
                 }
                 if is_full {
@@ -180,7 +177,7 @@ impl<P: Platform> LockedPool<'_, P> {
                 return None;
             }
             largest = largest.max(page.bound());
-            next = page.next();
+            next = held.next();
         }
         self.pool.rest[kind as usize].limit_to(largest);
         if tried_all {
@@ -190,15 +187,15 @@ impl<P: Platform> LockedPool<'_, P> {
     }
 
     /// Adds a page as its list's first, and cuts a block out of it.
-    ///
-    /// # Safety
-    /// The page is new, and has a ledger if the pool is a checked one.
     #[inline(always)]
-    pub(super) unsafe fn take_from_new(&mut self, page: Unlisted<SlobPage>, want: Want) -> Option<usize> {
-        // SAFETY: the page is about to be one of the pool's.
-        let blocks = unsafe { self.blocks(page.get()) };
-        // SAFETY: it is new.
-        unsafe { blocks.init() };
+    pub(super) fn take_from_new(
+        &mut self,
+        page: NewSlab<P, SlobPage>,
+        ledger: Option<Block>,
+        want: Want,
+    ) -> Option<Block> {
+        assert!(ledger.is_some() == self.checked);
+        let (blocks, page) = Blocks::init(page, ledger);
         let block = blocks.take(want);
         let kind = ListKind::for_block(want.bytes);
         self.note_source(&page);
@@ -229,10 +226,8 @@ impl<P: Platform> LockedPool<'_, P> {
     /// Readies a list for another page to become its first.
     #[inline(always)]
     fn demote_first(&mut self, kind: ListKind) {
-        if let Some(first) = self.pool.lists[kind as usize].first() {
-            // SAFETY: the page is on a list for blocks.
-            let blocks = unsafe { self.blocks(first) };
-            self.pool.rest[kind as usize].cover_page(blocks);
+        if let Some(first) = self.first(kind) {
+            self.pool.rest[kind as usize] = self.pool.rest[kind as usize].covering(first.blocks::<P>());
         }
     }
 
@@ -249,32 +244,48 @@ impl<P: Platform> LockedPool<'_, P> {
     }
 }
 
+/// Pages that have left their pool, and have nothing in use.
+pub(super) struct EmptyPage(Unlisted<SlobPage>);
+
+impl EmptyPage {
+    /// How many pages they are, if one block had them to itself.
+    #[inline(always)]
+    pub(super) fn whole_pages(&self) -> Option<usize> {
+        (ListKind::of(&*self.0) == ListKind::Whole).then(|| 1 << self.0.order())
+    }
+
+    /// Gives the pages back, and returns the block that was their ledger if they had one.
+    #[inline(always)]
+    pub(super) fn release<P: Platform>(self, cx: Context<P, impl Sink>) -> Option<Block> {
+        let has_ledger = cx.has(Hooks::CHECKED) && self.whole_pages().is_none();
+        let ledger = self.0.ledger_address();
+        // SAFETY: nothing in the pages is in use. A checked cache's pages of blocks are in its own
+        // pool, so `Blocks::init` gave each a block for a ledger, which nothing reads any more.
+        unsafe {
+            cx.machine().give_slab(&*self.0);
+            has_ledger.then(|| Block::claim(cx.machine().page(ledger).view(), ledger..ledger + Ledger::<P>::BYTES))
+        }
+    }
+}
+
 /// Giving a block back.
 impl<P: Platform> LockedPool<'_, P> {
     /// Frees a block. If that leaves its pages empty, they are taken out of the pool and returned.
-    ///
-    /// # Safety
-    /// The block is in that page of this pool, and is given up.
     #[inline(always)]
-    pub(super) unsafe fn put(
-        &mut self,
-        cx: Context<P, impl Sink>,
-        page: &'static SlobPage,
-        block: Range<usize>,
-    ) -> Option<Unlisted<SlobPage>> {
+    pub(super) fn put(&mut self, cx: Context<P, impl Sink>, block: Block) -> Option<EmptyPage> {
+        let page = block.page();
+        let bytes = block.bytes();
         let kind = ListKind::of(page);
-        let bytes = block.end - block.start;
+        // SAFETY: by the pool's invariant, the page is on the list that its tag names.
+        let unlink = |pool: &mut Pool| unsafe { pool.lists[kind as usize].remove(page) };
         if kind != ListKind::Whole {
-            // SAFETY: the page is one of blocks, of which this is one.
-            let joined = unsafe {
-                let blocks = self.blocks(page);
-                blocks.repair().inspect(|&address| cx.sink().damaged_list(address));
-                blocks.put(block.start, bytes)
-            };
+            // SAFETY: by the invariant of `Block` its page is this pool's, whose lock we hold.
+            let blocks = unsafe { HeldPage::new(page, self.checked) }.blocks::<P>();
+            blocks.repair().inspect(|&address| cx.sink().damaged_list(address));
+            let joined = blocks.put(block);
             if joined.size < P::PAGE_SIZE {
                 if kind == ListKind::Full {
-                    // SAFETY: by the invariant, the page is on the list that its tag names.
-                    let page = unsafe { self.pool.lists[kind as usize].remove(page) };
+                    let page = unlink(&mut self.pool);
                     self.reopen(page, ListKind::for_block(bytes));
                 } else if !page.is_first() {
                     self.pool.rest[kind as usize].cover_size(joined.size);
@@ -284,10 +295,9 @@ impl<P: Platform> LockedPool<'_, P> {
             }
             self.pool.pages -= 1;
         }
-        // SAFETY: by the invariant, the page is on the list that its tag names.
-        let page = unsafe { self.pool.lists[kind as usize].remove(page) };
+        let page = unlink(&mut self.pool);
         page.close(kind as u8);
-        Some(page)
+        Some(EmptyPage(page))
     }
 
     /// Makes a page that was full the first of the list for the block that it has got.
@@ -308,15 +318,18 @@ impl<P: Platform> LockedPool<'_, P> {
         (self.pool.owner, self.pool.pages)
     }
 
+    #[inline(always)]
     pub(super) fn list(&self, kind: ListKind) -> &List<SlobPage> {
         &self.pool.lists[kind as usize]
     }
 
     /// A page and those after it on its list, each with its blocks unless it is one whole block.
     fn with_blocks(&self, first: Option<&'static SlobPage>) -> impl Iterator<Item = PageOfPool<'_, P>> {
-        let pages = first.into_iter().flat_map(Linked::and_later);
-        // SAFETY: both callers give a page of this pool, and the borrow keeps the lock held.
-        pages.map(|page| (page, (ListKind::of(page) != ListKind::Whole).then(|| unsafe { self.blocks(page) })))
+        first.into_iter().flat_map(Linked::and_later).map(|page| {
+            // SAFETY: both callers give a page of this pool, and the borrow keeps the lock held.
+            let held = (ListKind::of(page) != ListKind::Whole).then(|| unsafe { HeldPage::new(page, self.checked) });
+            (page, held.map(HeldPage::blocks))
+        })
     }
 
     pub(super) fn pages_on(&self, kind: ListKind) -> impl Iterator<Item = PageOfPool<'_, P>> {
@@ -333,10 +346,8 @@ impl<P: Platform> LockedPool<'_, P> {
     /// Whether each list's `rest` covers what it should. The lists must be sound.
     pub(super) fn bounds_hold(&self) -> bool {
         ListKind::ALL.into_iter().zip(self.pool.rest).all(|(kind, rest)| {
-            let mut raised = rest;
             let later = self.pages_on(kind).skip(1).filter_map(|(_, blocks)| blocks);
-            later.for_each(|blocks| raised.cover_page(blocks));
-            raised == rest
+            later.fold(rest, Bounds::covering) == rest
         })
     }
 }

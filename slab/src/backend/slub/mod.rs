@@ -35,7 +35,7 @@ use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::step::Event;
 use crate::raw::cell::PlainAccess;
-use crate::raw::cpu::AllCpus;
+use crate::raw::cpu::{Abandoned, AllCpus};
 use crate::raw::machine::Machine;
 use crate::raw::page::Page;
 use crate::raw::per_cpu::PerCpu;
@@ -124,9 +124,8 @@ impl<P: Platform> Setup for SlubCache<P> {
         &self.slabs.nodes
     }
 
-    unsafe fn discard(&self, cx: Context<P, impl Sink>) {
-        // SAFETY: no object is live, and no CPU holds a slab of a checked cache.
-        unsafe { self.slabs.discard(cx) }
+    fn discard(&self, cx: Context<P, impl Sink>, abandoned: Abandoned) {
+        self.slabs.discard(cx, abandoned);
     }
 }
 
