@@ -84,6 +84,9 @@ class Row:
 class Cache(ABC):
     """A cache's descriptor."""
 
+    #: Whether an object is active from when it leaves its slab. Then each CPU counts its own hits.
+    COUNTS_AT_SLABS = False
+
     def __init__(self, value: gdb.Value) -> None:
         self.value = value
         self.address = address_of(value)
@@ -106,10 +109,24 @@ class Cache(ABC):
 
     def per_cpu(self, marker: gdb.Value) -> list[gdb.Value]:
         """What follows a `PerCpu` for each CPU, each in cache lines of its own."""
-        kind = marker.type.template_argument(1)
+        return self._lines_from(self.address + self.value.type.sizeof, marker.type.template_argument(1))
+
+    def _lines_from(self, start: int, kind: gdb.Type) -> list[gdb.Value]:
         line = number(at(number(heap()["kmem_cache"]) or self.address, self.value.type)["need"]["align"])
-        first, stride = (-(-size // line) * line for size in (self.address + self.value.type.sizeof, kind.sizeof))
+        first, stride = (-(-size // line) * line for size in (start, kind.sizeof))
         return [at(first + cpu * stride, kind) for cpu in range(topology("cpus"))]
+
+    def statistics(self) -> dict[str, int]:
+        """The counters of a heap that keeps them, by the names that `Statistics` has."""
+        address = number(self.value["counters"])
+        counters = at(address, self.value["counters"].type.template_argument(0).target())
+        shared = counters["shared"]
+        counts = {field.name: number(shared[field.name]) for field in shared.type.fields() if field.name != "hits"}
+        out, back = counts["num_allocations"], counts["ceiling"] - counts["high_mark"]
+        on_cpus = self._lines_from(address + counters.type.sizeof, shared["hits"].type) if self.COUNTS_AT_SLABS else []
+        for hit, with_calls in (("allochit", out - counts["out_apart"]), ("freehit", back - counts["back_apart"])):
+            counts[hit] = with_calls + sum(number(hits[hit]) for hits in (shared["hits"], *on_cpus))
+        return counts
 
     def slot_around(self, page: gdb.Value, address: int) -> int | None:
         """The start of the slot around an address in a slab."""

@@ -85,10 +85,10 @@ def slabinfo(_: str) -> Iterator[str]:
             f" : slabdata {row.active_slabs:6} {row.num_slabs:6} {row.sharedavail:6}"
         )
         if statistics:
-            counters = at(number(cache.value["counters"]), paths.COUNTERS)
-            line += " : globalstat" + "".join(f" {number(counters[key]):{width}}" for key, width in GLOBALSTAT.items())
+            counters = cache.statistics()
+            line += " : globalstat" + "".join(f" {counters[key]:{width}}" for key, width in GLOBALSTAT.items())
             hits = ("allochit", "allocmiss", "freehit", "freemiss")
-            line += " : cpustat" + "".join(f" {number(counters[key]):6}" for key in hits)
+            line += " : cpustat" + "".join(f" {counters[key]:6}" for key in hits)
         yield line
 
 

@@ -19,7 +19,6 @@ BUDDY_LINKS = "flagstone_buddy::list::Links"
 
 #: The slab crate's types that no field leads to.
 PAGE = "flagstone_slab::raw::page::Page"
-COUNTERS = "flagstone_slab::api::statistics::Counters"
 ALIEN = "flagstone_slab::backend::slab::alien::Alien"
 FREE_BLOCK = "flagstone_slab::backend::slob::blocks::Free"
 
@@ -45,9 +44,7 @@ BREAKPOINTS = {
     + [(_GLOBAL, name) for name in ("alloc", "alloc_zeroed")],
     "kfree": [(_KFREE, "kfree"), (_GLOBAL, "dealloc")],
     "kmem_break_alloc": [(_ALLOC, name) for name in ("alloc_bulk", "alloc_node", "alloc", "try_alloc", "serve")],
-    "kmem_break_free": [
-        (_FREE, name) for name in ("free_bulk", "free", "try_free", "try_free_with_options", "release")
-    ],
+    "kmem_break_free": [(_FREE, name) for name in ("free_bulk", "free", "try_free", "free_with", "release")],
 }
 
 #: The one of those after which the same call may come to another, without being inside it.

@@ -14,6 +14,8 @@ LISTS = ("slabs_full", "slabs_partial", "slabs_free", "reserve")
 class Slab(Cache):
     """A cache of SLAB's."""
 
+    COUNTS_AT_SLABS = True
+
     def __init__(self, value: gdb.Value) -> None:
         super().__init__(value)
         self.geometry = self.backend["geometry"]

@@ -33,6 +33,24 @@ impl Origin {
     }
 }
 
+/// The [`Origin`] of a user's call, in one word.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller(Option<&'static Location<'static>>);
+
+impl From<Origin> for Caller {
+    #[inline(always)]
+    fn from(origin: Origin) -> Self {
+        Self(if let Origin::Source(location) = origin { Some(location) } else { None })
+    }
+}
+
+impl From<Caller> for Origin {
+    #[inline(always)]
+    fn from(Caller(location): Caller) -> Self {
+        location.map_or(Self::Global, Self::Source)
+    }
+}
+
 /// Where a call came from. It displays as a file and line, or as a function.
 #[derive(Clone, Copy)]
 pub struct Site {

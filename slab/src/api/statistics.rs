@@ -1,11 +1,8 @@
-//! The counters that a cache keeps under [`Config::statistics`](crate::Config::statistics).
+//! What a cache counts under [`Config::statistics`](crate::Config::statistics).
 
 use core::fmt;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::step::Event;
-
-macro_rules! counters {
+macro_rules! statistics {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// A cache's counters, with the names and meanings of Linux's SLAB. They display as
         /// `key=value` words.
@@ -13,17 +10,6 @@ macro_rules! counters {
         #[non_exhaustive]
         pub struct Statistics {
             $($(#[$doc])* pub $name: usize,)*
-        }
-
-        #[derive(Default)]
-        pub(crate) struct Counters {
-            $($name: AtomicUsize,)*
-        }
-
-        impl Counters {
-            pub(crate) fn read(&self) -> Statistics {
-                Statistics { $($name: self.$name.load(Relaxed),)* }
-            }
         }
 
         impl fmt::Display for Statistics {
@@ -36,7 +22,7 @@ macro_rules! counters {
     };
 }
 
-counters! {
+statistics! {
     /// Objects that are out of their slabs. On SLAB, that includes those parked in arrays.
     num_active,
     /// How many objects have ever left their slabs.
@@ -74,50 +60,4 @@ pub(crate) enum Counting {
     AtSlabs,
     /// From when it is handed out.
     AtCalls,
-}
-
-impl Counters {
-    #[inline(always)]
-    pub(crate) fn record(&self, event: Event, counting: Counting) {
-        let at_slabs = counting == Counting::AtSlabs;
-        let counter = match event {
-            Event::FromSlabs { count } if at_slabs => return self.activate(count),
-            Event::Allocated if !at_slabs => return self.activate(1),
-            Event::ToSlabs { count, free_slabs } => {
-                self.max_freeable.fetch_max(free_slabs, Relaxed);
-                return self.deactivate(if at_slabs { count } else { 0 });
-            }
-            Event::Freed if !at_slabs => return self.deactivate(1),
-            Event::AllocHit { .. } | Event::FirstFit { .. } => &self.allochit,
-            Event::AllocMiss { .. } | Event::NoFit => &self.allocmiss,
-            Event::FreeHit { .. } | Event::Coalesced { .. } => &self.freehit,
-            Event::FreeMiss { .. } | Event::Emptied => &self.freemiss,
-            Event::RemoteAlloc { .. } => &self.node_allocs,
-            Event::RemoteFree { .. } => &self.node_frees,
-            Event::AlienOverflow { .. } => &self.node_overflow,
-            Event::Grew { .. } => &self.grown,
-            Event::Reaped { count } => {
-                self.reaped.fetch_add(count, Relaxed);
-                return;
-            }
-            Event::Released if !at_slabs => &self.reaped,
-            Event::Failed => &self.errors,
-            _ => return,
-        };
-        counter.fetch_add(1, Relaxed);
-    }
-
-    #[inline(always)]
-    fn activate(&self, count: usize) {
-        self.num_allocations.fetch_add(count, Relaxed);
-        let active = self.num_active.fetch_add(count, Relaxed) + count;
-        if active > self.high_mark.load(Relaxed) {
-            self.high_mark.fetch_max(active, Relaxed);
-        }
-    }
-
-    #[inline(always)]
-    fn deactivate(&self, count: usize) {
-        self.num_active.fetch_sub(count, Relaxed);
-    }
 }

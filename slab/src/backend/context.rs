@@ -17,6 +17,7 @@ use crate::raw::list::{List, Stack, Unlisted};
 use crate::raw::machine::{Machine, NewSlab, Source};
 use crate::raw::memory::{OwnBlock, address_of, at};
 use crate::raw::page::View;
+use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::slot::SlotRow;
 
 /// Watches a back end at work. Each path is written once, and built once for each kind of sink.
@@ -27,6 +28,12 @@ pub(crate) trait Sink: Copy + Send + Sync {
     /// Tells of a step.
     #[inline(always)]
     fn note(self, _event: Event) {}
+
+    /// Tells of a step that the calling CPU took in its own stock, which is cheaper to count.
+    #[inline(always)]
+    fn note_on<P: 'static>(self, _cpu: Cpu<P>, event: Event) {
+        self.note(event);
+    }
 
     /// Tells that a free list is damaged at this address. It may be called with locks held.
     fn damaged_list(self, _address: usize) {}
@@ -134,6 +141,12 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
         self.machine().masked(f)
     }
 
+    /// The calling CPU's [own value](PerCpu::of), for a fast path: this saves it an instruction.
+    #[inline(always)]
+    pub(crate) fn own<'m, T: CpuState>(self, values: &'m PerCpu<P, T>, cpu: Cpu<'m, P>) -> &'m T {
+        values.reckoned_from(self.owner(), cpu)
+    }
+
     #[inline(always)]
     pub(crate) fn sink(self) -> S {
         self.sink
@@ -147,6 +160,18 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     #[inline(always)]
     pub(crate) fn note(self, event: Event) {
         self.sink.note(event);
+    }
+
+    /// Tells that an allocation was served by the CPU's own stock, which is called `stock`.
+    #[inline(always)]
+    pub(crate) fn alloc_hit(self, cpu: Cpu<P>, stock: &'static str) {
+        self.sink.note_on(cpu, Event::AllocHit { cpu: cpu.id(), stock });
+    }
+
+    /// Tells that a free went into it.
+    #[inline(always)]
+    pub(crate) fn free_hit(self, cpu: Cpu<P>, stock: &'static str) {
+        self.sink.note_on(cpu, Event::FreeHit { cpu: cpu.id(), stock });
     }
 
     /// From now on every free has to look whether its slab is the reserve's.

@@ -1,9 +1,10 @@
 //! Allocating from a cache. Each step is taken only if the one before it would not do:
 //!
-//! 1. [`try_alloc`](KmemCache::try_alloc), in the caller: the CPU's stock, if no hook is set.
-//! 2. [`try_alloc_with_options`](KmemCache::try_alloc_with_options): the same, with cheap hooks.
-//! 3. [`try_refill`](KmemCache::try_refill): the back end's whole ladder, if no hook is set.
-//! 4. [`serve`](KmemCache::serve): any request, on any node, with every check.
+//! 1. In the caller: the CPU's stock, if no hook is set, or only hardening.
+//! 2. The cache's [route](super::routes). If no hook is set, that is the back end's whole ladder:
+//!    [`alloc_by_refill`](KmemCache::alloc_by_refill). Otherwise it is the CPU's stock, if the hooks
+//!    are cheap: [`alloc_with`](KmemCache::alloc_with).
+//! 3. [`serve`](KmemCache::serve): any request, on any node, with every check.
 
 use core::alloc::Layout;
 use core::hint::cold_path;
@@ -12,7 +13,8 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::cache::KmemCache;
-use super::sinks::Path;
+use super::routes::{Answer, Routes, no_tail_call};
+use super::sinks::{AnyCheap, Hardened, Hit, HookSet, Path, Seen};
 use crate::api::error::AllocError;
 use crate::api::flags::{AllocFlags, Extras};
 use crate::api::platform::{Platform, keeps};
@@ -63,11 +65,20 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline(always)]
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        if let Some(object) = self.try_alloc(self.need, flags) {
+        let seen = self.hooks_on(Path::Take);
+        let taken = if seen.hooks().is_empty() {
+            self.take_quietly(seen, self.need, flags)
+        } else {
+            cold_path();
+            let is_inlined = Routes::<P, B>::HARDENS_ALLOC && flags.are_plain();
+            if is_inlined { self.take_with::<Hardened>(seen, self.need, false) } else { None }
+        };
+        if let Some(object) = taken {
             return Ok(object);
         }
         cold_path();
-        self.alloc_with_options(flags, Location::caller())
+        let route = if flags.are_plain() { self.routes.alloc } else { Self::alloc_with_any };
+        route(self, flags, seen, Location::caller()).into()
     }
 
     /// Allocates an object filled with zeros.
@@ -93,7 +104,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub fn alloc_bulk(&self, flags: AllocFlags, objects: &mut [NonNull<u8>]) -> Result<(), AllocError> {
         let mut done = 0;
         loop {
-            if let Some(cx) = self.quiet(Path::Take).filter(|_| flags.are_plain()) {
+            if let Some(cx) = self.quiet(self.hooks_on(Path::Take)).filter(|_| flags.are_plain()) {
                 done += self.backend.try_alloc_bulk(cx, &mut objects[done..]);
             }
             let Some(next) = objects.get_mut(done) else { return Ok(()) };
@@ -109,10 +120,16 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         }
     }
 
-    /// The fast path. Callers' flags are mostly constants, so only those who ask for zeros pay.
+    /// The fast path.
     #[inline(always)]
     pub(super) fn try_alloc(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
-        let cx = self.quiet(Path::Take).filter(|_| self.stock_will_do(flags))?;
+        self.take_quietly(self.hooks_on(Path::Take), need, flags)
+    }
+
+    /// Callers' flags are mostly constants, so only those who ask for zeros pay.
+    #[inline(always)]
+    fn take_quietly(&self, seen: Seen, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
+        let cx = self.quiet(seen).filter(|_| self.stock_will_do(flags))?;
         let slot = self.backend.try_alloc(cx, need)?;
         if flags.contains(AllocFlags::ZERO) {
             self.zero(cx, &slot);
@@ -122,42 +139,62 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     /// The fast path again, in a cache that is hardened, counted or zeroed.
     #[inline(always)]
-    pub(super) fn try_alloc_with_options(&self, need: Need, flags: AllocFlags) -> Option<Allocated> {
-        let cx = self.cheap(Path::Take).filter(|cx| cx.has(Hooks::CHEAP) && self.stock_will_do(flags))?;
-        let slot = self.backend.try_alloc(cx, need)?;
-        cx.note(Event::Allocated);
-        let is_zeroed = flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC);
-        // SAFETY: the slot is ours, and an object's room is padded to a whole word.
-        if is_zeroed && !unsafe { zero_few_words(slot.address(), self.padded_room(cx, &slot)) } {
-            return Some(self.hand_out_zeroed(slot));
-        }
-        Some(Ok(pointer(slot.into_address())))
+    pub(super) fn try_alloc_with_options(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
+        let seen =
+            Some(self.hooks_on(Path::Take)).filter(|seen| !seen.hooks().is_empty() && self.stock_will_do(flags))?;
+        self.take_with::<AnyCheap>(seen, need, flags.contains(AllocFlags::ZERO))
     }
 
-    /// Apart, so that the fast path needs no frame.
-    #[inline(never)]
-    fn hand_out_zeroed(&self, slot: Slot) -> Allocated {
-        self.zero(self.watched(), &slot);
-        Ok(pointer(slot.into_address()))
+    #[inline(always)]
+    fn take_with<H: HookSet>(&self, seen: Seen, need: Need, wants_zeros: bool) -> Option<NonNull<u8>> {
+        let hit = Hit::default();
+        let cx = self.cheap::<H>(seen, &hit)?;
+        let slot = self.backend.try_alloc(cx, need)?;
+        cx.note(Event::Allocated);
+        if wants_zeros || cx.has(Hooks::INIT_ON_ALLOC) {
+            self.zero(cx, &slot);
+        }
+        Some(pointer(slot.into_address()))
     }
 
     /// Refills the CPU's stock from its own node, and takes an object.
     #[inline(always)]
     pub(super) fn try_refill(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
-        let cx = self.quiet_ladder(Path::Refill).filter(|_| flags.are_plain())?;
+        let cx = self.quiet_ladder(self.hooks_on(Path::Refill)).filter(|_| flags.are_plain())?;
         let source = Source::on(self.heap.machine.local_node());
         self.backend.alloc(cx, need, Attempt { flags, source }).map(|slot| pointer(slot.into_address()))
     }
 
+    /// The route of a cache that has no options.
+    pub(super) fn alloc_by_refill(&self, flags: AllocFlags, _: Seen, caller: &'static Location) -> Answer {
+        self.or_serve(self.try_refill(self.need, flags), flags, caller)
+    }
+
+    /// The route of a cache whose options are `H`.
+    pub(super) fn alloc_with<H: HookSet>(&self, flags: AllocFlags, seen: Seen, caller: &'static Location) -> Answer {
+        self.or_serve(self.take_with::<H>(seen, self.need, false), flags, caller)
+    }
+
+    /// The route of any other cache, and of flags that are not plain.
     #[inline(never)]
-    fn alloc_with_options(&self, flags: AllocFlags, caller: &'static Location) -> Allocated {
-        self.try_alloc_with_options(self.need, flags).unwrap_or_else(|| self.alloc_slow(flags, caller))
+    pub(super) fn alloc_with_any(&self, flags: AllocFlags, _: Seen, caller: &'static Location) -> Answer {
+        self.or_serve(self.try_alloc_with_options(self.need, flags), flags, caller)
+    }
+
+    #[inline(always)]
+    fn or_serve(&self, found: Option<NonNull<u8>>, flags: AllocFlags, caller: &'static Location) -> Answer {
+        if let Some(object) = found {
+            return Ok(object).into();
+        }
+        cold_path();
+        let answer = self.alloc_slowly(flags, caller);
+        no_tail_call();
+        answer
     }
 
     #[inline(never)]
-    fn alloc_slow(&self, flags: AllocFlags, caller: &'static Location) -> Allocated {
-        let serve = || self.serve(&Request::new(self.need, flags, Origin::Source(caller)));
-        self.try_refill(self.need, flags).map_or_else(serve, Ok)
+    fn alloc_slowly(&self, flags: AllocFlags, caller: &'static Location) -> Answer {
+        self.serve(&Request::new(self.need, flags, Origin::Source(caller))).into()
     }
 
     /// Whether any object from the CPU's stock will do, zeroed if need be.
@@ -169,18 +206,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Fills the object of a slot that has no guards with zeros.
     #[inline(always)]
     pub(super) fn zero(&self, cx: Context<P, impl Sink>, slot: &Slot) {
-        let bytes = self.padded_room(cx, slot);
+        let bytes = align_up(self.backend.extent(cx, slot.borrow()).room, WORD);
         // SAFETY: the slot is ours, and an object's room is padded to a whole word.
         unsafe {
             if !zero_few_words(slot.address(), bytes) {
                 at::<u64>(slot.address()).write_bytes(0, bytes / WORD);
             }
         }
-    }
-
-    #[inline(always)]
-    fn padded_room(&self, cx: Context<P, impl Sink>, slot: &Slot) -> usize {
-        align_up(self.backend.extent(cx, slot.borrow()).room, WORD)
     }
 
     /// Serves any request.

@@ -3,14 +3,16 @@
 use core::sync::atomic::AtomicUsize;
 
 use super::Heap;
+use super::counters::Counters;
 use super::registry::Entry;
+use super::routes::Routes;
 use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
 use crate::api::info::{CacheInfo, Census, Tunables};
 use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::spec::Name;
-use crate::api::statistics::{Counters, Statistics};
+use crate::api::statistics::Statistics;
 use crate::api::step::Step;
 use crate::backend::context::Owner;
 use crate::backend::contract::{Backend, FindSlots, Inspect, Need, Role, Setup, Upkeep};
@@ -28,7 +30,8 @@ use crate::raw::memory::address_of;
 pub struct KmemCache<P: Platform, B: Backend> {
     /// First, so that a page's owner is its cache.
     pub(crate) owner: Owner<P>,
-    pub(super) counters: Option<&'static Counters>,
+    pub(super) routes: Routes<P, B>,
+    pub(super) counters: Option<&'static Counters<P, B>>,
     pub(crate) heap: &'static Heap<P, B>,
 
     // Fixed when the cache is made.
@@ -131,7 +134,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     }
 
     pub(crate) fn statistics(&self) -> Option<Statistics> {
-        self.counters.map(Counters::read)
+        self.counters.map(|counters| counters.read(&self.heap.machine))
     }
 
     #[inline(always)]

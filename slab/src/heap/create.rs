@@ -7,17 +7,18 @@ use super::Heap;
 use super::alloc::Request;
 use super::bootstrap::Static;
 use super::cache::KmemCache;
+use super::counters::Counters;
 use super::handles::{Cache, CacheRef};
 use super::nodes::NodeMemory;
 use super::plan::Blueprint;
 use super::registry::{Entry, Label, Locked};
+use super::routes::Routes;
 use crate::api::error::{AllocError, Error};
 use crate::api::flags::{AllocFlags, CacheFlags};
 use crate::api::info::SlabState;
 use crate::api::platform::Platform;
 use crate::api::site::Origin;
 use crate::api::spec::{Name, Spec};
-use crate::api::statistics::Counters;
 use crate::backend::classes::SizeClasses;
 use crate::backend::context::{OwnMemory, Owner};
 use crate::backend::contract::{Allocate, Backend, Need, Parts, Role, Setup, Upkeep};
@@ -132,7 +133,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let topology = self.machine.topology();
         let marker = descriptor + size_of::<KmemCache<P, B>>();
         let counters = PerCpu::<P, <B::Cache<P> as Setup>::PerCpu>::end(marker, topology.cpus);
-        let nodes = counters + if self.config().statistics { size_of::<Counters>() } else { 0 };
+        let counters_end = Counters::<P, B>::end(counters, topology.cpus);
+        let nodes = if self.config().statistics { counters_end } else { counters };
         Tail {
             counters,
             nodes,
@@ -220,12 +222,13 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // SAFETY: the descriptor and each part of its tail lie in that memory, and are aligned. The
         // back end is the last field, and ends in the marker that `tail_of` reckons from.
         unsafe {
-            let counters = self.config().statistics.then(|| at::<Counters>(tail.counters));
-            counters.inspect(|counters| counters.write(Counters::default()));
+            let start_counters = || Counters::start(tail.counters, topology.cpus);
+            let counters = self.config().statistics.then(start_counters);
             let parts = Parts { shared: &self.shared, cpus: PerCpu::new(), nodes: PerNode::new(tail.nodes, topology) };
             at::<KmemCache<P, B>>(address).write(KmemCache {
+                routes: Routes::for_hooks(&owner.hooks),
                 owner,
-                counters: counters.map(|counters| &*counters),
+                counters,
                 heap: self,
                 need: Need { size: spec.size, align },
                 size: slots.size,

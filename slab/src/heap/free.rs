@@ -1,9 +1,10 @@
 //! Freeing to a cache. Each step is taken only if the one before it would not do:
 //!
-//! 1. [`try_free`](KmemCache::try_free), in the caller: the CPU's stock, if no hook is set.
-//! 2. [`free_slot`](KmemCache::free_slot): the back end's whole ladder, if no hook is set.
-//! 3. [`try_free_with_options`](KmemCache::try_free_with_options): both again, with cheap hooks.
-//! 4. [`release`](KmemCache::release): any object, with every check.
+//! 1. In the caller: the CPU's stock, if no hook is set, or only one that most machines have.
+//! 2. The cache's [route](super::routes). If no hook is set, that is the back end's whole ladder:
+//!    [`free_by_ladder`](KmemCache::free_by_ladder). Otherwise it is the stock and then the ladder,
+//!    if the hooks are cheap: [`free_with`](KmemCache::free_with).
+//! 3. [`release`](KmemCache::release): any object, with every check.
 
 use core::hint::cold_path;
 use core::panic::Location;
@@ -11,16 +12,45 @@ use core::ptr::NonNull;
 
 use super::Heap;
 use super::cache::KmemCache;
-use super::sinks::Path;
+use super::routes::{Routes, no_tail_call};
+use super::sinks::{Hardened, Hit, HookSet, OnSeveralNodes, Path, Seen};
 use crate::api::flags::Extras;
 use crate::api::platform::{Platform, keeps};
-use crate::api::site::Origin;
+use crate::api::site::{Caller, Origin};
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Backend};
 use crate::backend::hooks::Hooks;
 use crate::raw::memory::at;
 use crate::raw::slot::{Slot, SlotRef, Slots};
+
+/// A pointer that a user has freed to a cache. It is shown to no other cache.
+///
+/// Invariant: unless that cache is checked, this is a live object of it which nobody else has.
+pub(super) struct GivenUp(usize);
+
+impl GivenUp {
+    /// # Safety
+    /// The invariant holds.
+    #[inline(always)]
+    pub(super) unsafe fn new(address: usize) -> Self {
+        Self(address)
+    }
+
+    /// The object's slot, if the call's context shows that the cache is not checked.
+    #[inline(always)]
+    fn into_slot<P: Platform>(self, cx: Context<P, impl Sink>) -> Slot {
+        assert!(!cx.has(Hooks::CHECKED));
+        // SAFETY: by the invariant the object is ours, and without guards it is its slot.
+        unsafe { Slot::new(self.0) }
+    }
+
+    /// Undoes [`into_slot`](Self::into_slot).
+    #[inline(always)]
+    fn of_slot(slot: Slot) -> Self {
+        Self(slot.into_address().get())
+    }
+}
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Frees an object, on any CPU.
@@ -47,7 +77,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: each object is live and given up, and without hooks an object is its slot.
         unsafe {
             loop {
-                if let Some(cx) = self.quiet(Path::Free) {
+                if let Some(cx) = self.quiet(self.hooks_on(Path::Free)) {
                     let mut slots = Slots::new(objects);
                     self.backend.try_free_bulk(cx, &mut slots);
                     objects = &objects[objects.len() - slots.len()..];
@@ -62,113 +92,83 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// As for [`free`](Self::free).
     #[inline(always)]
     pub(crate) unsafe fn free_for(&self, object: NonNull<u8>, caller: &'static Location) {
-        let object = object.addr().get();
-        // SAFETY: the object is live, and given up.
-        unsafe {
-            if let Err(declined) = self.try_free(object) {
-                // One call, and not one for each way of failing, lets the fast path do without a frame.
-                cold_path();
-                self.free_slow(object, declined, caller);
-            }
-        }
-    }
-
-    /// The fast path. It fails with the slot if the back end has handed that back, and with none if
-    /// a hook is set.
-    ///
-    /// # Safety
-    /// As for [`free`](Self::free), unless the cache is checked.
-    #[inline(always)]
-    pub(super) unsafe fn try_free(&self, object: usize) -> Result<(), Option<Slot>> {
-        let cx = self.quiet(Path::Free).ok_or(None)?;
-        // SAFETY: the object is given up, and without hooks it is its slot.
-        self.backend.try_free(cx, unsafe { Slot::new(object) }).map_err(Some)
-    }
-
-    /// Frees a slot that the fast path has handed back.
-    #[inline(never)]
-    pub(super) fn free_slot(&self, slot: Slot) {
-        match self.quiet_ladder(Path::Free) {
-            // Only a hardened cache finds bugs here.
-            Some(cx) => _ = self.backend.free(cx, slot),
-            None => _ = self.free_slot_watched(slot, Origin::Heap),
-        }
-    }
-
-    /// Frees an object, unless the cache has a hook that is not cheap.
-    ///
-    /// # Safety
-    /// As for [`try_free`](Self::try_free).
-    #[inline(always)]
-    pub(super) unsafe fn try_free_with_options(&self, object: usize, origin: Origin) -> bool {
-        let Some(cx) = self.cheap(Path::Free) else { return false };
-        // SAFETY: the object is given up, and in a cache that is not checked it is its slot.
-        let slot = unsafe { Slot::new(object) };
-        if cx.has(Hooks::INIT_ON_FREE) {
-            self.zero_and_free(slot, origin)
+        // SAFETY: the object is live and given up, which is the invariant.
+        let object = unsafe { GivenUp::new(object.addr().get()) };
+        let seen = self.hooks_on(Path::Free);
+        let freed = if seen.hooks().is_empty() {
+            self.try_free(seen, object)
         } else {
-            self.free_cheaply(cx, slot, origin)
-        }
-        true
+            cold_path();
+            self.try_free_in_caller(seen, object)
+        };
+        let Err(object) = freed else { return };
+        cold_path();
+        (self.routes.free)(self, object, seen, Origin::Source(caller).into());
     }
 
-    #[inline(never)]
-    fn zero_and_free(&self, slot: Slot, origin: Origin) {
-        self.zero(self.watched(), &slot);
-        match self.cheap(Path::Free) {
-            Some(cx) => self.free_cheaply(cx, slot, origin),
-            // SAFETY: a hook has been set meanwhile, but the slot is still its object.
-            None => unsafe { self.release(slot.into_address().get(), origin) },
-        }
-    }
-
+    /// The fast path.
     #[inline(always)]
-    fn free_cheaply(&self, cx: Context<P, impl Sink>, slot: Slot, origin: Origin) {
-        match self.backend.try_free(cx, slot) {
-            Ok(()) => cx.note(Event::Freed),
-            Err(slot) => {
-                cold_path();
-                self.free_slot_and_count(slot, origin);
+    pub(super) fn try_free(&self, seen: Seen, object: GivenUp) -> Result<(), GivenUp> {
+        let Some(cx) = self.quiet(seen) else { return Err(object) };
+        self.backend.try_free(cx, object.into_slot(cx)).map_err(GivenUp::of_slot)
+    }
+
+    /// The fast path for the one hook that [`Routes`] finds worth inlining.
+    #[inline(always)]
+    fn try_free_in_caller(&self, seen: Seen, object: GivenUp) -> Result<(), GivenUp> {
+        if Routes::<P, B>::MINDS_NODES {
+            self.try_free_with::<OnSeveralNodes>(seen, object)
+        } else if Routes::<P, B>::HARDENS_ALLOC {
+            self.try_free_with::<Hardened>(seen, object)
+        } else {
+            Err(object)
+        }
+    }
+
+    /// The fast path again, in a cache that is hardened, counted, zeroed or on several nodes.
+    #[inline(always)]
+    fn try_free_with<H: HookSet>(&self, seen: Seen, object: GivenUp) -> Result<(), GivenUp> {
+        let hit = Hit::default();
+        let Some(cx) = self.cheap::<H>(seen, &hit) else { return Err(object) };
+        let slot = object.into_slot(cx);
+        if cx.has(Hooks::INIT_ON_FREE) {
+            self.zero(cx, &slot);
+        }
+        self.backend.try_free(cx, slot).map(|()| cx.note(Event::Freed)).map_err(GivenUp::of_slot)
+    }
+
+    /// The route of a cache that has no options. If no hook was seen, the fast path has been tried.
+    pub(super) fn free_by_ladder(&self, object: GivenUp, seen: Seen, caller: Caller) {
+        match self.quiet_ladder(seen) {
+            // Only a hardened cache finds bugs here.
+            Some(cx) => _ = self.backend.free(cx, object.into_slot(cx)),
+            None => self.free_slowly(object, seen.hooks().is_empty(), caller),
+        }
+    }
+
+    /// The route of a cache whose options are `H`.
+    pub(super) fn free_with<H: HookSet>(&self, object: GivenUp, seen: Seen, caller: Caller) {
+        let Err(object) = self.try_free_with::<H>(seen, object) else { return };
+        cold_path();
+        self.free_slowly(object, H::fits::<P>(seen.hooks()), caller);
+        no_tail_call();
+    }
+
+    /// Frees an object that a fast path has declined, or else that none has been tried for.
+    #[inline(never)]
+    fn free_slowly(&self, object: GivenUp, is_declined: bool, caller: Caller) {
+        let origin = caller.into();
+        if is_declined {
+            if self.free_slot_watched(object.into_slot(self.watched()), origin) {
+                self.note(Event::Freed);
             }
+            return;
         }
-    }
-
-    #[inline(never)]
-    fn free_slot_and_count(&self, slot: Slot, origin: Origin) {
-        if self.free_slot_watched(slot, origin) {
-            self.note(Event::Freed);
-        }
-    }
-
-    /// # Safety
-    /// As for [`try_free`](Self::try_free).
-    #[inline(never)]
-    unsafe fn free_slow(&self, object: usize, declined: Option<Slot>, caller: &'static Location) {
-        // SAFETY: `free_with_options` asks the same.
-        declined.map_or_else(|| unsafe { self.free_with_options(object, caller) }, |slot| self.free_slot(slot));
-    }
-
-    /// # Safety
-    /// As for [`try_free`](Self::try_free).
-    #[inline(never)]
-    unsafe fn free_with_options(&self, object: usize, caller: &'static Location) {
-        // SAFETY: the object is live and given up, unless the cache is checked.
+        // SAFETY: by its invariant the pointer is a live object's unless the cache is checked, and
+        // then `identify` makes sure that it is an object's.
         unsafe {
-            if !self.try_free_with_options(object, Origin::Source(caller)) {
-                self.check_and_release(object, caller);
-            }
-        }
-    }
-
-    /// # Safety
-    /// As for [`try_free`](Self::try_free).
-    #[inline(never)]
-    unsafe fn check_and_release(&self, object: usize, caller: &'static Location) {
-        let origin = Origin::Source(caller);
-        // SAFETY: in a checked cache, `identify` makes sure that the pointer is an object's.
-        unsafe {
-            if !self.is_checked() || self.heap.identify(object, Some(self), origin).is_some() {
-                self.release(object, origin);
+            if !self.is_checked() || self.heap.identify(object.0, Some(self), origin).is_some() {
+                self.release(object.0, origin);
             }
         }
     }

@@ -8,24 +8,28 @@ use core::ptr::NonNull;
 use super::Heap;
 use super::alloc::{Allocated, Request};
 use super::cache::KmemCache;
+use super::free::GivenUp;
 use super::kmalloc::ZERO_SIZE;
 use super::large::LargeBlock;
+use super::sinks::{Path, Seen};
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
-use crate::api::site::Origin;
-use crate::backend::context::{Context, Quiet};
-use crate::backend::contract::{Allocate, Backend, Need};
+use crate::api::site::{Caller, Origin};
+use crate::backend::contract::{Backend, Need};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::{at, pointer};
-use crate::raw::slot::{Slot, SlotRef};
+use crate::raw::slot::SlotRef;
 
 /// What a pointer from the heap leads to.
 pub(super) enum Block<P: Platform, B: Backend> {
     Object(&'static KmemCache<P, B>),
     Large(&'static LargeBlock),
 }
+
+/// The cache that a block's page names, and its hooks.
+type Trusted<P, B> = (&'static KmemCache<P, B>, Seen);
 
 impl<P: Platform, B: Backend> Heap<P, B> {
     /// Frees a block. Null is ignored.
@@ -74,17 +78,16 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(always)]
     pub(crate) unsafe fn free_block(&self, address: usize, origin: Origin) {
         // SAFETY: the block is live and given up, so it is an object of the cache that its page names.
-        // Without hooks, an object is its slot.
         unsafe {
             let plain = self.cache_on_trust(address, Hooks::empty());
-            if let Some(cache) = plain
-                && cache.backend.try_free(Context::new(&cache.owner, Quiet), Slot::new(address)).is_ok()
+            if let Some((cache, seen)) = plain
+                && cache.try_free(seen, GivenUp::new(address)).is_ok()
             {
                 return;
             }
             // One call, and not one for each way of failing, lets the fast path do without a frame.
             cold_path();
-            self.kfree_slow(address, plain, origin);
+            self.kfree_slow(address, plain, origin.into());
         }
     }
 
@@ -93,12 +96,13 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// # Safety
     /// As for [`kfree`](Self::kfree), unless the block is of a checked cache.
     #[inline(always)]
-    unsafe fn cache_on_trust(&self, address: usize, hooks: Hooks) -> Option<&'static KmemCache<P, B>> {
+    unsafe fn cache_on_trust(&self, address: usize, hooks: Hooks) -> Option<Trusted<P, B>> {
         // SAFETY: a block's page has a descriptor. Every owner starts with its hooks, and one that
         // lacks `LARGE` is a cache, which its object keeps.
         unsafe {
             let owner = (address > self.kfree_floor.get()).then(|| self.machine.page(address).owner())?;
-            (!at::<HookWord>(owner).as_ref()?.has(!hooks | Hooks::LARGE)).then(|| &*at(owner))
+            let seen = Seen::on(Path::Free, at::<HookWord>(owner).as_ref()?);
+            (!seen.hooks().intersects(!hooks | Hooks::LARGE)).then(|| (&*at(owner), seen))
         }
     }
 
@@ -107,29 +111,18 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// # Safety
     /// As for [`kfree`](Self::kfree), unless the pointer is one that gets checked.
     #[inline(never)]
-    unsafe fn kfree_slow(&self, address: usize, declined: Option<&KmemCache<P, B>>, origin: Origin) {
-        // SAFETY: as in `free_block`.
+    unsafe fn kfree_slow(&self, address: usize, declined: Option<Trusted<P, B>>, caller: Caller) {
+        // SAFETY: the block is given up, and is an object of any cache that is taken on trust.
         unsafe {
-            declined
-                .map_or_else(|| self.free_with_options(address, origin), |cache| cache.free_slot(Slot::new(address)))
-        }
-    }
-
-    /// # Safety
-    /// As for [`kfree_slow`](Self::kfree_slow).
-    #[inline(never)]
-    unsafe fn free_with_options(&self, address: usize, origin: Origin) {
-        // SAFETY: as in `free_block`.
-        unsafe {
-            let cache = self.cache_on_trust(address, Hooks::CHEAP);
-            if !cache.is_some_and(|cache| cache.try_free_with_options(address, origin)) {
-                self.free_any_block(address, origin);
+            match declined.or_else(|| self.cache_on_trust(address, Hooks::CHEAP)) {
+                Some((cache, seen)) => (cache.routes.free)(cache, GivenUp::new(address), seen, caller),
+                None => self.free_any_block(address, caller.into()),
             }
         }
     }
 
     /// # Safety
-    /// As for [`free_with_options`](Self::free_with_options).
+    /// As for [`kfree_slow`](Self::kfree_slow).
     #[inline(never)]
     pub(super) unsafe fn free_any_block(&self, address: usize, origin: Origin) {
         // SAFETY: the address is that of the block which it leads to, and that is given up.
@@ -145,7 +138,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// What a pointer leads to: nothing if it owns no memory, or has just been reported as bad.
     ///
     /// # Safety
-    /// As for [`free_with_options`](Self::free_with_options).
+    /// As for [`kfree_slow`](Self::kfree_slow).
     #[inline]
     unsafe fn block_at(&self, address: usize, origin: Origin) -> Option<Block<P, B>> {
         if address == 0 || address == ZERO_SIZE.get() {
@@ -153,7 +146,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
         // SAFETY: above the floor, a pointer is into one of the platform's pages.
         unsafe {
-            if let Some(cache) = self.cache_on_trust(address, !Hooks::CHECKED) {
+            if let Some((cache, _)) = self.cache_on_trust(address, !Hooks::CHECKED) {
                 return Some(Block::Object(cache));
             }
             let large =

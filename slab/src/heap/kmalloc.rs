@@ -98,7 +98,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         if let Some(cache) = class
             && let Some(block) = cache.try_alloc_with_options(need, flags)
         {
-            return block;
+            return Ok(block);
         }
         self.kmalloc_refill(need, flags, origin, class)
     }

@@ -1,5 +1,6 @@
 //! The proofs that per-CPU state and locks ask for.
 
+use core::any::TypeId;
 use core::marker::PhantomData;
 
 /// Proves that, for `'m`, interrupts are masked and nothing else acts as this CPU.
@@ -30,6 +31,14 @@ impl<P> Cpu<'_, P> {
     #[inline(always)]
     pub(crate) fn id(self) -> usize {
         self.id
+    }
+}
+
+impl<'m, P: 'static> Cpu<'m, P> {
+    /// The same token, if `Q` is its platform by another name.
+    #[inline(always)]
+    pub(crate) fn of_platform<Q: 'static>(self) -> Option<Cpu<'m, Q>> {
+        (TypeId::of::<P>() == TypeId::of::<Q>()).then_some(Cpu { id: self.id, _masked: PhantomData })
     }
 }
 

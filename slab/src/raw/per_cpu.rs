@@ -54,7 +54,7 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
 
     #[inline(always)]
     fn value(&self, cpu: usize) -> *mut T {
-        at::<T>(Self::end(address_of(self), 0)).wrapping_byte_add(cpu * Self::STRIDE)
+        at(Self::end(address_of(self), cpu))
     }
 
     /// Writes the values.
@@ -72,14 +72,32 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
     #[doc(alias("cpu_cache_get", "this_cpu_ptr"))]
     #[inline(always)]
     pub(crate) fn of<'m>(&'m self, cpu: Cpu<'m, P>) -> &'m T {
+        self.reckoned_from(address_of(self), cpu)
+    }
+
+    /// The same value, whatever `origin` is. If that is an address which the caller has at hand, at
+    /// a constant distance from the marker, the distance costs no instruction.
+    #[inline(always)]
+    pub(crate) fn reckoned_from<'m>(&'m self, origin: usize, cpu: Cpu<'m, P>) -> &'m T {
+        let distance = Self::end(address_of(self), 0).wrapping_sub(origin);
+        let value = at::<T>(origin.wrapping_add(cpu.id() * Self::STRIDE)).wrapping_byte_add(distance);
         // SAFETY: `fill` wrote a value for each CPU, and the token keeps everybody else from this one.
-        unsafe { &*self.value(cpu.id()) }
+        unsafe { &*value }
     }
 
     /// A [glance](CpuState::glance) at each CPU in turn.
     pub(crate) fn glances(&self, machine: &Machine<P>) -> impl Iterator<Item = usize> {
         // SAFETY: `fill` wrote a value for each CPU, and a glance reads only its atomic fields.
         (0..machine.topology().cpus).map(|cpu| unsafe { &*self.value(cpu) }.glance())
+    }
+
+    /// Each CPU's value, if it is one that all may share.
+    pub(crate) fn each(&self, machine: &Machine<P>) -> impl Iterator<Item = &T>
+    where
+        T: Sync,
+    {
+        // SAFETY: `fill` wrote a value for each CPU, and none is ever borrowed mutably.
+        (0..machine.topology().cpus).map(|cpu| unsafe { &*self.value(cpu) })
     }
 
     /// The CPUs that hold something, and so are worth interrupting.

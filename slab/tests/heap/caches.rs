@@ -22,7 +22,11 @@ on_all!(
     larger_pages_work,
     more_cpus_than_the_static_area_holds_work,
 );
-on_all_with_slabs!(compatible_caches_merge_and_outlive_each_other, caches_that_differ_do_not_merge);
+on_all_with_slabs!(
+    statistics_add_up_across_cpus,
+    compatible_caches_merge_and_outlive_each_other,
+    caches_that_differ_do_not_merge
+);
 
 fn bad_arguments_are_named_and_change_nothing<B: Backend>() {
     let heap = Plan::default().boot::<B>();
@@ -323,4 +327,30 @@ fn a_cache_that_is_made_while_the_heap_comes_to_full_speed_gets_there_too() {
         }
         assert_eq!(cache.info().tunables.unwrap().limit, 120, "at section {turn}");
     }
+}
+
+fn statistics_add_up_across_cpus<B: Backend>() {
+    let heap = Plan::with(|config| config.statistics = true).boot::<B>();
+    let cache = heap.cache("counted", 64);
+    let (mut live, mut dice) = (Vec::new(), random(3));
+    let (mut allocations, mut most) = (0, 0);
+    for _ in 0..5000 {
+        if live.is_empty() || dice(100) < 52 {
+            live.extend(on(dice(3), || cache.take(1)));
+            allocations += 1;
+            most = most.max(live.len());
+        } else {
+            let object = live.swap_remove(dice(live.len()));
+            on(dice(3), || cache.give(vec![object]));
+        }
+    }
+    let s = cache.info().statistics.unwrap();
+    assert_eq!((s.allochit + s.allocmiss, s.freehit + s.freemiss), (allocations, allocations - live.len()));
+    assert!(s.num_active >= live.len() && s.high_mark >= most.max(s.num_active));
+    if B::NAME == "slub" {
+        assert_eq!((s.num_allocations, s.num_active, s.high_mark), (allocations, live.len(), most));
+    }
+    cache.give(live);
+    cache.shrink().unwrap();
+    assert_eq!(cache.info().statistics.unwrap().num_active, 0);
 }

@@ -94,7 +94,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let slab = batch.slab();
         let old = slab.state();
         // SAFETY: anybody may push. The slots are ours until this succeeds, and then the slab may go.
-        if old.stays_when_pushed(batch.len()) && unsafe { slab.swap(old, self.link_before(cx, &mut batch, old)) } {
+        if old.stays_when_pushed(batch.len()) && unsafe { slab.try_swap(old, self.link_before(cx, &mut batch, old)) } {
             cx.note(Event::Phrase("pushed on the slab's list by compare-and-swap"));
             return Ok(());
         }

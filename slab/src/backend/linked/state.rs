@@ -25,6 +25,12 @@ impl SlubPage {
         State(self.state.load(Acquire))
     }
 
+    /// Whether the first free slot is the one at this offset. It acquires nothing.
+    #[inline(always)]
+    pub(crate) fn is_headed_by(&self, offset: usize) -> bool {
+        self.state.get() as u32 == offset as u32 + 1
+    }
+
     /// Sets the state of a slab that nobody else knows of: frozen, with no free object.
     #[inline(always)]
     pub(super) fn start(&self, objects: usize, _slot_size: usize) {
@@ -39,6 +45,15 @@ impl SlubPage {
     #[inline(always)]
     pub(super) unsafe fn swap(&self, old: State, new: State) -> bool {
         self.state.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
+    }
+
+    /// Like [`swap`](Self::swap), but it may fail for no reason, and so needs no loop.
+    ///
+    /// # Safety
+    /// As for `swap`.
+    #[inline(always)]
+    pub(super) unsafe fn try_swap(&self, old: State, new: State) -> bool {
+        self.state.compare_exchange_weak(old.0, new.0, AcqRel, Acquire).is_ok()
     }
 }
 
@@ -58,6 +73,10 @@ impl SlubPage {
         State(self.state.get() & !HEAD | inuse << INUSE_SHIFT | u64::from(head)).frozen(narrow >> 31 != 0)
     }
 
+    pub(crate) fn is_headed_by(&self, offset: usize) -> bool {
+        self.state().0 as u32 == offset as u32 + 1
+    }
+
     pub(super) fn start(&self, objects: usize, slot_size: usize) {
         self.state.set((objects as u64) << OBJECTS_SHIFT | slot_size as u64);
         self.narrow.set(self.pack(State::new(objects)));
@@ -67,6 +86,12 @@ impl SlubPage {
     /// The change is the caller's to make, and the new list is of free slots of this slab.
     pub(super) unsafe fn swap(&self, old: State, new: State) -> bool {
         self.narrow.compare_exchange(self.pack(old), self.pack(new), AcqRel, Acquire).is_ok()
+    }
+
+    /// # Safety
+    /// As for [`swap`](Self::swap).
+    pub(super) unsafe fn try_swap(&self, old: State, new: State) -> bool {
+        self.narrow.compare_exchange_weak(self.pack(old), self.pack(new), AcqRel, Acquire).is_ok()
     }
 
     fn slot_size(&self) -> u32 {
@@ -90,7 +115,7 @@ impl SlubPage {
             let old = self.state();
             let new = f(old);
             // SAFETY: `update` asks what `swap` does.
-            if unsafe { self.swap(old, new) } {
+            if unsafe { self.try_swap(old, new) } {
                 return (old, new);
             }
         }

@@ -34,7 +34,10 @@ impl<P: Platform> Allocate for SlabCache<P> {
     #[doc(alias = "____cache_alloc")]
     #[inline(always)]
     fn try_alloc(&self, cx: Context<P, impl Sink>, _: Need) -> Option<Slot> {
-        cx.masked(|cpu| self.take_from_array(cx, cpu))
+        cx.masked(
+            #[inline(always)]
+            |cpu| self.take_from_array(cx, cpu),
+        )
     }
 
     /// The CPU's array, else the node's shared array, else the node's slabs, else a new slab.
@@ -63,15 +66,10 @@ impl<P: Platform> Allocate for SlabCache<P> {
         if cx.has(Hooks::SPECIAL) {
             return Err(slot);
         }
-        cx.masked(|cpu| {
-            let array = self.arrays.of(cpu);
-            if Self::is_remote(cx, array, &slot) || Self::is_freed_twice(cx, array, &slot) {
-                return Err(slot);
-            }
-            array.push(slot)?;
-            cx.note(Event::FreeHit { cpu: cpu.id(), stock: "array" });
-            Ok(())
-        })
+        cx.masked(
+            #[inline(always)]
+            |cpu| self.put_in_array(cx, cpu, slot),
+        )
     }
 
     /// The reserve's objects go to their slabs, other nodes' to an alien array, and the rest to the
@@ -99,7 +97,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
                 cx.note(Event::FreeMiss { cpu: cpu.id(), why: "array full" });
                 self.flush(cx, cpu, &mut empty);
             } else {
-                cx.note(Event::FreeHit { cpu: cpu.id(), stock: "array" });
+                cx.free_hit(cpu, "array");
             }
             // A flush makes room for one at least.
             _ = array.push(slot);
@@ -129,8 +127,8 @@ impl<P: Platform> Allocate for SlabCache<P> {
 impl<P: Platform> SlabCache<P> {
     #[inline(always)]
     fn take_from_array(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) -> Option<Slot> {
-        let slot = self.arrays.of(cpu).take()?;
-        cx.note(Event::AllocHit { cpu: cpu.id(), stock: "array" });
+        let slot = cx.own(&self.arrays, cpu).take()?;
+        cx.alloc_hit(cpu, "array");
         Some(slot)
     }
 
@@ -219,6 +217,17 @@ impl<P: Platform> SlabCache<P> {
 
 /// The rungs of a free.
 impl<P: Platform> SlabCache<P> {
+    #[inline(always)]
+    fn put_in_array(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, slot: Slot) -> Result<(), Slot> {
+        let array = cx.own(&self.arrays, cpu);
+        if Self::is_remote(cx, array, &slot) || Self::is_freed_twice(cx, array, &slot) {
+            return Err(slot);
+        }
+        array.push(slot)?;
+        cx.free_hit(cpu, "array");
+        Ok(())
+    }
+
     #[inline(always)]
     fn is_remote(cx: Context<P, impl Sink>, array: &ArrayCache, slot: &Slot) -> bool {
         cx.has(Hooks::NUMA) && cx.machine().node_of(slot) != array.home.get()

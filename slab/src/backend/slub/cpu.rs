@@ -1,6 +1,7 @@
 //! A CPU's frozen slabs: the one that it allocates from, and its partial ones.
 
 use core::cell::Cell;
+use core::hint::cold_path;
 use core::sync::atomic::AtomicUsize;
 
 use super::SlubCache;
@@ -46,7 +47,8 @@ impl CpuSlab {
     /// Whether a slot of that slab heads either of its lists.
     #[inline(always)]
     pub(super) fn has_on_top(&self, slot: usize) -> bool {
-        slot == self.freelist.get() || self.slab.get().is_some_and(|slab| slab.state().head(self.base.get()) == slot)
+        let heads = |slab: &SlubPage| slab.is_headed_by(slot - self.base.get());
+        self.holds(slot) && (slot == self.freelist.get() || self.slab.get().is_some_and(heads))
     }
 
     #[inline(always)]
@@ -132,8 +134,11 @@ impl<P: Platform> SlubCache<P> {
         unsafe {
             let next = self.slabs.next(cx, head);
             let is_slot = || self.slabs.geometry.is_slot(next.wrapping_sub(own.base.get()), own.span.get());
-            if cx.has(Hooks::HARDEN) && !is_slot() && next != 0 {
-                return None;
+            if cx.has(Hooks::HARDEN) && !is_slot() {
+                cold_path();
+                if next != 0 {
+                    return None;
+                }
             }
             own.freelist.set(next);
             Some(Slot::new(head))

@@ -25,11 +25,10 @@ impl<P: Platform> Allocate for SlubCache<P> {
     #[doc(alias = "slab_alloc_node")]
     #[inline(always)]
     fn try_alloc(&self, cx: Context<P, impl Sink>, _: Need) -> Option<Slot> {
-        cx.masked(|cpu| {
-            let slot = self.try_pop(cx, self.cpu_slab.of(cpu))?;
-            cx.note(Event::AllocHit { cpu: cpu.id(), stock: "free list" });
-            Some(slot)
-        })
+        cx.masked(
+            #[inline(always)]
+            |cpu| self.try_pop(cx, cx.own(&self.cpu_slab, cpu)).inspect(|_| cx.alloc_hit(cpu, "free list")),
+        )
     }
 
     /// The CPU's own list, else its slabs, else the node's, else a new slab.
@@ -50,7 +49,11 @@ impl<P: Platform> Allocate for SlubCache<P> {
     #[doc(alias = "do_slab_free")]
     #[inline(always)]
     fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
-        let Err(slot) = cx.masked(|cpu| self.free_to_own_list(cx, cpu, slot)) else { return Ok(()) };
+        let freed = cx.masked(
+            #[inline(always)]
+            |cpu| self.free_to_own_list(cx, cpu, slot),
+        );
+        let Err(slot) = freed else { return Ok(()) };
         let batch = self.slabs.batch_of(cx, slot);
         if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
             return Err(batch.into_first());
@@ -106,7 +109,7 @@ impl<P: Platform> SlubCache<P> {
     fn take_without_growing(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> Option<Slot> {
         let own = self.cpu_slab.of(cpu);
         if let Some(slot) = self.pop(cx, own) {
-            cx.note(Event::AllocHit { cpu: cpu.id(), stock: "free list" });
+            cx.alloc_hit(cpu, "free list");
             return Some(slot);
         }
         cx.note(Event::AllocMiss { cpu: cpu.id(), stock: "free list" });
@@ -177,12 +180,12 @@ impl<P: Platform> SlubCache<P> {
 impl<P: Platform> SlubCache<P> {
     #[inline(always)]
     fn free_to_own_list(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, slot: Slot) -> Result<(), Slot> {
-        let own = self.cpu_slab.of(cpu);
+        let own = cx.own(&self.cpu_slab, cpu);
         if cx.has(Hooks::HARDEN) && own.has_on_top(slot.address()) {
             return Err(slot);
         }
         let Err(slot) = self.push(cx, own, slot) else {
-            cx.note(Event::FreeHit { cpu: cpu.id(), stock: "free list" });
+            cx.free_hit(cpu, "free list");
             return Ok(());
         };
         cx.note(Event::FreeMiss { cpu: cpu.id(), why: "is not allocating from this slab" });
@@ -196,8 +199,13 @@ impl<P: Platform> SlubCache<P> {
     }
 
     /// A hardened cache catches an object that is freed twice in a row.
+    #[inline(always)]
     fn is_freed_twice(&self, cx: Context<P, impl Sink>, batch: &Batch) -> bool {
-        batch.heads_its_slab() || cx.masked(|cpu| self.cpu_slab.of(cpu).has_on_top(batch.head()))
+        batch.heads_its_slab()
+            || cx.masked(
+                #[inline(always)]
+                |cpu| self.cpu_slab.of(cpu).has_on_top(batch.head()),
+            )
     }
 
     /// Frees to a full slab that may become the CPU's. Returns how many partial slabs it then has.
