@@ -60,7 +60,7 @@ fn frame<T: BuddyPages + ?Sized>(platform: &T, address: usize) -> usize {
 }
 
 #[inline(always)]
-fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull<u8>> {
+pub(super) fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull<u8>> {
     NonNull::new(at(platform.base().wrapping_add(page.frame() * T::FRAME_SIZE)))
 }
 

@@ -20,7 +20,10 @@ pub(super) const FLAGS: AllocFlags = AllocFlags::KERNEL.union(AllocFlags::IMPLIE
 unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        no_unwind(|| self.alloc_block(layout.into(), FLAGS, Origin::Global)).map_or(ptr::null_mut(), NonNull::as_ptr)
+        no_unwind(
+            #[inline(always)]
+            || self.alloc_block(layout.into(), FLAGS, Origin::Global).map_or(ptr::null_mut(), NonNull::as_ptr),
+        )
     }
 
     #[inline]
@@ -29,10 +32,13 @@ unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
             .map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
-    #[inline]
+    #[inline(always)]
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
         // SAFETY: a block from `alloc` is one of kmalloc's.
-        no_unwind(|| unsafe { self.free_block(block.addr(), Origin::Global) });
+        no_unwind(
+            #[inline(always)]
+            || unsafe { self.free_block(block.addr(), Origin::Global) },
+        );
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {

@@ -81,6 +81,11 @@ impl Config {
         }
     }
 
+    /// The defaults for a platform. Without debugging, nothing goes to the log.
+    pub(crate) const fn default_for<P: Cpus>() -> Self {
+        if keeps::<P>(Extras::DEBUGGING) { Self::new() } else { Self { observer: &Silent, ..Self::new() } }
+    }
+
     /// Refuses settings that need what the heap is built without.
     pub(crate) fn check<P: Cpus>(&self) -> Result<(), Error> {
         if !keeps::<P>(Extras::DEBUGGING) && (self.statistics || !self.debug.is_empty() || !self.debug_rules.is_empty())
@@ -168,6 +173,17 @@ pub trait Observer: Sync {
 struct Logger;
 
 impl Observer for Logger {}
+
+/// Links none of the code that formats reports.
+struct Silent;
+
+impl Observer for Silent {
+    fn report(&self, _: &Report) {}
+
+    fn symbolize(&self, _: usize, _: &mut fmt::Formatter) -> fmt::Result {
+        Ok(())
+    }
+}
 
 /// Matches a glob. After a mismatch, only the last `*` need take one more byte.
 fn matches(mut glob: &[u8], mut name: &[u8]) -> bool {

@@ -17,16 +17,23 @@ pub(crate) const NAME_MAX: usize = 60;
 pub struct Name(ArrayString<NAME_MAX>);
 
 impl Name {
-    /// A name that the heap makes up. What does not fit is left out.
-    pub(crate) fn made_of(parts: fmt::Arguments) -> Self {
+    /// A name that the heap makes up. A part that does not fit is left out. It does without
+    /// `core::fmt`, which a small heap does not link.
+    pub(crate) fn made_of(parts: &[&str]) -> Self {
         let mut name = Self::default();
-        _ = fmt::write(&mut name.0, parts);
+        parts.iter().for_each(|part| _ = name.0.try_push_str(part));
         name
+    }
+
+    /// A number in decimal, as a part of a name.
+    pub(crate) fn number(number: usize) -> Self {
+        let before = if number < 10 { Self::default() } else { Self::number(number / 10) };
+        Self::made_of(&[&before, "0123456789".get(number % 10..number % 10 + 1).unwrap_or_default()])
     }
 
     /// What reports call the owner of memory that is in no cache.
     pub(crate) fn kmalloc() -> Self {
-        Self::made_of(format_args!("kmalloc"))
+        Self::made_of(&["kmalloc"])
     }
 }
 

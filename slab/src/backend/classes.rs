@@ -111,7 +111,7 @@ impl Class {
             10.. => (size >> 10, "k"),
             _ => (size, ""),
         };
-        let name = Name::made_of(format_args!("kmalloc-{number}{unit}"));
+        let name = Name::made_of(&["kmalloc-", &Name::number(number), unit]);
         Self { name, size, align: 1 << size.trailing_zeros(), flags }
     }
 }

@@ -43,10 +43,13 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
         config.check::<P>()?;
         let title = B::Cache::<P>::TITLE;
-        if B::Cache::<P>::LACKS.poisoning && config.debug_for_any().contains(CacheFlags::POISON) {
+        if keeps::<P>(Extras::DEBUGGING)
+            && B::Cache::<P>::LACKS.poisoning
+            && config.debug_for_any().contains(CacheFlags::POISON)
+        {
             log::warn!("{}", Error::Unsupported(title, "poisoning"));
         }
-        if B::Cache::<P>::LACKS.hardening && config.harden.take().is_some() {
+        if keeps::<P>(Extras::HARDENING) && B::Cache::<P>::LACKS.hardening && config.harden.take().is_some() {
             log::warn!("{}", Error::Unsupported(title, "free-list hardening"));
         }
         // SAFETY: nobody else uses the heap, which is down and so has no caches.

@@ -98,10 +98,14 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     /// Tells the observer, if it is listening, that the steps of `work` are upkeep of this cache.
     pub(super) fn upkeep<T>(&self, verb: &'static str, work: impl FnOnce() -> T) -> T {
-        let observer = self.has(Hooks::STEPS).then(|| self.heap.config().observer);
-        observer.inspect(|observer| observer.step(Step::upkeep(verb, self.name())));
+        let is_told = self.has(Hooks::STEPS);
+        if is_told {
+            self.heap.config().observer.step(Step::upkeep(verb, self.name()));
+        }
         let result = work();
-        observer.inspect(|observer| observer.step(Step::UPKEEP_DONE));
+        if is_told {
+            self.heap.config().observer.step(Step::UPKEEP_DONE);
+        }
         result
     }
 

@@ -11,7 +11,7 @@ use super::counters::Counters;
 use super::handles::{Cache, CacheRef};
 use super::nodes::NodeMemory;
 use super::plan::Blueprint;
-use super::registry::{Entry, Label, Locked};
+use super::registry::{Entry, Label, Locked, Naming};
 use super::routes::Routes;
 use crate::api::error::{AllocError, Error};
 use crate::api::flags::{AllocFlags, CacheFlags};
@@ -51,7 +51,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             return Err(AllocError::NotStarted.into());
         }
         let check_name = |registry: &Locked<P, B>| registry.called(&name).map_or(Ok(()), |_| Err(Error::DuplicateName));
-        self.with_registry(|registry| check_name(registry))?;
+        self.with_registry(|registry| {
+            registry.state.naming = Some(Naming::CODE);
+            check_name(registry)
+        })?;
         let blueprint = self.plan(spec, Role::Named)?;
         if let Some(alias) = self.merge(&blueprint)? {
             return Ok(alias);
@@ -105,7 +108,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         flags: AllocFlags,
     ) -> Result<&'static KmemCache<P, B>, Error> {
         let described = B::Cache::<P>::CLASSES.describe(class);
-        let name = Name::made_of(format_args!("{}{}", if dma { "dma-" } else { "" }, described.name));
+        let name = Name::made_of(&[if dma { "dma-" } else { "" }, &described.name]);
         let zone = if dma { CacheFlags::DMA } else { CacheFlags::empty() };
         let spec = Spec::new(&name, described.size).align(described.align).flags(described.flags | zone);
         let blueprint = self.plan(spec.usercopy(0, described.size), role)?;

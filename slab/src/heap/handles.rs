@@ -55,7 +55,7 @@ impl<P: Platform, B: Backend> Cache<P, B> {
     /// # Safety
     /// The handle has no label, so it is neither dropped nor destroyed.
     pub(crate) unsafe fn lasting(cache: CacheRef<P, B>, name: &str) -> Self {
-        Self { cache, alias: None, name: Name::made_of(format_args!("{name}")) }
+        Self { cache, alias: None, name: Name::made_of(&[name]) }
     }
 
     /// The name that this cache or alias was made with.
@@ -80,20 +80,32 @@ impl<P: Platform, B: Backend> Drop for Cache<P, B> {
 impl<P: Platform, B: Backend> Drop for CacheRef<P, B> {
     fn drop(&mut self) {
         let pins = &self.entry.pins;
-        let was_last = self.heap.with_registry(|_| {
+        let if_last = self.heap.with_registry(|registry| {
             pins.set(pins.get() - 1);
-            pins.get() == 0
+            registry.state.naming.filter(|_| pins.get() == 0)
         });
-        // SAFETY: with no pin left, nobody else uses the cache or can find it.
-        unsafe {
-            if was_last && self.0.may_close(Unused::claim()) {
-                KmemCache::<P, B>::close(address_of(self.0));
-            }
+        if let Some(naming) = if_last {
+            // SAFETY: the last pin has just gone.
+            unsafe { (naming.release_unpinned)(address_of(self.0)) };
         }
     }
 }
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
+    /// Releases a destroyed cache, unless it has live objects. As for [`close`](Self::close), it
+    /// takes an address.
+    ///
+    /// # Safety
+    /// A cache is at that address, and its last pin has just gone.
+    pub(super) unsafe fn release_unpinned(address: usize) {
+        // SAFETY: with no pin left, nobody else uses the cache or can find it.
+        unsafe {
+            if (*at::<Self>(address)).may_close(Unused::claim()) {
+                Self::close(address);
+            }
+        }
+    }
+
     /// Whether a cache whose last pin has gone has no live object. If it has one after all, it is
     /// brought back for good.
     fn may_close(&'static self, unused: Unused) -> bool {

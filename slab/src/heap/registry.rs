@@ -34,6 +34,23 @@ pub(super) struct Registry<P: Platform, B: Backend> {
     /// Whether a new cache has to be at full speed, since `init_late` may have passed it by.
     pub(super) is_late: bool,
     pub(super) fails_new_caches: bool,
+    /// It is set before a user's first cache is made.
+    pub(super) naming: Option<&'static Naming<P, B>>,
+}
+
+/// What only a heap with users' caches needs, since kmalloc's have names that differ and are never
+/// destroyed. A program that makes no cache does not refer to this code, and so does not link it.
+pub(super) struct Naming<P: Platform, B: Backend> {
+    make_unique: fn(&Locked<P, B>, &Label<P, B>),
+    /// [`KmemCache::release_unpinned`].
+    pub(super) release_unpinned: unsafe fn(usize),
+}
+
+impl<P: Platform, B: Backend> Naming<P, B> {
+    pub(super) const CODE: &'static Self = &Self {
+        make_unique: |registry, label| registry.make_unique(label),
+        release_unpinned: KmemCache::<P, B>::release_unpinned,
+    };
 }
 
 /// One of a cache's names. The first lies in its descriptor, and its aliases in kmalloc's memory.
@@ -98,6 +115,7 @@ impl<P: Platform, B: Backend> Registry<P, B> {
             planned: 0,
             is_late: false,
             fails_new_caches: false,
+            naming: None,
         }
     }
 
@@ -167,13 +185,19 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
             return;
         }
         let label = &cache.entry.own_label;
-        let name = *label.name.lock(self.cpu);
-        let stem = &name[..name.floor_char_boundary(NAME_MAX - 10)];
-        let numbered = (2u32..).map(|number| Name::made_of(format_args!("{stem}~{number}")));
-        let unique = iter::once(name).chain(numbered).find(|name| self.called(name).is_none());
-        *label.name.lock(self.cpu) = unique.unwrap_or(name);
+        if let Some(naming) = self.state.naming {
+            (naming.make_unique)(self, label);
+        }
         // SAFETY: the label is on its cache's list or on none, and that list is empty.
         self.add_label(cache, unsafe { Unlisted::claim(label) });
+    }
+
+    fn make_unique(&self, label: &Label<P, B>) {
+        let name = *label.name.lock(self.cpu);
+        let stem = &name[..name.floor_char_boundary(NAME_MAX - 10)];
+        let numbered = (2..).map(|number| Name::made_of(&[stem, "~", &Name::number(number)]));
+        let unique = iter::once(name).chain(numbered).find(|name| self.called(name).is_none());
+        *label.name.lock(self.cpu) = unique.unwrap_or(name);
     }
 
     pub(super) fn add_label(&mut self, cache: &'static KmemCache<P, B>, label: Unlisted<Label<P, B>>) {

@@ -80,7 +80,7 @@ impl<P: Platform> Machine<P> {
             assert!(P::PAGE_SIZE.is_power_of_two() && P::PAGE_SIZE >= 0x1000 && P::PAGE_SIZE <= 0x10000);
             assert!(P::CACHE_LINE.is_power_of_two() && P::CACHE_LINE >= 16 && P::CACHE_LINE <= 256);
         }
-        let settings = UnsafeCell::new(Settings { config: Config::new(), topology: Topology::UNKNOWN });
+        let settings = UnsafeCell::new(Settings { config: Config::default_for::<P>(), topology: Topology::UNKNOWN });
         Self { platform, settings, pages: AtomicUsize::new(0), random: Random::new(0) }
     }
 
@@ -118,7 +118,7 @@ impl<P: Platform> Machine<P> {
         self.platform.masked(
             // SAFETY: `Cpus::masked` promises just what the token proves, for the length of the call.
             #[inline(always)]
-            |id| f(unsafe { Cpu::new(id) }),
+            move |id| f(unsafe { Cpu::new(id) }),
         )
     }
 

@@ -19,7 +19,7 @@ impl CpuLock {
     }
 
     /// Acquires what the last [`Turn`] released when it was dropped.
-    #[inline(always)]
+    #[inline]
     pub(super) fn lock<C: Cpus>(&self) -> Turn<'_> {
         while self.0.fetch_or(1, Acquire) & 1 != 0 {
             cold_path();

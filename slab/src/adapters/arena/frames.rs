@@ -7,10 +7,10 @@ use core::ptr::NonNull;
 use core::slice;
 use core::sync::atomic::AtomicUsize;
 
-use flagstone_buddy::{Buddy, Page, Region, Relax, Zone};
+use flagstone_buddy::{Buddy, Page, Region, Relax, Request, Zone};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-use crate::adapters::buddy::BuddyPages;
+use crate::adapters::buddy::{BuddyPages, memory};
 use crate::api::platform::Platform;
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::at;
@@ -116,6 +116,34 @@ impl<P: Platform> Frames<P> {
         self.buddy.release(first + kept..first + pages).ok()
     }
 
+    /// Takes a block, through a CPU's list of pages if there is one. An arena has one zone of one
+    /// node, and no reserve.
+    #[inline(always)]
+    pub(super) fn take(&self, order: u8, list: Option<usize>) -> Option<NonNull<u8>> {
+        let request = if let Some(cpu) = list { Request::new().cpu(cpu) } else { Request::new() };
+        memory(self, self.buddy.alloc(order, request).ok()?)
+    }
+
+    /// # Safety
+    /// The block came from [`take`](Self::take), and is not in use.
+    #[inline(always)]
+    pub(super) unsafe fn give(&self, block: NonNull<u8>, list: Option<usize>) {
+        // SAFETY: the block is in a region, and is given up.
+        let freed = unsafe { self.buddy.free(self.page(block.addr().get()), list) };
+        debug_assert_eq!(freed, Ok(()));
+    }
+
+    /// Whether arithmetic finds the descriptor for an address.
+    ///
+    /// # Safety
+    /// The allocator has a region.
+    #[inline(always)]
+    pub(super) unsafe fn is_in_first_range(&self, address: usize) -> bool {
+        // SAFETY: with a region, by its invariant `first` is written no more.
+        let FirstRange { start, bytes } = unsafe { &*self.first.get() };
+        address.wrapping_sub(*start) < *bytes
+    }
+
     #[cold]
     #[inline(never)]
     fn later_page(&self, address: usize) -> Option<&'static Page> {
@@ -172,16 +200,16 @@ unsafe impl<P: Platform> BuddyPages for Frames<P> {
         if usize::BITS > WINDOW.ilog2() { self.base.get() } else { 0 }
     }
 
-    #[inline(always)]
+    #[inline]
     unsafe fn page(&self, address: usize) -> &'static Page {
         // SAFETY: the address is in a region, so by its invariant `first` is written no more. In that
         // range, `add_region` put a descriptor for each page at the start.
         unsafe {
-            let FirstRange { start, bytes } = *self.first.get();
-            match address.wrapping_sub(start) {
-                offset if offset < bytes => &*at::<Page>(start).add(offset / P::PAGE_SIZE),
-                _ => self.later_page(address).unwrap_unchecked(),
+            if !self.is_in_first_range(address) {
+                return self.later_page(address).unwrap_unchecked();
             }
+            let start = (*self.first.get()).start;
+            &*at::<Page>(start).add(address.wrapping_sub(start) / P::PAGE_SIZE)
         }
     }
 }
@@ -192,13 +220,13 @@ macro_rules! pages_of_frames {
         #[inline]
         fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
             let size = Self::PAGE_SIZE.checked_shl(order.into())?;
-            self.frames.take_or_grow(size, size, move || self.frames.alloc_pages(order, request))
+            self.frames.take_or_grow(size, size, move || self.frames.take(order, Self::list_of(request.cpu)))
         }
 
         #[inline]
-        unsafe fn free_pages(&self, block: NonNull<u8>, order: u8, cpu: usize) {
-            // SAFETY: the block came from `frames`, with this order.
-            unsafe { self.frames.free_pages(block, order, cpu) }
+        unsafe fn free_pages(&self, block: NonNull<u8>, _: u8, cpu: usize) {
+            // SAFETY: the block came from `frames`, and is not in use.
+            unsafe { self.frames.give(block, Self::list_of(cpu)) }
         }
 
         fn contains(&self, address: usize) -> bool {

@@ -17,6 +17,7 @@ use super::global::no_unwind;
 use crate::api::config::Config;
 use crate::api::error::Error;
 use crate::api::platform::Platform;
+use crate::api::site::Origin;
 use crate::backend::contract::Backend;
 use crate::backend::slab::Slab;
 use crate::heap::Heap;
@@ -34,6 +35,12 @@ pub(crate) trait Shell: Platform + Sized {
     const NEW: Self;
 
     fn frames(&self) -> &Frames<Self>;
+
+    /// Which of the page allocator's lists a CPU uses. With none, their code is not linked.
+    #[inline(always)]
+    fn list_of(_cpu: usize) -> Option<usize> {
+        None
+    }
 
     /// Runs `f` with interrupts masked, but with no lock held.
     fn without_interrupts<T>(&self, f: impl FnOnce() -> T) -> T;
@@ -98,7 +105,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     pub const unsafe fn new(memory: *mut [u8]) -> Self {
         Self {
             heap: Heap::new(P::NEW),
-            config: Config::new(),
+            config: Config::default_for::<P>(),
             first: memory,
             supplier: None,
             is_furnished: AtomicBool::new(false),
@@ -189,6 +196,17 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
         // SAFETY: `alloc` asks the same.
         no_unwind(|| self.heap()).map_or(ptr::null_mut(), |heap| unsafe { heap.alloc(layout) })
     }
+
+    /// Apart, so that the fast path needs no frame for the search for a descriptor.
+    ///
+    /// # Safety
+    /// The block is a live one of the heap's, and is not used again.
+    #[cold]
+    #[inline(never)]
+    unsafe fn dealloc_in_later_range(&self, block: *mut u8) {
+        // SAFETY: `kfree` asks the same.
+        no_unwind(|| unsafe { self.heap.free_block(block.addr(), Origin::Global) });
+    }
 }
 
 // SAFETY: every call goes to the heap, which has started if there is a block to pass.
@@ -201,8 +219,14 @@ unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the block is from the heap's `alloc`.
-        unsafe { self.heap.dealloc(block, layout) }
+        // SAFETY: the block is from the heap's `alloc`, so there is a region.
+        unsafe {
+            if self.heap.platform().frames().is_in_first_range(block.addr()) {
+                self.heap.dealloc(block, layout)
+            } else {
+                self.dealloc_in_later_range(block)
+            }
+        }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {

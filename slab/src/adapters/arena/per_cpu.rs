@@ -95,9 +95,11 @@ struct OwnLine(CpuLock);
 
 impl<C: Processor, const CPUS: usize> PerCpu<C, CPUS> {
     /// The locks are as far apart as the CPUs' stocks, so that one shift finds both.
-    #[inline(always)]
+    #[inline]
     fn act_as(&self, cpu: usize) -> Turn<'_> {
-        self.locks.as_flattened()[cpu * C::CACHE_LINE.div_ceil(align_of::<OwnLine>())].0.lock::<Self>()
+        let offset = wrap::<CPUS>(cpu) * C::CACHE_LINE.max(size_of::<OwnLine>());
+        // SAFETY: a cache line is a power of two up to 256 bytes, so the offset is that of a lock.
+        unsafe { &*self.locks.as_ptr().byte_add(offset).cast::<OwnLine>() }.0.lock::<Self>()
     }
 }
 
@@ -114,6 +116,11 @@ impl<C: Processor, const CPUS: usize> Shell for PerCpu<C, CPUS> {
 
     fn frames(&self) -> &Frames<Self> {
         &self.frames
+    }
+
+    #[inline(always)]
+    fn list_of(cpu: usize) -> Option<usize> {
+        if CPUS > 1 { Some(cpu) } else { None }
     }
 
     #[inline(always)]
@@ -157,7 +164,7 @@ unsafe impl<C: Processor, const CPUS: usize> Cpus for PerCpu<C, CPUS> {
 
     fn on_cpu(&self, cpu: usize, f: &mut (dyn FnMut() + Send)) {
         C::masked(|| {
-            let _turn = self.act_as(wrap::<CPUS>(cpu));
+            let _turn = self.act_as(cpu);
             f();
         });
     }

@@ -36,7 +36,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
     fn try_alloc(&self, cx: Context<P, impl Sink>, _: Need) -> Option<Slot> {
         cx.masked(
             #[inline(always)]
-            |cpu| self.take_from_array(cx, cpu),
+            move |cpu| self.take_from_array(cx, cpu),
         )
     }
 
@@ -68,7 +68,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
         }
         cx.masked(
             #[inline(always)]
-            |cpu| self.put_in_array(cx, cpu, slot),
+            move |cpu| self.put_in_array(cx, cpu, slot),
         )
     }
 

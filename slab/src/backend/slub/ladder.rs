@@ -27,7 +27,7 @@ impl<P: Platform> Allocate for SlubCache<P> {
     fn try_alloc(&self, cx: Context<P, impl Sink>, _: Need) -> Option<Slot> {
         cx.masked(
             #[inline(always)]
-            |cpu| self.try_pop(cx, cx.own(&self.cpu_slab, cpu)).inspect(|_| cx.alloc_hit(cpu, "free list")),
+            move |cpu| self.try_pop(cx, cx.own(&self.cpu_slab, cpu)).inspect(|_| cx.alloc_hit(cpu, "free list")),
         )
     }
 
@@ -51,7 +51,7 @@ impl<P: Platform> Allocate for SlubCache<P> {
     fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
         let freed = cx.masked(
             #[inline(always)]
-            |cpu| self.free_to_own_list(cx, cpu, slot),
+            move |cpu| self.free_to_own_list(cx, cpu, slot),
         );
         let Err(slot) = freed else { return Ok(()) };
         let batch = self.slabs.batch_of(cx, slot);
