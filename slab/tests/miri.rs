@@ -100,6 +100,19 @@ fn reports<B: Backend>() {
     heap.abandon();
 }
 
+/// Checked kmalloc blocks have no header of SLOB's, so no other object is read in search of one.
+#[test]
+fn slob_leaves_other_objects_unread_when_it_checks_a_pointer() {
+    let plan = small().and(|config| (config.debug, config.debug_caches) = (CacheFlags::RED_ZONE, "kmalloc"));
+    let heap = plan.boot::<Slob>();
+    let cache = heap.cache("unwritten", 64);
+    let objects = cache.take(2);
+    // SAFETY: the cache stays, and nobody writes to its objects or frees them meanwhile.
+    let checked = unsafe { heap.check_usercopy(objects[1].as_ptr(), 8) };
+    assert!(matches!(checked, Err(Error::Unsupported(..))));
+    cache.give(objects);
+}
+
 fn hardening_and_two_nodes<B: Backend>() {
     let plan = Plan { cpus: vec![0, 1], ..Plan::two_nodes(MIB / 2) };
     let heap = plan.and(|config| (config.harden, config.statistics) = (Some(5), true)).boot::<B>();

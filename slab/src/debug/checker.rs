@@ -6,7 +6,6 @@
 //!              SetAside              set aside instead.
 //! ```
 
-use core::cell::Cell;
 use core::sync::atomic::AtomicUsize;
 
 use super::finding::{Damage, Finding};
@@ -21,7 +20,7 @@ use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::machine::Machine;
-use crate::raw::memory::{align_up, cells_at};
+use crate::raw::memory::{RawCell, align_up, cells_at};
 
 /// No page is smaller.
 const SMALLEST_PAGE: usize = 4096;
@@ -55,12 +54,12 @@ pub(crate) enum Objection {
 /// unless it is live, its bytes are ours.
 pub(crate) struct Guarded<'a> {
     checker: &'a Checker,
-    margin: &'a [Cell<u64>],
+    margin: &'a [RawCell<u64>],
     header: Stored<'a>,
     /// The left one and the right one.
-    red_zones: Option<[&'a [Cell<u64>]; 2]>,
+    red_zones: Option<[&'a [RawCell<u64>]; 2]>,
     /// The object's `room` bytes, up to a whole word.
-    words: &'a [Cell<u64>],
+    words: &'a [RawCell<u64>],
     room: usize,
     _lock: Option<Guard<'a, ()>>,
 }

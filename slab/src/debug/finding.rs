@@ -2,14 +2,12 @@
 
 #![deny(unsafe_code)]
 
-use core::cell::Cell;
-
 use super::header::{Header, Life};
 use crate::api::config::Observer;
 use crate::api::report::{BugKind, DUMP_ROW, Detail, Dump, Report};
 use crate::api::site::Origin;
 use crate::api::spec::Name;
-use crate::raw::memory::read_once;
+use crate::raw::memory::RawCell;
 
 /// A place that is not as it should be.
 #[derive(Clone, Copy)]
@@ -37,9 +35,9 @@ impl Finding {
 
     /// A finding with the bytes around the damage, which is in `page`.
     #[cold]
-    pub(super) fn with_dump(object: usize, header: Header, damage: Damage, page: &[Cell<u8>]) -> Self {
+    pub(super) fn with_dump(object: usize, header: Header, damage: Damage, page: &[RawCell<u8>]) -> Self {
         let start = ((damage.address % page.len()) & !(DUMP_ROW - 1)).saturating_sub(DUMP_ROW);
-        let bytes = page[start..].iter().take(4 * DUMP_ROW).map(read_once).collect();
+        let bytes = page[start..].iter().take(4 * DUMP_ROW).map(RawCell::get_once).collect();
         let dump = Dump { address: page.as_ptr().addr() + start, bytes };
         Self { object, header, damage, detail: Detail::None, dump }
     }

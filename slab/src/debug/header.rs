@@ -3,14 +3,13 @@
 //! Damage to one record leaves the others to be believed. Where just one byte of a record is wrong,
 //! trying each value of each byte finds which, and what it should be.
 
-use core::cell::Cell;
 use core::time::Duration;
 
 use super::finding::Damage;
 use crate::api::config::Observer;
 use crate::api::report::BugKind;
 use crate::api::site::{Origin, Site, Track};
-use crate::raw::memory::{address_of, at, read_once};
+use crate::raw::memory::{RawCell, address_of, at};
 
 /// How many bytes a header has.
 pub(super) const HEADER: usize = RECORDS * size_of::<Record>();
@@ -189,7 +188,7 @@ pub(crate) struct Header {
 
 /// The memory that a header is kept in.
 #[derive(Clone, Copy)]
-pub(super) struct Stored<'a>(pub(super) &'a [Cell<Record>]);
+pub(super) struct Stored<'a>(pub(super) &'a [RawCell<Record>]);
 
 impl Stored<'_> {
     pub(super) fn address(self) -> usize {
@@ -201,8 +200,8 @@ impl Stored<'_> {
     pub(super) fn read(self, stand_in: State) -> (Header, Option<Damage>) {
         let mut first_damage = None;
         let mut record = |n: usize| {
-            let address = self.0[n].as_ptr().addr();
-            let record = read_once(&self.0[n]);
+            let address = self.0[n].address();
+            let record = self.0[n].get_once();
             if seal(address, record)[2] == record[2] {
                 return Some(record);
             }
@@ -219,7 +218,7 @@ impl Stored<'_> {
     /// The state, if no record is damaged.
     #[inline(always)]
     pub(super) fn state_if_intact(self) -> Option<State> {
-        let is_sealed = |cell: &Cell<Record>| seal(cell.as_ptr().addr(), cell.get())[2] == cell.get()[2];
+        let is_sealed = |cell: &RawCell<Record>| seal(cell.address(), cell.get())[2] == cell.get()[2];
         let is_intact = is_sealed(&self.0[0]) && is_sealed(&self.0[1]) && is_sealed(&self.0[2]);
         is_intact.then(|| State::unpack(self.0[0].get()))
     }
@@ -227,7 +226,7 @@ impl Stored<'_> {
     /// Writes the state, and those of the calls that are given.
     #[inline(always)]
     pub(super) fn write(self, state: State, allocated: Option<Call>, freed: Option<Call>) {
-        let write = |n: usize, record: Record| self.0[n].set(seal(self.0[n].as_ptr().addr(), record));
+        let write = |n: usize, record: Record| self.0[n].set(seal(self.0[n].address(), record));
         write(0, state.pack());
         allocated.inspect(|call| write(1, call.pack()));
         freed.inspect(|call| write(2, call.pack()));

@@ -2,12 +2,10 @@
 
 #![deny(unsafe_code)]
 
-use core::cell::Cell;
-
 use super::finding::Damage;
 use crate::api::report::BugKind;
 use crate::api::spec::WORD;
-use crate::raw::memory::{bytes_of, read_once, write_once};
+use crate::raw::memory::{RawCell, bytes_of};
 
 pub(super) const MARGIN: u64 = 0x5a5a_5a5a_5a5a_5a5a;
 const POISON: u64 = 0x6b6b_6b6b_6b6b_6b6b;
@@ -15,9 +13,9 @@ const POISON_END: u8 = 0xa5;
 
 /// Bytes that should hold a word over and over, and what it means if they do not.
 pub(super) struct Pattern<'a> {
-    words: &'a [Cell<u64>],
+    words: &'a [RawCell<u64>],
     /// Those that do not fill a word.
-    loose: &'a [Cell<u8>],
+    loose: &'a [RawCell<u8>],
     value: u64,
     kind: BugKind,
 }
@@ -25,13 +23,13 @@ pub(super) struct Pattern<'a> {
 impl<'a> Pattern<'a> {
     /// A margin or a red zone.
     #[inline(always)]
-    pub(super) fn guard(words: &'a [Cell<u64>], value: u64) -> Self {
+    pub(super) fn guard(words: &'a [RawCell<u64>], value: u64) -> Self {
         Self { words, loose: &[], value, kind: BugKind::RedzoneOverwritten }
     }
 
     /// The red zone in what an object of `size` bytes leaves of its room, if it leaves any.
     #[inline(always)]
-    pub(super) fn slack(room: &'a [Cell<u64>], size: usize, value: u64) -> Option<Self> {
+    pub(super) fn slack(room: &'a [RawCell<u64>], size: usize, value: u64) -> Option<Self> {
         if size >= size_of_val(room) {
             return None;
         }
@@ -42,7 +40,7 @@ impl<'a> Pattern<'a> {
     /// The poison of a free object whose last byte is at the offset `last`. The word with that byte
     /// has a value of its own.
     #[inline(always)]
-    pub(super) fn poison(room: &'a [Cell<u64>], last: usize) -> [Self; 2] {
+    pub(super) fn poison(room: &'a [RawCell<u64>], last: usize) -> [Self; 2] {
         let (body, rest) = room.split_at(last / WORD);
         let end = &rest[..1];
         let bytes = last % WORD + 1;
@@ -55,20 +53,20 @@ impl<'a> Pattern<'a> {
     }
 
     #[inline(always)]
-    fn expected(&self, byte: &Cell<u8>) -> u8 {
-        (self.value.to_le() >> (byte.as_ptr().addr() % WORD * 8)) as u8
+    fn expected(&self, byte: &RawCell<u8>) -> u8 {
+        (self.value.to_le() >> (byte.address() % WORD * 8)) as u8
     }
 
     #[inline(always)]
     pub(super) fn paint(&self) {
-        self.loose.iter().for_each(|byte| write_once(byte, self.expected(byte)));
-        self.words.iter().for_each(|word| write_once(word, self.value));
+        self.loose.iter().for_each(|byte| byte.set_once(self.expected(byte)));
+        self.words.iter().for_each(|word| word.set_once(self.value));
     }
 
     /// Whether every byte is as [`paint`](Self::paint) wrote it.
     #[inline(always)]
     pub(super) fn is_intact(&self) -> bool {
-        self.words.iter().all(|word| read_once(word) == self.value) && self.damage_in(self.loose).is_none()
+        self.words.iter().all(|word| word.get_once() == self.value) && self.damage_in(self.loose).is_none()
     }
 
     /// The first byte that is not.
@@ -78,11 +76,11 @@ impl<'a> Pattern<'a> {
     }
 
     #[inline(always)]
-    fn damage_in(&self, bytes: &[Cell<u8>]) -> Option<Damage> {
+    fn damage_in(&self, bytes: &[RawCell<u8>]) -> Option<Damage> {
         bytes.iter().find_map(|byte| {
-            let found = read_once(byte);
+            let found = byte.get_once();
             let expected = self.expected(byte);
-            let address = byte.as_ptr().addr();
+            let address = byte.address();
             (found != expected).then_some(Damage { kind: self.kind, address, bytes: Some((expected, found)) })
         })
     }

@@ -5,6 +5,7 @@
 //! object's header or red zones, and may be dead by the time the object is handed out again.
 
 use core::cell::Cell;
+use core::mem::MaybeUninit;
 use core::num::NonZeroUsize;
 use core::ptr::{self, NonNull};
 use core::slice;
@@ -27,37 +28,62 @@ pub(crate) fn address_of<T>(value: &T) -> usize {
     ptr::from_ref(value).expose_provenance()
 }
 
+/// A value in the heap's pages. Unlike a `Cell`, it need hold nothing yet when it is set.
+///
+/// Invariant: it comes from [`cells_at`], and so has been written by the time it is read.
+#[repr(transparent)]
+pub(crate) struct RawCell<T>(Cell<MaybeUninit<T>>);
+
+impl<T: Copy> RawCell<T> {
+    #[inline(always)]
+    pub(crate) fn address(&self) -> usize {
+        self.0.as_ptr().addr()
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> T {
+        // SAFETY: by the invariant, it has been written.
+        unsafe { self.0.as_ptr().cast::<T>().read() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn set(&self, value: T) {
+        self.0.set(MaybeUninit::new(value));
+    }
+
+    /// Reads with just one load, which the compiler neither repeats nor joins with others.
+    #[inline(always)]
+    pub(crate) fn get_once(&self) -> T {
+        // SAFETY: by the invariant, it has been written.
+        unsafe { self.0.as_ptr().cast::<T>().read_volatile() }
+    }
+
+    /// Writes with just one store, so that a short loop of them does not become a call.
+    #[inline(always)]
+    pub(crate) fn set_once(&self, value: T) {
+        // SAFETY: a cell may be written through a shared reference.
+        unsafe { self.0.as_ptr().cast::<T>().write_volatile(value) }
+    }
+}
+
 /// A view of `count` values in the heap's pages. Whoever has it needs no unsafe code to reach them,
 /// and can reach nothing else.
 ///
 /// # Safety
 /// The address is aligned, and the values stay in pages of the platform's for `'a`. Those that are
-/// written through the view are the caller's. Any bytes make a `T`.
+/// written through the view are the caller's. Those that are read have been written, and any bytes
+/// make a `T`.
 #[inline(always)]
-pub(crate) unsafe fn cells_at<'a, T>(address: usize, count: usize) -> &'a [Cell<T>] {
+pub(crate) unsafe fn cells_at<'a, T>(address: usize, count: usize) -> &'a [RawCell<T>] {
     // SAFETY: the memory stays, and a cell claims nothing about who else writes to it.
     unsafe { slice::from_raw_parts(at(address), count) }
 }
 
 /// The bytes of some words.
 #[inline(always)]
-pub(crate) fn bytes_of(words: &[Cell<u64>]) -> &[Cell<u8>] {
+pub(crate) fn bytes_of(words: &[RawCell<u64>]) -> &[RawCell<u8>] {
     // SAFETY: the bytes are the words', and any bytes make a word.
     unsafe { slice::from_raw_parts(words.as_ptr().cast(), size_of_val(words)) }
-}
-
-/// Reads with just one load, which the compiler neither repeats nor joins with others.
-#[inline(always)]
-pub(crate) fn read_once<T: Copy>(cell: &Cell<T>) -> T {
-    // SAFETY: this is `Cell::get`, but volatile.
-    unsafe { cell.as_ptr().read_volatile() }
-}
-
-/// Writes with just one store, so that a short loop of them does not become a call.
-#[inline(always)]
-pub(crate) fn write_once<T: Copy>(cell: &Cell<T>, value: T) {
-    // SAFETY: this is `Cell::set`, but volatile.
-    unsafe { cell.as_ptr().write_volatile(value) }
 }
 
 /// Rounds up to a multiple of a power of two, without the division of `next_multiple_of`.

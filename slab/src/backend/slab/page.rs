@@ -4,13 +4,12 @@
 //! next to be handed out first. In the `objfreelist` layout it lives in the free object that will be
 //! handed out last, and a full slab has none.
 
-use core::cell::Cell;
 use core::marker::PhantomData;
 
 use super::geometry::{Geometry, Layout, MAX_OBJECTS, index_width_and_most};
 use crate::api::platform::Platform;
 use crate::raw::cell::PlainAccess;
-use crate::raw::memory::cells_at;
+use crate::raw::memory::{RawCell, cells_at};
 use crate::raw::page::{View, page_view};
 use crate::raw::random::Random;
 use crate::raw::slot::{Room, Slot, Slots};
@@ -39,13 +38,13 @@ impl SlabPage {
 }
 
 /// The entries of a free list: objects' indices, in one byte each or in two.
-struct Indices<'a, P>(&'a [Cell<u8>], PhantomData<P>);
+struct Indices<'a, P>(&'a [RawCell<u8>], PhantomData<P>);
 
 impl<'a, P: Platform> Indices<'a, P> {
     const WIDTH: usize = index_width_and_most(P::PAGE_SIZE).0;
 
     #[inline(always)]
-    fn index_in(entry: &[Cell<u8>]) -> usize {
+    fn index_in(entry: &[RawCell<u8>]) -> usize {
         if Self::WIDTH == 1 {
             entry[0].get().into()
         } else {

@@ -3,7 +3,6 @@
 //! Free blocks are linked in address order, each starting with its size and the offset of the
 //! next. Sizes and offsets are multiples of 8, so any remainder can hold those two.
 
-use core::cell::Cell;
 use core::iter;
 use core::marker::PhantomData;
 use core::ops::Range;
@@ -16,7 +15,7 @@ use crate::backend::context::{Context, Sink};
 use crate::raw::cell::{PageWord, PlainAccess};
 use crate::raw::list::{Linked, Unlisted};
 use crate::raw::machine::{NewSlab, Source};
-use crate::raw::memory::{align_up, cells_at};
+use crate::raw::memory::{RawCell, align_up, cells_at};
 use crate::raw::page::{View, page_view};
 
 page_view! {
@@ -117,13 +116,13 @@ impl Block {
 
     /// Where a kmalloc block has its header.
     #[inline(always)]
-    pub(super) fn header(&self) -> &Cell<Header> {
+    pub(super) fn header(&self) -> &RawCell<Header> {
         self.first_word()
     }
 
     /// `T` is a [`Header`] or a [`Free`].
     #[inline(always)]
-    fn first_word<'a, T>(&self) -> &'a Cell<T> {
+    fn first_word<'a, T>(&self) -> &'a RawCell<T> {
         const { assert!(size_of::<T>() == WORD) };
         // SAFETY: by the invariant the block is ours, and blocks are made of whole words.
         &(unsafe { cells_at(self.start, 1) })[0]
@@ -259,14 +258,14 @@ impl<'a, P: Platform> Blocks<'a, P> {
     /// # Safety
     /// A free block starts at that offset.
     #[inline(always)]
-    unsafe fn free_at(&self, offset: usize) -> &'a Cell<Free> {
+    unsafe fn free_at(&self, offset: usize) -> &'a RawCell<Free> {
         // SAFETY: by the invariant of `HeldPage`, the page's free blocks are ours.
         &(unsafe { cells_at(self.base + offset, 1) })[0]
     }
 
     /// Makes `next` follow the free block `before`, or come first.
     #[inline(always)]
-    fn link(&self, before: Option<&Cell<Free>>, next: usize) {
+    fn link(&self, before: Option<&RawCell<Free>>, next: usize) {
         match before {
             Some(before) => before.set(Free { next: next as u32, ..before.get() }),
             None => self.first_free.set(next as u64),
@@ -373,7 +372,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
     }
 
     /// The first word of each free block, and what that should be by the ledger.
-    fn due(&self, ledger: &Ledger<'a, P>) -> impl Iterator<Item = (&'a Cell<Free>, Free)> {
+    fn due(&self, ledger: &Ledger<'a, P>) -> impl Iterator<Item = (&'a RawCell<Free>, Free)> {
         let mut gaps = ledger.gaps().peekable();
         iter::from_fn(move || {
             let gap = gaps.next()?;
@@ -386,7 +385,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
     /// The address of the first free block whose size or link is bad.
     pub(super) fn damage(&self) -> Option<usize> {
         let Some(ledger) = &self.ledger else { return self.listed().find_map(Result::err) };
-        self.due(ledger).find(|(word, due)| word.get() != *due).map(|(word, _)| word.as_ptr().addr())
+        self.due(ledger).find(|(word, due)| word.get() != *due).map(|(word, _)| word.address())
     }
 
     /// Writes a checked page's free list afresh if it is damaged, and returns where it was.

@@ -12,7 +12,7 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Extent, FindSlots, Located, Seeker};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::AllCpus;
-use crate::raw::memory::{cells_at, read_once};
+use crate::raw::memory::cells_at;
 use crate::raw::page::View;
 use crate::raw::slot::SlotRef;
 
@@ -65,7 +65,7 @@ unsafe impl<P: Platform> FindSlots for SlobCache<P> {
             let base = address & !(P::PAGE_SIZE - 1);
             // SAFETY: the lock keeps the page, and `locate` is promised that nobody writes to these words.
             let words = unsafe { cells_at::<Header>(base, (address - base) / WORD) };
-            let found = words.iter().rev().map(|word| (word.as_ptr().addr(), read_once(word)));
+            let found = words.iter().rev().map(|word| (word.address(), word.get_once()));
             let mut blocks = found.filter(|&(start, found)| found.is_of(start) && address < start + found.size());
             blocks.next().map_or(Located::Unknown, |(start, _)| Located::Slot(start + header))
         });
