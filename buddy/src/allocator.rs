@@ -182,8 +182,10 @@ impl<R: Relax> Buddy<R> {
                 return Ok(());
             }
             let order = block.allocated_order().ok_or_else(|| Error::NotAllocated(block.frame()))?;
+            if order > 0 && cpu.is_some_and(|cpu| self.free_cached(block, order, cpu)) {
+                return Ok(());
+            }
             match self.list(&self.cpu_count, cpu, id, order) {
-                Some(_) if cpu.is_some_and(|cpu| self.free_cached(block, order, cpu)) => {}
                 Some(list) => self.zone(id).put_through(list, block, order),
                 None => self.zone(id).put_block(block, order),
             }
@@ -200,10 +202,13 @@ impl<R: Relax> Buddy<R> {
     #[inline(always)]
     #[must_use = "the block may still have to be freed"]
     pub unsafe fn free_cached(&self, block: &'static Page, order: u8, cpu: usize) -> bool {
+        if !block.is(State::Allocated(order)) {
+            return false;
+        }
         let id = block.zone_id();
         let Some(list) = self.quick_list(Some(cpu), id, order) else { return false };
         // SAFETY: the block's holder gives it up, and the zone and the list are its own zone's.
-        block.is(State::Allocated(order)) && unsafe { self.zone(id).try_put_on(list, block, order) }
+        unsafe { self.zone(id).try_put_on(list, block, order) }
     }
 
     /// Moves the pages on every CPU's lists back to their zones, where they can merge.

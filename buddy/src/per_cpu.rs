@@ -150,8 +150,10 @@ impl Stacks {
                 self.frames += kept << order;
             }
         }
-        // SAFETY: the blocks were on this list, so they are free and of its zone.
-        (0..).zip(cold).for_each(|(order, chain)| unsafe { give_back(area, chain, order) });
+        for (order, chain) in (0..).zip(&cold).filter(|(_, chain)| chain.is_some()) {
+            // SAFETY: the blocks were on this list, so they are free and of its zone.
+            unsafe { give_back(area, *chain, order) };
+        }
         if self.frames < before {
             area.tell(|| Event::Spill { frames: before - self.frames });
         }
