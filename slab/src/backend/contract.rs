@@ -247,6 +247,12 @@ pub(crate) trait Allocate: Setup {
     /// The whole ladder, down to a new slab.
     fn alloc(&self, cx: Lent<Self, impl Sink>, need: Need, attempt: Attempt) -> Option<Slot>;
 
+    /// The same for the commonest request: ordinary memory, from the calling CPU's home.
+    #[inline(always)]
+    fn alloc_local(&self, cx: Lent<Self, Quiet>, need: Need, flags: AllocFlags) -> Option<Slot> {
+        self.alloc(cx, need, Attempt { flags, source: Source::on(cx.machine().local_node()) })
+    }
+
     /// The fast path: frees a slot if that is quickly done, and otherwise hands it back.
     fn try_free(&self, cx: Lent<Self, impl Sink>, slot: Slot) -> Result<(), Slot>;
 
@@ -327,6 +333,11 @@ pub(crate) unsafe trait FindSlots: Setup {
     /// # Safety
     /// If the back end has to read other objects to find out, nobody is writing to them.
     unsafe fn locate(&self, cx: Lent<Self, impl Sink>, address: usize) -> Located;
+
+    /// Whether one of this cache's slots starts at any address. It may say no if that is slow to tell.
+    fn starts_slot(&self, _cx: Lent<Self, impl Sink>, _address: usize) -> bool {
+        false
+    }
 
     /// Shows every slot of a checked cache. With `from`, it shows only the slab around that address
     /// and those after it on its list.

@@ -54,6 +54,11 @@ unsafe impl<T: EqualSlots> FindSlots for T {
         self.slot_around(cx, address).map_or(Located::Gap, |(_, slot)| Located::Slot(slot))
     }
 
+    #[inline(always)]
+    fn starts_slot(&self, cx: Context<T::Platform, impl Sink>, address: usize) -> bool {
+        self.slot_around(cx, address).is_some_and(|(_, slot)| slot == address)
+    }
+
     fn visit_slots(&self, cx: Context<T::Platform, impl Sink>, from: Option<usize>, seek: Seeker<T::Platform, usize>) {
         let first = from.and_then(|address| cx.machine().try_slab_of(address));
         if first.is_some() == from.is_some() {

@@ -78,7 +78,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         }
         cold_path();
         let route = if flags.are_plain() { self.routes.alloc } else { Self::alloc_with_any };
-        route(self, flags, seen, Location::caller()).into()
+        let answer = route(self, flags, seen, Location::caller());
+        no_tail_call();
+        answer.into()
     }
 
     /// Allocates an object filled with zeros.
@@ -161,8 +163,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline(always)]
     pub(super) fn try_refill(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
         let cx = self.quiet_ladder(self.hooks_on(Path::Refill)).filter(|_| flags.are_plain())?;
-        let source = Source::on(self.heap.machine.local_node());
-        self.backend.alloc(cx, need, Attempt { flags, source }).map(|slot| pointer(slot.into_address()))
+        self.backend.alloc_local(cx, need, flags).map(|slot| pointer(slot.into_address()))
     }
 
     /// The route of a cache that has no options.
@@ -175,10 +176,15 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         self.or_serve(self.take_with::<H>(seen, self.need, false), flags, caller)
     }
 
-    /// The route of any other cache, and of flags that are not plain.
+    /// The route of a cache with other cheap options, and of flags that are not plain.
     #[inline(never)]
     pub(super) fn alloc_with_any(&self, flags: AllocFlags, _: Seen, caller: &'static Location) -> Answer {
         self.or_serve(self.try_alloc_with_options(self.need, flags), flags, caller)
+    }
+
+    /// The route of a cache whose options are not all cheap.
+    pub(super) fn alloc_with_checks(&self, flags: AllocFlags, _: Seen, caller: &'static Location) -> Answer {
+        self.serve(&Request::new(self.need, flags, Origin::Source(caller))).into()
     }
 
     #[inline(always)]

@@ -19,7 +19,7 @@ use crate::api::platform::{Platform, keeps};
 use crate::api::site::{Caller, Origin};
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
-use crate::backend::contract::{Allocate, Backend};
+use crate::backend::contract::{Allocate, Backend, FindSlots};
 use crate::backend::hooks::Hooks;
 use crate::raw::memory::at;
 use crate::raw::slot::{Slot, SlotRef, Slots};
@@ -104,6 +104,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let Err(object) = freed else { return };
         cold_path();
         (self.routes.free)(self, object, seen, Origin::Source(caller).into());
+        no_tail_call();
     }
 
     /// The fast path.
@@ -142,7 +143,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         match self.quiet_ladder(seen) {
             // Only a hardened cache finds bugs here.
             Some(cx) => _ = self.backend.free(cx, object.into_slot(cx)),
-            None => self.free_slowly(object, seen.hooks().is_empty(), caller),
+            None => self.free_slowly(object, seen, seen.hooks().is_empty(), caller),
         }
     }
 
@@ -150,25 +151,30 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub(super) fn free_with<H: HookSet>(&self, object: GivenUp, seen: Seen, caller: Caller) {
         let Err(object) = self.try_free_with::<H>(seen, object) else { return };
         cold_path();
-        self.free_slowly(object, H::fits::<P>(seen.hooks()), caller);
+        self.free_slowly(object, seen, H::fits::<P>(seen.hooks()), caller);
         no_tail_call();
     }
 
     /// Frees an object that a fast path has declined, or else that none has been tried for.
     #[inline(never)]
-    fn free_slowly(&self, object: GivenUp, is_declined: bool, caller: Caller) {
-        let origin = caller.into();
-        if is_declined {
-            if self.free_slot_watched(object.into_slot(self.watched()), origin) {
-                self.note(Event::Freed);
-            }
-            return;
+    fn free_slowly(&self, object: GivenUp, seen: Seen, is_declined: bool, caller: Caller) {
+        if !is_declined {
+            self.free_with_checks(object, seen, caller);
+        } else if self.free_slot_watched(object.into_slot(self.watched()), caller.into()) {
+            self.note(Event::Freed);
         }
+    }
+
+    /// The route of a cache whose options are not all cheap.
+    #[inline(never)]
+    pub(super) fn free_with_checks(&self, GivenUp(object): GivenUp, _: Seen, caller: Caller) {
+        let origin = caller.into();
+        let starts_slot = || self.backend.starts_slot(self.watched(), object.wrapping_sub(self.owner.obj_offset));
         // SAFETY: by its invariant the pointer is a live object's unless the cache is checked, and
-        // then `identify` makes sure that it is an object's.
+        // then either the back end or `identify` makes sure that it is an object's.
         unsafe {
-            if !self.is_checked() || self.heap.identify(object.0, Some(self), origin).is_some() {
-                self.release(object.0, origin);
+            if !self.is_checked() || starts_slot() || self.heap.identify(object, Some(self), origin).is_some() {
+                self.release(object, origin);
             }
         }
     }

@@ -11,6 +11,7 @@ use super::cache::KmemCache;
 use super::free::GivenUp;
 use super::kmalloc::ZERO_SIZE;
 use super::large::LargeBlock;
+use super::routes::no_tail_call;
 use super::sinks::{Path, Seen};
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
@@ -88,6 +89,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             // One call, and not one for each way of failing, lets the fast path do without a frame.
             cold_path();
             self.kfree_slow(address, plain, origin.into());
+            no_tail_call();
         }
     }
 

@@ -9,6 +9,7 @@ use core::ptr::NonNull;
 use super::Heap;
 use super::alloc::{Allocated, Request};
 use super::cache::KmemCache;
+use super::routes::{Answer, no_tail_call};
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
@@ -84,39 +85,29 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
         // One call, and not one for each way of failing, lets the fast path do without a frame.
         cold_path();
-        self.kmalloc_slow(need, flags, origin, class)
+        let answer = self.kmalloc_slow(need, flags, origin, class);
+        no_tail_call();
+        answer.into()
     }
 
     #[inline(never)]
-    fn kmalloc_slow(
-        &self,
-        need: Need,
-        flags: AllocFlags,
-        origin: Origin,
-        class: Option<&KmemCache<P, B>>,
-    ) -> Allocated {
+    fn kmalloc_slow(&self, need: Need, flags: AllocFlags, origin: Origin, class: Option<&KmemCache<P, B>>) -> Answer {
         if let Some(cache) = class
             && let Some(block) = cache.try_alloc_with_options(need, flags)
         {
-            return Ok(block);
+            return Ok(block).into();
         }
         self.kmalloc_refill(need, flags, origin, class)
     }
 
     #[inline(never)]
-    fn kmalloc_refill(
-        &self,
-        need: Need,
-        flags: AllocFlags,
-        origin: Origin,
-        class: Option<&KmemCache<P, B>>,
-    ) -> Allocated {
+    fn kmalloc_refill(&self, need: Need, flags: AllocFlags, origin: Origin, class: Option<&KmemCache<P, B>>) -> Answer {
         if let Some(cache) = class
             && let Some(block) = cache.try_refill(need, flags)
         {
-            return Ok(block);
+            return Ok(block).into();
         }
-        self.serve(&Request::new(need, flags, origin))
+        self.serve(&Request::new(need, flags, origin)).into()
     }
 
     /// Serves any request.

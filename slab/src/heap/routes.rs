@@ -45,13 +45,15 @@ impl<P: Platform, B: Backend> Routes<P, B> {
             hooks if Self::HARDENS_ALLOC && HardenedAndZeroed::fits::<P>(hooks) => {
                 KmemCache::alloc_with::<HardenedAndZeroed>
             }
-            _ => KmemCache::alloc_with_any,
+            hooks if AnyCheap::fits::<P>(hooks) => KmemCache::alloc_with_any,
+            _ => KmemCache::alloc_with_checks,
         };
         let free: FreeRoute<_> = match hooks.on_free() {
             hooks if hooks.on::<P>().is_empty() => KmemCache::free_by_ladder,
             hooks if Counted::fits::<P>(hooks) => KmemCache::free_with::<Counted>,
             hooks if Hardened::fits::<P>(hooks) => KmemCache::free_with::<Hardened>,
-            _ => KmemCache::free_with::<AnyCheap>,
+            hooks if AnyCheap::fits::<P>(hooks) => KmemCache::free_with::<AnyCheap>,
+            _ => KmemCache::free_with_checks,
         };
         Self { alloc, free }
     }

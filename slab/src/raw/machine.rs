@@ -342,8 +342,8 @@ impl<P: Platform> Machine<P> {
     #[doc(alias = "kmem_freepages")]
     #[inline(always)]
     pub(crate) unsafe fn give_slab(&self, slab: &impl View) {
-        let base = slab.base::<P>();
         let order = slab.order();
+        let base = slab.first_slot() & (P::PAGE_SIZE << order).wrapping_neg();
         // SAFETY: `take_slab` marked the first page with the block's address and order.
         unsafe {
             self.block_pages(base, order).for_each(Page::disown);

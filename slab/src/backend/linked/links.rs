@@ -35,9 +35,25 @@ impl Batch {
         Self { slab, base: slab.first_slot(), head, tail, len }
     }
 
+    /// All of a slab's list, as it was in `state`.
+    ///
+    /// # Safety
+    /// That list has just been taken off the slab, for the caller.
+    #[inline(always)]
+    pub(super) unsafe fn of_list(slab: &'static SlubPage, state: State) -> Self {
+        let base = slab.first_slot();
+        Self { slab, base, head: state.head(base), tail: 0, len: state.free() }
+    }
+
     #[inline(always)]
     pub(crate) fn slab(&self) -> &'static SlubPage {
         self.slab
+    }
+
+    /// The slab's first slot.
+    #[inline(always)]
+    pub(crate) fn base(&self) -> usize {
+        self.base
     }
 
     /// The first slot, or 0.
@@ -152,6 +168,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     ///
     /// # Safety
     /// `slot` has just been taken from the batch, whose head is what its link said.
+    #[inline(always)]
     unsafe fn check_link(&self, cx: Context<P, impl Sink>, batch: &mut Batch, slot: usize) {
         let checked = cx.has(Hooks::CHECKED);
         // SAFETY: the first slot is ours. The second is read only if it is one of the slab's, and in

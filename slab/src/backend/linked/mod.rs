@@ -73,7 +73,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         // SAFETY: the slab's holder may take from it, and then has the list that it had.
         unsafe {
             let (old, _) = slab.update(State::emptied);
-            Batch::new(slab.get(), old.head(slab.first_slot()), 0, old.free())
+            Batch::of_list(slab.get(), old)
         }
     }
 

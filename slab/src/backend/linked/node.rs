@@ -167,6 +167,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         Some(slab)
     }
 
+    #[inline(always)]
     fn take_one(
         &mut self,
         cx: Context<P, impl Sink>,
@@ -190,7 +191,12 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     fn thaw(&self, cx: Context<P, impl Sink>, slab: &Unlisted<SlubPage>, mut batch: Batch) -> (State, State) {
         debug_assert!(slab.node() == self.id && core::ptr::eq(batch.slab(), slab.get()));
         // SAFETY: the slab's holder may unfreeze it, under this lock, and the batch is of its slots.
-        unsafe { slab.update(|old| self.slabs.link_before(cx, &mut batch, old).frozen(false)) }
+        unsafe {
+            slab.update(
+                #[inline(always)]
+                |old| self.slabs.link_before(cx, &mut batch, old).frozen(false),
+            )
+        }
     }
 
     /// Puts a slab that has just been unfrozen on its list, or on none if it has none.

@@ -17,6 +17,7 @@ use crate::raw::cpu::Cpu;
 use crate::raw::list::Unlisted;
 use crate::raw::machine::Source;
 use crate::raw::slot::{Room, Slot, Slots};
+use crate::raw::topology::NodeId;
 
 /// A refill of an array that has seen no recent use takes at most this many objects.
 const BATCHREFILL_LIMIT: usize = 16;
@@ -59,6 +60,12 @@ impl<P: Platform> Allocate for SlabCache<P> {
             #[inline(always)]
             |cpu| self.take_after_growing(cx, cpu, attempt.source, slab, shortage.wanted),
         )
+    }
+
+    /// With several nodes, a cache is never quiet.
+    #[inline(always)]
+    fn alloc_local(&self, cx: Context<P, Quiet>, need: Need, flags: AllocFlags) -> Option<Slot> {
+        self.alloc(cx, need, Attempt { flags, source: Source::on(NodeId::default()) })
     }
 
     #[inline(always)]
@@ -168,6 +175,9 @@ impl<P: Platform> SlabCache<P> {
         }
         if node.shared.limit() > 0 {
             cx.note(Event::Phrase("shared array empty"));
+        }
+        if node.free_objects() == 0 {
+            return cx.note(Event::Phrase("no partial slab"));
         }
         array.fill(
             wanted,

@@ -56,6 +56,17 @@ impl CpuSlab {
         self.slab.get().is_some()
     }
 
+    /// Lends `f` the CPU's list as a copy, which a loop need not read or write in memory. Meanwhile
+    /// the list itself seems empty.
+    #[inline(always)]
+    pub(super) fn in_registers<T>(&self, f: impl FnOnce(&Self) -> T) -> T {
+        let freelist = Cell::new(self.freelist.take());
+        let copy = Self { freelist, base: self.base.clone(), span: self.span.clone(), ..Self::default() };
+        let result = f(&copy);
+        self.freelist.set(copy.freelist.get());
+        result
+    }
+
     /// Takes the CPU's slab away. What is on the CPU's list is lost.
     #[inline(always)]
     pub(super) fn take_slab(&self) -> Option<Unlisted<SlubPage>> {
@@ -106,8 +117,8 @@ impl<P: Platform> SlubCache<P> {
     #[inline(always)]
     pub(super) fn load(&self, own: &CpuSlab, slab: Unlisted<SlubPage>, batch: Batch) {
         debug_assert!(!own.has_slab() && core::ptr::eq(batch.slab(), slab.get()));
-        own.base.set(slab.first_slot());
-        own.span.set(self.slabs.span(&slab));
+        own.base.set(batch.base());
+        own.span.set(slab.state().objects() * self.slabs.geometry.size);
         own.freelist.set(batch.head());
         own.slab.set(Some(slab.get()));
     }

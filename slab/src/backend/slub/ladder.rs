@@ -4,6 +4,7 @@ use core::ptr::NonNull;
 
 use super::SlubCache;
 use super::cpu::CpuSlab;
+use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
@@ -20,6 +21,7 @@ use crate::raw::machine::Source;
 use crate::raw::memory::pointer;
 use crate::raw::page::View;
 use crate::raw::slot::{Slot, Slots};
+use crate::raw::topology::NodeId;
 
 impl<P: Platform> Allocate for SlubCache<P> {
     #[doc(alias = "slab_alloc_node")]
@@ -37,12 +39,21 @@ impl<P: Platform> Allocate for SlubCache<P> {
     fn alloc(&self, cx: Context<P, impl Sink>, _: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
         let on_cpu = cx.masked(
             #[inline(always)]
-            |cpu| Self::is_for_cpu(cx, cpu, source).then(|| self.take_without_growing(cx, cpu, source)),
+            |cpu| Self::is_for_cpu(cx, cpu, source).then(|| self.take_without_growing(cx, cpu)),
         );
         match on_cpu {
-            Some(found) => found.or_else(|| self.take_from_new_slab(cx, source)),
+            Some(found) => found.or_else(|| self.take_from_new_slab(cx, source.node)),
             None => self.slabs.alloc_one(cx, source),
         }
+    }
+
+    #[inline(always)]
+    fn alloc_local(&self, cx: Context<P, Quiet>, _: Need, _: AllocFlags) -> Option<Slot> {
+        let found = cx.masked(
+            #[inline(always)]
+            |cpu| self.take_without_growing(cx, cpu),
+        );
+        found.or_else(|| self.take_from_new_slab(cx, cx.machine().local_node()))
     }
 
     /// To the CPU's own list if the object is of its slab, and else to the slab's list.
@@ -79,21 +90,27 @@ impl<P: Platform> Allocate for SlubCache<P> {
 
     #[inline]
     fn try_alloc_bulk(&self, cx: Context<P, Quiet>, objects: &mut [NonNull<u8>]) -> usize {
-        cx.masked(|cpu| {
-            let own = self.cpu_slab.of(cpu);
-            let slots = core::iter::from_fn(|| self.try_pop(cx, own));
-            objects.iter_mut().zip(slots).map(|(object, slot)| *object = pointer(slot.into_address())).count()
-        })
+        let fill = |own: &CpuSlab| {
+            let mut filled = 0;
+            while let Some(object) = objects.get_mut(filled)
+                && let Some(slot) = self.try_pop(cx, own)
+            {
+                *object = pointer(slot.into_address());
+                filled += 1;
+            }
+            filled
+        };
+        cx.masked(|cpu| self.cpu_slab.of(cpu).in_registers(fill))
     }
 
     #[inline]
     fn try_free_bulk(&self, cx: Context<P, Quiet>, slots: &mut Slots) {
-        cx.masked(|cpu| {
-            let own = self.cpu_slab.of(cpu);
+        let push_all = |own: &CpuSlab| {
             while let Some(slot) = slots.next_if(|slot| own.holds(slot)) {
                 _ = self.push(cx, own, slot);
             }
-        });
+        };
+        cx.masked(|cpu| self.cpu_slab.of(cpu).in_registers(push_all));
     }
 }
 
@@ -106,8 +123,8 @@ impl<P: Platform> SlubCache<P> {
     }
 
     #[inline(always)]
-    fn take_without_growing(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> Option<Slot> {
-        let own = self.cpu_slab.of(cpu);
+    fn take_without_growing(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) -> Option<Slot> {
+        let own = cx.own(&self.cpu_slab, cpu);
         if let Some(slot) = self.pop(cx, own) {
             cx.alloc_hit(cpu, "free list");
             return Some(slot);
@@ -116,7 +133,7 @@ impl<P: Platform> SlubCache<P> {
         let slab = self
             .own_slab_if_freed_to(cx, own)
             .or_else(|| own.pop_partial().inspect(|_| cx.note(Event::Phrase("used a partial slab of the CPU's"))))
-            .or_else(|| self.freeze_partials(cx, cpu, source))?;
+            .or_else(|| self.freeze_partials(cx, cpu))?;
         let batch = self.slabs.take_all(&slab);
         cx.note(Event::TookFreeList { count: batch.len() });
         self.load(own, slab, batch);
@@ -136,16 +153,17 @@ impl<P: Platform> SlubCache<P> {
     /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
     #[doc(alias = "get_partial_node")]
     #[inline(always)]
-    fn freeze_partials(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> Option<Unlisted<SlubPage>> {
-        let has_any = self.slabs.nodes.of(source.node).nr_partial() > 0;
-        let slab = if has_any { self.freeze_under_lock(cpu, source) } else { None };
+    fn freeze_partials(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) -> Option<Unlisted<SlubPage>> {
+        let home = cx.machine().home(cpu);
+        let has_any = self.slabs.nodes.of(home).nr_partial() > 0;
+        let slab = if has_any { self.freeze_under_lock(cpu, home) } else { None };
         cx.note(Event::Phrase(if slab.is_some() { "froze a partial slab of the node's" } else { "no partial slab" }));
         slab
     }
 
     #[inline(never)]
-    fn freeze_under_lock(&self, cpu: Cpu<P>, source: Source) -> Option<Unlisted<SlubPage>> {
-        let mut node = self.slabs.lock(cpu, source.node);
+    fn freeze_under_lock(&self, cpu: Cpu<P>, home: NodeId) -> Option<Unlisted<SlubPage>> {
+        let mut node = self.slabs.lock(cpu, home);
         let first = node.freeze_first(ListKind::Partial);
         let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(ListKind::Partial));
         more.for_each(|slab| self.cpu_slab.of(cpu).push_partial(slab));
@@ -155,8 +173,8 @@ impl<P: Platform> SlubCache<P> {
     /// Interrupts are on while the slab is made, so afterwards this may be another CPU, and it may
     /// have a slab again.
     #[inline(never)]
-    fn take_from_new_slab(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Slot> {
-        let source = Source::on(source.node);
+    fn take_from_new_slab(&self, cx: Context<P, impl Sink>, node: NodeId) -> Option<Slot> {
+        let source = Source::on(node);
         let (slab, batch) = self.slabs.grow(cx, source)?;
         let mut empty = EmptySlabs::new();
         let slot = cx.masked(|cpu| {
