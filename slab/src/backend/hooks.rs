@@ -114,10 +114,31 @@ impl HookWord {
 
     /// Counts one more reserve slab or charged object.
     pub(crate) fn add_special(&self) {
-        self.on_free.fetch_add(Self::ONE_SPECIAL, Relaxed);
+        self.count_special(|word| word + Self::ONE_SPECIAL);
     }
 
     pub(crate) fn remove_special(&self) {
-        self.on_free.fetch_sub(Self::ONE_SPECIAL, Relaxed);
+        self.count_special(|word| word - Self::ONE_SPECIAL);
+    }
+
+    /// A count that reaches its limit, which in 32 bits is about a million, stays there. If it went
+    /// round to 0, frees would leave their charges behind in pages that others get next.
+    fn count_special(&self, change: fn(usize) -> usize) {
+        let is_stuck = |word| Hooks::from_bits_retain(word).contains(Hooks::SPECIAL);
+        _ = self.on_free.fetch_update(Relaxed, Relaxed, |word| (!is_stuck(word)).then(|| change(word)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_count_of_special_frees_never_wraps_round_to_none() {
+        let word = HookWord::new(Hooks::SPECIAL, Hooks::empty());
+        word.add_special();
+        assert!(word.has(Hooks::SPECIAL));
+        word.remove_special();
+        assert!(word.on_free() == Hooks::SPECIAL);
     }
 }

@@ -60,7 +60,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             return Ok(alias);
         }
         let cache = self.open(&blueprint, None, AllocFlags::KERNEL, &check_name)?;
-        Ok(Cache { cache: CacheRef(cache), alias: None, name })
+        Ok(Cache { cache: CacheRef::of_pinned(cache), alias: None, name })
     }
 
     /// Makes the blueprint's name an alias of the newest cache that can stand for it, if any can.
@@ -82,7 +82,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             if is_named {
                 let label = at::<Label<P, B>>(block.address());
                 // SAFETY: the block is new, and is freed only once the label has been removed.
-                registry.add_label(cache.0, unsafe {
+                registry.add_label(cache.descriptor(), unsafe {
                     label.write(Label::new(name));
                     Unlisted::claim(&*label)
                 });

@@ -2,6 +2,7 @@
 
 use core::fmt;
 use core::ops::Deref;
+use core::ptr::NonNull;
 
 use super::cache::KmemCache;
 use super::registry::Label;
@@ -10,14 +11,33 @@ use crate::api::platform::Platform;
 use crate::api::spec::Name;
 use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, Upkeep};
-use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Unused;
-use crate::raw::memory::{OwnBlock, address_of, at};
+use crate::raw::memory::{OwnBlock, at};
 
 /// A borrowed cache. Its descriptor stays while this does, even if its owner destroys it.
 //
-// Invariant: one of the cache's pins is this handle's.
-pub struct CacheRef<P: Platform, B: Backend>(pub(super) &'static KmemCache<P, B>);
+// Invariant: one of the cache's pins is this handle's. It is no reference, because one that is passed
+// to a function must stay good until that returns, and `drop(handle)` may free the descriptor.
+pub struct CacheRef<P: Platform, B: Backend>(NonNull<KmemCache<P, B>>);
+
+// SAFETY: the handle stands for a shared reference to a cache, which is `Sync`.
+unsafe impl<P: Platform, B: Backend> Send for CacheRef<P, B> {}
+// SAFETY: likewise.
+unsafe impl<P: Platform, B: Backend> Sync for CacheRef<P, B> {}
+
+impl<P: Platform, B: Backend> CacheRef<P, B> {
+    /// The handle for a pin that the caller has just added, or was given with a new cache.
+    pub(super) fn of_pinned(cache: &'static KmemCache<P, B>) -> Self {
+        Self(NonNull::from(cache))
+    }
+
+    /// The cache, for the registry to link to. Its links go before the descriptor does.
+    #[inline(always)]
+    pub(super) fn descriptor(&self) -> &'static KmemCache<P, B> {
+        // SAFETY: by the invariant the cache is pinned, and so is not closed.
+        unsafe { self.0.as_ref() }
+    }
+}
 
 /// An owned cache, or an alias of one. Dropping it destroys the cache; if objects are still
 /// live, that is reported and the cache stays for good.
@@ -70,7 +90,7 @@ impl<P: Platform, B: Backend> Drop for Cache<P, B> {
             // SAFETY: by the invariant the block holds a label. Its readers hold the locks that it
             // is unlinked under, before it is freed.
             Some(block) => unsafe { &*at(block.address()) },
-            None => &self.cache.0.entry.own_label,
+            None => &self.cache.descriptor().entry.own_label,
         };
         self.heap.with_registry(|registry| registry.remove_label(label));
         self.alias.take().into_iter().for_each(|block| self.heap.free_own(block));
@@ -79,14 +99,13 @@ impl<P: Platform, B: Backend> Drop for Cache<P, B> {
 
 impl<P: Platform, B: Backend> Drop for CacheRef<P, B> {
     fn drop(&mut self) {
-        let pins = &self.entry.pins;
         let if_last = self.heap.with_registry(|registry| {
-            pins.set(pins.get() - 1);
-            registry.state.naming.filter(|_| pins.get() == 0)
+            let was_last = self.entry.pins.remove();
+            registry.state.naming.filter(|_| was_last)
         });
         if let Some(naming) = if_last {
-            // SAFETY: the last pin has just gone.
-            unsafe { (naming.release_unpinned)(address_of(self.0)) };
+            // SAFETY: by the invariant the pin was ours to remove, and it was the last.
+            unsafe { (naming.release_unpinned)(self.address()) };
         }
     }
 }
@@ -116,7 +135,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         }
         self.report_remaining(live);
         self.heap.with_registry(|registry| {
-            self.entry.pins.set(1);
+            self.entry.pins.add();
             registry.give_own_name(self);
         });
         false
@@ -125,7 +144,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
 impl<P: Platform, B: Backend> Clone for CacheRef<P, B> {
     fn clone(&self) -> Self {
-        self.heap.with_registry(|_| self.entry.pins.set(self.entry.pins.get() + 1));
+        self.heap.with_registry(|_| self.entry.pins.add());
         Self(self.0)
     }
 }
@@ -135,7 +154,7 @@ impl<P: Platform, B: Backend> Deref for CacheRef<P, B> {
 
     #[inline(always)]
     fn deref(&self) -> &Self::Target {
-        self.0
+        self.descriptor()
     }
 }
 

@@ -67,10 +67,28 @@ pub(super) struct Entry<P: Platform, B: Backend> {
     pub(super) own_label: Label<P, B>,
     /// The oldest first. There are none once the cache has been destroyed.
     labels: Lock<List<Label<P, B>>>,
-    pub(super) pins: AtomicUsize,
+    pub(super) pins: Pins,
     links: Links<KmemCache<P, B>>,
     by_address: IndexNode<KmemCache<P, B>>,
     by_shape: IndexNode<KmemCache<P, B>>,
+}
+
+/// How many handles a cache has. Safe code can forget any number of them, so a count that reaches
+/// its limit stays there, and the cache with it.
+pub(super) struct Pins(AtomicUsize);
+
+impl Pins {
+    pub(super) fn add(&self) {
+        self.0.set(self.0.get().saturating_add(1));
+    }
+
+    /// Returns whether that was the last.
+    pub(super) fn remove(&self) -> bool {
+        if self.0.get() < usize::MAX {
+            self.0.set(self.0.get() - 1);
+        }
+        self.0.get() == 0
+    }
 }
 
 impl<P: Platform, B: Backend> Linked for KmemCache<P, B> {
@@ -97,7 +115,7 @@ impl<P: Platform, B: Backend> Entry<P, B> {
         Self {
             own_label: Label::new(name),
             labels: Lock::default(),
-            pins: AtomicUsize::new(1),
+            pins: Pins(AtomicUsize::new(1)),
             links: Links::default(),
             by_address: IndexNode::default(),
             by_shape: IndexNode::default(),
@@ -162,9 +180,10 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
 
     /// Pins a cache, unless it has no pin left and so is being released.
     pub(super) fn pin(&self, cache: &'static KmemCache<P, B>) -> Option<CacheRef<P, B>> {
-        let pins = Some(cache.entry.pins.get()).filter(|&pins| pins > 0)?;
-        cache.entry.pins.set(pins + 1);
-        Some(CacheRef(cache))
+        (cache.entry.pins.0.get() > 0).then(|| {
+            cache.entry.pins.add();
+            CacheRef::of_pinned(cache)
+        })
     }
 
     /// Puts a new cache on the list, under its own name or else under one that is made from it.
@@ -277,5 +296,19 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// How many names the cache has.
     pub(crate) fn refcount(&self) -> usize {
         self.heap.machine.locked(&self.entry.labels, |labels| labels.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn forgotten_handles_never_wrap_the_count_round_to_a_last_one() {
+        let pins = Pins(AtomicUsize::new(usize::MAX));
+        pins.add();
+        pins.add();
+        assert!(!pins.remove());
+        assert_eq!(pins.0.get(), usize::MAX);
     }
 }
