@@ -47,6 +47,8 @@ impl<P: Platform> Allocate for SlubCache<P> {
         }
     }
 
+    /// The same ladder, for a CPU that may have any slab which it finds.
+    #[doc(alias = "___slab_alloc")]
     #[inline(always)]
     fn alloc_local(&self, cx: Context<P, Quiet>, _: Need, _: AllocFlags) -> Option<Slot> {
         let found = cx.masked(
