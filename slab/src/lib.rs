@@ -51,6 +51,11 @@ mod adapters;
 #[cfg(all(test, loom))]
 mod model_check;
 
+/// The README's example is a test too.
+#[cfg(all(doctest, feature = "buddy"))]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 pub use adapters::allocator::WithFlags;
 #[cfg(feature = "buddy")]
 pub use adapters::arena::{

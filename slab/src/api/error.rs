@@ -70,7 +70,7 @@ pub enum Error {
     /// The bytes do not lie inside the usercopy window of one object.
     #[error("the bytes are not inside one object's usercopy window")]
     Usercopy,
-    /// The request has to wait for other CPUs, and the caller may not.
+    /// The request has to wait for other CPUs, and [the caller may not](crate::Cpus::may_wait).
     #[error("this cannot be done in an interrupt handler or with interrupts masked")]
     MayNotWait,
     /// Another CPU is tuning the cache.

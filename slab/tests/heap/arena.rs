@@ -68,7 +68,8 @@ fn a_small_arena_reaches_full_speed_when_it_grows<B: Backend>() {
         let arena = Box::leak(Box::new(Arena::<B>::empty()));
         arena.add(slice_from_raw_parts_mut(memory(MIB), 32 << 10)).unwrap();
         let heap = arena.heap().unwrap();
-        assert_eq!(heap.state() == SlabState::Up, B::NAME == "slab");
+        // With 32-bit pointers, SLAB's arrays are small enough to fit.
+        assert_eq!(heap.state() == SlabState::Up, B::NAME == "slab" && usize::BITS == 64);
         arena.add(slice_from_raw_parts_mut(memory(MIB), MIB)).unwrap();
         assert_eq!(heap.state(), SlabState::Full);
     }

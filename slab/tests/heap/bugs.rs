@@ -347,7 +347,7 @@ fn slub_hides_its_links_and_survives_a_forged_one() {
         let (offset, skip) =
             (cache.figure("offset"), words(cache.show()).get("obj_offset").map_or(0, |n| n.parse().unwrap()));
         let link = (offset - skip) as isize;
-        assert_eq!(peek(objects[1], link, 8) == (objects[0].addr().get() - skip).to_ne_bytes(), links_show);
+        assert_eq!(peek(objects[1], link, size_of::<usize>()) == (objects[0].addr().get() - skip).to_ne_bytes(), links_show);
         poke(objects[1], link, 0x41, 8);
         assert_eq!(heap.validate(), Ok(1));
         heap.bug(BugKind::FreelistCorrupt);

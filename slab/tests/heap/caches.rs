@@ -44,7 +44,7 @@ fn bad_arguments_are_named_and_change_nothing<B: Backend>() {
         (Spec::new("a", usize::MAX), Error::BadSize(usize::MAX)),
         (Spec::new("a", 4 * MIB).flags(CacheFlags::RED_ZONE), Error::BadSize(4 * MIB)),
         (Spec::new("a", 8).align(24), Error::BadAlign(24)),
-        (Spec::new("a", 8).align(1 << 40), Error::BadAlign(1 << 40)),
+        (Spec::new("a", 8).align(1 << 30), Error::BadAlign(1 << 30)),
         (Spec::new("a", 64).usercopy(60, 5), Error::BadWindow),
         (Spec::new("a", 64).usercopy(1, usize::MAX), Error::BadWindow),
         (Spec::new("a", 64).flags(CacheFlags::DMA), Error::Unsupported("the platform", "DMA zone")),

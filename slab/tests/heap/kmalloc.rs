@@ -74,7 +74,7 @@ fn impossible_sizes_are_errors<B: Backend>() {
     assert_eq!(heap.kcalloc(usize::MAX / 2, 3, KERNEL), Err(AllocError::TooLarge));
     let layout = Layout::from_size_align(isize::MAX as usize, 1).unwrap();
     assert_eq!(heap.kmalloc_layout(layout, KERNEL), Err(AllocError::TooLarge));
-    assert_eq!(heap.kmalloc_layout(Layout::from_size_align(8, 1 << 62).unwrap(), KERNEL), Err(AllocError::OutOfMemory));
+    assert_eq!(heap.kmalloc_layout(Layout::from_size_align(8, 1 << (usize::BITS - 2)).unwrap(), KERNEL), Err(AllocError::OutOfMemory));
     assert_eq!(heap.kmalloc(65 * MIB, KERNEL), Err(AllocError::OutOfMemory));
     assert_eq!(heap.kmalloc(8, KERNEL | AllocFlags::DMA), Err(AllocError::NotDma));
 }
@@ -146,7 +146,7 @@ fn realloc_keeps_alignment_and_gives_memory_back<B: Backend>() {
             assert_eq!((block.addr() % 128, block.cast::<[u8; 8]>().read()), (0, [0x77; 8]));
         }
         assert!(before - heap.settled() <= 1);
-        assert!(heap.realloc(block, layout, 1 << 40).is_null());
+        assert!(heap.realloc(block, layout, 1 << (usize::BITS - 2)).is_null());
         heap.dealloc(block, layout);
     }
 }
