@@ -118,8 +118,8 @@ class Cache(ABC):
 
     def statistics(self) -> dict[str, int]:
         """The counters of a heap that keeps them, by the names that `Statistics` has."""
-        address = number(self.value["counters"])
-        counters = at(address, self.value["counters"].type.template_argument(0).target())
+        counters = self.value["counters"]["Some"]["__0"].dereference()
+        address = address_of(counters)
         shared = counters["shared"]
         counts = {field.name: number(shared[field.name]) for field in shared.type.fields() if field.name != "hits"}
         out, back = counts["num_allocations"], counts["ceiling"] - counts["high_mark"]
