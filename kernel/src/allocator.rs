@@ -10,6 +10,8 @@ macro_rules! list_allocators {
             Slab has [SLABS, REAPER, ALIEN_ARRAYS];
             Slub has [SLABS, SLUB_ORDERS];
             Slob has [];
+            Sheaves has [SLABS, SLUB_ORDERS];
+            Tuned has [SLABS, SLUB_ORDERS, REAPER, LATE_CLASSES];
         }
     };
 }
@@ -28,6 +30,8 @@ bitflags::bitflags! {
         const REAPER = 1 << 2;
         /// Frees to another node are batched.
         const ALIEN_ARRAYS = 1 << 3;
+        /// kmalloc's classes are made when they are first used.
+        const LATE_CLASSES = 1 << 4;
     }
 }
 

@@ -179,7 +179,7 @@ pub struct Summary {
 }
 
 pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> {
-    let (before, bugs) = (room::settled_pages(), watch::bugs());
+    let (before, bugs) = (room::baseline(), watch::bugs());
     let specs = [
         Spec::new("stress-24", SIZES[0]),
         Spec::new("stress-200", SIZES[1]),

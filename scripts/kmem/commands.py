@@ -7,10 +7,12 @@ import gdb
 from . import buddy, paths
 from .caches import OPEN, Cache, heap, settings, slab_bytes
 from .memory import PAGE_SIZE, address_of, at, chain, inner, number
+from .sheaves import Sheaves, Tuned
 from .slab import Slab
 from .slob import Slob
 from .slub import Slub
 
+BACKENDS: dict[str, Callable[[gdb.Value], Cache]] = {kind.__name__: kind for kind in (Slab, Slub, Slob, Sheaves, Tuned)}
 STATES = ("DOWN", "PARTIAL", "PARTIAL_NODE", "UP", "FULL")
 HEADING = (
     "# name            <active_objs> <num_objs> <objsize> <objperslab> <pagesperslab>"
@@ -24,8 +26,7 @@ GLOBALSTAT = {"num_allocations": 7, "high_mark": 6, "grown": 5} | dict.fromkeys(
 def wrap(descriptor: gdb.Value) -> Cache:
     """A cache, as its allocator's class."""
     backend = str(descriptor.type.name).rstrip(">").rsplit("::", 1)[-1]
-    kind: Callable[[gdb.Value], Cache] = {"Slab": Slab, "Slub": Slub, "Slob": Slob}[backend]
-    return kind(descriptor)
+    return BACKENDS[backend](descriptor)
 
 
 def caches() -> list[Cache]:

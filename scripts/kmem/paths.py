@@ -20,6 +20,7 @@ BUDDY_LINKS = "flagstone_buddy::list::Links"
 #: The slab crate's types that no field leads to.
 PAGE = "flagstone_slab::raw::page::Page"
 ALIEN = "flagstone_slab::backend::slab::alien::Alien"
+SHEAF = "flagstone_slab::raw::sheaf::Header"
 FREE_BLOCK = "flagstone_slab::backend::slob::blocks::Free"
 
 #: The types that have printers of their own, and those that print as their one field.

@@ -31,7 +31,7 @@ macro_rules! on_each {
     )*};
 }
 
-on_each!(slab: Slab, slub: Slub, slob: Slob);
+on_each!(slab: Slab, slub: Slub, sheaves: Sheaves, tuned: Tuned, slob: Slob);
 
 fn small() -> Plan {
     Plan { cpus: vec![0; 2], ..Plan::small(MIB) }
@@ -65,7 +65,7 @@ fn cycle<B: Backend>(heap: &Booted<B>, spec: Spec, count: usize) {
 fn caches<B: Backend>(heap: &Booted<B>) {
     cycle(heap, Spec::new("small", 200).ctor(fill_ctor), 50);
     cycle(heap, Spec::new("large", 2048).flags(CacheFlags::NO_MERGE), 30);
-    assert_eq!(heap.reap(Duration::from_secs(10)).is_ok(), B::NAME == "slab");
+    assert_eq!(heap.reap(Duration::from_secs(10)).is_ok(), ["slab", "tuned"].contains(&B::NAME));
 }
 
 fn kmalloc<B: Backend>(heap: &Booted<B>) {

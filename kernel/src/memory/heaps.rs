@@ -82,6 +82,8 @@ pub(crate) use with_heap;
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".image_allocator")]
 static IMAGE_ALLOCATOR: [u8; 16] = *cfg_select! {
+    feature = "tuned" => b"tuned\0\0\0\0\0\0\0\0\0\0\0",
+    feature = "sheaves" => b"sheaves\0\0\0\0\0\0\0\0\0",
     feature = "slob" => b"slob\0\0\0\0\0\0\0\0\0\0\0\0",
     feature = "slub" => b"slub\0\0\0\0\0\0\0\0\0\0\0\0",
     _ => b"slab\0\0\0\0\0\0\0\0\0\0\0\0",
@@ -114,6 +116,6 @@ pub fn chosen() -> Allocator {
 /// What is at an address of the heap.
 pub fn whatis(address: usize) -> Result<Option<Whatis>, Error> {
     // SAFETY: the monitor and the self-tests ask while the other cores are idle. What still runs
-    // there is the tick, which writes to no object, and the reaper, which only SLAB starts.
+    // there is the tick, which writes to no object, and the reaper, which SLOB does not have.
     unsafe { with_heap!(|heap| heap.whatis(address)) }
 }

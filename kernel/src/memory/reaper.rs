@@ -1,4 +1,4 @@
-//! Driving SLAB's reaper: as each core's chore, or by hand.
+//! Driving the reaper: as each core's chore, or by hand.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};

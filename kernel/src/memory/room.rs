@@ -1,7 +1,13 @@
 //! How much memory is free, once the heap has given back what it can.
 
-use super::heaps::with_heap;
+use core::iter;
+
+use flagstone_boot::layout::PAGE_SIZE;
+use flagstone_slab::AllocFlags;
+
+use super::heaps::{self, with_heap};
 use super::{pages, reaper};
+use crate::allocator::Features;
 
 /// The number of free pages once the heap has given back all that it can.
 pub fn settled_pages() -> usize {
@@ -9,6 +15,20 @@ pub fn settled_pages() -> usize {
     // A cache that is released by the first pass leaves its descriptor for the second.
     (0..2).for_each(|_| with_heap!(|heap| heap.shrink()).expect("the caller is a thread"));
     pages::free_pages()
+}
+
+/// The number of free pages that a test should find again when it has freed everything. A size class
+/// that is made when it is first used stays for good, so each is used first.
+pub fn baseline() -> usize {
+    let has_late_classes = heaps::chosen().has(Features::LATE_CLASSES);
+    for flags in [AllocFlags::NOWAIT, AllocFlags::DMA].into_iter().filter(|_| has_late_classes) {
+        let next_class = |size: &usize| Some(size + (size / 8).max(8)).filter(|&size| size <= 4 * PAGE_SIZE);
+        for size in iter::successors(Some(8), next_class) {
+            // SAFETY: the block has just been allocated.
+            with_heap!(|heap| _ = heap.kmalloc(size, flags).map(|block| unsafe { heap.kfree(block.as_ptr()) }));
+        }
+    }
+    settled_pages()
 }
 
 /// Whether a megabyte can be had without the reserve.

@@ -43,7 +43,7 @@ pub fn bootstrap<B: BuiltIn>() -> Verdict {
         ensure!(address >= IMAGE || owner.is_some_and(|owner| !has_slabs::<B>() || &*owner == "kmem_cache"));
         in_image += usize::from(address >= IMAGE);
     }
-    ensure!(in_image == if B::ALLOCATOR == Allocator::Slab { 1 } else { 2 });
+    ensure!(in_image == if matches!(B::ALLOCATOR, Allocator::Slab | Allocator::Tuned) { 1 } else { 2 });
     let descriptors = B::heap().find("kmem_cache").map(|cache| cache.census()).transpose()?;
     ensure!(descriptors.is_some_and(|census| census.live >= B::heap().caches().count() - in_image));
     Ok(())

@@ -125,7 +125,7 @@ impl Tally {
 pub fn run<B: BuiltIn>(pattern: &str) -> Tally {
     const LAST: &str = "all_pages_returned";
     let (_paused, group) = (reaper::pause(), platform::select_group(None));
-    let (before, bugs, mut tally) = (room::settled_pages(), watch::bugs(), Tally::default());
+    let (before, bugs, mut tally) = (room::baseline(), watch::bugs(), Tally::default());
     for (name, test) in all_tests::<B>().iter().filter(|(name, _)| name.contains(pattern)) {
         tally.count(name, test());
     }

@@ -136,4 +136,27 @@ unsafe impl<T: BuddyPages> Pages for T {
         let freed = unsafe { self.buddy().free_run(self.page(run.addr().get()), count) };
         debug_assert_eq!(freed, Ok(()));
     }
+
+    const HAS_EXACT_RUNS: bool = true;
+
+    fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+        if !self.base().is_multiple_of(layout.align()) {
+            return None;
+        }
+        let (frames, align) = (layout.size() / T::FRAME_SIZE, layout.align().div_ceil(T::FRAME_SIZE));
+        memory(self, self.buddy().alloc_exact(frames, align, translate(request)).ok()?)
+    }
+
+    unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {
+        let [frames, new_frames] = [size, new_size].map(|bytes| bytes / T::FRAME_SIZE);
+        // SAFETY: the run is an exact one of buddy's with so many frames, and its tail is given up.
+        unsafe { self.buddy().resize_exact(self.page(run.addr().get()), frames, new_frames, translate(request)) }
+            .is_ok()
+    }
+
+    unsafe fn free_exact(&self, run: NonNull<u8>, size: usize) {
+        // SAFETY: the run is an exact one of buddy's with so many frames, and is given up.
+        let freed = unsafe { self.buddy().free_exact(self.page(run.addr().get()), size / T::FRAME_SIZE) };
+        debug_assert_eq!(freed, Ok(()));
+    }
 }

@@ -60,6 +60,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         unsafe {
             // It is not worth reclaiming for, or a part of the reserve.
             if new.size < size / 2
+                && !Self::shrinks_in_place(new)
                 && let Ok(smaller) = self.alloc_block(new, flags - flags.for_metadata(), Origin::Global)
             {
                 smaller.as_ptr().copy_from_nonoverlapping(at(block), new.size);

@@ -116,6 +116,12 @@ pub enum Place {
     Alien { node: usize },
     /// Free in its slab, or in a free block of SLOB's.
     Slab,
+    /// Free in the spare sheaf of `cpu`.
+    Spare { cpu: usize },
+    /// Free in a full sheaf in the barn of `node`.
+    Barn { node: usize },
+    /// Free in the hoard of `cpu`, where [`Tuned`](crate::Tuned) keeps a burst.
+    Hoard { cpu: usize },
 }
 
 /// What [`Heap::whatis`](crate::Heap::whatis) found. It displays as `key=value` words.

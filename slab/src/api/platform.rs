@@ -166,6 +166,32 @@ pub unsafe trait Pages: Sync + 'static {
     /// # Safety
     /// The run came from [`alloc_run`](Self::alloc_run) with this size, and is not in use.
     unsafe fn free_run(&self, _run: NonNull<u8>, _size: usize) {}
+
+    /// Whether the next three work. If so, [`Tuned`](crate::Tuned) gives a large block exactly the
+    /// pages that it needs, and resizes it in place.
+    const HAS_EXACT_RUNS: bool = false;
+
+    /// Allocates any whole number of pages. The address need only have the layout's alignment.
+    #[doc(alias = "alloc_pages_exact")]
+    fn alloc_exact(&self, _layout: Layout, _request: PageRequest) -> Option<NonNull<u8>> {
+        None
+    }
+
+    /// Gives an exact run another whole number of pages where it is, and returns whether it could.
+    /// Shrinking always can.
+    ///
+    /// # Safety
+    /// The run came from [`alloc_exact`](Self::alloc_exact), and has `size` bytes by now. Those that
+    /// it loses are not in use.
+    unsafe fn resize_exact(&self, _run: NonNull<u8>, _size: usize, _new_size: usize, _request: PageRequest) -> bool {
+        false
+    }
+
+    /// Frees an exact run.
+    ///
+    /// # Safety
+    /// The run came from [`alloc_exact`](Self::alloc_exact), has `size` bytes by now, and is not in use.
+    unsafe fn free_exact(&self, _run: NonNull<u8>, _size: usize) {}
 }
 
 /// Anything that is both [`Cpus`] and [`Pages`].

@@ -60,6 +60,10 @@ impl fmt::Display for Name {
 /// The least alignment of any object.
 pub(crate) const WORD: usize = 8;
 
+/// A sheaf is flushed with interrupts masked, so it must not be too large.
+pub(crate) const MAX_SHEAF_CAPACITY: usize = 4096;
+pub(crate) const SHEAF_TOO_LARGE: Error = Error::BadTunables("sheaf_capacity may be at most 4096");
+
 /// The arguments of [`Heap::create`](crate::Heap::create).
 ///
 /// ```
@@ -79,13 +83,14 @@ pub struct Spec<'a> {
     pub(crate) dtor: Option<unsafe fn(*mut u8)>,
     pub(crate) useroffset: usize,
     pub(crate) usersize: usize,
+    pub(crate) sheaf_capacity: usize,
 }
 
 impl<'a> Spec<'a> {
     /// A cache of objects of `size` bytes. The name is 1 to 60 bytes, without spaces.
     pub const fn new(name: &'a str, size: usize) -> Self {
         let flags = CacheFlags::empty();
-        Self { name, size, align: 0, flags, ctor: None, dtor: None, useroffset: 0, usersize: 0 }
+        Self { name, size, align: 0, flags, ctor: None, dtor: None, useroffset: 0, usersize: 0, sheaf_capacity: 0 }
     }
 
     /// Aligns objects to a power of two. They are aligned to 8 bytes in any case.
@@ -109,6 +114,12 @@ impl<'a> Spec<'a> {
         Self { useroffset, usersize, ..self }
     }
 
+    /// Makes the cache's sheaves hold at least so many objects, up to 4,096, on the allocators that
+    /// have sheaves. Such a cache is never merged.
+    pub const fn sheaf_capacity(self, sheaf_capacity: usize) -> Self {
+        Self { sheaf_capacity, ..self }
+    }
+
     pub(crate) fn check<P: Platform>(&self) -> Result<Name, Error> {
         let largest = P::PAGE_SIZE << MAX_ORDER;
         let name = Name(ArrayString::from(self.name).map_err(|_| Error::BadName)?);
@@ -120,6 +131,8 @@ impl<'a> Spec<'a> {
             Err(Error::BadAlign(self.align))
         } else if self.useroffset > self.size || self.usersize > self.size - self.useroffset {
             Err(Error::BadWindow)
+        } else if self.sheaf_capacity > MAX_SHEAF_CAPACITY {
+            Err(SHEAF_TOO_LARGE)
         } else {
             Ok(name)
         }

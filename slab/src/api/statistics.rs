@@ -23,7 +23,7 @@ macro_rules! statistics {
 }
 
 statistics! {
-    /// Objects that are out of their slabs. On SLAB, that includes those parked in arrays.
+    /// Objects that are out of their slabs. That includes those parked in arrays, sheaves and hoards.
     num_active,
     /// How many objects have ever left their slabs.
     num_allocations,
@@ -31,7 +31,7 @@ statistics! {
     high_mark,
     /// Slabs made.
     grown,
-    /// Slabs that the reaper released or, on an allocator that has none, that were released.
+    /// Slabs released. On SLAB, as in Linux, only those that the reaper released.
     reaped,
     /// Allocations that failed.
     errors,

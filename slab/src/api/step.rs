@@ -71,6 +71,18 @@ pub(crate) enum Event {
     ToShared { count: usize },
     /// `count` objects left their slabs.
     FromSlabs { count: usize },
+    /// A sheaf is being filled from the partial slabs of `node`.
+    FromPartial { node: usize },
+    /// `count` objects came out of the CPU's hoard.
+    FromHoard { count: usize },
+    /// `count` objects went into it.
+    ToHoard { count: usize },
+    /// The CPU took over the hoard of `cpu`.
+    TookHoard { cpu: usize },
+    /// One object left its slab for a caller, past the sheaves. This is counted, but is not a step.
+    LeftSlab,
+    /// One came back that way. Likewise.
+    JoinedSlab,
     /// `count` objects went back to their slabs, which left `free_slabs` empty on the node.
     ToSlabs { count: usize, free_slabs: usize },
     /// The object came straight from the slabs of `node`, which is not the CPU's.
@@ -120,7 +132,9 @@ pub(crate) enum Event {
 impl Event {
     /// The step that an observer is told of, unless the event is only counted.
     pub(crate) fn step(self) -> Option<Step> {
-        (!matches!(self, Self::Reaped { .. } | Self::Allocated | Self::Freed)).then_some(Step(Kind::Work(self)))
+        let is_silent =
+            matches!(self, Self::Reaped { .. } | Self::LeftSlab | Self::JoinedSlab | Self::Allocated | Self::Freed);
+        (!is_silent).then_some(Step(Kind::Work(self)))
     }
 }
 
@@ -146,6 +160,10 @@ impl fmt::Display for Event {
             Event::FromShared { count } => write!(f, "moved {count} object{} from the shared array", s(count)),
             Event::ToShared { count } => write!(f, "moved {count} object{} to the shared array", s(count)),
             Event::FromSlabs { count } => write!(f, "moved {count} object{}", s(count)),
+            Event::FromPartial { node } => write!(f, "used partial slabs of node {node}"),
+            Event::FromHoard { count } => write!(f, "moved {count} object{} from the hoard", s(count)),
+            Event::ToHoard { count } => write!(f, "moved {count} object{} to the hoard", s(count)),
+            Event::TookHoard { cpu } => write!(f, "took over cpu{cpu}'s hoard"),
             Event::ToSlabs { count, .. } => write!(f, "returned {count} object{} to slabs", s(count)),
             Event::RemoteAlloc { node } => write!(f, "took one object from node {node}"),
             Event::RemoteFree { node } => write!(f, "object belongs to node {node}"),
@@ -170,7 +188,7 @@ impl fmt::Display for Event {
             Event::Released => f.write_str("released a slab"),
             Event::Large { pages } => write!(f, "{pages} page{}, straight through the page allocator", s(pages)),
             Event::Failed => f.write_str("failed"),
-            Event::Reaped { .. } | Event::Allocated | Event::Freed => Ok(()),
+            Event::Reaped { .. } | Event::LeftSlab | Event::JoinedSlab | Event::Allocated | Event::Freed => Ok(()),
         }
     }
 }

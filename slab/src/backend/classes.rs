@@ -8,7 +8,7 @@ use crate::api::flags::CacheFlags;
 use crate::api::spec::Name;
 
 /// Every class has a number below this.
-pub(crate) const MAX_CLASSES: usize = 23;
+pub(crate) const MAX_CLASSES: usize = 56;
 
 /// What a class's cache is to be.
 pub(crate) struct Class {
@@ -24,6 +24,10 @@ pub(crate) trait SizeClasses {
     /// Whether a class that the heap does not start with is made when it is first used.
     const MADE_ON_DEMAND: bool = false;
 
+    /// Whether a block that is too large for any class gets exactly the pages that it needs, where
+    /// the platform can give those. Otherwise it gets a power of two of them, as in Linux.
+    const EXACT_LARGE_BLOCKS: bool = false;
+
     /// The class for a size, unless that is 0. The size has been rounded up to its alignment, and
     /// the class's objects have that. A class that has no cache means a large block.
     fn class_of(&self, size: usize) -> Option<usize>;
@@ -32,35 +36,27 @@ pub(crate) trait SizeClasses {
     fn initial(&self) -> impl Iterator<Item = usize>;
 
     fn describe(&self, class: usize) -> Class;
+
+    /// If a heap of so many pages is too small for all classes, the one that stands in for this.
+    fn coarsened(&self, _class: usize, _pages: usize) -> Option<usize> {
+        None
+    }
 }
 
-/// Requests up to this size find their class in a table.
-const TABLE_MAX: usize = 192;
+/// That of 4 MiB, which is the largest that any back end with Linux's classes has.
+const LARGEST_CLASS: usize = 22;
 
 /// Linux's classes, with Linux's numbers: 1 is 96 bytes, 2 is 192, and from 3 on class *n* is 2ⁿ.
 pub(crate) struct Doubling {
     min: usize,
     max: usize,
     flags: CacheFlags,
-    /// For each 8 bytes of size, the class.
-    size_index: [u8; TABLE_MAX / 8],
 }
 
 impl Doubling {
     /// The classes of `min` to `max` bytes.
     pub(crate) const fn new(min: usize, max: usize, flags: CacheFlags) -> Self {
-        let mut size_index = [0; _];
-        let mut n = 0;
-        while n < size_index.len() {
-            size_index[n] = match 8 * (n + 1) {
-                65..=96 => 1,
-                129..=192 => 2,
-                size if size <= min => min.ilog2() as u8,
-                size => size.next_power_of_two().ilog2() as u8,
-            };
-            n += 1;
-        }
-        Self { min, max, flags, size_index }
+        Self { min, max, flags }
     }
 
     #[doc(alias = "kmalloc_size")]
@@ -77,12 +73,12 @@ impl SizeClasses for Doubling {
     #[doc(alias = "kmalloc_index")]
     #[inline(always)]
     fn class_of(&self, size: usize) -> Option<usize> {
-        let last = size.wrapping_sub(1);
-        if last < TABLE_MAX {
-            // No entry is above 8, and saying so spares the caller a check of its bounds.
-            return Some(usize::from(self.size_index[last / 8]) % 16);
+        match size {
+            0 => None,
+            65..=96 => Some(1),
+            129..=192 => Some(2),
+            _ => Some((size.max(self.min) - 1).ilog2() as usize + 1).filter(|&class| class <= LARGEST_CLASS),
         }
-        Some((usize::BITS - last.leading_zeros()) as usize).filter(|&class| class < MAX_CLASSES)
     }
 
     fn initial(&self) -> impl Iterator<Item = usize> {

@@ -18,6 +18,7 @@ use crate::raw::machine::{Machine, NewSlab, Source};
 use crate::raw::memory::{OwnBlock, address_of, at};
 use crate::raw::page::View;
 use crate::raw::per_cpu::{CpuState, PerCpu};
+use crate::raw::sheaf::Sheaf;
 use crate::raw::slot::SlotRow;
 
 /// Watches a back end at work. Each path is written once, and built once for each kind of sink.
@@ -65,10 +66,25 @@ impl Sink for Quiet {
     }
 }
 
+/// Has another sink's hooks, but tells of no step.
+#[derive(Clone, Copy)]
+pub(crate) struct Hushed<S>(S);
+
+impl<S: Sink> Sink for Hushed<S> {
+    #[inline(always)]
+    fn has(self, hooks: Hooks) -> bool {
+        self.0.has(hooks)
+    }
+}
+
 /// kmalloc, for a back end's own structures.
 pub(crate) trait OwnMemory: Sync {
     fn alloc_own(&self, layout: Layout, flags: AllocFlags, node: Option<usize>) -> Result<OwnBlock, AllocError>;
     fn free_own(&self, block: OwnBlock);
+    /// An empty sheaf, if there is memory at hand for one.
+    fn alloc_sheaf(&self, capacity: usize) -> Option<Sheaf>;
+    /// Calls all hoards in, if taking so many more pages would otherwise raise the heap's peak.
+    fn make_room(&self, pages: usize);
 }
 
 /// The part of a cache's descriptor that a context is made from. The cache's pages name it.
@@ -127,9 +143,20 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
         Context { owner: self.owner, sink: Quiet }
     }
 
+    /// The same context for the many small frees of one step that has been told of as a whole.
+    #[inline(always)]
+    pub(crate) fn hushed(self) -> Context<'a, P, Hushed<S>> {
+        Context { owner: self.owner, sink: Hushed(self.sink) }
+    }
+
     #[inline(always)]
     pub(crate) fn object_size(self) -> usize {
         self.owner.object_size.get()
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_destructor(self) -> bool {
+        self.owner.dtor.is_some()
     }
 
     pub(crate) fn kmalloc(self) -> &'static dyn OwnMemory {

@@ -90,6 +90,8 @@ pub(crate) struct Shape {
     pub(crate) constructed: bool,
     pub(crate) flags: CacheFlags,
     pub(crate) role: Role,
+    /// How many objects the cache's creator wants a sheaf to hold at least.
+    pub(crate) sheaf_capacity: usize,
 }
 
 impl Shape {
@@ -152,6 +154,8 @@ pub(crate) trait Setup: Sized + Sync + 'static {
     /// The red zones' pattern around a free object, and around a live one.
     const RED_ZONES: [u64; 2] = [0xbbbb_bbbb_bbbb_bbbb, 0xcccc_cccc_cccc_cccc];
     const COUNTING: Counting = Counting::AtCalls;
+    /// Whether every slab that is released counts as reaped, and not only those of the reaper's.
+    const COUNTS_EVERY_RELEASE: bool = true;
 
     type Platform: Platform;
     type Shared: Sync;
@@ -220,7 +224,13 @@ impl Need {
     /// does not overflow.
     #[inline(always)]
     pub(crate) fn padded_size(self) -> usize {
-        align_up(self.size, self.align.max(1))
+        self.last_padded_byte().wrapping_add(1)
+    }
+
+    /// One less than that, and so all ones for an empty block.
+    #[inline(always)]
+    pub(crate) fn last_padded_byte(self) -> usize {
+        self.size.wrapping_sub(1) | self.align.saturating_sub(1)
     }
 }
 
@@ -229,6 +239,8 @@ impl Need {
 pub(crate) struct Attempt {
     pub(crate) flags: AllocFlags,
     pub(crate) source: Source,
+    /// Whether the caller asked for a node, and so will not have just any object of the CPU's stock.
+    pub(crate) names_node: bool,
 }
 
 /// Handing slots out, and taking them back.
@@ -250,7 +262,7 @@ pub(crate) trait Allocate: Setup {
     /// The same for the commonest request: ordinary memory, from the calling CPU's home.
     #[inline(always)]
     fn alloc_local(&self, cx: Lent<Self, Quiet>, need: Need, flags: AllocFlags) -> Option<Slot> {
-        self.alloc(cx, need, Attempt { flags, source: Source::on(cx.machine().local_node()) })
+        self.alloc(cx, need, Attempt { flags, source: Source::on(cx.machine().local_node()), names_node: false })
     }
 
     /// The fast path: frees a slot if that is quickly done, and otherwise hands it back.
@@ -272,6 +284,8 @@ pub(crate) trait Allocate: Setup {
 pub(crate) trait Upkeep: Setup {
     /// The settings of a [`Policy`] that the back end has.
     const SETTINGS: &'static [&'static str] = &[];
+    /// Whether it keeps any number of freed objects, until it is told to give them up.
+    const HOARDS: bool = false;
 
     /// Empties every CPU's stock, and releases every empty slab.
     fn shrink(&self, _cx: Lent<Self, impl Sink>, _all: AllCpus) {}
@@ -280,6 +294,13 @@ pub(crate) trait Upkeep: Setup {
     fn empty_cpu(&self, cx: Lent<Self, impl Sink>, all: AllCpus, _id: usize) {
         self.shrink(cx, all);
     }
+
+    /// Releases the slabs that have been emptied since, because other caches that were shrunk have
+    /// freed structures of theirs to this one.
+    fn release_empty_slabs(&self, _cx: Lent<Self, impl Sink>) {}
+
+    /// Gives back all that it can without waiting for another CPU, if it [hoards](Self::HOARDS).
+    fn give_up_hoard(&self, _cx: Lent<Self, impl Sink>) {}
 
     /// The calling CPU's part of a round of reaping.
     fn reap(&self, _cx: Lent<Self, impl Sink>, _now: Duration) -> Result<(), Error> {

@@ -9,6 +9,8 @@ pub(crate) mod contract;
 mod equal_slots;
 pub(crate) mod hooks;
 mod linked;
+pub(crate) mod sheaves;
 pub(crate) mod slab;
 pub(crate) mod slob;
 pub(crate) mod slub;
+pub(crate) mod tuned;

@@ -277,7 +277,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     #[inline(never)]
     fn take_from(&self, request: &Request, source: Source) -> Option<Slot> {
-        self.backend.alloc(self.watched(), request.need, Attempt { flags: request.flags, source })
+        let names_node = request.node.is_some() || request.flags.contains(AllocFlags::THISNODE);
+        self.backend.alloc(self.watched(), request.need, Attempt { flags: request.flags, source, names_node })
     }
 
     /// Tells the log of a call, if the cache is traced.

@@ -57,6 +57,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.hooks.switch_steps(false);
         self.hooks.switch_failures(false);
         self.kfree_floor.set(if config.harden.is_some() { usize::MAX } else { ZERO_SIZE.get() });
+        self.ceiling.set(0);
         self.large.start(&self.machine);
         self.boot_area.set(self.take_boot_area()?);
         self.advance(SlabState::Down, format_args!("starting {title}"));
@@ -116,8 +117,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             }
         }
         self.with_registry(|registry| registry.state.restart());
-        let links = self.kmalloc_caches.as_flattened().iter().chain([&self.kmem_cache, &self.node_cache]);
-        links.for_each(|link| link.set(None));
+        self.kmalloc_caches.clear();
+        self.kmem_cache.set(None);
+        self.node_cache.set(None);
         self.boot_area.set(0);
         self.slab_state.set(SlabState::Down as u8);
         self.machine.forget_pages()
@@ -240,7 +242,7 @@ impl<P: Platform, B: Backend> Boot for Starting<P, B> {
 
     fn create_classes(&self) -> Result<(), Error> {
         for dma in [false, true].into_iter().filter(|&dma| !dma || self.heap.platform().has_dma_zone()) {
-            let is_missing = |&class: &usize| self.heap.kmalloc_caches[usize::from(dma)][class].get().is_none();
+            let is_missing = |&class: &usize| self.heap.kmalloc_caches.of_class(class, dma).is_none();
             for class in B::Cache::<P>::CLASSES.initial().filter(is_missing) {
                 self.heap.create_class(class, dma, Role::Kmalloc, None, AllocFlags::KERNEL)?;
             }

@@ -124,6 +124,8 @@ impl<P: Platform, B: Backend> Counters<P, B> {
         let shared = &self.shared;
         let counter = match event {
             Event::FromSlabs { count } if Self::AT_SLABS => return shared.went_out(count),
+            Event::LeftSlab => return shared.went_out(1),
+            Event::JoinedSlab => return shared.came_back(1),
             Event::Allocated if !Self::AT_SLABS => return shared.went_out(1),
             Event::ToSlabs { count, free_slabs } => {
                 shared.max_freeable.fetch_max(free_slabs, Relaxed);
@@ -142,7 +144,7 @@ impl<P: Platform, B: Backend> Counters<P, B> {
                 shared.reaped.fetch_add(count, Relaxed);
                 return;
             }
-            Event::Released if !Self::AT_SLABS => &shared.reaped,
+            Event::Released if B::Cache::<P>::COUNTS_EVERY_RELEASE => &shared.reaped,
             Event::Failed => &shared.errors,
             _ => return,
         };

@@ -112,13 +112,16 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let zone = if dma { CacheFlags::DMA } else { CacheFlags::empty() };
         let spec = Spec::new(&name, described.size).align(described.align).flags(described.flags | zone);
         let blueprint = self.plan(spec.usercopy(0, described.size), role)?;
-        let link = &self.kmalloc_caches[usize::from(dma)][class];
-        let cache =
-            self.open(&blueprint, place, flags, &|_| link.get().map_or(Ok(()), |_| Err(Error::DuplicateName)))?;
+        let made_by_another =
+            |registry: &Locked<P, B>| registry.called(&name).filter(|cache| cache.role != Role::Named);
+        let admits = |registry: &Locked<P, B>| made_by_another(registry).map_or(Ok(()), |_| Err(Error::DuplicateName));
+        let cache = self
+            .open(&blueprint, place, flags, &admits)
+            .or_else(|error| self.with_registry(|registry| made_by_another(registry)).ok_or(error))?;
         if cache.is_checked() {
             self.kfree_floor.set(usize::MAX);
         }
-        link.publish(cache);
+        self.kmalloc_caches.publish(class, dma, cache);
         Ok(cache)
     }
 

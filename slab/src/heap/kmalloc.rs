@@ -18,6 +18,7 @@ use crate::backend::classes::SizeClasses;
 use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, Need, Setup};
 use crate::raw::memory::OwnBlock;
+use crate::raw::sheaf::Sheaf;
 
 /// The address of every block of no bytes.
 #[doc(alias = "ZERO_SIZE_PTR")]
@@ -65,19 +66,15 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         })
     }
 
-    /// The cache for a block, if it is not empty and not large.
-    #[doc(alias = "kmalloc_slab")]
-    #[inline(always)]
-    pub(super) fn class_for(&self, need: Need, dma: bool) -> Option<&'static KmemCache<P, B>> {
-        let class = B::Cache::<P>::CLASSES.class_of(need.padded_size())?;
-        let link = self.kmalloc_caches[usize::from(dma)].get(class)?;
-        if <B::Cache<P> as Setup>::Classes::MADE_ON_DEMAND { link.acquire() } else { link.get() }
+    /// Whether a block that is shrunk to this gives its spare pages back without moving.
+    pub(crate) fn shrinks_in_place(need: Need) -> bool {
+        Self::CUTS_EXACTLY && B::Cache::<P>::CLASSES.class_of(need.padded_size()).is_none()
     }
 
     /// The fast path.
     #[inline(always)]
     pub(crate) fn alloc_block(&self, need: Need, flags: AllocFlags, origin: Origin) -> Allocated {
-        let class = self.class_for(need, false).filter(|_| !flags.contains(AllocFlags::DMA));
+        let class = self.kmalloc_caches.find(need, false).filter(|_| !flags.contains(AllocFlags::DMA));
         if let Some(cache) = class
             && let Some(block) = cache.try_alloc(need, flags)
         {
@@ -114,12 +111,17 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(never)]
     pub(super) fn serve(&self, request: &Request) -> Allocated {
         let need = request.need;
-        if let Some(cache) = self.class_for(need, request.flags.contains(AllocFlags::DMA)) {
+        if let Some(cache) = self.kmalloc_caches.find(need, request.flags.contains(AllocFlags::DMA)) {
             return cache.serve(request);
         }
         match need.size {
             0 if need.align <= ZERO_SIZE.get() => Ok(NonNull::without_provenance(ZERO_SIZE)),
             0 => self.serve(&Request { need: Need { size: 1, ..need }, ..*request }),
+            _ if <B::Cache<P> as Setup>::Classes::MADE_ON_DEMAND
+                && let Some(cache) = self.late_class(request)? =>
+            {
+                cache.serve(request)
+            }
             _ => self.alloc_large(request),
         }
     }
@@ -130,6 +132,16 @@ impl<P: Platform, B: Backend> OwnMemory for Heap<P, B> {
         let block = self.serve(&Request::own(layout.into(), flags, node))?;
         // SAFETY: the block is new.
         unsafe { OwnBlock::new(block.addr().get()) }.ok_or(AllocError::OutOfMemory)
+    }
+
+    fn alloc_sheaf(&self, capacity: usize) -> Option<Sheaf> {
+        // SAFETY: kmalloc honours a layout.
+        unsafe { Sheaf::new(capacity, |layout| self.alloc_own(layout, AllocFlags::NOWAIT, None).ok()) }
+    }
+
+    fn make_room(&self, pages: usize) {
+        self.keep_under_ceiling(pages);
+        self.raise_ceiling(pages);
     }
 
     fn free_own(&self, block: OwnBlock) {

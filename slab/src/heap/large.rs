@@ -18,14 +18,15 @@ use crate::api::group::Group;
 use crate::api::info::SlabState;
 use crate::api::platform::{MAX_ORDER, Platform, keeps};
 use crate::api::step::Event;
-use crate::backend::contract::{Backend, Need};
+use crate::backend::classes::SizeClasses;
+use crate::backend::contract::{Backend, Need, Setup};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::debug::header::PackedOrigin;
 use crate::raw::cell::PlainAccess;
 use crate::raw::list::{Linked, List, Unlisted};
 use crate::raw::lock::Lock;
 use crate::raw::machine::{Machine, Source};
-use crate::raw::memory::{address_of, at, pointer};
+use crate::raw::memory::{address_of, align_up, at, pointer};
 use crate::raw::page::{Page, View, page_view};
 use crate::raw::topology::NodeId;
 
@@ -51,6 +52,8 @@ enum Kind {
     Block,
     /// As a run of blocks of the top order.
     Run,
+    /// As a run of single pages, which can change its length.
+    Exact,
 }
 
 /// The pages that a request comes to.
@@ -63,22 +66,31 @@ struct Cut {
 }
 
 impl Cut {
-    fn new<P: Platform>(Need { size, align }: Need) -> Option<Self> {
+    fn new<P: Platform>(Need { size, align }: Need, may_be_exact: bool) -> Option<Self> {
         let top_block = P::PAGE_SIZE << MAX_ORDER;
+        let natural = if size.is_power_of_two() { size.min(top_block) } else { 1 };
+        let align = if align == Need::NATURAL { natural } else { align };
         let (kind, order, count) = match size.max(align) {
+            _ if may_be_exact && size <= Self::most_exact::<P>() => (Kind::Exact, 0, size.div_ceil(P::PAGE_SIZE)),
             bytes if bytes <= top_block => {
                 (Kind::Block, bytes.div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8, 1)
             }
             _ => (Kind::Run, MAX_ORDER, size.div_ceil(top_block)),
         };
-        let layout = Layout::from_size_align(count.checked_mul(P::PAGE_SIZE << order)?, align.max(1)).ok()?;
+        let layout = Layout::from_size_align(count.checked_mul(P::PAGE_SIZE << order)?, align).ok()?;
         Some(Self { kind, order, count: count.try_into().ok()?, layout })
+    }
+
+    /// A block counts its pages in 16 bits.
+    fn most_exact<P: Platform>() -> usize {
+        usize::from(u16::MAX).saturating_mul(P::PAGE_SIZE)
     }
 
     fn take<P: Platform>(self, machine: &Machine<P>, dma: bool, source: Source) -> Option<(NonZeroUsize, NodeId)> {
         let address = match self.kind {
             Kind::Block => machine.take_pages(self.order, dma, source),
             Kind::Run => machine.take_run(self.layout, dma, source),
+            Kind::Exact => machine.take_exact(self.layout, dma, source),
         };
         Some((address?, source.node))
     }
@@ -94,7 +106,7 @@ impl LargeBlock {
     }
 
     fn kind(&self) -> Kind {
-        if self.tag() >> KIND_SHIFT & 3 == Kind::Block as u8 { Kind::Block } else { Kind::Run }
+        [Kind::Block, Kind::Run].get(usize::from(self.tag() >> KIND_SHIFT & 3)).copied().unwrap_or(Kind::Exact)
     }
 }
 
@@ -176,6 +188,8 @@ impl LargeBlocks {
 }
 
 impl<P: Platform, B: Backend> Heap<P, B> {
+    pub(super) const CUTS_EXACTLY: bool = <B::Cache<P> as Setup>::Classes::EXACT_LARGE_BLOCKS && P::HAS_EXACT_RUNS;
+
     fn tracks_large_blocks(&self) -> bool {
         keeps::<P>(Extras::DEBUGGING) && self.config().debug.contains(CacheFlags::STORE_USER)
     }
@@ -190,7 +204,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         if dma && !self.platform().has_dma_zone() {
             return Err(AllocError::NotDma);
         }
-        let cut = Cut::new::<P>(request.need).ok_or(AllocError::TooLarge)?;
+        let cut = Cut::new::<P>(request.need, Self::CUTS_EXACTLY).ok_or(AllocError::TooLarge)?;
         let size = cut.layout.size();
         if keeps::<P>(Extras::DEBUGGING) && self.config().debug.intersects(CacheFlags::DEBUG) {
             self.warn_if_caller_may_not_wait(request);
@@ -201,8 +215,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let is_charged = keeps::<P>(Extras::ACCOUNTING) && request.flags.contains(AllocFlags::ACCOUNT);
         let group = is_charged.then(|| self.platform().current_group()).flatten();
         group.map_or(Ok(()), |group| group.charge(size))?;
+        self.keep_under_ceiling(size / P::PAGE_SIZE);
         let found = self.search(request, &|source| cut.take(&self.machine, dma, source));
         let (address, node) = found.inspect_err(|_| group.into_iter().for_each(|group| group.uncharge(size)))?;
+        self.raise_ceiling(0);
 
         // SAFETY: the pages have just been allocated, and are ours until we return them.
         let block: Unlisted<LargeBlock> = unsafe {
@@ -235,15 +251,54 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// Returns the size that a block had, and whether it now holds `size` bytes.
     ///
     /// # Safety
-    /// The block is a live one of this heap's, and the caller's.
+    /// The block is a live one of this heap's, and the caller's, who gives up all but `size` bytes.
     pub(super) unsafe fn resize_large_in_place(
         &self,
         block: &LargeBlock,
         size: Option<usize>,
-        _: AllocFlags,
+        flags: AllocFlags,
     ) -> (usize, bool) {
         let usable = block.size::<P>();
-        (usable, size.is_some_and(|size| size <= usable))
+        let is_exact = Self::CUTS_EXACTLY && block.kind() == Kind::Exact;
+        if let Some(size) = size.filter(|&size| is_exact && size <= Cut::most_exact::<P>())
+            && let new = align_up(size, P::PAGE_SIZE)
+            && new != usable
+        {
+            // SAFETY: the block is exact and the caller's, who has no use for the pages that it loses.
+            unsafe { self.recut(block, new, flags.contains(AllocFlags::DMA)) };
+        }
+        (usable, size.is_some_and(|size| size <= block.size::<P>()))
+    }
+
+    /// Gives a block so many bytes of whole pages, if those after it are free and its group can pay.
+    ///
+    /// # Safety
+    /// The block is an exact one of this heap's, and the caller's. The pages that it loses are not in use.
+    unsafe fn recut(&self, block: &LargeBlock, new: usize, dma: bool) {
+        let Range { start, end } = block.range::<P>();
+        let old = end - start;
+        let (gained, lost) = (new.saturating_sub(old), old.saturating_sub(new));
+        // SAFETY: `alloc_large` recorded a static group or none, and had the run from `take_exact`. Only
+        // pages that the block has at that moment are marked, disowned or zeroed.
+        unsafe {
+            let group = at::<Group>(block.page().charges().get()).as_ref();
+            if gained > 0 && group.is_some_and(|group| group.charge(gained).is_err()) {
+                return;
+            }
+            if self.config().init_on_free {
+                at::<u8>(end - lost).write_bytes(0, lost);
+            }
+            self.keep_under_ceiling(gained / P::PAGE_SIZE);
+            pieces::<P>(start..end).skip(1).for_each(|piece| self.machine.page(piece).disown());
+            let is_done = self.machine.resize_exact(NonZeroUsize::new_unchecked(start), old, new, dma);
+            let size = if is_done { new } else { old };
+            for piece in pieces::<P>(start..start + size).skip(1) {
+                self.machine.page(piece).mark(address_of(&self.large), start, 0, block.node());
+            }
+            block.count_and_mark.set(block.count_and_mark.get() & !0xffff | (size / P::PAGE_SIZE) as u32);
+            group.into_iter().for_each(|group| group.uncharge(old + gained - size));
+        }
+        self.raise_ceiling(0);
     }
 
     /// # Safety
@@ -271,6 +326,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             match kind {
                 Kind::Block => self.machine.give_pages(bytes.start, block.order()),
                 Kind::Run => self.machine.give_run(NonZeroUsize::new_unchecked(bytes.start), bytes.len()),
+                Kind::Exact if Self::CUTS_EXACTLY => {
+                    self.machine.resize_exact(NonZeroUsize::new_unchecked(bytes.start), bytes.len(), 0, false);
+                }
+                Kind::Exact => {}
             }
         }
     }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | An object of a named cache | [`alloc`] and [`free`] |
 //! | A block of kmalloc's | [`kmalloc`] and [`kfree`], and [`large`] if no class holds it |
-//! | A request that finds no memory | [`reclaim`] |
+//! | A request that finds no memory | [`reclaim`], and before that [`hoards`] |
 //! | A cache's life | [`plan`], [`create`], [`registry`] and [`handles`] |
 //! | A heap's | [`bootstrap`] |
 
@@ -13,16 +13,20 @@ pub(crate) mod alloc;
 mod bootstrap;
 pub(crate) mod cache;
 mod checks;
+mod class_table;
 mod counters;
 mod create;
 mod free;
 pub(crate) mod handles;
+mod hoards;
 mod kfree;
 mod kmalloc;
 mod large;
+mod late_classes;
 mod nodes;
 mod plan;
 mod pointers;
+pub(crate) mod prefill;
 mod reclaim;
 mod registry;
 mod routes;
@@ -35,6 +39,7 @@ use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 
 use self::cache::KmemCache;
+use self::class_table::ClassTable;
 use self::kmalloc::ZERO_SIZE;
 use self::large::LargeBlocks;
 use self::registry::Registry;
@@ -43,7 +48,6 @@ use crate::api::config::{Config, Failures};
 use crate::api::flags::{CacheFlags, Extras};
 use crate::api::platform::{Platform, keeps};
 use crate::api::step::Event;
-use crate::backend::classes::MAX_CLASSES;
 use crate::backend::contract::Backend;
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::debug::inject::Injector;
@@ -55,9 +59,10 @@ use crate::raw::machine::Machine;
 /// A slab allocator: named caches and kmalloc, over a [`Platform`]'s pages.
 ///
 /// Make one as a `static`, and start it with [`init`](Self::init). Until then it serves nothing.
+#[repr(C)]
 pub struct Heap<P: Platform, B: Backend> {
-    /// The kmalloc caches by class: the normal ones, then those for DMA.
-    kmalloc_caches: [[Link<KmemCache<P, B>>; MAX_CLASSES]; 2],
+    /// First, so that finding a cache takes the fewest instructions.
+    kmalloc_caches: ClassTable<P, B>,
     /// `kfree` takes addresses above this on trust. To check them, it is raised above them all.
     kfree_floor: AtomicUsize,
     pub(crate) machine: Machine<P>,
@@ -70,12 +75,13 @@ pub struct Heap<P: Platform, B: Backend> {
     kmem_cache: Link<KmemCache<P, B>>,
     /// The cache of node structures.
     node_cache: Link<KmemCache<P, B>>,
-    boot: UnsafeCell<MaybeUninit<B::BootArea>>,
     /// Where the static descriptors and nodes are: in `boot`, unless there are too many CPUs.
     boot_area: AtomicUsize,
 
     slab_caches: Lock<Registry<P, B>>,
     large: LargeBlocks,
+    /// How many pages the heap may hold before it calls [`hoards`] in.
+    ceiling: AtomicUsize,
     /// Guards every page's table of charges.
     charges: Lock<()>,
     shrinkers: Shrinkers,
@@ -85,6 +91,7 @@ pub struct Heap<P: Platform, B: Backend> {
     out_of_memory: Limiter,
     may_not_wait: Limiter,
     shared: B::Shared,
+    boot: UnsafeCell<MaybeUninit<B::BootArea>>,
 }
 
 // SAFETY: `boot` holds caches, which are `Sync`. Every other field is `Sync` itself.
@@ -94,7 +101,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// A heap that has not started.
     pub const fn new(platform: P) -> Self {
         Self {
-            kmalloc_caches: [const { [const { Link::none() }; MAX_CLASSES] }; 2],
+            kmalloc_caches: ClassTable::new(),
             kfree_floor: AtomicUsize::new(ZERO_SIZE.get()),
             machine: Machine::new(platform),
             slab_state: AtomicU8::new(0),
@@ -105,6 +112,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             boot_area: AtomicUsize::new(0),
             slab_caches: Lock::new(Registry::new()),
             large: LargeBlocks::new(),
+            ceiling: AtomicUsize::new(0),
             charges: Lock::new(()),
             shrinkers: Shrinkers::new(),
             injector: Injector::new(),

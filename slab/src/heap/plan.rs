@@ -51,8 +51,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 constructed: spec.ctor.is_some(),
                 flags: guards.flags(),
                 role,
+                sheaf_capacity: spec.sheaf_capacity,
             };
-            let kmalloc = |size| self.class_for(Need { size, align: Need::NATURAL }, false).map(|class| &class.backend);
+            let kmalloc =
+                |size| self.kmalloc_caches.find(Need { size, align: Need::NATURAL }, false).map(|class| &class.backend);
             let slots = B::Cache::<P>::plan(&self.machine, shape, &kmalloc)?;
             Some(Blueprint { spec, name, role, align, guards, slots })
         };
@@ -103,7 +105,8 @@ impl<P: Platform, B: Backend> Blueprint<'_, P, B> {
     pub(super) fn shape(&self, heap: &Heap<P, B>) -> Option<u64> {
         let never = CacheFlags::DEBUG | CacheFlags::NO_MERGE | CacheFlags::TRACE | CacheFlags::FAILSLAB;
         let same = CacheFlags::DMA | CacheFlags::RECLAIM_ACCOUNT | CacheFlags::ACCOUNT;
-        let is_plain = self.spec.ctor.is_none() && self.spec.usersize == 0 && !self.guards.flags().intersects(never);
+        let asks_nothing = self.spec.ctor.is_none() && self.spec.usersize == 0 && self.spec.sheaf_capacity == 0;
+        let is_plain = asks_nothing && !self.guards.flags().intersects(never);
         let may_merge = is_plain && self.role == Role::Named && heap.config().merge && !B::Cache::<P>::LACKS.merging;
         may_merge.then(|| (self.slots.size as u64) << 32 | u64::from((self.guards.flags() & same).bits()))
     }

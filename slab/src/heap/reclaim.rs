@@ -18,7 +18,7 @@ use crate::api::shrinker::ShrinkRequest;
 use crate::api::site::Site;
 use crate::api::spec::Name;
 use crate::api::step::Event;
-use crate::backend::contract::{Backend, Upkeep};
+use crate::backend::contract::{Backend, Role, Upkeep};
 use crate::raw::cpu::AllCpus;
 use crate::raw::machine::{Reserve, Source};
 use crate::raw::topology::NodeId;
@@ -55,6 +55,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// Newest first, since a cache gives its own structures back to older ones.
     fn shrink_all(&self, verb: &'static str, all: AllCpus) {
         self.caches().for_each(|cache| cache.upkeep(verb, || cache.backend.shrink(cache.watched(), all)));
+        // Sheaves come from any of kmalloc's caches, the newer ones too.
+        let classes = self.caches().filter(|cache| matches!(cache.role, Role::Kmalloc | Role::Nodes));
+        classes.for_each(|cache| cache.backend.release_empty_slabs(cache.watched()));
     }
 
     /// Tries `attempt` on each source that the request allows, from the best on.
@@ -79,12 +82,18 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(never)]
     fn search_further(&self, request: &Request, first: NodeId, succeeds: &mut dyn FnMut(Source) -> bool) {
         let flags = request.flags;
+        if B::Cache::<P>::HOARDS && self.could_hold(request.need.size / P::PAGE_SIZE) {
+            self.call_hoards_in();
+            if succeeds(Source::fallback(first, Reserve::None)) {
+                return;
+            }
+        }
         let others = self.machine.around(first).filter(|_| !flags.contains(AllocFlags::THISNODE));
-        if others.clone().any(|node| succeeds(Source::on(node))) {
+        if others.clone().any(|node| succeeds(Source::fallback(node, Reserve::None))) {
             return;
         }
         let mut anywhere =
-            |reserve| iter::once(first).chain(others.clone()).any(|node| succeeds(Source { node, reserve }));
+            |reserve| iter::once(first).chain(others.clone()).any(|node| succeeds(Source::fallback(node, reserve)));
         let found = if flags.intersects(AllocFlags::ATOMIC | AllocFlags::MEMALLOC) {
             self.tell(Event::Phrase("turned to the reserve"));
             anywhere(if flags.contains(AllocFlags::MEMALLOC) { Reserve::All } else { Reserve::Most })
@@ -96,10 +105,15 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
     }
 
+    /// Whether the machine has so many pages at all. Nothing is disturbed for a request that wants more.
+    pub(super) fn could_hold(&self, pages: usize) -> bool {
+        pages <= self.machine.pages_in_all()
+    }
+
     /// Shrinks the caches, and then asks the shrinkers for ever more, until the request `succeeds`.
     fn reclaim(&self, size: usize, node: NodeId, succeeds: &mut dyn FnMut() -> bool) -> bool {
         let Ok(all) = self.machine.all_cpus() else { return false };
-        if self.state() < SlabState::Up || size / P::PAGE_SIZE > self.machine.pages_in_all() {
+        if self.state() < SlabState::Up || !self.could_hold(size / P::PAGE_SIZE) {
             return false;
         }
         let mut shrink_and_retry = || {

@@ -169,6 +169,9 @@ impl Snapshot {
                 Place::Cpu { cpu, .. } => write!(label, "cpu{cpu} {own}")?,
                 Place::Shared { node } => write!(label, "node {node} shared array")?,
                 Place::Alien { node } => write!(label, "node {node} alien arrays")?,
+                Place::Spare { cpu } => write!(label, "cpu{cpu} spare sheaf")?,
+                Place::Barn { node } => write!(label, "node {node} barn")?,
+                Place::Hoard { cpu } => write!(label, "cpu{cpu} hoard")?,
                 _ => {}
             }
             let more = if count > CELLS { "..." } else { "" };

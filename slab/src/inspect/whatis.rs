@@ -33,6 +33,9 @@ impl fmt::Display for Place {
             Self::Frozen { cpu } => write!(f, "state=free parked=cpu{cpu}-slab"),
             Self::Shared { node } => write!(f, "state=free parked=node{node}-shared"),
             Self::Alien { node } => write!(f, "state=free parked=node{node}-alien"),
+            Self::Spare { cpu } => write!(f, "state=free parked=cpu{cpu}-spare"),
+            Self::Barn { node } => write!(f, "state=free parked=node{node}-barn"),
+            Self::Hoard { cpu } => write!(f, "state=free parked=cpu{cpu}-hoard"),
             Self::Slab => f.write_str("state=free"),
         }
     }

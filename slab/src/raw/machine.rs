@@ -35,13 +35,19 @@ pub(crate) enum Reserve {
 pub(crate) struct Source {
     pub(crate) node: NodeId,
     pub(crate) reserve: Reserve,
+    /// Whether an attempt has failed before. Memory is then too short to spend on stocking up.
+    pub(crate) is_fallback: bool,
 }
 
 impl Source {
     /// A node's ordinary memory.
     #[inline(always)]
     pub(crate) fn on(node: NodeId) -> Self {
-        Self { node, reserve: Reserve::None }
+        Self { node, reserve: Reserve::None, is_fallback: false }
+    }
+
+    pub(crate) fn fallback(node: NodeId, reserve: Reserve) -> Self {
+        Self { node, reserve, is_fallback: true }
     }
 
     #[inline(always)]
@@ -310,6 +316,34 @@ impl<P: Platform> Machine<P> {
         self.pages.fetch_sub(size / P::PAGE_SIZE, Relaxed);
         // SAFETY: `take_run` had the run from the platform.
         self.masked(|_| unsafe { self.platform.free_run(pointer(run), size) });
+    }
+
+    /// Takes any whole number of pages.
+    pub(crate) fn take_exact(&self, layout: Layout, dma: bool, source: Source) -> Option<NonZeroUsize> {
+        let run = self.masked(|cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma)))?;
+        self.pages.fetch_add(layout.size() / P::PAGE_SIZE, Relaxed);
+        Some(run.expose_provenance())
+    }
+
+    /// Gives a run another size where it is, and returns whether it could. A size of 0 gives it back.
+    ///
+    /// # Safety
+    /// The run came from [`take_exact`](Self::take_exact), and has `size` bytes by now. Those that it
+    /// loses are not in use.
+    pub(crate) unsafe fn resize_exact(&self, run: NonZeroUsize, size: usize, new_size: usize, dma: bool) -> bool {
+        // SAFETY: `take_exact` had the run from the platform.
+        let is_done = self.masked(|cpu| unsafe {
+            if new_size == 0 {
+                self.platform.free_exact(pointer(run), size);
+                return true;
+            }
+            let request = Source::on(self.page(run.get()).node()).request(cpu.id(), dma);
+            self.platform.resize_exact(pointer(run), size, new_size, request)
+        });
+        if is_done {
+            self.pages.fetch_add((new_size / P::PAGE_SIZE).wrapping_sub(size / P::PAGE_SIZE), Relaxed);
+        }
+        is_done
     }
 
     /// Takes pages for a slab, and marks each as `owner`'s.

@@ -24,6 +24,7 @@ pub(crate) mod page;
 pub(crate) mod per_cpu;
 pub(crate) mod per_node;
 pub(crate) mod random;
+pub(crate) mod sheaf;
 pub(crate) mod slot;
 pub(crate) mod slot_stack;
 pub(crate) mod topology;

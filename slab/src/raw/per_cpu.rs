@@ -25,6 +25,16 @@ unsafe impl CpuState for () {
     }
 }
 
+/// A CPU's state with a part that any CPU may use.
+///
+/// # Safety
+/// [`shared_part`](Self::shared_part) touches no other field.
+pub(crate) unsafe trait SharesPart: CpuState {
+    type Part: Sync;
+
+    fn shared_part(&self) -> &Self::Part;
+}
+
 /// A `T` for each CPU, each in cache lines of its own. This is only a marker, and the last field
 /// of a cache's descriptor: the values follow it in memory, as in a C struct that ends in an
 /// array. So the fast paths find theirs without loading a pointer.
@@ -98,6 +108,16 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
     {
         // SAFETY: `fill` wrote a value for each CPU, and none is ever borrowed mutably.
         (0..machine.topology().cpus).map(|cpu| unsafe { &*self.value(cpu) })
+    }
+
+    /// Each CPU's [shared part](SharesPart) in turn.
+    #[inline(always)]
+    pub(crate) fn shared_parts(&self, machine: &Machine<P>) -> impl Iterator<Item = &T::Part>
+    where
+        T: SharesPart,
+    {
+        // SAFETY: `fill` wrote a value for each CPU, and only its part that is `Sync` is touched.
+        (0..machine.topology().cpus).map(|cpu| unsafe { &*self.value(cpu) }.shared_part())
     }
 
     /// The CPUs that hold something, and so are worth interrupting.

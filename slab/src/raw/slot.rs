@@ -9,6 +9,12 @@ use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 use core::slice;
 
+/// How many slots an unrolled loop moves in each round.
+const UNROLLED: usize = 4;
+
+/// The most slots that are kept on the stack at once.
+const HANDFUL: usize = 32;
+
 /// A slot that is out of its slab, and is its holder's alone. It cannot be copied, so putting it
 /// in an array or on a list gives it up.
 #[must_use = "dropping a slot leaks it"]
@@ -120,6 +126,14 @@ impl<'a> Slots<'a> {
         Some(unsafe { Slot::new(address) })
     }
 
+    /// Gives `f` every slot in order, with a fraction of the branches of a plain loop.
+    #[inline(always)]
+    pub(crate) fn for_each_unrolled(self, mut f: impl FnMut(Slot)) {
+        let (rounds, rest) = self.0.as_chunks::<UNROLLED>();
+        rounds.iter().for_each(|&round| Slots(&round).for_each(&mut f));
+        Slots(rest).for_each(f);
+    }
+
     /// Takes up to `most` of the next slots.
     #[inline(always)]
     pub(crate) fn split_off(&mut self, most: usize) -> Self {
@@ -135,6 +149,34 @@ impl Iterator for Slots<'_> {
     #[inline(always)]
     fn next(&mut self) -> Option<Slot> {
         self.next_if(|_| true)
+    }
+}
+
+/// Some [`Slot`]s, to be taken in any order.
+///
+/// Invariant: each address is that of a slot which is this handful's.
+pub(crate) struct Handful<'a>(pub(super) &'a mut [usize]);
+
+impl Handful<'_> {
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Takes the last slot.
+    #[inline(always)]
+    pub(crate) fn pop(&mut self) -> Option<Slot> {
+        self.take_if(self.len().wrapping_sub(1), |_| true)
+    }
+
+    /// Takes the slot at `index`, if its address is `wanted`. The last one takes its place.
+    #[inline(always)]
+    pub(crate) fn take_if(&mut self, index: usize, wanted: impl FnOnce(usize) -> bool) -> Option<Slot> {
+        let address = self.0.get(index).copied().filter(|&address| wanted(address))?;
+        self.0[index] = *self.0.last()?;
+        self.0.split_off_last_mut();
+        // SAFETY: the slot was the handful's, and no longer is.
+        Some(unsafe { Slot::new(address) })
     }
 }
 
@@ -161,6 +203,26 @@ impl Room<'_> {
         let mut entry = [MaybeUninit::uninit()];
         // SAFETY: by the invariant, the entry is a slot that was given up.
         (Room::lend(&mut entry, fill) == 1).then(|| unsafe { Slot::new(entry[0].assume_init()) })
+    }
+
+    /// Lets `fill` put up to `most` slots in, though no more than a handful, and gives those to `take`.
+    /// Returns how many they were.
+    pub(crate) fn for_handful(most: usize, fill: impl FnOnce(&mut Room), take: impl FnOnce(Handful)) -> usize {
+        let mut entries = [MaybeUninit::uninit(); HANDFUL];
+        let filled = Room::lend(&mut entries[..most.min(HANDFUL)], fill);
+        // SAFETY: by the invariant, so many entries are slots that were given up.
+        take(Handful(unsafe { entries[..filled].assume_init_mut() }));
+        filled
+    }
+
+    /// Takes so many slots, which fit, and puts the first of them last.
+    #[inline(always)]
+    pub(crate) fn fill_backwards(&mut self, count: usize, mut next: impl FnMut() -> Slot) {
+        let (rest, rounds) = self.entries[self.filled..][..count].as_rchunks_mut::<UNROLLED>();
+        let mut fill = |entry: &mut MaybeUninit<usize>| _ = entry.write(next().into_address().get());
+        rounds.iter_mut().rev().for_each(|round| round.iter_mut().rev().for_each(&mut fill));
+        rest.iter_mut().rev().for_each(fill);
+        self.filled += count;
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@ use core::sync::atomic::AtomicUsize;
 
 use super::cell::PlainAccess;
 use super::memory::{at, pointer};
-use super::slot::{Room, Slot, Slots};
+use super::slot::{Handful, Room, Slot, Slots};
 
 /// One CPU uses it at a time, though any may read `avail`.
 ///
@@ -37,6 +37,22 @@ impl SlotStack {
         self.avail.set(0);
         self.limit.set(limit);
         self.entries.set(entries);
+    }
+
+    /// Forgets its own memory and slots, and has those of `other`.
+    ///
+    /// # Safety
+    /// `other` is not used again until it has taken something over itself.
+    #[inline(always)]
+    pub(super) unsafe fn take_over(&self, other: &Self) {
+        self.avail.set(other.avail());
+        self.limit.set(other.limit());
+        self.entries.set(other.entries());
+    }
+
+    #[inline(always)]
+    pub(super) fn entries(&self) -> usize {
+        self.entries.get()
     }
 
     #[inline(always)]
@@ -136,24 +152,43 @@ impl SlotStack {
     #[inline(always)]
     fn change(&self, f: impl FnOnce(usize) -> usize) {
         let avail = self.avail();
+        let entries = self.entries();
         let limit = self.limit.replace(0);
         self.avail.set(0);
         self.avail.set(f(avail));
         self.limit.set(limit);
+        self.entries.set(entries);
     }
 
-    /// Lends `fill` the room for up to `most` more slots.
+    /// Gives `take` up to `most` of the newest slots.
     #[inline(always)]
-    pub(crate) fn fill(&self, most: usize, fill: impl FnOnce(&mut Room)) {
+    pub(crate) fn take_newest(&self, most: usize, take: impl FnOnce(Handful)) {
+        self.change(
+            #[inline(always)]
+            |avail| {
+                let left = avail.saturating_sub(most);
+                // SAFETY: these entries are slots, and `change` keeps everybody else from them.
+                take(Handful(unsafe { slice::from_raw_parts_mut(self.entry(left), avail - left) }));
+                left
+            },
+        );
+    }
+
+    /// Lends `fill` the room for up to `most` more slots, and returns how many it has put there.
+    #[inline(always)]
+    pub(crate) fn fill(&self, most: usize, fill: impl FnOnce(&mut Room)) -> usize {
         let count = most.min(self.room());
+        let mut added = 0;
         self.change(
             #[inline(always)]
             |avail| {
                 // SAFETY: these words are below `limit`, and `change` keeps everybody else from them.
                 let entries = unsafe { slice::from_raw_parts_mut(self.entry(avail).cast(), count) };
-                avail + Room::lend(entries, fill)
+                added = Room::lend(entries, fill);
+                avail + added
             },
         );
+        added
     }
 
     /// Gives `take` up to `most` of the oldest slots, the oldest first.

@@ -82,7 +82,7 @@ fn the_slack_of_a_kmalloc_block_is_red_and_moves<B: Backend>() {
     let block = unsafe {
         assert_eq!(heap.ksize(block.as_ptr()), 40);
         let grown = heap.krealloc(block.as_ptr(), 50, KERNEL).unwrap();
-        assert_eq!((heap.ksize(grown.as_ptr()), grown == block), (50, B::NAME != "slob"));
+        assert_eq!((heap.ksize(grown.as_ptr()), grown == block), (50, !["slob", "tuned"].contains(&B::NAME)));
         poke(grown, 0, 1, 50);
         heap.krealloc(grown.as_ptr(), 45, KERNEL).unwrap()
     };
@@ -347,7 +347,10 @@ fn slub_hides_its_links_and_survives_a_forged_one() {
         let (offset, skip) =
             (cache.figure("offset"), words(cache.show()).get("obj_offset").map_or(0, |n| n.parse().unwrap()));
         let link = (offset - skip) as isize;
-        assert_eq!(peek(objects[1], link, size_of::<usize>()) == (objects[0].addr().get() - skip).to_ne_bytes(), links_show);
+        assert_eq!(
+            peek(objects[1], link, size_of::<usize>()) == (objects[0].addr().get() - skip).to_ne_bytes(),
+            links_show
+        );
         poke(objects[1], link, 0x41, 8);
         assert_eq!(heap.validate(), Ok(1));
         heap.bug(BugKind::FreelistCorrupt);

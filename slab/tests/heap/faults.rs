@@ -43,7 +43,7 @@ fn bootstrap_fails_cleanly_anywhere<B: Backend>() {
 
 fn every_operation_fails_cleanly_anywhere<B: Backend>() {
     for plan in plans() {
-        let heap = plan.boot::<B>();
+        let heap = plan.boot::<B>().with_all_classes();
         let group = &*Box::leak(Box::new(Group::new(usize::MAX)));
         let cache = heap.create(Spec::new("off-slab", 512).ctor(fill_ctor)).unwrap();
         let (before, tunables) = (heap.settled(), cache.info().tunables);

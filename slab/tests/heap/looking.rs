@@ -99,7 +99,7 @@ fn whatis_tells_live_from_free<B: Backend>() {
     assert_eq!(["object", "offset", "state"].map(|key| &*found[key]), [&format!("{address:#x}"), "9", "live"]);
     on(1, || heap.kfree(blocks[0]));
     let parked = match B::NAME {
-        "slab" => Place::Cpu { cpu: 1, depth: 0 },
+        "slab" | "sheaves" | "tuned" => Place::Cpu { cpu: 1, depth: 0 },
         "slub" => Place::Frozen { cpu: 0 },
         _ => Place::Slab,
     };

@@ -277,6 +277,22 @@ unsafe impl<const PAGE: usize> Pages for Machine<PAGE> {
         // SAFETY: the caller's promise.
         unsafe { self.frames.free_run(run, size) }
     }
+
+    const HAS_EXACT_RUNS: bool = true;
+
+    fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+        self.may_allocate().then(|| self.frames.alloc_exact(layout, request))?
+    }
+
+    unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {
+        // SAFETY: the run came from the frames, and has this size.
+        (new_size < size || self.may_allocate()) && unsafe { self.frames.resize_exact(run, size, new_size, request) }
+    }
+
+    unsafe fn free_exact(&self, run: NonNull<u8>, size: usize) {
+        // SAFETY: the run came from the frames, and has this size.
+        unsafe { self.frames.free_exact(run, size) }
+    }
 }
 
 #[derive(Default)]
@@ -338,6 +354,14 @@ impl<B: Backend, const PAGE: usize> Booted<B, PAGE> {
     pub fn settled(&self) -> usize {
         self.shrink().unwrap();
         self.buddy().free_frames()
+    }
+
+    /// Has Tuned make all its size classes, whose descriptors then stay.
+    pub fn with_all_classes(self) -> Self {
+        if B::NAME == "tuned" {
+            (8..=4 * PAGE).step_by(8).for_each(|size| self.kfree(self.kmalloc(size, KERNEL).unwrap()));
+        }
+        self
     }
 
     /// Frees a block, or commits whichever bug the test means to.

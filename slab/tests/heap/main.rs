@@ -5,12 +5,12 @@
 
 /// Makes a test for each back end out of each generic function.
 macro_rules! on_all {
-    ($($test:ident),* $(,)?) => { on!([slab: Slab, slub: Slub, slob: Slob] $($test),*); };
+    ($($test:ident),* $(,)?) => { on!([slab: Slab, slub: Slub, sheaves: Sheaves, tuned: Tuned, slob: Slob] $($test),*); };
 }
 
 /// Likewise, for the back ends that have slabs.
 macro_rules! on_all_with_slabs {
-    ($($test:ident),* $(,)?) => { on!([slab: Slab, slub: Slub] $($test),*); };
+    ($($test:ident),* $(,)?) => { on!([slab: Slab, slub: Slub, sheaves: Sheaves, tuned: Tuned] $($test),*); };
 }
 
 macro_rules! on {

@@ -45,6 +45,11 @@ fn remote_frees_never_come_back_as_local_objects<B: Backend>() {
     for alien_arrays in [true, false] {
         let heap = Plan::two_nodes(16 * MIB).and(|config| config.alien_arrays = alien_arrays).boot::<B>();
         let cache = heap.cache("crossing", 128);
+        if B::NAME == "sheaves" {
+            let mut stay_home = Policy::default();
+            stay_home.remote_node_defrag_ratio = Some(0);
+            cache.set_policy(stay_home).unwrap();
+        }
         let far = cache.take(2000);
         on(2, || cache.give(far.iter().copied().step_by(2)));
         let near = on(2, || cache.take(3000));

@@ -24,7 +24,7 @@ on_all!(
 );
 
 fn every_page_comes_back_after_exhaustion<B: Backend>() {
-    let heap = Plan::small(8 * MIB).boot::<B>();
+    let heap = Plan::small(8 * MIB).boot::<B>().with_all_classes();
     let cache = heap.create(Spec::new("all", 1024).ctor(fill_ctor)).unwrap();
     let before = heap.settled();
     for _ in 0..3 {

@@ -134,3 +134,23 @@ fn slab_answers_as_linux_does_while_it_is_tuned_and_reaped() {
 fn slub_answers_as_linux_does() {
     assert!(play::<Slub>(include_str!("recorded/slub-steps.txt"), one_node()) > 1000);
 }
+
+#[test]
+fn sheaves_lays_caches_out_as_linux_does() {
+    assert!(play::<Sheaves>(include_str!("recorded/sheaves-geometry.txt"), one_node()) > 1000);
+}
+
+#[test]
+fn sheaves_answers_as_linux_does() {
+    assert!(play::<Sheaves>(include_str!("recorded/sheaves-steps.txt"), one_node()) > 1000);
+}
+
+#[test]
+fn sheaves_answers_as_linux_does_when_frees_are_scattered() {
+    assert!(play::<Sheaves>(include_str!("recorded/sheaves-scatter.txt"), one_node()) > 1000);
+}
+
+#[test]
+fn sheaves_answers_as_linux_does_on_two_nodes() {
+    assert!(play::<Sheaves>(include_str!("recorded/sheaves-two-nodes.txt"), two_nodes()) > 1000);
+}

@@ -260,6 +260,22 @@ macro_rules! pages_of_frames {
             // SAFETY: the run came from `frames`, with this size.
             unsafe { self.frames.free_run(run, size) }
         }
+
+        const HAS_EXACT_RUNS: bool = true;
+
+        fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+            self.frames.take_or_grow(layout.size(), layout.align(), move || self.frames.alloc_exact(layout, request))
+        }
+
+        unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {
+            // SAFETY: the run came from `frames`, and has this size.
+            unsafe { self.frames.resize_exact(run, size, new_size, request) }
+        }
+
+        unsafe fn free_exact(&self, run: NonNull<u8>, size: usize) {
+            // SAFETY: the run came from `frames`, and has this size.
+            unsafe { self.frames.free_exact(run, size) }
+        }
     };
 }
 pub(super) use pages_of_frames;

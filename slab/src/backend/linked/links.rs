@@ -11,7 +11,7 @@ use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
 use crate::raw::memory::at;
 use crate::raw::page::View;
-use crate::raw::slot::Slot;
+use crate::raw::slot::{Handful, Slot};
 
 /// Free slots of one slab that are on a list of their holder's. The slab counts them as in use.
 ///
@@ -82,12 +82,44 @@ impl Batch {
     }
 }
 
-impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+/// Reads and writes one cache's links. It is a copy, so that a loop keeps it in registers.
+#[derive(Clone, Copy)]
+pub(super) struct Linker {
+    offset: usize,
+    secret: Option<usize>,
+}
+
+impl Linker {
     /// Where a slot's link is, and what it is mixed with.
     #[inline(always)]
-    fn link(&self, cx: Context<P, impl Sink>, slot: usize) -> (*mut usize, usize) {
-        let address = slot + self.geometry.offset;
-        (at(address), if cx.has(Hooks::HARDEN) { self.geometry.random ^ address.swap_bytes() } else { 0 })
+    fn link(self, slot: usize) -> (*mut usize, usize) {
+        let address = slot + self.offset;
+        (at(address), self.secret.map_or(0, |secret| secret ^ address.swap_bytes()))
+    }
+
+    /// # Safety
+    /// The slot is on a free list of the cache, from which nobody else can take it.
+    #[inline(always)]
+    pub(super) unsafe fn read(self, slot: usize) -> usize {
+        let (link, key) = self.link(slot);
+        // SAFETY: the link lies in the slot, which stays free meanwhile.
+        unsafe { link.read() ^ key }
+    }
+
+    /// # Safety
+    /// The slot is the cache's, and the caller's.
+    #[inline(always)]
+    pub(super) unsafe fn write(self, slot: usize, next: usize) {
+        let (link, key) = self.link(slot);
+        // SAFETY: the link lies in the slot, which nobody else has.
+        unsafe { link.write(next ^ key) }
+    }
+}
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    #[inline(always)]
+    pub(super) fn linker(&self, cx: Context<P, impl Sink>) -> Linker {
+        Linker { offset: self.geometry.offset, secret: cx.has(Hooks::HARDEN).then_some(self.geometry.random) }
     }
 
     /// The next free slot, or 0.
@@ -97,9 +129,8 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[doc(alias = "get_freepointer")]
     #[inline(always)]
     pub(crate) unsafe fn next(&self, cx: Context<P, impl Sink>, slot: usize) -> usize {
-        let (link, key) = self.link(cx, slot);
-        // SAFETY: the link lies in the slot, which stays free meanwhile.
-        unsafe { link.read() ^ key }
+        // SAFETY: the slot is on a free list, and stays there meanwhile.
+        unsafe { self.linker(cx).read(slot) }
     }
 
     /// # Safety
@@ -107,9 +138,8 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[doc(alias = "set_freepointer")]
     #[inline(always)]
     pub(crate) unsafe fn set_next(&self, cx: Context<P, impl Sink>, slot: usize, next: usize) {
-        let (link, key) = self.link(cx, slot);
-        // SAFETY: the link lies in the slot, which nobody else has.
-        unsafe { link.write(next ^ key) }
+        // SAFETY: the slot is this cache's, and nobody else has it.
+        unsafe { self.linker(cx).write(slot, next) }
     }
 
     /// How many bytes a slab's slots take.
@@ -145,6 +175,38 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         // SAFETY: the slot is this cache's, and keeps its slab.
         let (slab, base) = unsafe { cx.machine().slab_of(head) };
         Batch { slab, base, head, tail: head, len: 1 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn slab_of(&self, cx: Context<P, impl Sink>, slot: &Slot) -> &'static SlubPage {
+        // SAFETY: the slot is this cache's, and keeps its slab.
+        unsafe { cx.machine().slab_of(slot.address()) }.0
+    }
+
+    /// Makes a batch of the last of some slots, and of those before it that are of the same slab.
+    /// The search gives up at the third that is not.
+    #[doc(alias = "build_detached_freelist")]
+    #[inline(always)]
+    pub(super) fn gather(&self, cx: Context<P, impl Sink>, slots: &mut Handful) -> Option<Batch> {
+        let mut batch = self.batch_of(cx, slots.pop()?);
+        let (base, bytes) = (batch.base, batch.slab.bytes::<P>());
+        let linker = self.linker(cx);
+        let mut patience = 3;
+        for index in (0..slots.len()).rev() {
+            if let Some(slot) = slots.take_if(index, |slot| slot.wrapping_sub(base) < bytes) {
+                let head = slot.into_address().get();
+                // SAFETY: the slot was ours, and only the batch has it from here on.
+                unsafe { linker.write(head, batch.head) };
+                batch.head = head;
+                batch.len += 1;
+            } else {
+                patience -= 1;
+                if patience == 0 {
+                    break;
+                }
+            }
+        }
+        Some(batch)
     }
 
     /// Takes a batch's first slot. A checked or hardened cache looks at the link first, and gives

@@ -13,12 +13,14 @@
 //!
 //! There is one lock, the node's. Slabs are made and released with no lock held.
 
+pub(super) mod chain;
 pub(super) mod geometry;
 mod grow;
 pub(super) mod inspect;
 pub(super) mod links;
 pub(super) mod node;
 pub(super) mod state;
+mod transfer;
 
 use core::marker::PhantomData;
 use core::sync::atomic::AtomicUsize;

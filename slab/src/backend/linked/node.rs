@@ -31,7 +31,6 @@ pub(crate) struct Node<X> {
     nr_partial: AtomicUsize,
     /// How many slabs there are of the order `oo`, and how many of a smaller `min`.
     pub(crate) nr_slabs: [AtomicUsize; 2],
-    #[expect(dead_code, reason = "SLUB keeps nothing here")]
     pub(crate) extra: X,
 }
 
@@ -141,6 +140,10 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 }
 
 impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
+    pub(super) fn id(&self) -> NodeId {
+        self.id
+    }
+
     pub(super) fn list(&self, kind: ListKind) -> &List<SlubPage> {
         [&self.lists.full, &self.lists.partial, &self.lists.reserve][kind as usize]
     }
@@ -184,6 +187,13 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
             false => Event::RemoteAlloc { node: self.id.number() },
         });
         slot
+    }
+
+    /// Gives back a frozen slab from which something has been taken, with what is left of its batch.
+    #[inline(always)]
+    pub(super) fn put_back(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlubPage>, left: Batch, end: End) {
+        let (_, state) = self.thaw(cx, &slab, left);
+        self.add(cx, slab, state, end);
     }
 
     /// Puts what is left of a batch back in front of its slab's list, and unfreezes the slab.

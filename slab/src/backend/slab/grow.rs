@@ -50,7 +50,7 @@ impl<P: Platform> SlabCache<P> {
     /// Reclaim, if there is to be any, is up to the request that this one is part of.
     #[doc(alias = "alloc_slabmgmt")]
     #[cold]
-    fn alloc_freelist(&self, cx: Context<P, impl Sink>, Attempt { flags, source }: Attempt) -> Option<OwnBlock> {
+    fn alloc_freelist(&self, cx: Context<P, impl Sink>, Attempt { flags, source, .. }: Attempt) -> Option<OwnBlock> {
         let layout = alloc::Layout::array::<u8>(self.geometry.freelist_size).ok()?;
         let flags = if source.is_reserve() { flags - AllocFlags::KERNEL } else { AllocFlags::NOWAIT };
         cx.kmalloc().alloc_own(layout, flags, Some(source.node.number())).ok()

@@ -65,7 +65,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
     /// With several nodes, a cache is never quiet.
     #[inline(always)]
     fn alloc_local(&self, cx: Context<P, Quiet>, need: Need, flags: AllocFlags) -> Option<Slot> {
-        self.alloc(cx, need, Attempt { flags, source: Source::on(NodeId::default()) })
+        self.alloc(cx, need, Attempt { flags, source: Source::on(NodeId::default()), names_node: false })
     }
 
     #[inline(always)]

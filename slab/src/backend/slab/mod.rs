@@ -89,6 +89,7 @@ impl<P: Platform> Setup for SlabCache<P> {
     const CLASSES: &'static Doubling = &Doubling::new(32, 4 << 20, CacheFlags::HWCACHE_ALIGN);
     const RED_ZONES: [u64; 2] = [0x09f9_1102_9d74_e35b, 0xd841_56c5_6356_88c0];
     const COUNTING: Counting = Counting::AtSlabs;
+    const COUNTS_EVERY_RELEASE: bool = false;
 
     type Platform = P;
     type Shared = ();

@@ -127,7 +127,7 @@ impl<'a, B: Backend> World<'a, B> {
             Op::Shrink => self.heap.shrink().unwrap(),
             Op::Reap => {
                 self.now += Duration::from_secs(2);
-                assert_eq!(self.heap.reap(self.now).is_ok(), B::NAME == "slab");
+                assert_eq!(self.heap.reap(self.now).is_ok(), ["slab", "tuned"].contains(&B::NAME));
             }
             Op::Tune { cache, tunables } => self.tune(cache, tunables),
             Op::Recreate { cache } => {

@@ -1,0 +1,90 @@
+//! Free objects of any of a cache's slabs, on one list. It costs no memory, however long it is.
+
+use core::iter;
+
+use super::LinkedSlabs;
+use crate::api::platform::Platform;
+use crate::backend::context::{Context, Sink};
+use crate::backend::contract::Fault;
+use crate::backend::hooks::Hooks;
+use crate::raw::page::View;
+use crate::raw::slot::{Room, Slot, Slots};
+
+/// Their slabs count the objects as in use.
+///
+/// Invariant: `len` slots that are the chain's are linked from `head` on.
+#[derive(Default)]
+pub(crate) struct Chain {
+    head: usize,
+    len: usize,
+}
+
+impl Chain {
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+}
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    /// Puts slots at the head of a chain, so that the last of them comes first.
+    #[inline(always)]
+    pub(crate) fn add_to_chain(&self, cx: Context<P, impl Sink>, chain: &mut Chain, slots: Slots) {
+        let linker = self.linker(cx);
+        let mut head = chain.head;
+        chain.len += slots.len();
+        slots.for_each_unrolled(|slot| {
+            let slot = slot.into_address().get();
+            // SAFETY: the slot was ours, and only the chain has it from here on.
+            unsafe { linker.write(slot, head) };
+            head = slot;
+        });
+        chain.head = head;
+    }
+
+    /// Fills `room` from the head of a chain, so that the slot which was added last is used first.
+    /// A hardened cache looks at each link, and gives up the rest of the chain if one is bad.
+    #[inline(always)]
+    pub(crate) fn take_from_chain(&self, cx: Context<P, impl Sink>, chain: &mut Chain, room: &mut Room) {
+        let linker = self.linker(cx);
+        let mut count = room.left().min(chain.len);
+        let mut left = chain.len - count;
+        if cx.has(Hooks::HARDEN) {
+            let (sound, last) = (1..).zip(self.chained(cx, chain).take(count + 1)).last().unwrap_or((0, 0));
+            if sound < chain.len.min(count + 1) {
+                cx.sink().damaged_list(last + self.geometry.offset);
+                (count, left) = (sound, 0);
+            }
+        }
+        let mut head = chain.head;
+        // SAFETY: by the invariant so many slots are the chain's, which gives each up as it is taken.
+        room.fill_backwards(count, || unsafe {
+            let slot = head;
+            head = linker.read(slot);
+            Slot::new(slot)
+        });
+        *chain = Chain { head, len: left };
+    }
+
+    /// The slots of a chain, for as long as its links lead to slots of this cache.
+    pub(crate) fn chained(&self, cx: Context<P, impl Sink>, chain: &Chain) -> impl Iterator<Item = usize> {
+        let sound = move |slot: usize| {
+            let slab = cx.machine().try_slab_of(slot).filter(|slab| slab.owner() == cx.owner())?;
+            let span = self.geometry.objects_in(slab.order()) * self.geometry.size;
+            self.geometry.is_slot(slot.wrapping_sub(slab.first_slot()), span).then_some(slot)
+        };
+        let first = Some(chain.head).filter(|_| chain.len > 0);
+        let mut unread = chain.len;
+        iter::successors(first, move |&slot| {
+            unread -= 1;
+            // SAFETY: the slot is the chain's, from which nobody takes while it is borrowed.
+            (unread > 0).then(|| unsafe { self.linker(cx).read(slot) }).and_then(sound)
+        })
+    }
+
+    pub(crate) fn check_chain(&self, cx: Context<P, impl Sink>, chain: &Chain) -> Result<(), Fault> {
+        let (sound, last) = (1..).zip(self.chained(cx, chain)).last().unwrap_or((0, 0));
+        let fault = Fault { address: last + self.geometry.offset, what: "a free object's link is bad" };
+        if sound == chain.len { Ok(()) } else { Err(fault) }
+    }
+}

@@ -1,0 +1,97 @@
+//! Moving many objects at a time between slabs and an array, for back ends whose CPUs hold no slab.
+
+#![deny(unsafe_code)]
+
+use core::iter;
+
+use super::LinkedSlabs;
+use super::links::Batch;
+use super::node::{ListKind, LockedNode};
+use super::state::SlubPage;
+use crate::api::platform::Platform;
+use crate::api::step::Event;
+use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::raw::cpu::Cpu;
+use crate::raw::list::{End, Unlisted};
+use crate::raw::page::View;
+use crate::raw::slot::{Handful, Room};
+use crate::raw::slot_stack::SlotStack;
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    /// Moves up to `most` objects to an array from the slabs at the head of a node's partial list.
+    /// A slab that has objects left goes to the list's end `rest`.
+    #[doc(alias = "__refill_objects_node")]
+    #[inline(always)]
+    pub(crate) fn take_from_partial(
+        &self,
+        cx: Context<P, impl Sink>,
+        mut node: LockedNode<P, X>,
+        array: &SlotStack,
+        most: usize,
+        rest: End,
+    ) {
+        let count = array.fill(
+            most,
+            #[inline(always)]
+            |room| {
+                while room.left() > 0
+                    && let Some(slab) = node.freeze_first(ListKind::Partial)
+                {
+                    let mut batch = self.take_all(&slab);
+                    self.pop_into(cx, &mut batch, room);
+                    node.put_back(cx, slab, batch, rest);
+                }
+            },
+        );
+        cx.note(Event::FromPartial { node: node.id().number() });
+        cx.note(Event::FromSlabs { count });
+    }
+
+    /// Moves up to `most` objects to an array from a slab that has just been [grown](Self::grow). If
+    /// that has objects left, it goes to the head of its node's list.
+    #[doc(alias = "alloc_from_new_slab")]
+    #[inline(always)]
+    pub(crate) fn take_from_new(
+        &self,
+        cx: Context<P, impl Sink>,
+        cpu: Cpu<P>,
+        (slab, mut batch): (Unlisted<SlubPage>, Batch),
+        array: &SlotStack,
+        most: usize,
+    ) {
+        self.end_pressure(cx, cpu, &slab);
+        let count = array.fill(
+            most,
+            #[inline(always)]
+            |room| self.pop_into(cx, &mut batch, room),
+        );
+        cx.note(Event::FromSlabs { count });
+        let unfinished = if batch.len() == 0 { self.let_go_if_full(slab).err() } else { Some(slab) };
+        if let Some(slab) = unfinished {
+            self.lock(cpu, slab.node()).put_back(cx, slab, batch, End::Front);
+        }
+    }
+
+    #[inline(always)]
+    fn pop_into(&self, cx: Context<P, impl Sink>, batch: &mut Batch, room: &mut Room) {
+        room.extend(iter::from_fn(|| self.pop(cx, batch)));
+    }
+
+    /// Frees slots to their slabs, with one compare-and-swap for those of a slab that lie close together.
+    #[doc(alias = "__kmem_cache_free_bulk")]
+    #[inline(always)]
+    pub(crate) fn give_back(
+        &self,
+        cx: Context<P, impl Sink>,
+        cpu: Cpu<P>,
+        mut slots: Handful,
+        empty: &mut EmptySlabs<SlubPage>,
+    ) {
+        let cx = cx.hushed();
+        while let Some(batch) = self.gather(cx, &mut slots) {
+            if let Err(batch) = self.try_push(cx, batch) {
+                self.lock(cpu, batch.slab().node()).push(cx, batch, empty);
+            }
+        }
+    }
+}

@@ -1,0 +1,401 @@
+//! SLUB's slabs with an array of free objects for each CPU in front of them: its *main sheaf*.
+//!
+//! ```text
+//!  CPU ── main sheaf [ object object … ]     taken and freed with interrupts masked, no lock
+//!              ▲ ▼
+//!           `Rules`                          what is done when it is empty or full
+//!              ▲ ▼
+//!  node ── partial ── slab ── slab           see `linked`
+//! ```
+//!
+//! There are two sets of [`Rules`]. Linux 7's, with spare sheaves and barns, are in [`barn`], and our
+//! own are in [`tuned`](super::tuned). Checked objects, the reserve's and the heap's own structures
+//! never pass through a sheaf, so making one never needs another.
+//!
+//! Read [`ladder`] first: it has an allocation and a free, each from top to bottom.
+
+#![deny(unsafe_code)]
+
+pub(crate) mod barn;
+mod inspect;
+mod ladder;
+
+use core::cell::Cell;
+use core::fmt;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
+use core::time::Duration;
+
+use super::classes::SizeClasses;
+use super::context::{Context, EmptySlabs, Sink};
+use super::contract::{Boot, Fault, Parts, Plan, Role, Seeker, Setup, Shape, Upkeep};
+use super::equal_slots::EqualSlots;
+use super::hooks::Hooks;
+use super::linked::LinkedSlabs;
+use super::linked::geometry::{Geometry, OrderSearch};
+use super::linked::node::Node;
+use super::linked::state::SlubPage;
+use crate::api::error::Error;
+use crate::api::info::Place;
+use crate::api::platform::Platform;
+use crate::api::policy::Policy;
+use crate::api::spec::{MAX_SHEAF_CAPACITY, SHEAF_TOO_LARGE};
+use crate::api::statistics::Counting;
+use crate::api::step::{Event, Stock};
+use crate::raw::cell::PlainAccess;
+use crate::raw::cpu::{Abandoned, AllCpus, Cpu, Unused};
+use crate::raw::machine::Machine;
+use crate::raw::page::Page;
+use crate::raw::per_cpu::{CpuState, PerCpu, SharesPart};
+use crate::raw::per_node::PerNode;
+use crate::raw::sheaf::{MainSheaf, Pile, Sheaf};
+use crate::raw::slot::{Slot, SlotRow};
+use crate::raw::slot_stack::SlotStack;
+use crate::raw::topology::NodeId;
+
+/// What a CPU's own stock is called.
+pub(super) const MAIN: &str = "main sheaf";
+
+/// What lies between the main sheaves and the slabs, and how it is used. A value is one cache's.
+pub(crate) trait Rules<P: Platform>: Default + Sync + 'static {
+    const TITLE: &'static str;
+    const CLASSES: &'static Self::Classes;
+    const SETTINGS: &'static [&'static str];
+    /// As [`Upkeep::HOARDS`].
+    const HOARDS: bool = false;
+
+    type Classes: SizeClasses + 'static;
+    /// What a CPU has besides its main sheaf.
+    type PerCpu: Default + Send;
+    /// What a node has besides its slabs.
+    type PerNode: Default + Sync + 'static;
+
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error>;
+    fn choose_order(search: &OrderSearch) -> Option<u8>;
+
+    /// How many objects of this size a sheaf holds, unless the cache's creator asks for more.
+    fn capacity(machine: &Machine<P>, size: usize, role: Role) -> usize;
+
+    /// Sets a new cache up.
+    fn start(cache: &SheafCache<P, Self>, role: Role);
+
+    /// Takes an object by way of the calling CPU's main sheaf, which is probably empty.
+    fn take(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot>;
+
+    /// Frees an object to the calling CPU's main sheaf, which is probably full, or hands it back.
+    fn put(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot>;
+
+    /// Gives up all that a CPU has besides its main sheaf, as far as no other CPU could.
+    fn empty_cpu(_cache: &SheafCache<P, Self>, _cx: Context<P, impl Sink>, _cpu: Cpu<P>, _left: &mut Leftovers) {}
+
+    /// Gives up all that any CPU can reach.
+    fn empty_shared(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, left: &mut Leftovers);
+
+    /// As [`Upkeep::reap`].
+    fn reap(_cache: &SheafCache<P, Self>, _cx: Context<P, impl Sink>) -> Result<(), Error> {
+        Err(Error::Unsupported(Self::TITLE, "reaper"))
+    }
+
+    /// Changes the settings that are the rules' own, or if a value is bad, none of them.
+    fn set_policy(&self, _to: Policy) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Shows every object that is neither in a main sheaf nor in a slab.
+    fn visit(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, all: AllCpus, visit: Parked) -> Result<(), Fault>;
+
+    /// Writes `key=value` words about the cache.
+    fn show_settings(&self, _f: &mut fmt::Formatter) -> fmt::Result {
+        Ok(())
+    }
+
+    /// Writes those about the CPUs.
+    fn show_cpus(
+        cache: &SheafCache<P, Self>,
+        cx: Context<P, impl Sink>,
+        all: AllCpus,
+        f: &mut fmt::Formatter,
+    ) -> fmt::Result;
+
+    /// Writes those about a node.
+    fn show_node(_node: &Self::PerNode, _machine: &Machine<P>, _f: &mut fmt::Formatter) -> fmt::Result {
+        Ok(())
+    }
+}
+
+/// Is shown the address of a free object, and where that is.
+pub(crate) type Parked<'a> = &'a mut (dyn FnMut(Place, usize) + Send);
+
+/// The part of a cache that a back end with sheaves has.
+#[repr(C)]
+pub(crate) struct SheafCache<P: Platform, R: Rules<P>> {
+    pub(super) slabs: LinkedSlabs<P, R::PerNode>,
+    /// The most objects that a new sheaf holds. While it is 0, every object goes straight to its slab.
+    pub(super) sheaf_capacity: AtomicUsize,
+    /// What that is once the cache is at full speed.
+    planned_capacity: usize,
+    pub(super) rules: R,
+    pub(super) cpu_sheaves: PerCpu<P, CpuSheaves<R::PerCpu>>,
+}
+
+/// One CPU's part of a cache.
+#[doc(alias = "slub_percpu_sheaves")]
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct CpuSheaves<T> {
+    pub(super) main: MainSheaf,
+    /// The CPU's node, from when it has a main sheaf.
+    home: Cell<NodeId>,
+    /// A CPU gets its main sheaf when it first needs one, and loses it when the cache is shrunk.
+    has_main: AtomicBool,
+    pub(super) extra: T,
+}
+
+#[expect(unsafe_code, reason = "it is only a promise")]
+// SAFETY: `has_main` is atomic, and sheaves and their objects may pass between CPUs.
+unsafe impl<T: Default + Send> CpuState for CpuSheaves<T> {
+    fn glance(&self) -> usize {
+        usize::from(self.has_main.get())
+    }
+}
+
+#[expect(unsafe_code, reason = "it is only a promise")]
+// SAFETY: only `extra` is touched.
+unsafe impl<T: Default + Send + Sync> SharesPart for CpuSheaves<T> {
+    type Part = T;
+
+    #[inline(always)]
+    fn shared_part(&self) -> &T {
+        &self.extra
+    }
+}
+
+/// The layout of a cache's slabs, and what else is settled with it.
+#[derive(Clone, Copy)]
+pub(crate) struct Layout {
+    geometry: Geometry,
+    capacity: usize,
+    role: Role,
+}
+
+/// What has been given up with interrupts masked, to be freed once they no longer are.
+pub(crate) struct Leftovers {
+    pub(super) slabs: EmptySlabs<SlubPage>,
+    pub(super) sheaves: Pile,
+}
+
+impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
+    /// Gives a CPU another main sheaf or none, where it may have had none.
+    pub(super) fn install(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, sheaf: Option<Sheaf>) -> Option<Sheaf> {
+        let own = self.cpu_sheaves.of(cpu);
+        own.home.set(cx.machine().home(cpu));
+        own.has_main.set(sheaf.is_some());
+        own.main.replace(sheaf)
+    }
+
+    /// Gives the calling CPU a main sheaf of so many objects, with those of the one that it has, unless
+    /// that is as large. Returns false if there is no memory for it.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn grow_main(&self, cx: Context<P, impl Sink>, capacity: usize) -> bool {
+        let Some(sheaf) = cx.kmalloc().alloc_sheaf(capacity) else { return false };
+        let unwanted = cx.masked(|cpu| {
+            let main = &self.cpu_sheaves.of(cpu).main;
+            if main.limit() >= capacity {
+                return Some(sheaf);
+            }
+            sheaf.take_newest_of(main, usize::MAX);
+            self.install(cx, cpu, Some(sheaf))
+        });
+        unwanted.into_iter().for_each(|sheaf| cx.kmalloc().free_own(sheaf.into_block()));
+        true
+    }
+
+    /// Comes before a slab is made, so that hoarded objects do not raise the heap's peak.
+    #[inline(always)]
+    pub(super) fn make_room_for_slab(&self, cx: Context<P, impl Sink>) {
+        if R::HOARDS {
+            cx.kmalloc().make_room(1 << self.slabs.geometry.oo.order);
+        }
+    }
+
+    /// Returns up to `most` of a sheaf's newest objects to their slabs.
+    #[doc(alias = "sheaf_flush_unused")]
+    #[inline(always)]
+    pub(super) fn flush(
+        &self,
+        cx: Context<P, impl Sink>,
+        cpu: Cpu<P>,
+        sheaf: &SlotStack,
+        most: usize,
+        empty: &mut EmptySlabs<SlubPage>,
+    ) {
+        if sheaf.avail() > 0 {
+            cx.note(Event::ToSlabs { count: sheaf.avail().min(most), free_slabs: 0 });
+        }
+        sheaf.take_newest(
+            most,
+            #[inline(always)]
+            |slots| self.slabs.give_back(cx, cpu, slots, empty),
+        );
+    }
+
+    /// Returns all objects in a CPU's main sheaf to their slabs, 32 at a time as Linux does.
+    #[doc(alias = "sheaf_flush_main")]
+    #[inline(never)]
+    pub(super) fn flush_main(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+        let main = &self.cpu_sheaves.of(cpu).main;
+        if main.avail() > 0 {
+            cx.note(Event::Emptying(Stock::Cpu(cpu.id(), MAIN)));
+        }
+        while main.avail() > 0 {
+            self.flush(cx, cpu, main, 32, empty);
+        }
+    }
+
+    /// Runs `work`, and then frees what it has left over.
+    pub(super) fn tidily(&self, cx: Context<P, impl Sink>, work: impl FnOnce(&mut Leftovers)) {
+        let mut left = Leftovers { slabs: EmptySlabs::new(), sheaves: Pile::default() };
+        work(&mut left);
+        self.slabs.release_slabs(cx, left.slabs);
+        while let Some(sheaf) = left.sheaves.pop() {
+            cx.kmalloc().free_own(sheaf.into_block());
+        }
+    }
+
+    /// Returns every parked object to its slab, and frees every sheaf.
+    fn flush_all(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+        self.tidily(cx, |left| {
+            for id in self.cpu_sheaves.holders(cx.machine()) {
+                cx.machine().as_cpu(id, all, |cpu| {
+                    R::empty_cpu(self, cx, cpu, left);
+                    self.flush_main(cx, cpu, &mut left.slabs);
+                    left.sheaves.push(self.install(cx, cpu, None));
+                });
+            }
+            R::empty_shared(self, cx, left);
+        });
+    }
+}
+
+impl<P: Platform, R: Rules<P>> Setup for SheafCache<P, R> {
+    const TITLE: &'static str = R::TITLE;
+    const CLASSES: &'static R::Classes = R::CLASSES;
+    const COUNTING: Counting = Counting::AtSlabs;
+
+    type Platform = P;
+    type Shared = ();
+    type Classes = R::Classes;
+    type Geometry = Layout;
+    type PerCpu = CpuSheaves<R::PerCpu>;
+    type Node = Node<R::PerNode>;
+
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
+        R::bootstrap(boot)
+    }
+
+    #[doc(alias = "calculate_sheaf_capacity")]
+    fn plan<'a>(machine: &Machine<P>, shape: Shape, _: &dyn Fn(usize) -> Option<&'a Self>) -> Option<Plan<Layout>> {
+        let Plan { geometry, size, align, hooks } = Geometry::plan(machine, shape, R::choose_order)?;
+        let capacity =
+            if shape.is_checked() { 0 } else { R::capacity(machine, size, shape.role).max(shape.sheaf_capacity) };
+        let hooks = if machine.topology().nodes > 1 { hooks | Hooks::NUMA } else { hooks };
+        Some(Plan { geometry: Layout { geometry, capacity, role: shape.role }, size, align, hooks })
+    }
+
+    fn new(Layout { geometry, capacity, role }: Layout, parts: Parts<Self>) -> Self {
+        let cache = Self {
+            slabs: LinkedSlabs::new(geometry, parts.nodes),
+            sheaf_capacity: AtomicUsize::new(capacity),
+            planned_capacity: capacity,
+            rules: R::default(),
+            cpu_sheaves: parts.cpus,
+        };
+        R::start(&cache, role);
+        cache
+    }
+
+    fn per_cpu(&self) -> &PerCpu<P, Self::PerCpu> {
+        &self.cpu_sheaves
+    }
+
+    fn per_node(&self) -> &PerNode<Self::Node> {
+        &self.slabs.nodes
+    }
+
+    #[doc(alias = "bootstrap_cache_sheaves")]
+    fn finish(&self, _: Context<P, impl Sink>, _: AllCpus) -> Result<(), Error> {
+        if self.sheaf_capacity.get() == 0 {
+            self.sheaf_capacity.set(self.planned_capacity);
+        }
+        Ok(())
+    }
+
+    fn retire(&self, cx: Context<P, impl Sink>, unused: Unused) {
+        self.sheaf_capacity.set(0);
+        self.flush_all(cx, unused.all_cpus());
+    }
+
+    fn discard(&self, cx: Context<P, impl Sink>, abandoned: Abandoned) {
+        self.slabs.discard(cx, abandoned);
+    }
+}
+
+impl<P: Platform, R: Rules<P>> Upkeep for SheafCache<P, R> {
+    const SETTINGS: &'static [&'static str] = R::SETTINGS;
+    const HOARDS: bool = R::HOARDS;
+
+    fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+        self.flush_all(cx, all);
+        self.release_empty_slabs(cx);
+    }
+
+    fn release_empty_slabs(&self, cx: Context<P, impl Sink>) {
+        self.slabs.trim(cx, EmptySlabs::new());
+    }
+
+    fn give_up_hoard(&self, cx: Context<P, impl Sink>) {
+        self.tidily(cx, |left| {
+            cx.masked(|cpu| self.flush_main(cx, cpu, &mut left.slabs));
+            R::empty_shared(self, cx, left);
+        });
+    }
+
+    fn reap(&self, cx: Context<P, impl Sink>, _: Duration) -> Result<(), Error> {
+        R::reap(self, cx)
+    }
+
+    fn set_policy(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Policy) -> Result<(), Error> {
+        match to.sheaf_capacity {
+            Some(objects) if objects > MAX_SHEAF_CAPACITY => return Err(SHEAF_TOO_LARGE),
+            Some(1..) if self.planned_capacity == 0 => {
+                return Err(Error::BadTunables("this cache was made without sheaves"));
+            }
+            _ => self.rules.set_policy(to)?,
+        }
+        if let Some(slabs) = to.min_partial {
+            self.slabs.min_partial.set(slabs);
+        }
+        if let Some(objects) = to.sheaf_capacity {
+            self.sheaf_capacity.set(objects);
+            self.flush_all(cx, all);
+        }
+        Ok(())
+    }
+}
+
+#[expect(unsafe_code, reason = "it is only a promise")]
+// SAFETY: the slabs are laid out as the geometry says, and the lists hold no others.
+unsafe impl<P: Platform, R: Rules<P>> EqualSlots for SheafCache<P, R> {
+    #[inline(always)]
+    fn slot_size(&self) -> usize {
+        self.slabs.geometry.size
+    }
+
+    fn slots_in(&self, order: u8) -> usize {
+        self.slabs.geometry.objects_in(order)
+    }
+
+    fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
+        self.slabs.visit_rows(cx, from, seek);
+    }
+}

@@ -1,0 +1,146 @@
+//! Our own rules for the sheaves' parts: what a CPU has freed stays with it, until it is needed.
+//!
+//! ```text
+//!  CPU ─┬─ main sheaf                        starts small, and doubles while it is often full or empty
+//!       └─ hoard ── object ── object ── …    of any length, under a lock that is this CPU's
+//!              ▲ ▼
+//!  node ── partial ── slab ── slab           an empty slab is released at once
+//! ```
+//!
+//! A burst that is freed and allocated again never sees a slab. The hoard is linked through its own
+//! objects, so it needs no memory; and any CPU can empty it, so the front end can call every hoard in
+//! before the heap grows, without interrupting anybody.
+//!
+//! Lock order: a hoard's, then a node's. No two hoards are locked at once.
+
+#![deny(unsafe_code)]
+
+mod classes;
+mod hoard;
+mod ladder;
+
+use core::fmt;
+
+use self::classes::Quarters;
+use self::hoard::CpuHoard;
+use super::context::{Context, Sink};
+use super::contract::{Boot, BootArea, Design, Fault, Role, write_list};
+use super::linked::geometry::OrderSearch;
+use super::sheaves::{Leftovers, Parked, Rules, SheafCache};
+use crate::api::error::Error;
+use crate::api::info::{Place, SlabState};
+use crate::api::platform::Platform;
+use crate::raw::cell::PlainAccess;
+use crate::raw::cpu::AllCpus;
+use crate::raw::machine::Machine;
+use crate::raw::slot::Slot;
+use crate::raw::topology::NodeId;
+
+/// The allocator that we recommend, bound by no rule of Linux's: the quickest on bursts, with fine
+/// size classes, and large blocks of exactly the pages that they need.
+pub enum Tuned {}
+
+impl Design for Tuned {
+    const KEY: &'static str = "tuned";
+    const SHARED: () = ();
+
+    type Shared = ();
+    type BootArea = BootArea<0x1000>;
+    type Cache<P: Platform> = SheafCache<P, Hoards>;
+}
+
+/// With its header, a sheaf of this many objects fills a kmalloc class.
+const MOST_OBJECTS: usize = 124;
+/// No other CPU can empty a main sheaf, so its objects may have only so many bytes.
+const MOST_BYTES: usize = 256 << 10;
+/// Nor may they be more than this part of all memory.
+const LARGEST_SHARE: usize = 64;
+/// A heap with fewer pages has none to spare for sheaves.
+const PAGES_FOR_SHEAVES: usize = 64;
+
+#[derive(Default)]
+pub(crate) struct Hoards;
+
+/// Keeps each node's lock in cache lines of its own.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct OwnLines;
+
+type Cache<P> = SheafCache<P, Hoards>;
+
+impl<P: Platform> Rules<P> for Hoards {
+    const TITLE: &'static str = "Tuned";
+    const CLASSES: &'static Quarters = &Quarters { max: 4 * P::PAGE_SIZE };
+    const SETTINGS: &'static [&'static str] = &["min_partial", "sheaf_capacity"];
+    const HOARDS: bool = true;
+
+    type Classes = Quarters;
+    type PerCpu = CpuHoard;
+    type PerNode = OwnLines;
+
+    /// Node structures share a kmalloc class, which saves a small heap a page.
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
+        boot.create_descriptor_cache()?;
+        boot.advance(SlabState::Partial, format_args!("kmem_cache works, from a static descriptor and static nodes"));
+        let name = boot.create_node_class()?;
+        boot.advance(SlabState::PartialNode, format_args!("{name} can hold node structures"));
+        boot.adopt_nodes()?;
+        boot.advance(SlabState::Up, format_args!("kmalloc makes its other classes as they are first used"));
+        Ok(())
+    }
+
+    /// Hoards make slabs come and go seldom, so they can be as small as little waste allows.
+    fn choose_order(search: &OrderSearch) -> Option<u8> {
+        [16, 8].into_iter().find_map(|fraction| search.lowest(1, fraction))
+    }
+
+    fn capacity(machine: &Machine<P>, size: usize, role: Role) -> usize {
+        let pages = machine.pages_in_all();
+        let bytes = MOST_BYTES.min((pages / LARGEST_SHARE).saturating_mul(P::PAGE_SIZE));
+        if pages < PAGES_FOR_SHEAVES || role == Role::Descriptors { 0 } else { MOST_OBJECTS.min(bytes / size) }
+    }
+
+    /// Only a cache without sheaves keeps an empty slab, lest each allocation make one.
+    fn start(cache: &Cache<P>, _: Role) {
+        cache.slabs.min_partial.set(if cache.sheaf_capacity.get() == 0 { 2 } else { 0 });
+    }
+
+    #[inline(always)]
+    fn take(cache: &Cache<P>, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot> {
+        cache.refill_and_take(cx, home)
+    }
+
+    #[inline(always)]
+    fn put(cache: &Cache<P>, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+        cache.make_room_and_put(cx, slot)
+    }
+
+    fn empty_shared(cache: &Cache<P>, cx: Context<P, impl Sink>, left: &mut Leftovers) {
+        for (id, hoard) in cache.hoards(cx).enumerate() {
+            cache.give_up_hoarded(cx, id, hoard, usize::MAX, &mut left.slabs);
+        }
+        cache.release_kept_slabs(cx);
+    }
+
+    fn reap(cache: &Cache<P>, cx: Context<P, impl Sink>) -> Result<(), Error> {
+        cache.tidily(cx, |left| cache.give_up_unneeded(cx, left));
+        cache.release_kept_slabs(cx);
+        Ok(())
+    }
+
+    fn visit(cache: &Cache<P>, cx: Context<P, impl Sink>, _: AllCpus, visit: Parked) -> Result<(), Fault> {
+        let checks = cache.hoards(cx).enumerate().map(|(id, hoard)| {
+            cx.masked(|cpu| {
+                let chain = &hoard.lock(cpu);
+                cache.slabs.chained(cx, chain).for_each(|slot| visit(Place::Hoard { cpu: id }, slot));
+                cache.slabs.check_chain(cx, chain)
+            })
+        });
+        checks.fold(Ok(()), Result::and)
+    }
+
+    fn show_cpus(cache: &Cache<P>, cx: Context<P, impl Sink>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result {
+        write_list(f, " main_capacity=", cx.machine().ask_each_cpu(all, |cpu| cache.cpu_sheaves.of(cpu).main.limit()))?;
+        write_list(f, " hoard=", cache.hoards(cx).map(|hoard| cx.masked(|cpu| hoard.lock(cpu).len())))
+    }
+}

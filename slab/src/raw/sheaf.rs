@@ -1,0 +1,166 @@
+//! Arrays of free slots that change hands whole.
+
+use core::alloc::Layout;
+use core::cell::Cell;
+use core::iter;
+use core::marker::PhantomData;
+use core::ops::Deref;
+
+use super::memory::{OwnBlock, at};
+use super::slot_stack::SlotStack;
+
+/// What a sheaf has before its entries: 32 bytes on a 64-bit machine, as in Linux.
+#[derive(Default)]
+struct Header {
+    /// The sheaf below it in a [`Pile`].
+    next: Option<Sheaf>,
+    slots: SlotStack,
+}
+
+/// An array of free slots in a block from kmalloc.
+///
+/// Invariant: the block starts with a [`Header`], whose stack has the words after it, and at least
+/// one of them.
+#[doc(alias = "slab_sheaf")]
+#[must_use = "dropping a sheaf leaks it"]
+pub(crate) struct Sheaf(OwnBlock, PhantomData<Cell<()>>);
+
+impl Sheaf {
+    /// An empty sheaf, in a block that `kmalloc` gives.
+    ///
+    /// # Safety
+    /// That block has the layout that it is asked for.
+    pub(crate) unsafe fn new(capacity: usize, kmalloc: impl FnOnce(Layout) -> Option<OwnBlock>) -> Option<Self> {
+        let entries = Layout::array::<usize>(capacity).ok().filter(|_| capacity > 0)?;
+        let (layout, offset) = Layout::new::<Header>().extend(entries).ok()?;
+        let block = kmalloc(layout)?;
+        let header = at::<Header>(block.address());
+        // SAFETY: the block is ours alone, and has that layout.
+        unsafe {
+            header.write(Header::default());
+            (*header).slots.set_memory(block.address() + offset, capacity);
+        }
+        Some(Self(block, PhantomData))
+    }
+
+    /// Any slots that it still has are lost.
+    pub(crate) fn into_block(self) -> OwnBlock {
+        debug_assert_eq!(self.avail(), 0);
+        self.0
+    }
+
+    #[inline(always)]
+    fn header(&self) -> &Header {
+        // SAFETY: by the invariant a header is there, and the block is this sheaf's alone.
+        unsafe { &*at(self.0.address()) }
+    }
+
+    #[inline(always)]
+    fn next_mut(&mut self) -> &mut Option<Sheaf> {
+        // SAFETY: by the invariant a header is there, and the borrow keeps all others from it.
+        unsafe { &mut (*at::<Header>(self.0.address())).next }
+    }
+}
+
+impl Deref for Sheaf {
+    type Target = SlotStack;
+
+    #[inline(always)]
+    fn deref(&self) -> &SlotStack {
+        &self.header().slots
+    }
+}
+
+/// The sheaf that a CPU works on, if it has one. Its counts are kept here and not in its header, so
+/// that the fast paths reach them without following a pointer.
+///
+/// Invariant: if the stack has any room, its words are those of a sheaf that is this one's.
+#[derive(Default)]
+pub(crate) struct MainSheaf(SlotStack);
+
+impl MainSheaf {
+    /// Puts another sheaf, or none, in its place.
+    #[inline(always)]
+    pub(crate) fn replace(&self, new: Option<Sheaf>) -> Option<Sheaf> {
+        let entries = Some(self.0.entries()).filter(|_| self.0.limit() > 0);
+        // SAFETY: by the invariant the old words follow the header of a sheaf of ours. Its stack
+        // takes them back, and ours takes over those of the new sheaf, whose header lies idle.
+        unsafe {
+            let block = entries.and_then(|entries| OwnBlock::new(entries - size_of::<Header>()));
+            let old = block.map(|block| Sheaf(block, PhantomData));
+            old.iter().for_each(|old| old.take_over(&self.0));
+            self.0.take_over(new.as_deref().unwrap_or(&SlotStack::default()));
+            old
+        }
+    }
+}
+
+impl Deref for MainSheaf {
+    type Target = SlotStack;
+
+    #[inline(always)]
+    fn deref(&self) -> &SlotStack {
+        &self.0
+    }
+}
+
+/// A place for one sheaf.
+#[derive(Default)]
+pub(crate) struct SpareSheaf(Cell<Option<Sheaf>>);
+
+impl SpareSheaf {
+    #[inline(always)]
+    pub(crate) fn take(&self) -> Option<Sheaf> {
+        self.0.take()
+    }
+
+    /// Fills the place, which is vacant.
+    #[inline(always)]
+    pub(crate) fn set(&self, sheaf: Option<Sheaf>) {
+        let lost = self.0.replace(sheaf);
+        debug_assert!(lost.is_none());
+    }
+
+    pub(crate) fn look<T>(&self, f: impl FnOnce(&Sheaf) -> T) -> Option<T> {
+        let sheaf = self.take()?;
+        let seen = f(&sheaf);
+        self.set(Some(sheaf));
+        Some(seen)
+    }
+}
+
+/// Sheaves, last in and first out.
+#[derive(Default)]
+pub(crate) struct Pile {
+    top: Option<Sheaf>,
+    len: usize,
+}
+
+impl Pile {
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Adds a sheaf, if there is one.
+    #[inline(always)]
+    pub(crate) fn push(&mut self, sheaf: Option<Sheaf>) {
+        let Some(mut sheaf) = sheaf else { return };
+        *sheaf.next_mut() = self.top.take();
+        self.top = Some(sheaf);
+        self.len += 1;
+    }
+
+    #[inline(always)]
+    pub(crate) fn pop(&mut self) -> Option<Sheaf> {
+        let mut sheaf = self.top.take()?;
+        self.top = sheaf.next_mut().take();
+        self.len -= 1;
+        Some(sheaf)
+    }
+
+    /// The newest first.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Sheaf> {
+        iter::successors(self.top.as_ref(), |sheaf| sheaf.header().next.as_ref())
+    }
+}
