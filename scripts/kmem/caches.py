@@ -121,7 +121,7 @@ class Cache(ABC):
         counters = self.value["counters"]["Some"]["__0"].dereference()
         address = address_of(counters)
         shared = counters["shared"]
-        counts = {field.name: number(shared[field.name]) for field in shared.type.fields() if field.name != "hits"}
+        counts = {str(field.name): number(shared[field]) for field in shared.type.fields() if field.name != "hits"}
         out, back = counts["num_allocations"], counts["ceiling"] - counts["high_mark"]
         on_cpus = self._lines_from(address + counters.type.sizeof, shared["hits"].type) if self.COUNTS_AT_SLABS else []
         for hit, with_calls in (("allochit", out - counts["out_apart"]), ("freehit", back - counts["back_apart"])):
