@@ -33,6 +33,7 @@ pub(crate) unsafe trait EqualSlots: Inspect {
 
     /// The slab and the slot around an address, if they are this cache's. Unless something keeps
     /// the slab, the answer may be stale.
+    #[inline(always)]
     fn slot_around(&self, cx: Context<Self::Platform, impl Sink>, address: usize) -> Option<(&'static Page, usize)> {
         let slab = cx.machine().try_slab_of(address).filter(|slab| slab.owner() == cx.owner())?;
         Some((slab, self.row(slab).around(address)?))

@@ -162,7 +162,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     #[cold]
     #[inline(never)]
-    fn count_and_tell(&self, event: Event) {
+    fn count_and_tell(&self, &event: &Event) {
         self.counters.inspect(|counters| counters.record(event));
         self.heap.tell(event);
     }
@@ -211,7 +211,8 @@ impl<P: Platform, B: Backend> Sink for &KmemCache<P, B> {
     fn note(self, event: Event) {
         if self.has(Hooks::STATISTICS | Hooks::STEPS) {
             core::hint::cold_path();
-            self.count_and_tell(event);
+            // A copy, so that the event is put in memory only on this path.
+            self.count_and_tell(&{ event });
         }
     }
 

@@ -232,15 +232,11 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// `slot` has just been taken from the batch, whose head is what its link said.
     #[inline(always)]
     unsafe fn check_link(&self, cx: Context<P, impl Sink>, batch: &mut Batch, slot: usize) {
-        let checked = cx.has(Hooks::CHECKED);
-        // SAFETY: the first slot is ours. The second is read only if it is one of the slab's, and in
-        // a checked cache links lie outside the objects.
-        let leads_on = unsafe {
-            if checked {
-                self.set_next(cx, slot, slot);
-            }
-            self.has_slot(batch.slab, batch.head) && !(checked && self.next(cx, batch.head) == batch.head)
-        };
+        if cx.has(Hooks::CHECKED) {
+            // SAFETY: the slot is ours.
+            unsafe { self.set_next(cx, slot, slot) };
+        }
+        let leads_on = self.may_be_free(cx, batch.slab, batch.head);
         if leads_on == (batch.len > 0) && (leads_on || batch.head == 0) {
             return;
         }
@@ -249,6 +245,13 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         cx.sink().damaged_list(if is_plausible { batch.base } else { slot + self.geometry.offset });
         batch.head = 0;
         batch.len = 0;
+    }
+
+    /// Whether an address is that of one of the slab's slots, which does not say that it is in use.
+    #[inline(always)]
+    fn may_be_free(&self, cx: Context<P, impl Sink>, slab: &SlubPage, slot: usize) -> bool {
+        // SAFETY: the slot is the slab's, and in a checked cache links lie outside the objects.
+        self.has_slot(slab, slot) && !(cx.has(Hooks::CHECKED) && unsafe { self.next(cx, slot) } == slot)
     }
 
     /// Links a batch in front of the list of a slab whose state is `old`, and returns the state
@@ -321,7 +324,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 }
 
-/// A slab of this cache from whose free list nobody takes while this lives.
+/// A slab of this cache from whose free list nobody else takes while this lives.
 #[derive(Clone, Copy)]
 pub(crate) struct Held<'a>(&'a SlubPage);
 
@@ -342,6 +345,27 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     pub(crate) fn free_slots(&self, cx: Context<P, impl Sink>, Held(slab): Held) -> impl Iterator<Item = usize> {
         // SAFETY: nobody takes from a held slab's list.
         unsafe { self.chain(cx, slab, slab.state().head(slab.first_slot())) }
+    }
+
+    /// Takes a held slab's first free slot with one compare-and-swap, and without freezing it. It
+    /// fails if that is the last one, if its link looks bad, or if another CPU pushes meanwhile.
+    #[inline(always)]
+    pub(super) fn try_pop_in_place(&self, cx: Context<P, impl Sink>, Held(slab): Held) -> Option<Slot> {
+        let old = Some(slab.state()).filter(|state| !state.is_full() && state.free() > 1)?;
+        let base = slab.first_slot();
+        let slot = old.head(base);
+        // SAFETY: nobody else takes from a held slab's list, so the link stays as it is, and after the
+        // swap the slot is ours. The slab keeps a free slot, and so its place.
+        unsafe {
+            let next = self.next(cx, slot);
+            if !(self.may_be_free(cx, slab, next) && slab.try_swap(old, old.popped(next - base))) {
+                return None;
+            }
+            if cx.has(Hooks::CHECKED) {
+                self.set_next(cx, slot, slot);
+            }
+            Some(Slot::new(slot))
+        }
     }
 
     /// Checks a held slab's own list against its count.

@@ -8,8 +8,8 @@
 //! ```
 //!
 //! Objects leave a slab only while it is *frozen*, which makes it one holder's and takes it off the
-//! node's list. The holder takes the whole free list at once, as a [`Batch`]. So nobody pops while
-//! another does, and a head that looks unchanged is unchanged.
+//! node's list, or else under the lock of that list. The holder takes the whole free list at once,
+//! as a [`Batch`]. So nobody pops while another does, and a head that looks unchanged is unchanged.
 //!
 //! There is one lock, the node's. Slabs are made and released with no lock held.
 

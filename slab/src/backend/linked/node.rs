@@ -105,17 +105,15 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(never)]
     pub(crate) fn alloc_one(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Slot> {
         let kind = if source.is_reserve() { ListKind::Reserve } else { ListKind::Partial };
-        let found = cx.masked(|cpu| {
-            let mut node = self.lock(cpu, source.node);
-            let slab = node.freeze_first(kind)?;
-            let batch = self.take_all(&slab);
-            node.take_one(cx, cpu, slab, batch)
-        });
-        found.or_else(|| {
-            cx.note(Event::Phrase("no partial slab"));
-            let (slab, batch) = self.grow(cx, source)?;
-            cx.masked(|cpu| self.take_one_of_new_slab(cx, cpu, slab, batch))
-        })
+        let found = cx.masked(|cpu| self.lock(cpu, source.node).take_from_first(cx, cpu, kind));
+        found.or_else(|| self.grow_and_take_one(cx, source))
+    }
+
+    #[inline(never)]
+    fn grow_and_take_one(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Slot> {
+        cx.note(Event::Phrase("no partial slab"));
+        let (slab, batch) = self.grow(cx, source)?;
+        cx.masked(|cpu| self.take_one_of_new_slab(cx, cpu, slab, batch))
     }
 
     /// Takes one object of a new slab, and puts the slab at the head of its node's list.
@@ -145,7 +143,11 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     }
 
     pub(super) fn list(&self, kind: ListKind) -> &List<SlubPage> {
-        [&self.lists.full, &self.lists.partial, &self.lists.reserve][kind as usize]
+        match kind {
+            ListKind::Full => &self.lists.full,
+            ListKind::Partial => &self.lists.partial,
+            ListKind::Reserve => &self.lists.reserve,
+        }
     }
 
     #[inline(always)]
@@ -170,7 +172,18 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         Some(slab)
     }
 
+    /// Takes one object from the first slab of a list.
     #[inline(always)]
+    fn take_from_first(&mut self, cx: Context<P, impl Sink>, cpu: Cpu<P>, kind: ListKind) -> Option<Slot> {
+        if let Some(slot) = self.slabs.try_pop_in_place(cx, self.slabs(kind).next()?) {
+            self.note_one_taken(cx, cpu);
+            return Some(slot);
+        }
+        let slab = self.freeze_first(kind)?;
+        let batch = self.slabs.take_all(&slab);
+        self.take_one(cx, cpu, slab, batch)
+    }
+
     fn take_one(
         &mut self,
         cx: Context<P, impl Sink>,
@@ -179,14 +192,18 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         mut batch: Batch,
     ) -> Option<Slot> {
         let slot = self.slabs.pop(cx, &mut batch);
-        let is_local = cx.machine().is_local(cpu, &*slab);
-        let (_, state) = self.thaw(cx, &slab, batch);
-        self.add(cx, slab, state, End::Front);
-        cx.note(match is_local {
-            true => Event::Phrase("took one object under the node's lock"),
-            false => Event::RemoteAlloc { node: self.id.number() },
-        });
+        self.put_back(cx, slab, batch, End::Front);
+        self.note_one_taken(cx, cpu);
         slot
+    }
+
+    #[inline(always)]
+    fn note_one_taken(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
+        if cx.machine().is_home(cpu, self.id) {
+            cx.note(Event::Phrase("took one object under the node's lock"));
+        } else {
+            cx.note(Event::RemoteAlloc { node: self.id.number() });
+        }
     }
 
     /// Gives back a frozen slab from which something has been taken, with what is left of its batch.

@@ -195,6 +195,12 @@ impl State {
         Self((self.0 & !HEAD).wrapping_sub((count as u64) << INUSE_SHIFT) | (head as u64 + 1))
     }
 
+    /// With one object fewer on the list, which now starts at offset `head`.
+    #[inline(always)]
+    pub(super) fn popped(self, head: usize) -> Self {
+        Self(((self.0 & !HEAD) + (1 << INUSE_SHIFT)) | (head as u64 + 1))
+    }
+
     /// With the whole list gone.
     #[inline(always)]
     pub(super) fn emptied(self) -> Self {

@@ -82,12 +82,15 @@ impl CpuSlab {
         self.partial_slabs.get()
     }
 
+    /// Returns how many partial slabs there then are.
     #[inline(always)]
-    pub(super) fn push_partial(&self, slab: Unlisted<SlubPage>) {
+    pub(super) fn push_partial(&self, slab: Unlisted<SlubPage>) -> usize {
         let mut partial = self.partial.take();
         partial.push(slab);
         self.partial.set(partial);
-        self.partial_slabs.set(self.partial_slabs() + 1);
+        let count = self.partial_slabs() + 1;
+        self.partial_slabs.set(count);
+        count
     }
 
     /// Takes the newest partial slab.

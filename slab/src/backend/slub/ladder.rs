@@ -168,7 +168,7 @@ impl<P: Platform> SlubCache<P> {
         let mut node = self.slabs.lock(cpu, home);
         let first = node.freeze_first(ListKind::Partial);
         let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(ListKind::Partial));
-        more.for_each(|slab| self.cpu_slab.of(cpu).push_partial(slab));
+        more.for_each(|slab| _ = self.cpu_slab.of(cpu).push_partial(slab));
         first
     }
 
@@ -236,10 +236,9 @@ impl<P: Platform> SlubCache<P> {
         if cx.has(Hooks::CHECKED) || slab.is_reserve() || !cx.machine().is_local(cpu, slab) {
             return Err(batch);
         }
-        let own = self.cpu_slab.of(cpu);
-        own.push_partial(self.slabs.try_push_and_freeze(cx, batch)?);
+        let partial_slabs = self.cpu_slab.of(cpu).push_partial(self.slabs.try_push_and_freeze(cx, batch)?);
         cx.note(Event::Phrase("froze the full slab as a partial one of the CPU's"));
-        Ok(own.partial_slabs())
+        Ok(partial_slabs)
     }
 
     /// If the CPU has too many partial slabs, moves all but the newest to the node.
