@@ -114,6 +114,12 @@ impl CpuSlab {
     }
 }
 
+/// What a link that leads to no slot does to a pop.
+enum BadLink {
+    Fails,
+    EndsList,
+}
+
 /// The CPU's own free list.
 impl<P: Platform> SlubCache<P> {
     /// Makes a slab the one to allocate from, and a batch of its slots the CPU's list.
@@ -140,34 +146,37 @@ impl<P: Platform> SlubCache<P> {
     /// Takes the first slot, unless there is none or a hardened cache finds its link bad.
     #[inline(always)]
     pub(super) fn try_pop(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Slot> {
+        self.pop_first(cx, own, BadLink::Fails)
+    }
+
+    /// Takes the first slot. If its link is bad, the rest of the list is given up.
+    #[inline(always)]
+    pub(super) fn pop(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Slot> {
+        self.pop_first(cx, own, BadLink::EndsList)
+    }
+
+    #[inline(always)]
+    fn pop_first(&self, cx: Context<P, impl Sink>, own: &CpuSlab, bad_link: BadLink) -> Option<Slot> {
         let head = own.freelist.get();
         if head == 0 {
             return None;
         }
         // SAFETY: by the invariant the slot is on the CPU's list, until it leaves that for us.
         unsafe {
-            let next = self.slabs.next(cx, head);
+            let mut next = self.slabs.next(cx, head);
             let is_slot = || self.slabs.geometry.is_slot(next.wrapping_sub(own.base.get()), own.span.get());
             if cx.has(Hooks::HARDEN) && !is_slot() {
                 cold_path();
-                if next != 0 {
-                    return None;
+                match bad_link {
+                    _ if next == 0 => {}
+                    BadLink::Fails => return None,
+                    BadLink::EndsList => cx.sink().damaged_list(head + self.slabs.geometry.offset),
                 }
+                next = 0;
             }
             own.freelist.set(next);
             Some(Slot::new(head))
         }
-    }
-
-    /// Takes the first slot. If its link is bad, the rest of the list is given up.
-    #[inline(always)]
-    pub(super) fn pop(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Slot> {
-        self.try_pop(cx, own).or_else(|| {
-            let head = Some(own.freelist.replace(0)).filter(|&head| cx.has(Hooks::HARDEN) && head != 0)?;
-            cx.sink().damaged_list(head + self.slabs.geometry.offset);
-            // SAFETY: the slot was on the CPU's list, which has just given it up.
-            Some(unsafe { Slot::new(head) })
-        })
     }
 
     /// Pushes a slot, or hands it back if it is not of the CPU's slab.
