@@ -130,6 +130,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // SAFETY: the address is that of the block which it leads to, and that is given up.
         unsafe {
             match self.block_at(address, origin) {
+                // A hardened heap takes no pointer on trust, but this one has now been checked.
+                Some(Block::Object(cache)) if cache.has(Hooks::HARDEN) && !cache.is_checked() && !origin.is_heap() => {
+                    (cache.routes.free)(cache, GivenUp::new(address), cache.hooks_on(Path::Free), origin.into());
+                }
                 Some(Block::Object(cache)) => cache.release(address, origin),
                 Some(Block::Large(large)) => self.free_large(large),
                 None => {}
