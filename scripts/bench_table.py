@@ -1,4 +1,4 @@
-"""Turns the benchmark's `bench` and `memory` lines into tables, with our ratio to the best of the others."""
+"""Turns the benchmark's `bench`, `memory` and `burst` lines into tables, with our ratio to the best of the others."""
 
 import argparse
 from collections.abc import Iterable, Iterator
@@ -48,6 +48,7 @@ class Results:
     instructions: Costs = field(default_factory=Costs)
     nanoseconds: Costs = field(default_factory=Costs)
     peaks: list[Peak] = field(default_factory=list)
+    bursts: list[dict[str, str]] = field(default_factory=list)
 
     def read(self, line: str) -> None:
         """Takes the figures of one line, if it has any."""
@@ -55,6 +56,8 @@ class Results:
         words = {key: value for key, _, value in (word.partition("=") for word in rest.split())}
         if kind == "memory":
             self.peaks.append(Peak(words["allocator"], int(words["asked_bytes"]), int(words["held_pages"])))
+        elif kind == "burst":
+            self.bursts.append(words)
         elif kind == "bench" and "instructions" in words:
             self.instructions.add(words["allocator"], words["workload"], words["instructions"])
         elif kind == "bench":
@@ -90,6 +93,16 @@ def memory(peaks: list[Peak]) -> Iterator[str]:
         yield f"{peak.allocator:24}{peak.asked_bytes:12}{peak.held_pages:12}{overhead:12.2f}"
 
 
+def bursts(rows: list[dict[str, str]]) -> Iterator[str]:
+    """A row for each allocator."""
+    if not rows:
+        return
+    columns = {"first_peak": "first burst", "kept": "once freed", "second_peak": "second", "reaped": "reaped"}
+    yield "\nPages held through two bursts of 8 MiB, and after three rounds of reaping"
+    yield f"{'':24}" + "".join(f"{title:>12}" for title in columns.values())
+    yield from (f"{row['allocator']:24}" + "".join(f"{row[key]:>12}" for key in columns) for row in rows)
+
+
 def beside_linux(costs: Costs, ours: list[str]) -> Iterator[str]:
     """Three columns for each of our allocators that there are figures of Linux's for."""
     compared = [name for name in ours if LINUX + name in costs.by_allocator]
@@ -120,6 +133,7 @@ def main() -> None:
         *beside_peers(f"Instructions {pair}", results.instructions, arguments.ours),
         *beside_peers(f"Nanoseconds of QEMU's wall time {pair}", results.nanoseconds, arguments.ours),
         *memory(results.peaks),
+        *bursts(results.bursts),
         *beside_linux(results.instructions, arguments.ours),
     ):
         print(line)

@@ -26,12 +26,16 @@ enum Workload {
     Pair,
     Batch(usize),
     Churn,
+    LargePair,
     Memory,
     /// `Churn` on this many cores at once, by the wall clock.
     Together(usize),
     // The rest are for our allocators alone.
     KmallocPair,
     KzallocPair,
+    LayoutPair,
+    /// What the heap holds after a burst, and after reaping.
+    Burst,
     Bulk,
     Remote,
     PagePair,
@@ -48,6 +52,7 @@ impl Workload {
             Self::Pair => workloads::pair(subject, 200_000),
             Self::Batch(size) => workloads::batch(subject, size, 10_000, 5, 0),
             Self::Churn => Some(workloads::churn(subject)),
+            Self::LargePair => Some(workloads::kmalloc_pair(subject, 16 << 10)),
             Self::Together(cpus) => Some(workloads::churn_together(subject, cpus)),
             _ => None,
         }
@@ -55,7 +60,8 @@ impl Workload {
 
     fn run_on_ours<B: BuiltIn>(self, heap: &Heap<B>) -> Option<Measured> {
         match self {
-            Self::KmallocPair => Some(workloads::kmalloc_pair(heap)),
+            Self::KmallocPair => Some(workloads::kmalloc_pair(heap, 100)),
+            Self::LayoutPair => Some(ours::layout_pair(heap)),
             Self::KzallocPair => Some(ours::kzalloc_pair(heap)),
             Self::Bulk => ours::bulk(heap),
             Self::Remote => workloads::batch(heap, 64, 1000, 50, 1),
@@ -80,6 +86,8 @@ const WORKLOADS: &[(&str, Workload)] = {
         ("batch-4096", Batch(4096)),
         ("churn", Churn),
         ("remote", Remote),
+        ("layout-pair", LayoutPair),
+        ("large-pair", LargePair),
         ("page-pair", PagePair),
         ("kzalloc-pair", KzallocPair),
         ("pair-empty", Pair),
@@ -91,12 +99,14 @@ const WORKLOADS: &[(&str, Workload)] = {
         ("with-slab_harden", With(|config| config.harden = Some(1))),
         ("with-init_on_alloc", With(|config| config.init_on_alloc = true)),
         ("with-init_on_free", With(|config| config.init_on_free = true)),
+        ("with-harden+zeroing", With(|config| (config.harden, config.init_on_alloc) = (Some(1), true))),
         ("with-slab_debug-F", With(|config| config.debug = CacheFlags::CONSISTENCY_CHECKS)),
         ("with-slab_debug-Z", With(|config| config.debug = CacheFlags::RED_ZONE)),
         ("with-slab_debug-P", With(|config| config.debug = CacheFlags::POISON)),
         ("with-slab_debug-U", With(|config| config.debug = CacheFlags::STORE_USER)),
         ("with-slab_debug", With(|config| config.debug = CacheFlags::DEBUG)),
         ("memory", Memory),
+        ("burst", Burst),
         ("wall-1", Together(1)),
         ("wall-2", Together(2)),
     ]
@@ -156,6 +166,8 @@ impl Bench<'_> {
         let resident = heap.kmalloc(if name == "pair-empty" { 0 } else { 32 }, AllocFlags::KERNEL)?;
         if let Workload::Memory = workload {
             self.print_memory(B::NAME, workloads::churn_memory(heap, |_, _| heap.pages()));
+        } else if let Workload::Burst = workload {
+            println!("burst allocator={} {}", B::NAME, ours::burst(heap)?);
         } else if let Some(measured) = workload.run_on_ours(heap) {
             self.print(B::NAME, name, measured);
         }

@@ -1,9 +1,13 @@
 //! Our allocators as subjects, and the workloads that only they can run.
 
+use alloc::vec;
+use core::alloc::{GlobalAlloc, Layout};
+use core::fmt;
 use core::hint::black_box;
 use core::ptr::{self, NonNull};
+use core::time::Duration;
 
-use flagstone_slab::{AllocFlags, Backend, Spec};
+use flagstone_slab::{AllocFlags, Backend, Error, Spec};
 
 use super::workloads::{Measured, Subject, second, timed};
 use crate::memory::heaps::{Heap, KmemCache};
@@ -67,6 +71,62 @@ pub fn kzalloc_pair<B: Backend>(heap: &Heap<B>) -> Measured {
     let (heap, size) = (black_box(heap), black_box(100));
     // SAFETY: the block has just been allocated.
     second(200_000, || timed(|| (0..200_000).for_each(|_| unsafe { Subject::kfree(heap, kzalloc(heap, size), size) })))
+}
+
+#[inline(never)]
+pub fn layout_pair<B: Backend>(heap: &Heap<B>) -> Measured {
+    /// # Safety
+    /// The layout is not empty.
+    #[inline(never)]
+    unsafe fn alloc<B: Backend>(heap: &Heap<B>, layout: Layout) -> *mut u8 {
+        // SAFETY: the layout is not empty.
+        unsafe { GlobalAlloc::alloc(heap, layout) }
+    }
+    /// # Safety
+    /// The block is live, and has that layout.
+    #[inline(never)]
+    unsafe fn dealloc<B: Backend>(heap: &Heap<B>, block: *mut u8, layout: Layout) {
+        // SAFETY: the block is live, and has that layout.
+        unsafe { heap.dealloc(block, layout) };
+        no_tail_call();
+    }
+    let (heap, layout) = (black_box(heap), black_box(Layout::new::<[u64; 8]>()));
+    // SAFETY: the layout is not empty, and the block has just been allocated.
+    second(200_000, || timed(|| (0..200_000).for_each(|_| unsafe { dealloc(heap, alloc(heap, layout), layout) })))
+}
+
+/// The pages that a heap holds at each stage of two bursts of the same bytes but different sizes.
+pub struct Burst {
+    first_peak: usize,
+    kept: usize,
+    second_peak: usize,
+    reaped: usize,
+}
+
+impl fmt::Display for Burst {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { first_peak, kept, second_peak, reaped } = self;
+        write!(f, "first_peak={first_peak} kept={kept} second_peak={second_peak} reaped={reaped}")
+    }
+}
+
+pub fn burst<B: Backend>(heap: &'static Heap<B>) -> Result<Burst, Error> {
+    const BYTES: usize = 8 << 20;
+    let caches = [heap.create(Spec::new("first", 256))?, heap.create(Spec::new("second", 1024))?];
+    let peak_of_burst = |cache: &KmemCache<B>| {
+        let mut objects = vec![NonNull::dangling(); BYTES / cache.object_size()];
+        cache.alloc_bulk(AllocFlags::KERNEL, &mut objects)?;
+        let peak = heap.pages();
+        // SAFETY: they have just been allocated.
+        unsafe { cache.free_bulk(&objects) };
+        Ok::<_, Error>(peak)
+    };
+    let first_peak = peak_of_burst(&caches[0])?;
+    let kept = heap.pages();
+    let second_peak = peak_of_burst(&caches[1])?;
+    // An allocator that has no reaper refuses, and keeps what it has.
+    (1..=3).for_each(|round| _ = heap.reap(Duration::from_secs(2 * round)));
+    Ok(Burst { first_peak, kept, second_peak, reaped: heap.pages() })
 }
 
 #[inline(never)]

@@ -56,8 +56,8 @@ pub fn pair<S: Subject>(subject: &S, times: usize) -> Option<Measured> {
 }
 
 #[inline(never)]
-pub fn kmalloc_pair<S: Subject>(subject: &S) -> Measured {
-    let (subject, size) = (black_box(subject), black_box(100));
+pub fn kmalloc_pair<S: Subject>(subject: &S, size: usize) -> Measured {
+    let (subject, size) = (black_box(subject), black_box(size));
     // SAFETY: the block has just been allocated.
     second(200_000, || timed(|| (0..200_000).for_each(|_| unsafe { subject.kfree(subject.kmalloc(size), size) })))
 }
