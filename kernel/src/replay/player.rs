@@ -32,6 +32,9 @@ pub struct Breakdown {
     pub waste: Vec<(String, usize)>,
 }
 
+/// No allocator has more kmalloc classes.
+const MOST_CLASSES: usize = 64;
+
 #[derive(Clone, Copy)]
 struct Object {
     address: NonNull<u8>,
@@ -45,6 +48,7 @@ struct Object {
 
 /// Where objects come from: a cache of the trace's, a kmalloc class, or else whole pages.
 struct Source<B: Backend> {
+    /// What the trace calls it, unless it is a class.
     label: String,
     /// A cache of the trace's, unless it could not be made.
     own: Option<Cache<B>>,
@@ -64,11 +68,19 @@ impl<B: Backend> Source<B> {
 
     /// Notes how its cache stands as the trace begins.
     fn start(&mut self) {
+        self.measure_slot();
+        self.before = self.statistics();
+        self.slabs_before = self.slabs();
+    }
+
+    fn measure_slot(&mut self) {
         // What debugging adds to a slot is metadata, not rounding.
         let plain = self.cache().filter(|cache| !cache.flags().intersects(CacheFlags::DEBUG));
         self.slot = plain.map_or(0, |cache| cache.info().size);
-        self.before = self.statistics();
-        self.slabs_before = self.slabs();
+    }
+
+    fn label(&self) -> String {
+        self.class.as_ref().map_or_else(|| self.label.clone(), |class| String::from(&*class.name()))
     }
 
     fn cache(&self) -> Option<&KmemCache<B>> {
@@ -112,8 +124,12 @@ pub struct Tally {
 pub struct Player<'a, B: Backend> {
     heap: &'static Heap<B>,
     trace: &'a Trace,
-    /// The trace's caches, then kmalloc's from the smallest up, then whole pages.
+    /// The trace's caches, then whole pages, and then kmalloc's classes.
     sources: Vec<Source<B>>,
+    /// The size of each kmalloc class and which source it is, the smallest first.
+    classes: Vec<(usize, usize)>,
+    /// The heap's newest cache, when its classes were last looked for.
+    newest: Option<CacheRef<B>>,
     objects: Vec<Option<Object>>,
     /// The bytes that the live objects asked for, and how many objects they are.
     live: usize,
@@ -156,11 +172,10 @@ impl<'a, B: Backend> Player<'a, B> {
         objects.resize(trace.slots, None);
         let stride = stride(trace);
         let samples = vec![(0, 0); trace.steps.len().div_ceil(stride)];
-        let mut classes: Vec<_> = heap.caches().filter(|cache| cache.name().starts_with("kmalloc")).collect();
-        classes.sort_unstable_by_key(|class| class.object_size());
-        let own = trace.caches.iter().map(|cache| Source::new(cache.label(), None));
-        let classes = classes.into_iter().map(|class| Source::new(String::from(&*class.name()), Some(class)));
-        let mut sources: Vec<_> = own.chain(classes).chain([Source::new("kmalloc-large".into(), None)]).collect();
+        let mut sources = Vec::with_capacity(trace.caches.len() + MOST_CLASSES + 1);
+        sources.extend(trace.caches.iter().map(|cache| Source::new(cache.label(), None)));
+        sources.push(Source::new("kmalloc-large".into(), None));
+        let classes = Vec::with_capacity(MOST_CLASSES);
 
         for (index, (source, cache)) in sources.iter_mut().zip(&trace.caches).enumerate() {
             let mut name = ArrayString::<32>::new();
@@ -170,9 +185,35 @@ impl<'a, B: Backend> Player<'a, B> {
                 made => made.ok(),
             };
         }
-        sources.iter_mut().for_each(Source::start);
         let tally = Tally { peak: (heap.pages(), 0), samples, ..Tally::default() };
-        Ok(Self { heap, trace, sources, objects, live: 0, live_objects: 0, ran_out: false, stride, tally })
+        let mut player = Self {
+            heap,
+            trace,
+            sources,
+            classes,
+            newest: None,
+            objects,
+            live: 0,
+            live_objects: 0,
+            ran_out: false,
+            stride,
+            tally,
+        };
+        player.notice_new_classes();
+        player.sources.iter_mut().for_each(Source::start);
+        Ok(player)
+    }
+
+    /// Adds a source for each kmalloc class that has been made since the last call. Some allocators
+    /// make a class only when it is first used.
+    fn notice_new_classes(&mut self) {
+        let known = core::mem::replace(&mut self.newest, self.heap.caches().next());
+        let is_new = |cache: &CacheRef<B>| known.as_deref().is_none_or(|known| !core::ptr::eq(known, &**cache));
+        for class in self.heap.caches().take_while(is_new).filter(|cache| cache.name().starts_with("kmalloc")) {
+            let size = class.object_size();
+            self.classes.insert(self.classes.partition_point(|&(other, _)| other < size), (size, self.sources.len()));
+            self.sources.push_mut(Source::new(String::new(), Some(class))).measure_slot();
+        }
     }
 
     /// From now on, adds up the time of each call on the heap.
@@ -183,6 +224,7 @@ impl<'a, B: Backend> Player<'a, B> {
     /// Takes some steps, unless memory runs out.
     pub fn play(&mut self, steps: Range<usize>) -> Result<(), Stop> {
         self.pass_baton(steps);
+        self.notice_new_classes();
         if self.ran_out { Err(shortage(self.heap, self.live_objects, self.trace.slots)) } else { Ok(()) }
     }
 
@@ -241,11 +283,11 @@ impl<'a, B: Backend> Player<'a, B> {
             }
             None => {
                 let block = self.tally.call(|| self.heap.kmalloc(bytes, flags))?;
-                let first = self.trace.caches.len();
-                let too_small = |source: &Source<B>| source.cache().is_some_and(|class| class.object_size() < bytes);
+                self.notice_new_classes();
+                let class = self.classes.get(self.classes.partition_point(|&(size, _)| size < bytes));
                 // SAFETY: the block has just been allocated.
                 let usable = unsafe { self.heap.ksize(block.as_ptr()) };
-                (first + self.sources[first..].partition_point(too_small), block, usable)
+                (class.map_or(self.trace.caches.len(), |&(_, source)| source), block, usable)
             }
         };
         let bytes = bytes.min(usable);
@@ -302,7 +344,7 @@ impl<'a, B: Backend> Player<'a, B> {
             all.rounding += source.rounding;
             all.free += census.free_bytes;
             all.parked += census.parked_bytes;
-            all.waste.push((source.label.clone(), source.rounding + census.free_bytes + census.parked_bytes));
+            all.waste.push((source.label(), source.rounding + census.free_bytes + census.parked_bytes));
         }
         all.metadata = all.pages * PAGE_SIZE - all.live - all.rounding - all.free - all.parked;
         all.waste.retain(|&(_, bytes)| bytes > 0);
