@@ -1,4 +1,4 @@
-//! The heap's behaviour, on a simulated machine. What all three allocators share is tested once,
+//! The heap's behaviour, on a simulated machine. What the allocators share is tested once,
 //! and run on each.
 
 #![cfg(not(loom))]
@@ -38,12 +38,15 @@ mod machine;
 mod model;
 mod numa;
 mod policy;
+mod prefill;
 mod pressure;
+mod sheaves;
 mod slab;
 mod slob;
 mod slub;
 mod threads;
 mod transcripts;
+mod tuned;
 mod typed;
 mod walk;
 mod warnings;

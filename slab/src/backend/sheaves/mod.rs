@@ -70,7 +70,7 @@ pub(crate) trait Rules<P: Platform>: Default + Sync + 'static {
     type PerNode: Default + Sync + 'static;
 
     fn bootstrap(boot: &impl Boot) -> Result<(), Error>;
-    fn choose_order(search: &OrderSearch) -> Option<u8>;
+    fn choose_order(search: &OrderSearch, role: Role) -> Option<u8>;
 
     /// How many objects of this size a sheaf holds, unless the cache's creator asks for more.
     fn capacity(machine: &Machine<P>, size: usize, role: Role) -> usize;
@@ -295,7 +295,8 @@ impl<P: Platform, R: Rules<P>> Setup for SheafCache<P, R> {
 
     #[doc(alias = "calculate_sheaf_capacity")]
     fn plan<'a>(machine: &Machine<P>, shape: Shape, _: &dyn Fn(usize) -> Option<&'a Self>) -> Option<Plan<Layout>> {
-        let Plan { geometry, size, align, hooks } = Geometry::plan(machine, shape, R::choose_order)?;
+        let Plan { geometry, size, align, hooks } =
+            Geometry::plan(machine, shape, |search| R::choose_order(search, shape.role))?;
         let capacity =
             if shape.is_checked() { 0 } else { R::capacity(machine, size, shape.role).max(shape.sheaf_capacity) };
         let hooks = if machine.topology().nodes > 1 { hooks | Hooks::NUMA } else { hooks };

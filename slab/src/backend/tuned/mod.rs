@@ -90,8 +90,10 @@ impl<P: Platform> Rules<P> for Hoards {
     }
 
     /// Hoards make slabs come and go seldom, so they can be as small as little waste allows.
-    fn choose_order(search: &OrderSearch) -> Option<u8> {
-        [16, 8].into_iter().find_map(|fraction| search.lowest(1, fraction))
+    /// kmalloc's classes are few and hold much, so for them less waste is worth a larger slab.
+    fn choose_order(search: &OrderSearch, role: Role) -> Option<u8> {
+        let fractions: &[usize] = if role == Role::Kmalloc { &[32, 16, 8] } else { &[16, 8] };
+        fractions.iter().find_map(|&fraction| search.lowest(1, fraction))
     }
 
     fn capacity(machine: &Machine<P>, size: usize, role: Role) -> usize {
