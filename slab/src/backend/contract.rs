@@ -245,8 +245,8 @@ pub(crate) struct Attempt {
 
 /// Handing slots out, and taking them back.
 pub(crate) trait Allocate: Setup {
-    /// The hooks that [`try_alloc`](Self::try_alloc) need not be told of.
-    const FREE_HOOKS: Hooks = Hooks::empty();
+    /// The hooks that concern only frees, and that [`try_alloc`](Self::try_alloc) need not be told of.
+    const FREE_ONLY_HOOKS: Hooks = Hooks::empty();
 
     /// The fast path: a slot from what the CPU has at hand.
     fn try_alloc(&self, cx: Lent<Self, impl Sink>, need: Need) -> Option<Slot>;

@@ -50,6 +50,7 @@ pub struct KmemCache<P: Platform, B: Backend> {
     /// Where a free list was found damaged under a lock, until that has been reported.
     pub(super) damaged_list: AtomicUsize,
     pub(super) entry: Entry<P, B>,
+    /// The allocator's own part, such as a `SlabCache`, whose `ladder.rs` has what is called on it.
     /// Last, because its state for each CPU follows it.
     pub(crate) backend: B::Cache<P>,
 }

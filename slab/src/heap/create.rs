@@ -216,7 +216,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             registry.state.planned
         });
         let owner = Owner {
-            hooks: HookWord::new(blueprint.hooks(self), B::Cache::<P>::FREE_HOOKS),
+            hooks: HookWord::new(blueprint.hooks(self), B::Cache::<P>::FREE_ONLY_HOOKS),
             machine: &self.machine,
             kmalloc: self,
             dma: guards.flags().contains(CacheFlags::DMA),

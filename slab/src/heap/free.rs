@@ -186,7 +186,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// checked, the object is live.
     #[inline(never)]
     pub(super) unsafe fn release(&self, object: usize, origin: Origin) {
-        // SAFETY: `take_back` asks the same.
+        // SAFETY: the object is this cache's and given up, and `take_back` tests one that may not be live.
         if unsafe { self.take_back(object, origin) } {
             self.log_call("free", object, origin);
             self.note(Event::Freed);

@@ -22,7 +22,7 @@ pub struct CacheRef<P: Platform, B: Backend>(NonNull<KmemCache<P, B>>);
 
 // SAFETY: the handle stands for a shared reference to a cache, which is `Sync`.
 unsafe impl<P: Platform, B: Backend> Send for CacheRef<P, B> {}
-// SAFETY: likewise.
+// SAFETY: a shared handle gives only that reference, and clones under the registry's lock.
 unsafe impl<P: Platform, B: Backend> Sync for CacheRef<P, B> {}
 
 impl<P: Platform, B: Backend> CacheRef<P, B> {

@@ -33,10 +33,10 @@ pub(super) struct Routes<P: Platform, B: Backend> {
 impl<P: Platform, B: Backend> Routes<P, B> {
     /// Whether hardening checks each object that leaves the CPU's stock. Real systems run hardened,
     /// and such checks cost enough without a call, so they are inlined in the callers of a cache.
-    pub(super) const HARDENS_ALLOC: bool = !B::Cache::<P>::FREE_HOOKS.contains(Hooks::HARDEN);
+    pub(super) const HARDENS_ALLOC: bool = !B::Cache::<P>::FREE_ONLY_HOOKS.contains(Hooks::HARDEN);
 
     /// Whether a free has to mind its object's node. Nobody can turn that off, so it is inlined too.
-    pub(super) const MINDS_NODES: bool = B::Cache::<P>::FREE_HOOKS.contains(Hooks::NUMA);
+    pub(super) const MINDS_NODES: bool = B::Cache::<P>::FREE_ONLY_HOOKS.contains(Hooks::NUMA);
 
     pub(super) fn for_hooks(hooks: &HookWord) -> Self {
         let alloc: AllocRoute<_> = match hooks.on_alloc() {

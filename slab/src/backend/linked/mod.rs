@@ -92,7 +92,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// gets in first.
     #[doc(alias = "__slab_free")]
     #[inline(always)]
-    pub(super) fn try_push(&self, cx: Context<P, impl Sink>, mut batch: Batch) -> Result<(), Batch> {
+    pub(super) fn try_free_to_slab(&self, cx: Context<P, impl Sink>, mut batch: Batch) -> Result<(), Batch> {
         let slab = batch.slab();
         let old = slab.state();
         // SAFETY: anybody may push. The slots are ours until this succeeds, and then the slab may go.
@@ -123,15 +123,15 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     /// Frees to a slab, under its node's lock if it has to change list.
     #[inline(never)]
-    pub(super) fn push(&self, cx: Context<P, impl Sink>, mut batch: Batch) {
+    pub(super) fn free_to_slab(&self, cx: Context<P, impl Sink>, mut batch: Batch) {
         while batch.slab().state().stays_when_pushed(batch.len()) {
-            match self.try_push(cx, batch) {
+            match self.try_free_to_slab(cx, batch) {
                 Ok(()) => return,
                 Err(refused) => batch = refused,
             }
         }
         let mut empty = EmptySlabs::new();
-        cx.masked(|cpu| self.lock(cpu, batch.slab().node()).push(cx, batch, &mut empty));
+        cx.masked(|cpu| self.lock(cpu, batch.slab().node()).free_under_lock(cx, batch, &mut empty));
         self.release_slabs(cx, empty);
     }
 

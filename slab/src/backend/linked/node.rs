@@ -124,15 +124,15 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         slab: Unlisted<SlubPage>,
         batch: Batch,
     ) -> Option<Slot> {
-        self.end_pressure(cx, cpu, &slab);
+        self.adopt_reserve_slabs(cx, cpu, &slab);
         self.lock(cpu, slab.node()).take_one(cx, cpu, slab, batch)
     }
 
     /// If a new slab is an ordinary one, the reserve's slabs on its node become ordinary too.
     #[inline(always)]
-    pub(crate) fn end_pressure(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, new: &SlubPage) {
+    pub(crate) fn adopt_reserve_slabs(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, new: &SlubPage) {
         if cx.has(Hooks::SPECIAL) && !new.is_reserve() {
-            self.lock(cpu, new.node()).end_pressure(cx);
+            self.lock(cpu, new.node()).adopt_reserve_slabs(cx);
         }
     }
 }
@@ -270,7 +270,12 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     }
 
     /// Frees to a slab of this node, and moves the slab if that calls for it.
-    pub(super) fn push(&mut self, cx: Context<P, impl Sink>, mut batch: Batch, empty: &mut EmptySlabs<SlubPage>) {
+    pub(super) fn free_under_lock(
+        &mut self,
+        cx: Context<P, impl Sink>,
+        mut batch: Batch,
+        empty: &mut EmptySlabs<SlubPage>,
+    ) {
         let slab = batch.slab();
         assert!(slab.node() == self.id);
         // SAFETY: anybody may push, and we hold the lock in case the slab changes list.
@@ -280,26 +285,27 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
             return;
         }
         let is_reserve = slab.is_reserve();
-        let goes = self.is_surplus(new) || is_reserve && new.inuse() == 0;
-        if !goes && !old.is_full() {
+        let is_released = self.is_surplus(new) || is_reserve && new.inuse() == 0;
+        if !is_released && !old.is_full() {
             return;
         }
-        // SAFETY: by the invariant the slab is on that list, or on none and nobody's. If it goes,
-        // all its objects are on its own list.
+        // SAFETY: by the invariant the slab is on that list, or on none and nobody's. If it is
+        // released, all its objects are on its own list.
         unsafe {
             let slab = match ListKind::of(cx, is_reserve, old) {
                 Some(kind) => self.list_mut(kind).remove(slab),
                 None => Unlisted::claim(slab),
             };
-            if goes { empty.push(slab) } else { self.add(cx, slab, new, End::Back) }
+            if is_released { empty.push(slab) } else { self.add(cx, slab, new, End::Back) }
         }
-        if goes && is_reserve {
+        if is_released && is_reserve {
             cx.reserve_slab_went();
         }
     }
 
+    /// Makes the reserve's slabs ordinary ones, now that ordinary memory can be had again.
     #[cold]
-    fn end_pressure(&mut self, cx: Context<P, impl Sink>) {
+    fn adopt_reserve_slabs(&mut self, cx: Context<P, impl Sink>) {
         while let Some(slab) = self.lists.reserve.pop_front() {
             let page = slab.get();
             if let Some(kind) = ListKind::of(cx, false, slab.state()) {

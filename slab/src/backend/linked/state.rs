@@ -114,7 +114,7 @@ impl SlubPage {
         loop {
             let old = self.state();
             let new = f(old);
-            // SAFETY: `update` asks what `swap` does.
+            // SAFETY: `f` makes a change that is the caller's to make, to the state that is swapped out.
             if unsafe { self.try_swap(old, new) } {
                 return (old, new);
             }

@@ -59,7 +59,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         array: &SlotStack,
         most: usize,
     ) {
-        self.end_pressure(cx, cpu, &slab);
+        self.adopt_reserve_slabs(cx, cpu, &slab);
         let count = array.fill(
             most,
             #[inline(always)]
@@ -89,8 +89,8 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     ) {
         let cx = cx.hushed();
         while let Some(batch) = self.gather(cx, &mut slots) {
-            if let Err(batch) = self.try_push(cx, batch) {
-                self.lock(cpu, batch.slab().node()).push(cx, batch, empty);
+            if let Err(batch) = self.try_free_to_slab(cx, batch) {
+                self.lock(cpu, batch.slab().node()).free_under_lock(cx, batch, empty);
             }
         }
     }

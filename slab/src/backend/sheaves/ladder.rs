@@ -17,7 +17,7 @@ use crate::raw::page::View;
 use crate::raw::slot::{Slot, Slots};
 
 impl<P: Platform, R: Rules<P>> Allocate for SheafCache<P, R> {
-    const FREE_HOOKS: Hooks = Hooks::NUMA.union(Hooks::HARDEN);
+    const FREE_ONLY_HOOKS: Hooks = Hooks::NUMA.union(Hooks::HARDEN);
 
     #[doc(alias = "alloc_from_pcs")]
     #[inline(always)]
@@ -166,7 +166,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
             return Err(BugKind::DoubleFree);
         }
         cx.note(Event::JoinedSlab);
-        self.slabs.push(cx, batch);
+        self.slabs.free_to_slab(cx, batch);
         Ok(())
     }
 }

@@ -1,4 +1,8 @@
 //! An allocation and a free, each from the cheapest way down.
+//!
+//! The front end calls `try_alloc` or `try_free`, and if that fails, `alloc` or `free`. On a first
+//! reading take each `cx.has(…)` to be false, and skip each `cx.note(…)`: in a cache with no options
+//! they compile to nothing.
 
 use core::ptr::NonNull;
 
@@ -30,7 +34,7 @@ struct Shortage {
 }
 
 impl<P: Platform> Allocate for SlabCache<P> {
-    const FREE_HOOKS: Hooks = Hooks::NUMA.union(Hooks::HARDEN);
+    const FREE_ONLY_HOOKS: Hooks = Hooks::NUMA.union(Hooks::HARDEN);
 
     #[doc(alias = "____cache_alloc")]
     #[inline(always)]

@@ -140,8 +140,8 @@ impl<P: Platform> LockedNode<'_, P> {
     pub(super) fn take_from_lists(&mut self, cx: Context<P, impl Sink>, room: &mut Room) {
         let any_free = self.free_objects > 0;
         while any_free && room.left() > 0 {
-            let Some(slab) = self.first_slab(cx) else { break };
-            self.draw_on(cx, slab, room);
+            let Some(slab) = self.unlink_first_slab(cx) else { break };
+            self.take_and_relist(cx, slab, room);
         }
         cx.note(match room.filled() {
             0 => Event::Phrase("no partial slab"),
@@ -149,9 +149,10 @@ impl<P: Platform> LockedNode<'_, P> {
         });
     }
 
+    /// Takes the first partial slab off its list, or else the first free one.
     #[doc(alias = "get_first_slab")]
     #[inline(always)]
-    fn first_slab(&mut self, cx: Context<P, impl Sink>) -> Option<Unlisted<SlabPage>> {
+    fn unlink_first_slab(&mut self, cx: Context<P, impl Sink>) -> Option<Unlisted<SlabPage>> {
         if let Some(slab) = self.slabs_partial.pop_front() {
             cx.note(Event::Phrase("used a partial slab"));
             return Some(slab);
@@ -166,11 +167,11 @@ impl<P: Platform> LockedNode<'_, P> {
     #[inline(always)]
     pub(super) fn take_from_new_slab(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>, room: &mut Room) {
         if cx.has(Hooks::SPECIAL) {
-            self.end_pressure(cx);
+            self.adopt_reserve_slabs(cx);
         }
         slab.open(0);
         self.free_objects += self.geometry.num;
-        self.draw_on(cx, slab, room);
+        self.take_and_relist(cx, slab, room);
         if room.filled() > 0 {
             cx.note(Event::FromSlabs { count: room.filled() });
         }
@@ -178,7 +179,7 @@ impl<P: Platform> LockedNode<'_, P> {
 
     /// Takes objects from an ordinary slab, and puts it on the right list.
     #[inline(always)]
-    fn draw_on(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>, room: &mut Room) {
+    fn take_and_relist(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>, room: &mut Room) {
         self.free_objects -= self.take_from_slab(cx, &slab, room);
         match ListKind::of(slab.active(), self.geometry.num) {
             ListKind::Free => self.slabs_free.push_back(slab),
@@ -291,7 +292,7 @@ impl<P: Platform> LockedNode<'_, P> {
     }
 }
 
-/// The slabs that came out of the reserve.
+/// The slabs that came out of the reserve: pages that are kept for requests which cannot wait.
 impl<P: Platform> LockedNode<'_, P> {
     pub(super) fn add_reserve_slab(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>) {
         slab.open(0);
@@ -336,8 +337,9 @@ impl<P: Platform> LockedNode<'_, P> {
         Ok(())
     }
 
+    /// Makes them ordinary ones, now that ordinary memory can be had again.
     #[cold]
-    fn end_pressure(&mut self, cx: Context<P, impl Sink>) {
+    fn adopt_reserve_slabs(&mut self, cx: Context<P, impl Sink>) {
         let num = self.geometry.num;
         while let Some(slab) = self.reserve.pop_front() {
             slab.leave_reserve();

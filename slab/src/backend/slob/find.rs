@@ -63,7 +63,8 @@ unsafe impl<P: Platform> FindSlots for SlobCache<P> {
             }
             // Blocks without headers lie between, so look back for one that reaches this far.
             let base = address & !(P::PAGE_SIZE - 1);
-            // SAFETY: the lock keeps the page, and `locate` is promised that nobody writes to these words.
+            // SAFETY: the lock keeps the page, these words lie in it, and `locate` is unsafe so that
+            // nobody writes to them meanwhile.
             let words = unsafe { cells_at::<Header>(base, (address - base) / WORD) };
             let found = words.iter().rev().map(|word| (word.address(), word.get_once()));
             let mut blocks = found.filter(|&(start, found)| found.is_of(start) && address < start + found.size());

@@ -181,7 +181,7 @@ impl<P: Platform> SlubCache<P> {
 
     /// Pushes a slot, or hands it back if it is not of the CPU's slab.
     #[inline(always)]
-    pub(super) fn push(&self, cx: Context<P, impl Sink>, own: &CpuSlab, slot: Slot) -> Result<(), Slot> {
+    pub(super) fn push_on_own_list(&self, cx: Context<P, impl Sink>, own: &CpuSlab, slot: Slot) -> Result<(), Slot> {
         if !own.holds(slot.address()) {
             return Err(slot);
         }

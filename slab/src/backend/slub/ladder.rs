@@ -1,4 +1,8 @@
 //! An allocation and a free, each from the cheapest way down.
+//!
+//! The front end calls `try_alloc` or `try_free`, and if that fails, `alloc` or `free`. A CPU's own
+//! list is in [`cpu`](super::cpu). All that is called on `self.slabs` is in
+//! [`linked`](crate::backend::linked), down to the page allocator.
 
 use core::ptr::NonNull;
 
@@ -71,11 +75,11 @@ impl<P: Platform> Allocate for SlubCache<P> {
         if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
             return Err(batch.into_first());
         }
-        self.slabs.try_push(cx, batch).map_err(Batch::into_first)
+        self.slabs.try_free_to_slab(cx, batch).map_err(Batch::into_first)
     }
 
-    /// The slab has to move. If it was full it becomes one of this CPU's partial slabs, and
-    /// otherwise it changes list, or is released, under its node's lock.
+    /// The slab was full, or is about to be empty, or another CPU got in first. A full one becomes
+    /// one of this CPU's partial slabs. Any other changes list, or is released, under its node's lock.
     #[inline(always)]
     fn free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), BugKind> {
         let batch = self.slabs.batch_of(cx, slot);
@@ -85,7 +89,7 @@ impl<P: Platform> Allocate for SlubCache<P> {
         match cx.masked(|cpu| self.free_to_full_slab(cx, cpu, batch)) {
             Ok(partial_slabs) if partial_slabs > self.cpu_partial_slabs.get() => self.unfreeze_older_partials(cx),
             Ok(_) => {}
-            Err(batch) => self.slabs.push(cx, batch),
+            Err(batch) => self.slabs.free_to_slab(cx, batch),
         }
         Ok(())
     }
@@ -109,7 +113,7 @@ impl<P: Platform> Allocate for SlubCache<P> {
     fn try_free_bulk(&self, cx: Context<P, Quiet>, slots: &mut Slots) {
         let push_all = |own: &CpuSlab| {
             while let Some(slot) = slots.next_if(|slot| own.holds(slot)) {
-                _ = self.push(cx, own, slot);
+                _ = self.push_on_own_list(cx, own, slot);
             }
         };
         cx.masked(|cpu| self.cpu_slab.of(cpu).in_registers(push_all));
@@ -183,7 +187,7 @@ impl<P: Platform> SlubCache<P> {
             if !Self::is_for_cpu(cx, cpu, source) {
                 return self.slabs.take_one_of_new_slab(cx, cpu, slab, batch);
             }
-            self.slabs.end_pressure(cx, cpu, &slab);
+            self.slabs.adopt_reserve_slabs(cx, cpu, &slab);
             let own = self.cpu_slab.of(cpu);
             if own.has_slab() {
                 self.deactivate(cx, cpu, &mut empty);
@@ -204,7 +208,7 @@ impl<P: Platform> SlubCache<P> {
         if cx.has(Hooks::HARDEN) && own.has_on_top(slot.address()) {
             return Err(slot);
         }
-        let Err(slot) = self.push(cx, own, slot) else {
+        let Err(slot) = self.push_on_own_list(cx, own, slot) else {
             cx.free_hit(cpu, "free list");
             return Ok(());
         };
