@@ -35,6 +35,12 @@ impl Batch {
         Self { slab, base: slab.first_slot(), head, tail, len }
     }
 
+    /// A batch of no slots.
+    #[inline(always)]
+    pub(super) fn empty(slab: &'static SlubPage) -> Self {
+        Self { slab, base: slab.first_slot(), head: 0, tail: 0, len: 0 }
+    }
+
     /// All of a slab's list, as it was in `state`.
     ///
     /// # Safety
@@ -153,17 +159,10 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     /// The slots on a list, as far as its links are sound and for no longer than it can be.
-    ///
-    /// # Safety
-    /// `head` is 0 or starts a free list of this slab, from which nobody takes while this is used.
-    pub(crate) unsafe fn chain(
-        &self,
-        cx: Context<P, impl Sink>,
-        slab: &SlubPage,
-        head: usize,
-    ) -> impl Iterator<Item = usize> {
+    pub(crate) fn slots_on(&self, cx: Context<P, impl Sink>, list: HeldList) -> impl Iterator<Item = usize> {
+        let HeldList { slab, head } = list;
         let sound = move |slot| self.has_slot(slab, slot).then_some(slot);
-        // SAFETY: each slot is the slab's, and the list stays as it is.
+        // SAFETY: each slot is the slab's, and by the invariant of `HeldList` nobody takes it.
         let slots = iter::successors(sound(head), move |&slot| sound(unsafe { self.next(cx, slot) }));
         slots.take(self.geometry.objects_in(slab.order()))
     }
@@ -261,14 +260,13 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         if batch.len == 0 {
             return old;
         }
-        // SAFETY: by the invariant the list is the batch's, and the tail is its last slot.
-        unsafe {
-            if batch.tail == 0 && !old.is_full() {
-                batch.tail = self.chain(cx, batch.slab, batch.head).take(batch.len).last().unwrap_or(0);
-            }
-            if batch.tail != 0 {
-                self.set_next(cx, batch.tail, old.head(batch.base));
-            }
+        if batch.tail == 0 && !old.is_full() {
+            let list = HeldList { slab: batch.slab, head: batch.head };
+            batch.tail = self.slots_on(cx, list).take(batch.len).last().unwrap_or(0);
+        }
+        if batch.tail != 0 {
+            // SAFETY: by the invariant the list is the batch's, and the tail is its last slot.
+            unsafe { self.set_next(cx, batch.tail, old.head(batch.base)) };
         }
         old.pushed(batch.head - batch.base, batch.len)
     }
@@ -340,11 +338,25 @@ impl<'a> Held<'a> {
     }
 }
 
+/// Invariant: `head` is 0 or starts a free list of `slab`, from which nobody takes while this lives.
+#[derive(Clone, Copy)]
+pub(crate) struct HeldList<'a> {
+    slab: &'a SlubPage,
+    head: usize,
+}
+
+impl<'a> HeldList<'a> {
+    /// # Safety
+    /// The invariant holds.
+    pub(crate) unsafe fn new(slab: &'a SlubPage, head: usize) -> Self {
+        Self { slab, head }
+    }
+}
+
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// The slots on a held slab's own list.
     pub(crate) fn free_slots(&self, cx: Context<P, impl Sink>, Held(slab): Held) -> impl Iterator<Item = usize> {
-        // SAFETY: nobody takes from a held slab's list.
-        unsafe { self.chain(cx, slab, slab.state().head(slab.first_slot())) }
+        self.slots_on(cx, HeldList { slab, head: slab.state().head(slab.first_slot()) })
     }
 
     /// Takes a held slab's first free slot with one compare-and-swap, and without freezing it. It
@@ -371,27 +383,16 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Checks a held slab's own list against its count.
     pub(crate) fn check_free_list(&self, cx: Context<P, impl Sink>, Held(slab): Held) -> Result<(), Fault> {
         let state = slab.state();
-        // SAFETY: nobody takes from a held slab's list.
-        let length = unsafe { self.checked_length(cx, slab, state.head(slab.first_slot())) }?;
+        let length = self.checked_length(cx, HeldList { slab, head: state.head(slab.first_slot()) })?;
         let fault = Fault { address: slab.first_slot(), what: "a free list's length differs from inuse" };
         if length == state.free() { Ok(()) } else { Err(fault) }
     }
 
     /// The length of a list that ends as it should.
-    ///
-    /// # Safety
-    /// As for [`chain`](Self::chain).
-    pub(crate) unsafe fn checked_length(
-        &self,
-        cx: Context<P, impl Sink>,
-        slab: &SlubPage,
-        head: usize,
-    ) -> Result<usize, Fault> {
-        // SAFETY: the last slot is on the list too.
-        unsafe {
-            let Some((before, last)) = self.chain(cx, slab, head).enumerate().last() else { return Ok(0) };
-            let fault = Fault { address: last + self.geometry.offset, what: "a free object's link is bad" };
-            if self.next(cx, last) == 0 { Ok(before + 1) } else { Err(fault) }
-        }
+    pub(crate) fn checked_length(&self, cx: Context<P, impl Sink>, list: HeldList) -> Result<usize, Fault> {
+        let Some((before, last)) = self.slots_on(cx, list).enumerate().last() else { return Ok(0) };
+        let fault = Fault { address: last + self.geometry.offset, what: "a free object's link is bad" };
+        // SAFETY: the last slot is on the held list too.
+        if unsafe { self.next(cx, last) } == 0 { Ok(before + 1) } else { Err(fault) }
     }
 }

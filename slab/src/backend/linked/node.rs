@@ -258,8 +258,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         end: impl FnOnce(State) -> End,
         empty: &mut EmptySlabs<SlubPage>,
     ) {
-        // SAFETY: an empty batch has no slots to be wrong about.
-        let left = left.unwrap_or_else(|| unsafe { Batch::new(slab.get(), 0, 0, 0) });
+        let left = left.unwrap_or_else(|| Batch::empty(slab.get()));
         let (old, new) = self.thaw(cx, &slab, left);
         if self.is_surplus(new) {
             // SAFETY: all its objects are on its own list, and we hold the lock.
@@ -357,7 +356,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     /// Like [`find`](Self::find), for a look at the slab's free list.
     pub(super) fn hold(&self, cx: Context<P, impl Sink>, page: &'static Page) -> Option<Held<'_>> {
-        // SAFETY: as in `slabs`.
+        // SAFETY: `find` gives a slab on one of our lists, and the borrow keeps their lock held.
         self.find(cx, page).map(|slab| unsafe { Held::new(slab) })
     }
 }

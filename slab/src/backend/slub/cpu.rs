@@ -9,7 +9,7 @@ use crate::api::platform::Platform;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
-use crate::backend::linked::links::{Batch, Held};
+use crate::backend::linked::links::{Batch, Held, HeldList};
 use crate::backend::linked::state::SlubPage;
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::list::{Stack, Unlisted};
@@ -103,6 +103,12 @@ impl CpuSlab {
         Some(slab)
     }
 
+    /// The CPU's own list, if it has a slab.
+    fn list(&self) -> Option<HeldList<'_>> {
+        // SAFETY: by the invariant the list is of that slab, and only this CPU takes from it.
+        self.slab.get().map(|slab| unsafe { HeldList::new(slab, self.freelist.get()) })
+    }
+
     /// Shows `f` the slab that the CPU allocates from, as `true`, and then its partial ones.
     pub(super) fn each_slab(&self, mut f: impl FnMut(Held, bool)) {
         let partial = self.partial.take();
@@ -193,14 +199,12 @@ impl<P: Platform> SlubCache<P> {
 
     /// The slots on the list, the next to be handed out first.
     pub(super) fn own_slots(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> impl Iterator<Item = usize> {
-        // SAFETY: by the invariant the list is of that slab, and only this CPU takes from it.
-        own.slab.get().into_iter().flat_map(move |slab| unsafe { self.slabs.chain(cx, slab, own.freelist.get()) })
+        own.list().into_iter().flat_map(move |list| self.slabs.slots_on(cx, list))
     }
 
     pub(super) fn check_own_list(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Result<(), Fault> {
-        let Some(slab) = own.slab.get() else { return Ok(()) };
-        // SAFETY: by the invariant the list is of that slab, and only this CPU takes from it.
-        let length = unsafe { self.slabs.checked_length(cx, slab, own.freelist.get()) }?;
+        let Some((slab, list)) = own.slab.get().zip(own.list()) else { return Ok(()) };
+        let length = self.slabs.checked_length(cx, list)?;
         let fault = Fault { address: slab.first_slot(), what: "a free list's length differs from inuse" };
         if length <= slab.state().inuse() { Ok(()) } else { Err(fault) }
     }
