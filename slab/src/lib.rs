@@ -1,5 +1,6 @@
-//! Linux's three slab allocators, [`Slab`], [`Slub`] and [`Slob`], behind one interface: named
-//! caches, kmalloc, per-CPU fast paths, interrupt safety, NUMA and heap debugging.
+//! Five slab allocators behind one interface: named caches, kmalloc, per-CPU fast paths, interrupt
+//! safety, NUMA and heap debugging. [`Tuned`] is the one that we recommend. [`Slab`], [`Slub`],
+//! [`Slob`] and [`Sheaves`] do what Linux's do.
 //!
 //! The quickest start is an `Arena`, which needs only a range of memory, and for per-CPU speed a
 //! `Processor`. For NUMA or a page allocator of your own, implement [`Cpus`] and [`Pages`], and make

@@ -48,7 +48,7 @@ pub const HELP: &[Help] = &[
     ),
     entry("shrink NAME|all", "Give unused memory back", "shrink all"),
     entry("destroy NAME", "Destroy a cache", "destroy dentry"),
-    entry("reap", "Run one round of SLAB's reaper, as if 2 s had passed", "reap cpu=1"),
+    entry("reap", "Run one round of the reaper, as if 2 s had passed", "reap cpu=1"),
     entry("slabinfo [PATTERN]", "Print Linux's /proc/slabinfo", "slabinfo kmalloc-*"),
     entry("slabtop [PATTERN]", "List the caches as slabtop does, the largest first", "slabtop kmalloc"),
     entry("buddyinfo", "Print Linux's /proc/buddyinfo", "buddyinfo"),

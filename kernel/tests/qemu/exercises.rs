@@ -98,3 +98,15 @@ fn each_figure_in_a_question_or_a_reason_is_shown_or_worked_out() {
         }
     }
 }
+
+#[test]
+fn the_comparison_s_script_prints_its_table() {
+    let page = std::fs::read_to_string(root().join("docs/comparison.md")).unwrap();
+    let [_, session, table] = page.split("```").collect::<Vec<_>>()[..] else { panic!("the page has one script") };
+    let session = session.strip_prefix("console\n$ ").unwrap();
+    for allocator in ["slab", "slub", "sheaves", "tuned"] {
+        let printed = run(&session.replace("ALLOCATOR=slab", &format!("ALLOCATOR={allocator}")));
+        let row = format!("| `{allocator}` | {} | {} |", figure(&printed, "slab_pages"), figure(&printed, "freemiss"));
+        assert!(table.contains(&row), "{row}");
+    }
+}

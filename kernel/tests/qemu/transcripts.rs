@@ -71,3 +71,11 @@ fn slab_answers_as_linux_does_while_it_is_tuned_and_reaped() {
 fn slub_answers_as_linux_does() {
     play("slub", "1", "slub-steps.txt");
 }
+
+#[test]
+fn sheaves_answers_as_linux_does() {
+    for name in ["sheaves-geometry.txt", "sheaves-steps.txt", "sheaves-scatter.txt"] {
+        play("sheaves", "1", name);
+    }
+    play("sheaves", "2", "sheaves-two-nodes.txt");
+}
