@@ -61,6 +61,8 @@ fn talc(memory: *mut [u8]) -> &'static dyn GlobalAlloc {
 
 fn pairs(heap: &(dyn GlobalAlloc + Sync), count: &str) {
     let count: usize = count.parse().expect("the count is a number");
+    // SAFETY: the layout is not empty. This block keeps SLOB from giving its page back each time.
+    black_box(unsafe { heap.alloc(LAYOUT) });
     threads::run(|cpu| {
         CPU.set(Some(cpu));
         for _ in 0..if cpu == 0 { count } else { 0 } {

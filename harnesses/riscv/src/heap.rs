@@ -1,4 +1,4 @@
-use flagstone_slab::{Arena, PerCpu, Processor, Slub};
+use flagstone_slab::{Arena, PerCpu, Processor, Tuned};
 
 pub struct Hart;
 
@@ -16,4 +16,4 @@ static mut MEMORY: [u8; 8 << 20] = [0; _];
 
 #[global_allocator]
 // SAFETY: the arena is a static, and nothing else uses the memory.
-pub static ARENA: Arena<Slub, PerCpu<Hart, 4>> = unsafe { Arena::new(&raw mut MEMORY) };
+pub static ARENA: Arena<Tuned, PerCpu<Hart, 4>> = unsafe { Arena::new(&raw mut MEMORY) };

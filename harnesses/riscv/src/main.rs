@@ -14,7 +14,7 @@ use alloc::{collections::BTreeMap, format, string::String, vec, vec::Vec};
 use core::fmt::Write;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use flagstone_slab::{AllocFlags, CacheBox, CacheFlags, Error, PerCpu, ShrinkRequest, Shrinker, Slub, StaticCache};
+use flagstone_slab::{AllocFlags, CacheBox, CacheFlags, Error, PerCpu, ShrinkRequest, Shrinker, StaticCache, Tuned};
 use spin::mutex::SpinMutex;
 
 use self::board::{Console, HARTS, hart_id, without_interrupts};
@@ -29,8 +29,9 @@ struct Message {
 }
 
 type Harts = PerCpu<Hart, HARTS>;
-static MESSAGES: StaticCache<Message, Harts, Slub> = StaticCache::new(|| ARENA.heap(), "message", CacheFlags::NO_MERGE);
-static INBOXES: [SpinMutex<Vec<CacheBox<Message, Harts, Slub>>>; HARTS] = [const { SpinMutex::new(Vec::new()) }; _];
+static MESSAGES: StaticCache<Message, Harts, Tuned> =
+    StaticCache::new(|| ARENA.heap(), "message", CacheFlags::NO_MERGE);
+static INBOXES: [SpinMutex<Vec<CacheBox<Message, Harts, Tuned>>>; HARTS] = [const { SpinMutex::new(Vec::new()) }; _];
 static TICKS: [AtomicUsize; HARTS] = [const { AtomicUsize::new(0) }; _];
 static SENT: AtomicUsize = AtomicUsize::new(0);
 static RECEIVED: AtomicUsize = AtomicUsize::new(0);

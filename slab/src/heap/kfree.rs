@@ -78,9 +78,27 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// As for [`kfree`](Self::kfree).
     #[inline(always)]
     pub(crate) unsafe fn free_block(&self, address: usize, origin: Origin) {
+        // SAFETY: the block is live and given up, and any cache that is found is its page's.
+        unsafe { self.free_found(address, self.cache_on_trust(address, Hooks::empty()), origin) }
+    }
+
+    /// The same for a caller who knows that the pointer is into a page, which spares a test.
+    ///
+    /// # Safety
+    /// As for [`kfree`](Self::kfree), and the platform contains the address.
+    #[cfg(feature = "buddy")]
+    #[inline(always)]
+    pub(crate) unsafe fn free_contained_block(&self, address: usize, origin: Origin) {
+        // SAFETY: the block is live and given up, and any cache that is found is its page's.
+        unsafe { self.free_found(address, self.cache_of_page(address, Hooks::empty()), origin) }
+    }
+
+    /// # Safety
+    /// As for [`kfree`](Self::kfree). `plain` is the cache of the block's page, if that has no hooks.
+    #[inline(always)]
+    unsafe fn free_found(&self, address: usize, plain: Option<Trusted<P, B>>, origin: Origin) {
         // SAFETY: the block is live and given up, so it is an object of the cache that its page names.
         unsafe {
-            let plain = self.cache_on_trust(address, Hooks::empty());
             if let Some((cache, seen)) = plain
                 && cache.try_free(seen, GivenUp::new(address)).is_ok()
             {
@@ -99,10 +117,18 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// As for [`kfree`](Self::kfree), unless the block is of a checked cache.
     #[inline(always)]
     unsafe fn cache_on_trust(&self, address: usize, hooks: Hooks) -> Option<Trusted<P, B>> {
-        // SAFETY: a block's page has a descriptor. Every owner starts with its hooks, and one that
-        // lacks `LARGE` is a cache, which its object keeps.
+        // SAFETY: above the floor, a pointer is into one of the platform's pages.
+        if address > self.kfree_floor.get() { unsafe { self.cache_of_page(address, hooks) } } else { None }
+    }
+
+    /// # Safety
+    /// As for [`cache_on_trust`](Self::cache_on_trust), and the platform contains the address.
+    #[inline(always)]
+    unsafe fn cache_of_page(&self, address: usize, hooks: Hooks) -> Option<Trusted<P, B>> {
+        // SAFETY: the page has a descriptor. Every owner starts with its hooks, and one that lacks
+        // `LARGE` is a cache, which its object keeps.
         unsafe {
-            let owner = (address > self.kfree_floor.get()).then(|| self.machine.page(address).owner())?;
+            let owner = self.machine.page(address).owner();
             let seen = Seen::on(Path::Free, at::<HookWord>(owner).as_ref()?);
             (!seen.hooks().intersects(!hooks | Hooks::LARGE)).then(|| (&*at(owner), seen))
         }

@@ -86,11 +86,17 @@ impl Cut {
         usize::from(u16::MAX).saturating_mul(P::PAGE_SIZE)
     }
 
-    fn take<P: Platform>(self, machine: &Machine<P>, dma: bool, source: Source) -> Option<(NonZeroUsize, NodeId)> {
+    fn take<P: Platform, B: Backend>(
+        self,
+        machine: &Machine<P>,
+        dma: bool,
+        source: Source,
+    ) -> Option<(NonZeroUsize, NodeId)> {
         let address = match self.kind {
             Kind::Block => machine.take_pages(self.order, dma, source),
             Kind::Run => machine.take_run(self.layout, dma, source),
-            Kind::Exact => machine.take_exact(self.layout, dma, source),
+            Kind::Exact if Heap::<P, B>::CUTS_EXACTLY => machine.take_exact(self.layout, dma, source),
+            Kind::Exact => None,
         };
         Some((address?, source.node))
     }
@@ -216,7 +222,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let group = is_charged.then(|| self.platform().current_group()).flatten();
         group.map_or(Ok(()), |group| group.charge(size))?;
         self.keep_under_ceiling(size / P::PAGE_SIZE);
-        let found = self.search(request, &|source| cut.take(&self.machine, dma, source));
+        let found = self.search(request, &|source| cut.take::<P, B>(&self.machine, dma, source));
         let (address, node) = found.inspect_err(|_| group.into_iter().for_each(|group| group.uncharge(size)))?;
         self.raise_ceiling(0);
 

@@ -218,11 +218,14 @@ unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
     }
 
     #[inline]
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the block is from the heap's `alloc`, so there is a region.
+    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
+        // SAFETY: the block is from the heap's `alloc`, so there is a region, and a page around it.
         unsafe {
             if self.heap.platform().frames().is_in_first_range(block.addr()) {
-                self.heap.dealloc(block, layout)
+                no_unwind(
+                    #[inline(always)]
+                    || self.heap.free_contained_block(block.addr(), Origin::Global),
+                )
             } else {
                 self.dealloc_in_later_range(block)
             }
