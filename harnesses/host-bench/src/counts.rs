@@ -55,6 +55,8 @@ pub fn run(subject: &str, workload: &str, rounds: usize) {
 
 fn instructions(subject: &str, workload: &str, rounds: usize) -> Option<usize> {
     let output = Command::new("valgrind")
+        // callgrind counts `rep movsb` once for each byte, so glibc is kept to its loops.
+        .env("GLIBC_TUNABLES", "glibc.cpu.x86_rep_movsb_threshold=1000000000")
         .args(["--tool=callgrind", "--callgrind-out-file=/dev/null"])
         .arg(std::env::current_exe().ok()?)
         .args(["count", subject, workload, &rounds.to_string()])

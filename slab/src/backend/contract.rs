@@ -300,7 +300,8 @@ pub(crate) trait Upkeep: Setup {
     fn release_empty_slabs(&self, _cx: Lent<Self, impl Sink>) {}
 
     /// Gives back all that it can without waiting for another CPU, if it [hoards](Self::HOARDS).
-    fn give_up_hoard(&self, _cx: Lent<Self, impl Sink>) {}
+    /// If nothing is hoarded, the calling CPU may keep a stock of up to so many bytes.
+    fn give_up_hoard(&self, _cx: Lent<Self, impl Sink>, _may_keep: usize) {}
 
     /// The calling CPU's part of a round of reaping.
     fn reap(&self, _cx: Lent<Self, impl Sink>, _now: Duration) -> Result<(), Error> {

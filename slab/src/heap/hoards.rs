@@ -16,12 +16,15 @@ use crate::raw::cell::PlainAccess;
 /// The ceiling is this part above what has been needed.
 const HEADROOM: usize = 32;
 
+/// A stock of up to so many pages is no burst. Taking it would only make the CPU fetch it again.
+const WORKING_PAGES: usize = 4;
+
 impl<P: Platform, B: Backend> Heap<P, B> {
     /// Comes before the heap takes so many more pages.
     #[inline(always)]
     pub(super) fn keep_under_ceiling(&self, pages: usize) {
         if B::Cache::<P>::HOARDS && self.pages().saturating_add(pages) > self.ceiling.get() && self.could_hold(pages) {
-            self.call_hoards_in();
+            self.call_hoards_in(WORKING_PAGES * P::PAGE_SIZE);
             self.raise_ceiling(self.pages() / HEADROOM);
         }
     }
@@ -35,12 +38,13 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
     }
 
-    /// Empties every CPU's hoard and the calling CPU's stocks, in any context. It runs no destructor,
+    /// Empties every CPU's hoard, and those of the calling CPU's stocks that have more bytes than it
+    /// `may_keep`, in any context. It runs no destructor,
     /// and leaves a checked cache its freed objects, in which a late write can still be caught.
     #[cold]
-    pub(super) fn call_hoards_in(&self) {
+    pub(super) fn call_hoards_in(&self, may_keep: usize) {
         for cache in self.caches().filter(|cache| cache.owner.dtor.is_none() && !cache.is_checked()) {
-            cache.upkeep("call in", || cache.backend.give_up_hoard(cache.watched()));
+            cache.upkeep("call in", || cache.backend.give_up_hoard(cache.watched(), may_keep));
             cache.report_damaged_list();
         }
     }

@@ -84,7 +84,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     fn search_further(&self, request: &Request, first: NodeId, succeeds: &mut dyn FnMut(Source) -> bool) {
         let flags = request.flags;
         if B::Cache::<P>::HOARDS && self.could_hold(request.need.size / P::PAGE_SIZE) {
-            self.call_hoards_in();
+            self.call_hoards_in(0);
             if succeeds(Source::fallback(first, Reserve::None)) {
                 return;
             }

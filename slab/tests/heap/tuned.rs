@@ -165,6 +165,19 @@ fn a_burst_of_another_size_takes_the_memory_over() {
 }
 
 #[test]
+fn work_that_repeats_stops_calling_hoards_in() {
+    let heap = boot(16 * MIB);
+    let double = || {
+        heap.kfree(
+            (4..=20).fold(heap.kmalloc(8, KERNEL).unwrap(), |block, bits| krealloc(&heap, block, 1 << bits, KERNEL)),
+        )
+    };
+    (0..3).for_each(|_| double());
+    let steps = heap.explain(double);
+    assert!(!steps.contains("call in") && !steps.contains("grew"), "{steps}");
+}
+
+#[test]
 fn hoards_come_back_before_a_request_that_cannot_wait_fails() {
     let heap = boot(8 * MIB);
     let (first, second) = (heap.cache("first", 128), heap.cache("second", 2048));

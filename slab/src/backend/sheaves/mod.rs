@@ -90,6 +90,11 @@ pub(crate) trait Rules<P: Platform>: Default + Sync + 'static {
     /// Gives up all that any CPU can reach.
     fn empty_shared(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, left: &mut Leftovers);
 
+    /// Whether any CPU seems to have a hoard.
+    fn has_hoarded(_cache: &SheafCache<P, Self>, _cx: Context<P, impl Sink>) -> bool {
+        false
+    }
+
     /// As [`Upkeep::reap`].
     fn reap(_cache: &SheafCache<P, Self>, _cx: Context<P, impl Sink>) -> Result<(), Error> {
         Err(Error::Unsupported(Self::TITLE, "reaper"))
@@ -354,9 +359,15 @@ impl<P: Platform, R: Rules<P>> Upkeep for SheafCache<P, R> {
         self.slabs.trim(cx, EmptySlabs::new());
     }
 
-    fn give_up_hoard(&self, cx: Context<P, impl Sink>) {
+    fn give_up_hoard(&self, cx: Context<P, impl Sink>, may_keep: usize) {
+        // What a burst has left in the main sheaf would keep many of the burst's slabs.
+        let may_keep = if R::has_hoarded(self, cx) { 0 } else { may_keep };
         self.tidily(cx, |left| {
-            cx.masked(|cpu| self.flush_main(cx, cpu, &mut left.slabs));
+            cx.masked(|cpu| {
+                if self.cpu_sheaves.of(cpu).main.avail() * self.slot_size() > may_keep {
+                    self.flush_main(cx, cpu, &mut left.slabs);
+                }
+            });
             R::empty_shared(self, cx, left);
         });
     }

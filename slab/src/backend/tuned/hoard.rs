@@ -23,7 +23,7 @@ pub(crate) struct CpuHoard {
     /// The fewest objects that it has had since the reaper last came by. It changes under the lock.
     unneeded: AtomicU32,
     /// False if the hoard is empty, so that others can pass it by without its lock.
-    may_have_objects: AtomicBool,
+    pub(super) may_have_objects: AtomicBool,
     /// How often the main sheaf has been full or empty since it last grew.
     pub(super) trades: AtomicU8,
     /// Whether it has been since the reaper last came by.

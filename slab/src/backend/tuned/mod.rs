@@ -124,6 +124,10 @@ impl<P: Platform> Rules<P> for Hoards {
         cache.release_kept_slabs(cx);
     }
 
+    fn has_hoarded(cache: &Cache<P>, cx: Context<P, impl Sink>) -> bool {
+        cache.hoards(cx).any(|hoard| hoard.may_have_objects.get())
+    }
+
     fn reap(cache: &Cache<P>, cx: Context<P, impl Sink>) -> Result<(), Error> {
         cache.tidily(cx, |left| cache.give_up_unneeded(cx, left));
         cache.release_kept_slabs(cx);
