@@ -45,7 +45,7 @@ fn every_allocator_reports_every_bug_that_it_can() {
 
 #[test]
 fn a_write_after_free_is_caught_while_the_object_is_parked() {
-    for allocator in ["slab", "slub"] {
+    for allocator in ["slab", "slub", "sheaves", "tuned"] {
         let report = ["BUG a: poison-overwritten", "offset=3 expected=0x6b found=0x41", WHO, "freed by"];
         commit(allocator, "slab_debug=PU,a", "alloc a 1; free a 1; poke $+3 0x41; alloc a 1", &report);
         commit(allocator, "slab_harden=1", "kmalloc 64; kfree $; kfree $", &["BUG kmalloc-64: double-free"]);

@@ -135,7 +135,12 @@ fn breakpoints_take_linux_s_names() {
     let script = "create a 3000 nomerge; alloc a 200; free a all cpu=1; kmalloc 100; kfree $; alloc_pages 5";
     let slow_paths = [
         ("slab", ["cache_alloc_refill", "cache_grow_begin", "cache_flusharray"], ["::refill<", "::grow<", "::flush<"]),
-        ("slub", ["___slab_alloc", "allocate_slab", "__slab_free"], ["slub/ladder.rs", "::grow<", "::try_push<"]),
+        (
+            "slub",
+            ["___slab_alloc", "allocate_slab", "__slab_free"],
+            ["slub/ladder.rs", "::grow<", "::try_free_to_slab<"],
+        ),
+        ("sheaves", ["refill_sheaf", "allocate_slab", "sheaf_flush_unused"], ["::fill<", "::grow<", "::flush<"]),
     ];
     for (allocator, [refill, grow, flush], [in_refill, in_grow, in_flush]) in slow_paths {
         let stops = [

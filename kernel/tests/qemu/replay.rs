@@ -67,7 +67,7 @@ fn make_replay_writes_csv_and_a_chart_with_names_as_plain_text() {
 #[test]
 fn make_replay_against_a_setting_shows_whose_memory_and_instructions_it_changes() {
     let event = |n: usize| {
-        format!(" a-1 [{}] 1.0: kmalloc: ptr={n}000 bytes_req=1000 bytes_alloc=1024 gfp_flags=x\n", n / 2000)
+        format!(" a-1 [{}] 1.0: kmalloc: ptr={n}000 bytes_req=4000 bytes_alloc=4096 gfp_flags=x\n", n / 2000)
     };
     let (trace, out) = (file((1..=3001).map(event).collect::<String>()), tempfile::tempdir().unwrap());
     let replay = |against| {

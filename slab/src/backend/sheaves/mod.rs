@@ -267,16 +267,20 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
         }
     }
 
+    /// Empties the sheaves of CPU `id`, and takes them from it.
+    #[doc(alias = "pcs_flush_all")]
+    fn take_sheaves(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize, left: &mut Leftovers) {
+        cx.machine().as_cpu(id, all, |cpu| {
+            R::empty_cpu(self, cx, cpu, left);
+            self.flush_main(cx, cpu, &mut left.slabs);
+            left.sheaves.push(self.install(cx, cpu, None));
+        });
+    }
+
     /// Returns every parked object to its slab, and frees every sheaf.
     fn flush_all(&self, cx: Context<P, impl Sink>, all: AllCpus) {
         self.tidily(cx, |left| {
-            for id in self.cpu_sheaves.holders(cx.machine()) {
-                cx.machine().as_cpu(id, all, |cpu| {
-                    R::empty_cpu(self, cx, cpu, left);
-                    self.flush_main(cx, cpu, &mut left.slabs);
-                    left.sheaves.push(self.install(cx, cpu, None));
-                });
-            }
+            self.cpu_sheaves.holders(cx.machine()).for_each(|id| self.take_sheaves(cx, all, id, left));
             R::empty_shared(self, cx, left);
         });
     }
@@ -353,6 +357,14 @@ impl<P: Platform, R: Rules<P>> Upkeep for SheafCache<P, R> {
     fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
         self.flush_all(cx, all);
         self.release_empty_slabs(cx);
+    }
+
+    /// The other CPUs keep their sheaves, but what any CPU can reach goes too.
+    fn empty_cpu(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize) {
+        self.tidily(cx, |left| {
+            self.take_sheaves(cx, all, id, left);
+            R::empty_shared(self, cx, left);
+        });
     }
 
     fn release_empty_slabs(&self, cx: Context<P, impl Sink>) {
