@@ -33,6 +33,8 @@ pub fn run(subject: &str, workload: &str, rounds: usize) {
     // SAFETY: every block is of this heap, and no size is 0.
     unsafe {
         let new = |size| Block::new(heap, size).expect("there is memory");
+        // Without a live block, SLOB would take a page and give it back for every pair.
+        let _resident = new(32);
         match workload {
             "pair" => (0..rounds).for_each(|_| new(size).free(heap)),
             "batch" => {

@@ -211,9 +211,10 @@ pub(crate) struct Lacks {
 /// The size and alignment of one object. Those with slabs of equal slots need not look.
 #[derive(Clone, Copy)]
 pub(crate) struct Need {
-    pub(crate) size: usize,
-    /// A power of two, or [`NATURAL`](Self::NATURAL).
+    /// A power of two, or [`NATURAL`](Self::NATURAL). It comes first as it does in a `Layout`, so
+    /// that the global allocator moves no register.
     pub(crate) align: usize,
+    pub(crate) size: usize,
 }
 
 impl Need {
