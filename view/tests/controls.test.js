@@ -58,7 +58,7 @@ test("every step of every allocator is drawn, with its legend", async (t) => {
 test("the sample shows a block of buddy's split, and merged again", async (t) => {
   const page = await open(t, html);
   const said = [];
-  for (let step = 14; step <= 18; step++) {
+  for (let step = 15; step <= 19; step++) {
     await follow(page, `step=${step}`);
     said.push(await page.textContent(".said"));
   }
@@ -73,7 +73,7 @@ test("a stock that the page has no name for is drawn at its level", async (t) =>
   });
   const page = await open(t, file("renamed.html", renamed), "step=6&allocator=slab");
   assert.equal(await page.locator(".stock:has-text('cpu0 pocket') .cell.cpu").count(), 12);
-  await follow(page, "step=10&allocator=slab");
+  await follow(page, "step=11&allocator=slab");
   assert.equal(await page.locator(".stock:has-text('node 0 loft') .cell.node").count(), 12);
 });
 
@@ -117,7 +117,7 @@ test("objects fly to their new place, unless the reader wants no motion", async 
 
 test("a phone needs no sideways scrolling, and a tap tells what an object is", async (t) => {
   const page = await open(t, html, "", { viewport: { width: 360, height: 740 }, hasTouch: true, isMobile: true });
-  for (const link of ["step=22&beside=slob", "step=10&beside=slub"]) {
+  for (const link of ["step=23&beside=slob", "step=11&beside=slub"]) {
     await follow(page, link);
     assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
   }

@@ -18,7 +18,7 @@ pub enum SlabState {
     Partial,
     /// SLAB has the kmalloc class that holds node structures.
     PartialNode,
-    /// Everything works, but SLAB's arrays hold one object each.
+    /// Everything works, but SLAB's arrays hold one object each, and kmalloc's caches may lack sheaves.
     Up,
     /// Everything is at full speed.
     Full,
@@ -80,7 +80,7 @@ pub struct CacheInfo {
 pub struct Census {
     /// How many objects have been allocated and not freed.
     pub live: usize,
-    /// The bytes of free objects in SLAB's arrays, or in slabs that SLUB's CPUs hold.
+    /// The bytes of free objects in arrays, sheaves and hoards, or in slabs that SLUB's CPUs hold.
     pub parked_bytes: usize,
     /// The bytes of all other free objects, or of SLOB's free blocks.
     pub free_bytes: usize,

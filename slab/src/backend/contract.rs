@@ -32,8 +32,9 @@ use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::per_node::PerNode;
 use crate::raw::slot::{Slot, SlotRef, SlotRow, Slots};
 
-/// One of the allocators: [`Slab`](crate::Slab), [`Slub`](crate::Slub) or [`Slob`](crate::Slob).
-/// It cannot be implemented elsewhere, and its workings are private.
+/// One of the allocators: [`Tuned`](crate::Tuned), [`Slab`](crate::Slab), [`Slub`](crate::Slub),
+/// [`Sheaves`](crate::Sheaves) or [`Slob`](crate::Slob). It cannot be implemented elsewhere, and its
+/// workings are private.
 #[expect(private_bounds, reason = "that is what keeps them private")]
 pub trait Backend: Design {
     /// The allocator's name in lower case, such as `slab`.

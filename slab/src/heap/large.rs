@@ -303,6 +303,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             }
             block.count_and_mark.set(block.count_and_mark.get() & !0xffff | (size / P::PAGE_SIZE) as u32);
             group.into_iter().for_each(|group| group.uncharge(old + gained - size));
+            self.tell(Event::Phrase(if is_done { "resized the block in place" } else { "the next pages are taken" }));
         }
         self.raise_ceiling(0);
     }

@@ -76,7 +76,7 @@ pub(crate) struct Barn {
 type Cache<P> = SheafCache<P, Barns>;
 
 impl<P: Platform> Rules<P> for Barns {
-    const TITLE: &'static str = "SLUB with sheaves";
+    const TITLE: &'static str = "Sheaves";
     const CLASSES: &'static Doubling = &Doubling::new(8, 2 * P::PAGE_SIZE, CacheFlags::empty());
     const SETTINGS: &'static [&'static str] = &["min_partial", "sheaf_capacity", "remote_node_defrag_ratio"];
 
@@ -230,15 +230,6 @@ impl<P: Platform> Cache<P> {
     fn need_main(&self, cx: Context<P, impl Sink>) -> Option<()> {
         let has_main = cx.masked(|cpu| self.cpu_sheaves.of(cpu).has_main.get());
         (has_main || self.grow_main(cx, self.sheaf_capacity.get())).then_some(())
-    }
-
-    /// An empty sheaf, if there is memory at hand for one.
-    #[doc(alias = "alloc_empty_sheaf")]
-    #[cold]
-    fn new_sheaf(cx: Context<P, impl Sink>, capacity: usize) -> Option<Sheaf> {
-        let sheaf = cx.kmalloc().alloc_sheaf(capacity);
-        cx.note(Event::Phrase(if sheaf.is_some() { "made an empty sheaf" } else { "no memory for a sheaf" }));
-        sheaf
     }
 
     /// Flushes a sheaf that is to be freed.

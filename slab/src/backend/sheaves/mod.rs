@@ -189,6 +189,21 @@ pub(crate) struct Leftovers {
 }
 
 impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
+    /// An empty sheaf, if there is memory at hand for one.
+    #[doc(alias = "alloc_empty_sheaf")]
+    #[cold]
+    fn new_sheaf(cx: Context<P, impl Sink>, capacity: usize) -> Option<Sheaf> {
+        cx.note(Event::Phrase("asked kmalloc for a sheaf"));
+        let sheaf = cx.kmalloc().alloc_sheaf(capacity);
+        cx.note(Event::Phrase(if sheaf.is_some() { "now has an empty sheaf" } else { "no memory for a sheaf" }));
+        sheaf
+    }
+
+    fn free_sheaf(cx: Context<P, impl Sink>, sheaf: Sheaf) {
+        cx.note(Event::Phrase("freed a sheaf to kmalloc"));
+        cx.kmalloc().free_own(sheaf.into_block());
+    }
+
     /// Gives a CPU another main sheaf or none, where it may have had none.
     pub(super) fn install(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, sheaf: Option<Sheaf>) -> Option<Sheaf> {
         let own = self.cpu_sheaves.of(cpu);
@@ -202,7 +217,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     #[cold]
     #[inline(never)]
     pub(super) fn grow_main(&self, cx: Context<P, impl Sink>, capacity: usize) -> bool {
-        let Some(sheaf) = cx.kmalloc().alloc_sheaf(capacity) else { return false };
+        let Some(sheaf) = Self::new_sheaf(cx, capacity) else { return false };
         let unwanted = cx.masked(|cpu| {
             let main = &self.cpu_sheaves.of(cpu).main;
             if main.limit() >= capacity {
@@ -211,7 +226,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
             sheaf.take_newest_of(main, usize::MAX);
             self.install(cx, cpu, Some(sheaf))
         });
-        unwanted.into_iter().for_each(|sheaf| cx.kmalloc().free_own(sheaf.into_block()));
+        unwanted.into_iter().for_each(|sheaf| Self::free_sheaf(cx, sheaf));
         true
     }
 
@@ -263,7 +278,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
         work(&mut left);
         self.slabs.release_slabs(cx, left.slabs);
         while let Some(sheaf) = left.sheaves.pop() {
-            cx.kmalloc().free_own(sheaf.into_block());
+            Self::free_sheaf(cx, sheaf);
         }
     }
 

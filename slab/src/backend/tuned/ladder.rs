@@ -1,10 +1,11 @@
 //! What is done when a main sheaf is empty, and when it is full.
 
 use super::Cache;
+use super::hoard::CpuHoard;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, EmptySlabs, Sink};
-use crate::backend::sheaves::MAIN;
+use crate::backend::sheaves::{CpuSheaves, MAIN};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::End;
@@ -19,11 +20,16 @@ const FIRST_CAPACITY: usize = 12;
 /// A main sheaf doubles once it has been full or empty so many times.
 const TRADES_TO_GROW: u8 = 4;
 
+type Own = CpuSheaves<CpuHoard>;
+
 impl<P: Platform> Cache<P> {
     /// The CPU's hoard, else the node's partial slabs, else another CPU's hoard, else a new slab.
     #[inline(always)]
     pub(super) fn refill_and_take(&self, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot> {
-        self.suit_main(cx)?;
+        // A refill from slabs takes no more than a slab's worth, however large the sheaf is.
+        let wants_more =
+            |own: &Own| own.extra.may_have_objects.get() || own.main.limit() < self.slabs.geometry.oo.objects;
+        self.suit_main(cx, wants_more)?;
         let found = cx.masked(
             #[inline(always)]
             |cpu| {
@@ -44,7 +50,7 @@ impl<P: Platform> Cache<P> {
     /// instead, since a hoard may be called in by any allocation, whatever locks its caller holds.
     #[inline(always)]
     pub(super) fn make_room_and_put(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
-        if self.suit_main(cx).is_none() {
+        if self.suit_main(cx, |_| true).is_none() {
             return Err(slot);
         }
         let mut empty = EmptySlabs::new();
@@ -109,16 +115,16 @@ impl<P: Platform> Cache<P> {
         })
     }
 
-    /// Counts a trade, and gives the CPU its first main sheaf or a larger one if that is due. It
-    /// fails if the CPU is left without any.
+    /// Gives the CPU its first main sheaf, or a larger one if it has often been in trades where one
+    /// `would_help`. It fails if the CPU is left without any.
     #[inline(always)]
-    fn suit_main(&self, cx: Context<P, impl Sink>) -> Option<()> {
+    fn suit_main(&self, cx: Context<P, impl Sink>, would_help: impl FnOnce(&Own) -> bool) -> Option<()> {
         let (capacity, is_due) = cx.masked(|cpu| {
             let own = self.cpu_sheaves.of(cpu);
-            let trades = own.extra.trades.get();
-            own.extra.trades.set((trades + 1) % TRADES_TO_GROW);
+            let trades = own.extra.trades.get() + u8::from(would_help(own));
+            own.extra.trades.set(trades % TRADES_TO_GROW);
             own.extra.is_busy.set(true);
-            (own.main.limit(), trades == TRADES_TO_GROW - 1)
+            (own.main.limit(), trades == TRADES_TO_GROW)
         });
         if capacity == 0 || is_due && capacity < self.sheaf_capacity.get() {
             let doubled = (2 * capacity + 4).max(FIRST_CAPACITY);
