@@ -3,7 +3,7 @@
 use crate::fit::{self, TOP, Wanted};
 use crate::lock::Relax;
 use crate::zone::ZoneId;
-use crate::{Buddy, Error, MAX_ORDER, Page, Region, Request, State};
+use crate::{Buddy, Error, MAX_ORDER, Page, Region, Request, State, Zone};
 
 impl<R: Relax> Buddy<R> {
     /// Allocates exactly so many frames, the first at a multiple of `align` frames, wherever free
@@ -75,7 +75,11 @@ impl<R: Relax> Buddy<R> {
         let (region, run) = self.exact_run(first, frames)?;
         let (id, end) = (first.zone_id(), first.frame() + frames);
         let new_end = first.frame().checked_add(new_frames).filter(|_| new_frames > 0).ok_or(Error::BadRange)?;
-        let kept = if request.zone == id.zone() { 0 } else { self.kept_from_fallback(id, request.priority()) };
+        let kept = match (request.zone, id.zone()) {
+            (Zone::Normal, Zone::Dma) => self.kept_from_fallback(id, request.priority()),
+            (Zone::Dma, Zone::Normal) => usize::MAX,
+            _ => 0,
+        };
         self.zone(id).with(|area| {
             let mut free_until = end;
             while free_until < new_end {

@@ -178,7 +178,7 @@ pub unsafe trait Pages: Sync + 'static {
     }
 
     /// Gives an exact run another whole number of pages where it is, and returns whether it could.
-    /// Shrinking always can.
+    /// Shrinking always can. A run outside the DMA zone must not grow for a request that asks for that.
     ///
     /// # Safety
     /// The run came from [`alloc_exact`](Self::alloc_exact), and has `size` bytes by now. Those that

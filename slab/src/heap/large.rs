@@ -200,6 +200,13 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         keeps::<P>(Extras::DEBUGGING) && self.config().debug.contains(CacheFlags::STORE_USER)
     }
 
+    /// The group that a new block with these flags is charged to.
+    #[inline(always)]
+    fn payer_of_large(&self, flags: AllocFlags) -> Option<&'static Group> {
+        let is_charged = keeps::<P>(Extras::ACCOUNTING) && flags.contains(AllocFlags::ACCOUNT);
+        is_charged.then(|| self.platform().current_group()).flatten()
+    }
+
     #[doc(alias = "kmalloc_large")]
     #[inline(never)]
     pub(super) fn alloc_large(&self, request: &Request) -> Allocated {
@@ -218,8 +225,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         if self.hooks.has(Hooks::FAIL.on::<P>()) {
             self.injector.roll(request.origin)?;
         }
-        let is_charged = keeps::<P>(Extras::ACCOUNTING) && request.flags.contains(AllocFlags::ACCOUNT);
-        let group = is_charged.then(|| self.platform().current_group()).flatten();
+        let group = self.payer_of_large(request.flags);
         group.map_or(Ok(()), |group| group.charge(size))?;
         self.keep_under_ceiling(size / P::PAGE_SIZE);
         let found = self.search(request, &|source| cut.take::<P, B>(&self.machine, dma, source));
@@ -268,12 +274,21 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let is_exact = Self::CUTS_EXACTLY && block.kind() == Kind::Exact;
         if let Some(size) = size.filter(|&size| is_exact && size <= Cut::most_exact::<P>())
             && let new = align_up(size, P::PAGE_SIZE)
-            && new != usable
+            && (new < usable || new > usable && self.may_grow(block, flags))
         {
             // SAFETY: the block is exact and the caller's, who has no use for the pages that it loses.
             unsafe { self.recut(block, new, flags.contains(AllocFlags::DMA)) };
         }
         (usable, size.is_some_and(|size| size <= block.size::<P>()))
+    }
+
+    /// Whether a block has the payer and the node that these flags demand of a new one. Its zone is
+    /// the platform's business.
+    fn may_grow(&self, block: &LargeBlock, flags: AllocFlags) -> bool {
+        // SAFETY: the charges are only read, and compared as a number.
+        let payer = unsafe { block.page().charges() }.get();
+        self.payer_of_large(flags).is_none_or(|group| address_of(group) == payer)
+            && (!flags.contains(AllocFlags::THISNODE) || block.node() == self.machine.local_node())
     }
 
     /// Gives a block so many bytes of whole pages, if those after it are free and its group can pay.

@@ -119,6 +119,26 @@ fn a_group_pays_for_what_a_block_gains_and_is_repaid_what_it_loses() {
 }
 
 #[test]
+fn a_block_grows_in_place_only_if_it_is_what_the_flags_ask_for() {
+    static PAYER: Group = Group::new(20 * PAGE);
+    let heap = Plan { dma: 4 * MIB, ..Plan::two_nodes(16 * MIB) }.boot::<Tuned>();
+    GROUP.set(Some(&PAYER));
+    let grown = |cpu, first, then| {
+        let block = heap.kmalloc(9 * PAGE, KERNEL | first).unwrap();
+        let grown = on(cpu, || krealloc(&heap, block, 10 * PAGE, KERNEL | then));
+        let frame = heap.frame(grown);
+        let seen = (grown == block, frame.frame() < 4 * MIB / PAGE, frame.node(), PAYER.usage() / PAGE);
+        heap.kfree(grown);
+        seen
+    };
+    let (plain, dma) = (AllocFlags::empty(), AllocFlags::DMA);
+    let asked = [grown(0, plain, dma), grown(0, plain, AllocFlags::ACCOUNT), grown(2, plain, AllocFlags::THISNODE)];
+    assert_eq!(asked, [(false, true, 0, 0), (false, false, 0, 10), (false, false, 1, 0)]);
+    assert_eq!([grown(0, dma, dma), grown(0, dma, plain)], [(true, true, 0, 0); 2]);
+    assert_eq!([grown(2, plain, plain), grown(1, plain, AllocFlags::THISNODE)], [(true, false, 0, 0); 2]);
+}
+
+#[test]
 fn pages_that_a_block_gains_or_loses_are_zeroed_when_that_is_asked() {
     let heap = Plan::small(16 * MIB).and(|config| config.init_on_free = true).boot::<Tuned>();
     let block = heap.kmalloc(MIB, KERNEL).unwrap();
@@ -230,16 +250,19 @@ fn a_hardened_hoard_notices_a_forged_link() {
     heap.abandon();
 }
 
+thread_local!(static DROPS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });
+
+#[derive(Default)]
+struct Counted(#[expect(dead_code, reason = "it gives the objects a size")] [u64; 16]);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        DROPS.set(DROPS.get() + 1);
+    }
+}
+
 #[test]
 fn no_destructor_runs_inside_an_allocation_from_another_cache() {
-    thread_local!(static DROPS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });
-    #[derive(Default)]
-    struct Counted(#[expect(dead_code, reason = "it gives the objects a size")] [u64; 16]);
-    impl Drop for Counted {
-        fn drop(&mut self) {
-            DROPS.set(DROPS.get() + 1);
-        }
-    }
     let heap = boot(16 * MIB);
     let constructed = ConstructedCache::<Counted, _, _>::new(heap.heap, "kept", CacheFlags::empty()).unwrap();
     drop(Vec::from_iter((0..5000).map(|_| constructed.alloc(KERNEL).unwrap())));
