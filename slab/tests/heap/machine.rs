@@ -33,6 +33,11 @@ pub fn on<T>(cpu: usize, f: impl FnOnce() -> T) -> T {
     result
 }
 
+/// Has this thread go on as `cpu`, until the [`on`] around it ends.
+pub fn migrate(cpu: usize) {
+    CPU.set(cpu);
+}
+
 /// Runs `f` as an interrupt handler would run.
 pub fn in_handler<T>(f: impl FnOnce() -> T) -> T {
     let before = IN_HANDLER.replace(true);

@@ -166,6 +166,27 @@ fn a_freed_burst_serves_the_next_without_a_slab_even_on_another_cpu() {
 }
 
 #[test]
+fn a_caller_that_moves_to_another_node_takes_no_hoard_with_it() {
+    for nth in 1..30 {
+        let heap = Plan::two_nodes(8 * MIB).boot::<Tuned>();
+        let cache = heap.cache("burst", 4096);
+        on(2, || cache.give(cache.take(1)));
+        let held = on(2, || cache.take(1));
+        on(1, || cache.give(cache.take(300)));
+        let mut countdown = nth;
+        let handler = move || {
+            countdown -= 1;
+            if countdown == 0 {
+                migrate(2);
+            }
+        };
+        let object = on(0, || with_interrupts(handler, || cache.take(1)));
+        assert!(words(cache.show())["hoard"].ends_with(",0,0"), "{}", cache.show());
+        cache.give(held.into_iter().chain(object));
+    }
+}
+
+#[test]
 fn a_burst_of_another_size_takes_the_memory_over() {
     for (first, second, freer) in [(64, 1000, 0), (4096, 48, 1), (192, 40_000, 0), (2048, 256, 1)] {
         let peak_of = |sizes: &[usize]| {

@@ -37,7 +37,7 @@ impl<P: Platform> Cache<P> {
                     #[inline(always)]
                     || {
                         cx.note(Event::AllocMiss { cpu: cpu.id(), stock: MAIN });
-                        self.refill(cx, cpu, home);
+                        self.refill(cx, cpu);
                         self.cpu_sheaves.of(cpu).main.pop()
                     },
                 )
@@ -79,19 +79,21 @@ impl<P: Platform> Cache<P> {
     }
 
     #[inline(always)]
-    fn refill(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, home: NodeId) {
+    fn refill(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
         if !self.refill_from_hoard(cx, cpu, self.batch(cpu)) {
-            self.refill_from_others(cx, cpu, home);
+            self.refill_from_others(cx, cpu);
         }
     }
 
     /// No more than a slab's worth is taken from slabs, since nobody has yet asked for it.
     #[inline(never)]
-    fn refill_from_others(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, home: NodeId) {
+    fn refill_from_others(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
         let main = &self.cpu_sheaves.of(cpu).main;
         if main.limit() == 0 {
             return;
         }
+        // The request may have started on a CPU of another node.
+        let home = cx.machine().home(cpu);
         if self.slabs.nodes.of(home).nr_partial() > 0 {
             let most = self.batch(cpu).min(self.slabs.geometry.oo.objects);
             self.slabs.take_from_partial(cx, self.slabs.lock(cpu, home), main, most, End::Front);
