@@ -230,6 +230,22 @@ fn hoards_come_back_before_a_request_that_cannot_wait_fails() {
     second.give(objects);
 }
 
+/// Has a hoard of all memory called in, while another CPU keeps looking at its cache.
+fn while_a_hoard_is_called_in(mut look: impl FnMut(&Heap<Machine, Tuned>, Census) + 'static) {
+    let heap = boot(4 * MIB);
+    let cache = heap.cache("burst", 2048);
+    let objects = cache.exhaust(AllocFlags::NOWAIT);
+    on(1, || cache.give(objects));
+    let (inner, burst) = (heap.heap, heap.find("burst").unwrap());
+    let handler = move || on(2, || look(inner, outside_handler(|| burst.census()).unwrap()));
+    heap.kfree(with_interrupts(handler, || heap.kmalloc(MIB, AllocFlags::NOWAIT)).unwrap());
+}
+
+#[test]
+fn objects_on_their_way_out_of_a_hoard_do_not_count_as_live() {
+    while_a_hoard_is_called_in(|_, census| assert_eq!(census.live, 0));
+}
+
 #[test]
 fn three_idle_rounds_of_reaping_give_everything_back() {
     let heap = boot(16 * MIB).with_all_classes();

@@ -44,7 +44,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     #[inline(always)]
-    fn nr_slabs(&self, slab: &SlubPage) -> &AtomicUsize {
+    pub(super) fn nr_slabs(&self, slab: &SlubPage) -> &AtomicUsize {
         &self.nodes.of(slab.node()).nr_slabs[usize::from(slab.order() != self.geometry.oo.order)]
     }
 
@@ -52,7 +52,6 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(always)]
     pub(crate) fn release_slabs(&self, cx: Context<P, impl Sink>, mut empty: EmptySlabs<SlubPage>) {
         while let Some(slab) = empty.pop() {
-            self.nr_slabs(&slab).fetch_sub(1, Relaxed);
             let slots = SlotRow { first: slab.first_slot(), size: self.geometry.size, count: slab.state().objects() };
             // SAFETY: `grow` prepared those slots.
             unsafe { cx.release(slab, slots) };

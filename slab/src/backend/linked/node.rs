@@ -1,6 +1,6 @@
 //! A node's lists of slabs.
 
-use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::{iter, mem};
 
 use super::LinkedSlabs;
@@ -246,6 +246,18 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         state.inuse() == 0 && self.lists.partial.len() >= self.slabs.min_partial.get()
     }
 
+    /// Sets a slab aside to be released. It stops counting now, or until then it would pass for a
+    /// full one, which is on no list either.
+    ///
+    /// # Safety
+    /// The slab is of this node, and all its objects are on its own list.
+    #[inline(always)]
+    unsafe fn give_up(&self, slab: Unlisted<SlubPage>, empty: &mut EmptySlabs<SlubPage>) {
+        self.slabs.nr_slabs(&slab).fetch_sub(1, Relaxed);
+        // SAFETY: none of its slots is in use, and we hold its node's lock.
+        unsafe { empty.push(slab) };
+    }
+
     /// Gives a frozen slab back to the node, with any of its slots that the holder has left. `end`
     /// says where on the list it goes, given the state that it had.
     #[doc(alias("deactivate_slab", "__unfreeze_partials"))]
@@ -262,7 +274,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         let (old, new) = self.thaw(cx, &slab, left);
         if self.is_surplus(new) {
             // SAFETY: all its objects are on its own list, and we hold the lock.
-            unsafe { empty.push(slab) };
+            unsafe { self.give_up(slab, empty) };
         } else {
             self.add(cx, slab, new, end(old));
         }
@@ -295,7 +307,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
                 Some(kind) => self.list_mut(kind).remove(slab),
                 None => Unlisted::claim(slab),
             };
-            if is_released { empty.push(slab) } else { self.add(cx, slab, new, End::Back) }
+            if is_released { self.give_up(slab, empty) } else { self.add(cx, slab, new, End::Back) }
         }
         if is_released && is_reserve {
             cx.reserve_slab_went();
@@ -325,7 +337,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
             let state = slab.state();
             match by_free_objects.get_mut(state.free().wrapping_sub(1)) {
                 // SAFETY: all its objects are on its own list, and we hold the lock.
-                _ if state.inuse() == 0 => unsafe { empty.push(slab) },
+                _ if state.inuse() == 0 => unsafe { self.give_up(slab, empty) },
                 Some(equals) => equals.push_front(slab),
                 None => self.lists.partial.push_back(slab),
             }
@@ -337,6 +349,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     pub(super) fn give_up_all(&mut self, abandoned: Abandoned, empty: &mut EmptySlabs<SlubPage>) {
         ListKind::ALL.into_iter().for_each(|kind| empty.take_all(self.list_mut(kind), abandoned));
+        self.node.nr_slabs.iter().for_each(|slabs| slabs.set(0));
     }
 
     /// The slabs of a list.
