@@ -247,6 +247,16 @@ fn objects_on_their_way_out_of_a_hoard_do_not_count_as_live() {
 }
 
 #[test]
+fn a_hoard_that_one_request_is_calling_in_is_not_kept_from_another() {
+    while_a_hoard_is_called_in(|heap, census| {
+        if census.parked_bytes < MIB / 8 {
+            // SAFETY: the block has just been allocated.
+            unsafe { heap.kfree(heap.kmalloc(MIB / 2, AllocFlags::NOWAIT).unwrap().as_ptr()) };
+        }
+    });
+}
+
+#[test]
 fn three_idle_rounds_of_reaping_give_everything_back() {
     let heap = boot(16 * MIB).with_all_classes();
     let cache = heap.cache("burst", 200);

@@ -111,26 +111,22 @@ impl<P: Platform> Cache<P> {
     }
 
     /// Returns up to `most` objects from the hoard of CPU `id` to their slabs. Interrupts are masked
-    /// for only a handful at a time.
-    pub(super) fn give_up_hoarded(
-        &self,
-        cx: Context<P, impl Sink>,
-        id: usize,
-        hoard: &CpuHoard,
-        most: usize,
-        empty: &mut EmptySlabs<SlubPage>,
-    ) {
+    /// for only a handful at a time. The slabs that it empties are released before the next, since
+    /// until then no other request can get at their memory.
+    pub(super) fn give_up_hoarded(&self, cx: Context<P, impl Sink>, id: usize, hoard: &CpuHoard, most: usize) {
         if most == 0 || !hoard.may_have_objects.get() {
             return;
         }
         cx.note(Event::Emptying(Stock::Cpu(id, if most == usize::MAX { "hoard" } else { "hoard's unneeded part" })));
         // Its CPU may go on adding to it meanwhile.
-        let wanted = cx.masked(|cpu| hoard.lock(cpu).len()).min(most);
-        let mut count = 0;
-        while let given @ 1.. = cx.masked(|cpu| self.give_up_handful(cx, cpu, hoard, wanted - count, empty)) {
-            count += given;
+        let mut wanted = cx.masked(|cpu| hoard.lock(cpu).len()).min(most);
+        while wanted > 0 {
+            let mut empty = EmptySlabs::new();
+            let count @ 1.. = cx.masked(|cpu| self.give_up_handful(cx, cpu, hoard, wanted, &mut empty)) else { return };
+            cx.note(Event::ToSlabs { count, free_slabs: 0 });
+            self.slabs.release_slabs(cx, empty);
+            wanted -= count;
         }
-        cx.note(Event::ToSlabs { count, free_slabs: 0 });
     }
 
     fn give_up_handful(
@@ -171,7 +167,7 @@ impl<P: Platform> Cache<P> {
             (cpu.id(), unneeded)
         });
         if let Some(hoard) = self.hoards(cx).nth(id) {
-            self.give_up_hoarded(cx, id, hoard, unneeded, &mut left.slabs);
+            self.give_up_hoarded(cx, id, hoard, unneeded);
         }
     }
 }

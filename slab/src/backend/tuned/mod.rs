@@ -117,9 +117,9 @@ impl<P: Platform> Rules<P> for Hoards {
         cache.make_room_and_put(cx, slot)
     }
 
-    fn empty_shared(cache: &Cache<P>, cx: Context<P, impl Sink>, left: &mut Leftovers) {
+    fn empty_shared(cache: &Cache<P>, cx: Context<P, impl Sink>, _: &mut Leftovers) {
         for (id, hoard) in cache.hoards(cx).enumerate() {
-            cache.give_up_hoarded(cx, id, hoard, usize::MAX, &mut left.slabs);
+            cache.give_up_hoarded(cx, id, hoard, usize::MAX);
         }
         cache.release_kept_slabs(cx);
     }
