@@ -43,7 +43,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// and leaves a checked cache its freed objects, in which a late write can still be caught.
     #[cold]
     pub(super) fn call_hoards_in(&self, may_keep: usize) {
-        for cache in self.caches().filter(|cache| cache.owner.dtor.is_none() && !cache.is_checked()) {
+        for cache in self.caches_where(|cache| cache.owner.dtor.is_none() && !cache.is_checked()) {
             cache.upkeep("call in", || cache.backend.give_up_hoard(cache.watched(), may_keep));
             cache.report_damaged_list();
         }

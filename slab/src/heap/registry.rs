@@ -263,10 +263,17 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// Every cache, the newest first. Caches may come and go during the walk.
     #[doc(alias("slab_caches", "cache_chain"))]
     pub fn caches(&self) -> impl Iterator<Item = CacheRef<P, B>> {
-        let after = |last: Option<&CacheRef<P, B>>| {
+        self.caches_where(|_| true)
+    }
+
+    /// Those that are `wanted`, which is asked under the registry's lock. The rest are never pinned,
+    /// so the walker is never left to release one of them.
+    pub(super) fn caches_where(&self, wanted: fn(&KmemCache<P, B>) -> bool) -> impl Iterator<Item = CacheRef<P, B>> {
+        let after = move |last: Option<&CacheRef<P, B>>| {
             self.with_registry(|registry| {
                 let first = last.map_or(registry.state.caches.first(), |last| last.next())?;
-                first.and_later().filter(|cache| registry.is_named(cache)).find_map(|cache| registry.pin(cache))
+                let mut found = first.and_later().filter(|cache| wanted(cache) && registry.is_named(cache));
+                found.find_map(|cache| registry.pin(cache))
             })
         };
         iter::successors(after(None), move |last| after(Some(last)))

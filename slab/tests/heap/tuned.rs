@@ -319,6 +319,25 @@ fn no_destructor_runs_inside_an_allocation_from_another_cache() {
 }
 
 #[test]
+fn an_allocation_is_not_left_to_release_a_cache_that_has_a_destructor() {
+    for nth in 1..40 {
+        let heap = boot(4 * MIB);
+        let constructed = ConstructedCache::<Counted, _, _>::new(heap.heap, "kept", CacheFlags::empty()).unwrap();
+        drop(constructed.alloc(KERNEL).unwrap());
+        let (mut owner, mut countdown) = (Some(constructed), nth);
+        let handler = move || {
+            countdown -= 1;
+            if countdown == 0 {
+                let before = DROPS.get();
+                on(1, || outside_handler(|| drop(owner.take())));
+                assert!(DROPS.get() > before, "its owner did not release it");
+            }
+        };
+        heap.kfree(with_interrupts(handler, || heap.kmalloc(MIB, AllocFlags::NOWAIT)).unwrap());
+    }
+}
+
+#[test]
 fn half_of_a_64_kib_arena_can_be_filled() {
     #[repr(align(4096))]
     struct Memory(#[expect(dead_code, reason = "the arena uses it")] [u8; 64 << 10]);
