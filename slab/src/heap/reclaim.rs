@@ -34,7 +34,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 
     /// Takes back the objects and pages that are kept for a CPU which has stopped using the heap.
     /// Call it on another CPU. Nothing has to be called when the CPU comes back. [`Sheaves`](crate::Sheaves)
-    /// and [`Tuned`](crate::Tuned) empty the other CPUs' stocks too.
+    /// and [`Tuned`](crate::Tuned) also empty the barns and every CPU's hoard.
     #[doc(alias("slub_cpu_dead", "slab_dead_cpu", "hotplug"))]
     pub fn take_offline(&self, cpu: usize) -> Result<(), Error> {
         if cpu >= self.machine.topology().cpus {
