@@ -42,6 +42,14 @@ fn classes_are_fine_and_are_made_when_first_used() {
 }
 
 #[test]
+fn slabs_are_small_unless_more_objects_are_asked_for() {
+    for (objects, order) in [(0, 0), (16, 2), (1000, 3)] {
+        let heap = Plan::with(|config| config.slub_min_objects = objects).boot::<Tuned>();
+        assert_eq!(heap.cache("a", 1024).figure("order"), order);
+    }
+}
+
+#[test]
 fn a_class_that_an_interrupt_makes_meanwhile_is_made_once() {
     for nth in 0..60 {
         let heap = boot(4 * MIB);

@@ -44,6 +44,8 @@ pub(crate) struct OrderSearch {
     orders: RangeInclusive<u8>,
     /// How many objects a slab should hold. The highest order holds that many.
     pub(crate) wanted: usize,
+    /// The same if the heap's settings say so, and otherwise 1.
+    pub(crate) asked: usize,
 }
 
 impl OrderSearch {
@@ -82,7 +84,8 @@ impl Geometry {
             objects => objects,
         };
         let wanted = wanted.min(slab(highest).objects);
-        let search = OrderSearch { page_size: P::PAGE_SIZE, size, orders: lowest..=highest, wanted };
+        let asked = config.slub_min_objects.min(wanted).max(1);
+        let search = OrderSearch { page_size: P::PAGE_SIZE, size, orders: lowest..=highest, wanted, asked };
         let geometry = Self {
             offset,
             random: config.harden.map_or(0, |_| machine.random.next() as usize | 1),

@@ -93,7 +93,8 @@ impl<P: Platform> Rules<P> for Hoards {
     /// kmalloc's classes are few and hold much, so for them less waste is worth a larger slab.
     fn choose_order(search: &OrderSearch, role: Role) -> Option<u8> {
         let fractions: &[usize] = if role == Role::Kmalloc { &[32, 16, 8] } else { &[16, 8] };
-        fractions.iter().find_map(|&fraction| search.lowest(1, fraction))
+        let frugal = fractions.iter().find_map(|&fraction| search.lowest(search.asked, fraction));
+        frugal.or_else(|| search.lowest(search.asked, 1))
     }
 
     fn capacity(machine: &Machine<P>, size: usize, role: Role) -> usize {
