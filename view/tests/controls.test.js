@@ -84,6 +84,7 @@ test("a command that one allocator lacks is marked there, and the rest goes on",
   ]);
   assert.equal(await page.textContent("#script [aria-current] small"), "n/a");
   await page.click("#next");
+  await page.click("#next");
   assert.match((await page.textContent("[data-allocator=slob] .said")) ?? "", /allocated=30/);
 });
 
