@@ -52,6 +52,18 @@ fn a_free_needs_no_memory_for_a_sheaf() {
 }
 
 #[test]
+fn an_object_of_the_reserve_passes_by_a_sheaf_that_has_room() {
+    let heap = Plan::small(4 * MIB).boot::<Sheaves>();
+    heap.buddy().set_reserve(32);
+    let cache = heap.cache("scarce", 1024);
+    let mut objects = cache.exhaust(AllocFlags::NOWAIT);
+    let reserved = cache.alloc(AllocFlags::MEMALLOC).unwrap();
+    cache.give([objects.pop().unwrap(), reserved]);
+    assert_eq!(words(cache.show())["avail"], "1,0,0,0");
+    cache.give(objects);
+}
+
+#[test]
 fn whatis_and_map_name_the_spare_and_the_barn() {
     let heap = Plan::default().boot::<Sheaves>();
     let cache = heap.cache("large", 4096);

@@ -2,6 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::NonNull;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use flagstone_slab::*;
@@ -122,6 +123,10 @@ fn a_group_pays_for_what_a_block_gains_and_is_repaid_what_it_loses() {
     }
     // SAFETY: the block is live, and stays so when this fails.
     assert_eq!(unsafe { heap.krealloc(block.as_ptr(), 21 * PAGE, flags) }, Err(AllocError::OverLimit));
+    heap.platform().fail_from.store(0, Relaxed);
+    // SAFETY: likewise.
+    assert_eq!(unsafe { heap.krealloc(block.as_ptr(), 9 * PAGE, flags) }, Err(AllocError::OutOfMemory));
+    assert_eq!(PAYER.usage(), 5 * PAGE);
     heap.kfree(block);
     assert_eq!(PAYER.usage(), 0);
 }
