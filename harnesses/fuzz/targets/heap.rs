@@ -69,6 +69,9 @@ fn run<B: Backend>(settings: u8, operations: &[[u8; 4]]) {
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Some((&settings, rest)) = bytes.split_first() {
-        [run::<Slab>, run::<Slub>, run::<Slob>, run::<Sheaves>, run::<Tuned>][usize::from(settings % 5)](settings, rest.as_chunks().0);
+        [run::<Slab>, run::<Slub>, run::<Slob>, run::<Sheaves>, run::<Tuned>][usize::from(settings % 5)](
+            settings,
+            rest.as_chunks().0,
+        );
     }
 });
