@@ -8,16 +8,16 @@ import gdb
 from . import buddy, paths
 from .caches import entries
 from .linked import Linked, state
-from .memory import at, inner, number, read
+from .memory import address_of, at, inner, number, read
 
 
 def _pile(top: gdb.Value) -> Iterator[list[int]]:
     """The objects of a sheaf that may be missing, and of each below it."""
-    address = read(int(top.address))
+    address = read(address_of(top))
     while address:
         header = at(address, paths.SHEAF)
         yield entries(header["slots"])
-        address = read(int(header["next"].address))
+        address = read(address_of(header["next"]))
 
 
 class WithMainSheaves(Linked):
