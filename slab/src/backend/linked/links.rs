@@ -139,13 +139,11 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         unsafe { self.linker(cx).read(slot) }
     }
 
-    /// # Safety
-    /// The slot is this cache's, and the caller's.
     #[doc(alias = "set_freepointer")]
     #[inline(always)]
-    pub(crate) unsafe fn set_next(&self, cx: Context<P, impl Sink>, slot: usize, next: usize) {
-        // SAFETY: the slot is this cache's, and nobody else has it.
-        unsafe { self.linker(cx).write(slot, next) }
+    pub(crate) fn set_next(&self, cx: Context<P, impl Sink>, slot: &Slot, next: usize) {
+        // SAFETY: a `Slot` is its holder's alone, and is given to no cache but its own.
+        unsafe { self.linker(cx).write(slot.address(), next) }
     }
 
     /// How many bytes a slab's slots take.
@@ -170,16 +168,21 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// A batch of one slot.
     #[inline(always)]
     pub(crate) fn batch_of(&self, cx: Context<P, impl Sink>, slot: Slot) -> Batch {
+        let (slab, base) = self.slab_and_base(cx, &slot);
         let head = slot.into_address().get();
-        // SAFETY: the slot is this cache's, and keeps its slab.
-        let (slab, base) = unsafe { cx.machine().slab_of(head) };
         Batch { slab, base, head, tail: head, len: 1 }
     }
 
     #[inline(always)]
     pub(crate) fn slab_of(&self, cx: Context<P, impl Sink>, slot: &Slot) -> &'static SlubPage {
+        self.slab_and_base(cx, slot).0
+    }
+
+    /// A slot's slab, and that slab's first slot.
+    #[inline(always)]
+    fn slab_and_base(&self, cx: Context<P, impl Sink>, slot: &Slot) -> (&'static SlubPage, usize) {
         // SAFETY: the slot is this cache's, and keeps its slab.
-        unsafe { cx.machine().slab_of(slot.address()) }.0
+        unsafe { cx.machine().slab_of(slot.address()) }
     }
 
     /// Makes a batch of the last of some slots, and of those before it that are of the same slab.
@@ -213,27 +216,24 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(always)]
     pub(crate) fn pop(&self, cx: Context<P, impl Sink>, batch: &mut Batch) -> Option<Slot> {
         batch.len = batch.len.checked_sub(1)?;
-        let slot = batch.head;
+        let head = batch.head;
         // SAFETY: by the invariant the slot was on the batch's list, which has just given it up.
-        unsafe {
-            batch.head = self.next(cx, slot);
-            if cx.has(Hooks::CHECKED | Hooks::HARDEN) {
-                self.check_link(cx, batch, slot);
-            }
-            Some(Slot::new(slot))
+        let slot = unsafe {
+            batch.head = self.next(cx, head);
+            Slot::new(head)
+        };
+        if cx.has(Hooks::CHECKED | Hooks::HARDEN) {
+            self.check_link(cx, batch, &slot);
         }
+        Some(slot)
     }
 
-    /// In a checked cache a slot that is in use links to itself, so that no list can lead to it
-    /// unnoticed.
-    ///
-    /// # Safety
-    /// `slot` has just been taken from the batch, whose head is what its link said.
+    /// Looks at the batch's head, which is what the link in `slot` said. In a checked cache a slot
+    /// that is in use links to itself, so that no list can lead to it unnoticed.
     #[inline(always)]
-    unsafe fn check_link(&self, cx: Context<P, impl Sink>, batch: &mut Batch, slot: usize) {
+    fn check_link(&self, cx: Context<P, impl Sink>, batch: &mut Batch, slot: &Slot) {
         if cx.has(Hooks::CHECKED) {
-            // SAFETY: the slot is ours.
-            unsafe { self.set_next(cx, slot, slot) };
+            self.set_next(cx, slot, slot.address());
         }
         let leads_on = self.may_be_free(cx, batch.slab, batch.head);
         if leads_on == (batch.len > 0) && (leads_on || batch.head == 0) {
@@ -241,7 +241,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         }
         // A list of the wrong length may have gone astray at any of its links.
         let is_plausible = leads_on || batch.head == 0;
-        cx.sink().damaged_list(if is_plausible { batch.base } else { slot + self.geometry.offset });
+        cx.sink().damaged_list(if is_plausible { batch.base } else { slot.address() + self.geometry.offset });
         batch.head = 0;
         batch.len = 0;
     }
@@ -265,8 +265,9 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             batch.tail = self.slots_on(cx, list).take(batch.len).last().unwrap_or(0);
         }
         if batch.tail != 0 {
+            let next = old.head(batch.base);
             // SAFETY: by the invariant the list is the batch's, and the tail is its last slot.
-            unsafe { self.set_next(cx, batch.tail, old.head(batch.base)) };
+            unsafe { self.linker(cx).write(batch.tail, next) };
         }
         old.pushed(batch.head - batch.base, batch.len)
     }
@@ -291,7 +292,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                 at::<usize>(slot + offset).write(slot + size);
                 slot += size;
             }
-            self.set_next(cx, last, 0);
+            self.linker(cx).write(last, 0);
             Batch { slab, base, head: base, tail: 0, len: objects }
         }
     }
@@ -305,18 +306,19 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[cold]
     unsafe fn link_shuffled(&self, cx: Context<P, impl Sink>, base: usize, objects: usize) -> usize {
         let any_of = |count| base + cx.machine().random.below(count) * self.geometry.size;
+        let linker = self.linker(cx);
         // SAFETY: every slot is ours, and only those that are in the ring are read.
         unsafe {
-            self.set_next(cx, base, base);
+            linker.write(base, base);
             for n in 1..objects {
                 let slot = base + n * self.geometry.size;
                 let before = any_of(n);
-                self.set_next(cx, slot, self.next(cx, before));
-                self.set_next(cx, before, slot);
+                linker.write(slot, linker.read(before));
+                linker.write(before, slot);
             }
             let last = any_of(objects);
-            let head = self.next(cx, last);
-            self.set_next(cx, last, 0);
+            let head = linker.read(last);
+            linker.write(last, 0);
             head
         }
     }
@@ -368,16 +370,17 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let slot = old.head(base);
         // SAFETY: nobody else takes from a held slab's list, so the link stays as it is, and after the
         // swap the slot is ours. The slab keeps a free slot, and so its place.
-        unsafe {
+        let slot = unsafe {
             let next = self.next(cx, slot);
             if !(self.may_be_free(cx, slab, next) && slab.try_swap(old, old.popped(next - base))) {
                 return None;
             }
-            if cx.has(Hooks::CHECKED) {
-                self.set_next(cx, slot, slot);
-            }
-            Some(Slot::new(slot))
+            Slot::new(slot)
+        };
+        if cx.has(Hooks::CHECKED) {
+            self.set_next(cx, &slot, slot.address());
         }
+        Some(slot)
     }
 
     /// Checks a held slab's own list against its count.

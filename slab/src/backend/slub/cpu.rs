@@ -191,9 +191,10 @@ impl<P: Platform> SlubCache<P> {
         if !own.holds(slot.address()) {
             return Err(slot);
         }
-        let head = slot.into_address().get();
-        // SAFETY: the slot was ours, and only the list has it from here on.
-        unsafe { self.slabs.set_next(cx, head, own.freelist.replace(head)) };
+        let next = own.freelist.replace(slot.address());
+        self.slabs.set_next(cx, &slot, next);
+        // Only the list has it from here on.
+        slot.into_address();
         Ok(())
     }
 
