@@ -15,6 +15,7 @@ use crate::backend::contract::{Backend, Role};
 use crate::heap::Heap;
 use crate::heap::alloc::Request;
 use crate::heap::cache::KmemCache;
+use crate::heap::free::GivenUp;
 use crate::raw::memory::pointer;
 
 /// An allocator whose every request has the same flags, for a collection that grows in an interrupt
@@ -76,10 +77,8 @@ unsafe trait Serve {
     #[track_caller]
     fn take(&self, layout: Layout, flags: AllocFlags) -> Option<NonNull<u8>>;
 
-    /// # Safety
-    /// The block is a live one of this allocator's, and is not used again.
     #[track_caller]
-    unsafe fn give(&self, block: NonNull<u8>);
+    fn give(&self, block: GivenUp);
 
     /// Makes a block fit `new`, and keeps its bytes. It may leave the job to `take` and `give`.
     ///
@@ -101,9 +100,8 @@ unsafe impl<P: Platform, B: Backend> Serve for Heap<P, B> {
     }
 
     #[inline]
-    unsafe fn give(&self, block: NonNull<u8>) {
-        // SAFETY: the block is a live one of kmalloc's.
-        no_unwind(|| unsafe { self.free_block(block.addr().get(), Origin::Global) });
+    fn give(&self, block: GivenUp) {
+        no_unwind(|| self.free_block(block, Origin::Global));
     }
 
     unsafe fn refit(&self, block: NonNull<u8>, old: Layout, new: Layout, flags: AllocFlags) -> Refit {
@@ -127,10 +125,9 @@ unsafe impl<P: Platform, B: Backend> Serve for KmemCache<P, B> {
     }
 
     #[inline]
-    unsafe fn give(&self, object: NonNull<u8>) {
+    fn give(&self, object: GivenUp) {
         let caller = Location::caller();
-        // SAFETY: the block is a live object of this cache.
-        no_unwind(|| unsafe { self.free_for(object, caller) });
+        no_unwind(|| self.free_for(object, caller));
     }
 
     unsafe fn refit(&self, object: NonNull<u8>, _: Layout, new: Layout, _: AllocFlags) -> Refit {
@@ -155,8 +152,9 @@ impl<A: Serve> WithFlags<'_, A> {
     #[track_caller]
     unsafe fn take_back(self, block: NonNull<u8>, layout: Layout) {
         if layout.size() > 0 {
-            // SAFETY: a block that is not empty came from `take`.
-            unsafe { self.allocator.give(block) }
+            // SAFETY: a block that is not empty came from this allocator's `take`, and is not used again.
+            let block = unsafe { GivenUp::new(block.addr().get()) };
+            self.allocator.give(block);
         }
     }
 
@@ -200,8 +198,8 @@ macro_rules! implement_allocator {
     };
     ($(#[$doc:meta])* $type:ty, |$this:ident| $flagged:expr) => {
         $(#[$doc])*
-        // SAFETY: `Serve` promises what this trait does. Each method here asks of its caller what the
-        // one that it calls does.
+        // SAFETY: by the contract of `Serve`, a block fits its layout and stays valid until it is given
+        // back, even if the allocator is moved or copied.
         unsafe impl<P: Platform, B: Backend> Allocator for $type {
             #[inline]
             #[track_caller]

@@ -9,6 +9,7 @@ use crate::api::site::Origin;
 use crate::backend::contract::{Backend, Need};
 use crate::heap::Heap;
 use crate::heap::alloc::{Allocated, Request};
+use crate::heap::free::GivenUp;
 use crate::raw::memory::at;
 
 pub(super) const FLAGS: AllocFlags = AllocFlags::KERNEL.union(AllocFlags::IMPLIED);
@@ -20,10 +21,7 @@ pub(super) const FLAGS: AllocFlags = AllocFlags::KERNEL.union(AllocFlags::IMPLIE
 unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        no_unwind(
-            #[inline(always)]
-            || self.alloc_block(layout.into(), FLAGS, Origin::Global).map_or(ptr::null_mut(), NonNull::as_ptr),
-        )
+        self.alloc_or_null(layout)
     }
 
     #[inline]
@@ -34,10 +32,11 @@ unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
 
     #[inline(always)]
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
-        // SAFETY: a block from `alloc` is one of kmalloc's.
+        // SAFETY: a block from `alloc` is a live one of kmalloc's, and is not used again.
+        let block = unsafe { GivenUp::new(block.addr()) };
         no_unwind(
             #[inline(always)]
-            || unsafe { self.free_block(block.addr(), Origin::Global) },
+            || self.free_block(block, Origin::Global),
         );
     }
 
@@ -50,6 +49,15 @@ unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
 }
 
 impl<P: Platform, B: Backend> Heap<P, B> {
+    /// [`GlobalAlloc::alloc`], for any layout.
+    #[inline(always)]
+    pub(super) fn alloc_or_null(&self, layout: Layout) -> *mut u8 {
+        no_unwind(
+            #[inline(always)]
+            || self.alloc_block(layout.into(), FLAGS, Origin::Global).map_or(ptr::null_mut(), NonNull::as_ptr),
+        )
+    }
+
     /// krealloc never gives memory back, but `shrink_to_fit` is expected to.
     ///
     /// # Safety
@@ -64,7 +72,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 && let Ok(smaller) = self.alloc_block(new, flags - flags.for_metadata(), Origin::Global)
             {
                 smaller.as_ptr().copy_from_nonoverlapping(at(block), new.size);
-                self.free_block(block, Origin::Global);
+                self.free_block(GivenUp::new(block), Origin::Global);
                 return Ok(smaller);
             }
             self.resize(block, &Request::new(new, flags, Origin::Global))

@@ -7,6 +7,7 @@
 //! 3. [`release`](KmemCache::release): any object, with every check.
 
 use core::hint::cold_path;
+use core::marker::PhantomData;
 use core::panic::Location;
 use core::ptr::NonNull;
 
@@ -21,20 +22,33 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Backend, FindSlots};
 use crate::backend::hooks::Hooks;
-use crate::raw::memory::at;
+use crate::raw::memory::{OwnBlock, at};
 use crate::raw::slot::{Slot, SlotRef, Slots};
 
-/// A pointer that a user has freed to a cache. It is shown to no other cache.
+/// A pointer that has been freed to a cache, or to a heap. A cache shows it to no other cache, and a
+/// heap only to the one that its page names.
 ///
-/// Invariant: unless that cache is checked, this is a live object of it which nobody else has.
-pub(super) struct GivenUp(usize);
+/// Invariant: unless it gets checked, it meets the condition of [`KmemCache::free`] or of
+/// [`Heap::kfree`], whichever it was freed to, and nobody else has the memory.
+pub(crate) struct GivenUp(usize);
 
 impl GivenUp {
     /// # Safety
     /// The invariant holds.
     #[inline(always)]
-    pub(super) unsafe fn new(address: usize) -> Self {
+    pub(crate) unsafe fn new(address: usize) -> Self {
         Self(address)
+    }
+
+    /// Gives one of the heap's own blocks up to it.
+    #[inline(always)]
+    pub(super) fn of_own(block: OwnBlock) -> Self {
+        Self(block.into_address())
+    }
+
+    #[inline(always)]
+    pub(super) fn borrow(&self) -> BlockRef<'_> {
+        BlockRef(self.0, PhantomData)
     }
 
     /// The object's slot, if the call's context shows that the cache is not checked.
@@ -52,6 +66,26 @@ impl GivenUp {
     }
 }
 
+/// A pointer that is only to be looked up.
+///
+/// Invariant: it could be [`GivenUp`], and nobody frees it while this lives.
+#[derive(Clone, Copy)]
+pub(super) struct BlockRef<'a>(usize, PhantomData<&'a GivenUp>);
+
+impl BlockRef<'_> {
+    /// # Safety
+    /// The invariant holds.
+    #[inline(always)]
+    pub(super) unsafe fn new(address: usize) -> Self {
+        Self(address, PhantomData)
+    }
+
+    #[inline(always)]
+    pub(super) fn address(self) -> usize {
+        self.0
+    }
+}
+
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Frees an object, on any CPU.
     ///
@@ -62,8 +96,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline(always)]
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
-        // SAFETY: the object is live, and given up.
-        unsafe { self.free_for(object, Location::caller()) }
+        // SAFETY: the object is a live one of this cache that is not used again, which is the invariant.
+        let object = unsafe { GivenUp::new(object.addr().get()) };
+        self.free_for(object, Location::caller());
     }
 
     /// Frees several objects.
@@ -88,12 +123,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         }
     }
 
-    /// # Safety
-    /// As for [`free`](Self::free).
     #[inline(always)]
-    pub(crate) unsafe fn free_for(&self, object: NonNull<u8>, caller: &'static Location) {
-        // SAFETY: the object is live and given up, which is the invariant.
-        let object = unsafe { GivenUp::new(object.addr().get()) };
+    pub(crate) fn free_for(&self, object: GivenUp, caller: &'static Location) {
         let seen = self.hooks_on(Path::Free);
         let freed = if seen.hooks().is_empty() {
             self.try_free(seen, object)
@@ -167,15 +198,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     /// The route of a cache whose options are not all cheap.
     #[inline(never)]
-    pub(super) fn free_with_checks(&self, GivenUp(object): GivenUp, _: Seen, caller: Caller) {
+    pub(super) fn free_with_checks(&self, object: GivenUp, _: Seen, caller: Caller) {
         let origin = caller.into();
-        let starts_slot = || self.backend.starts_slot(self.watched(), object.wrapping_sub(self.owner.obj_offset));
-        // SAFETY: by its invariant the pointer is a live object's unless the cache is checked, and
-        // then either the back end or `identify` makes sure that it is an object's.
-        unsafe {
-            if !self.is_checked() || starts_slot() || self.heap.identify(object, Some(self), origin).is_some() {
-                self.release(object, origin);
-            }
+        let starts_slot = || self.backend.starts_slot(self.watched(), object.0.wrapping_sub(self.owner.obj_offset));
+        if !self.is_checked() || starts_slot() || self.heap.identify(object.borrow(), Some(self), origin).is_some() {
+            // SAFETY: by its invariant the pointer is a live object's unless the cache is checked, and
+            // then either the back end or `identify` has made sure that it is an object's.
+            unsafe { self.release(object.0, origin) };
         }
     }
 

@@ -1,6 +1,7 @@
 //! Freeing, measuring and resizing a block, from its pointer alone.
 
 use core::hint::cold_path;
+use core::marker::PhantomData;
 use core::num::NonZeroUsize;
 use core::panic::Location;
 use core::ptr::NonNull;
@@ -8,7 +9,7 @@ use core::ptr::NonNull;
 use super::Heap;
 use super::alloc::{Allocated, Request};
 use super::cache::KmemCache;
-use super::free::GivenUp;
+use super::free::{BlockRef, GivenUp};
 use super::kmalloc::ZERO_SIZE;
 use super::large::LargeBlock;
 use super::routes::no_tail_call;
@@ -21,6 +22,7 @@ use crate::backend::contract::{Backend, Need};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::{at, pointer};
+use crate::raw::page::Page;
 use crate::raw::slot::SlotRef;
 
 /// What a pointer from the heap leads to.
@@ -32,6 +34,25 @@ pub(super) enum Block<P: Platform, B: Backend> {
 /// The cache that a block's page names, and its hooks.
 type Trusted<P, B> = (&'static KmemCache<P, B>, Seen);
 
+/// The descriptor of the page that a [`BlockRef`] points into.
+///
+/// Invariant: the block keeps the page's owner while this lives.
+struct BlockPage<'a>(&'static Page, PhantomData<BlockRef<'a>>);
+
+impl BlockPage<'_> {
+    /// The page's cache, if that has no hooks but these.
+    #[inline(always)]
+    fn cache<P: Platform, B: Backend>(self, hooks: Hooks) -> Option<Trusted<P, B>> {
+        let owner = self.0.owner();
+        // SAFETY: by the invariant the owner stays. Every owner starts with its hooks, and one that
+        // lacks `LARGE` is a cache.
+        unsafe {
+            let seen = Seen::on(Path::Free, at::<HookWord>(owner).as_ref()?);
+            (!seen.hooks().intersects(!hooks | Hooks::LARGE)).then(|| (&*at(owner), seen))
+        }
+    }
+}
+
 impl<P: Platform, B: Backend> Heap<P, B> {
     /// Frees a block. Null is ignored.
     ///
@@ -41,8 +62,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(always)]
     #[track_caller]
     pub unsafe fn kfree(&self, block: *mut u8) {
-        // SAFETY: the block is live or null, and is given up.
-        unsafe { self.free_block(block.addr(), Origin::Source(Location::caller())) }
+        // SAFETY: the block is null, or a live one that is not used again, which is the invariant.
+        let block = unsafe { GivenUp::new(block.addr()) };
+        self.free_block(block, Origin::Source(Location::caller()));
     }
 
     /// How many bytes of a block may be used. With red zones, that is what was asked for.
@@ -52,7 +74,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     pub unsafe fn ksize(&self, block: *const u8) -> usize {
         // SAFETY: the block is live, and so is an object of the cache that it leads to.
         unsafe {
-            match self.block_at(block.addr(), Origin::Heap) {
+            match self.block_at(BlockRef::new(block.addr()), Origin::Heap) {
                 Some(Block::Object(cache)) => cache.usable(SlotRef::new(block.addr() - cache.owner.obj_offset)),
                 Some(Block::Large(large)) => large.size::<P>(),
                 None => 0,
@@ -73,94 +95,93 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     }
 
     /// The fast path.
-    ///
-    /// # Safety
-    /// As for [`kfree`](Self::kfree).
     #[inline(always)]
-    pub(crate) unsafe fn free_block(&self, address: usize, origin: Origin) {
-        // SAFETY: the block is live and given up, and any cache that is found is its page's.
-        unsafe { self.free_found(address, self.cache_on_trust(address, Hooks::empty()), origin) }
+    pub(crate) fn free_block(&self, block: GivenUp, origin: Origin) {
+        let plain = self.cache_on_trust(block.borrow(), Hooks::empty());
+        self.free_found(block, plain, origin);
     }
 
     /// The same for a caller who knows that the pointer is into a page, which spares a test.
     ///
     /// # Safety
-    /// As for [`kfree`](Self::kfree), and the platform contains the address.
+    /// The platform contains the block.
     #[cfg(feature = "buddy")]
     #[inline(always)]
-    pub(crate) unsafe fn free_contained_block(&self, address: usize, origin: Origin) {
-        // SAFETY: the block is live and given up, and any cache that is found is its page's.
-        unsafe { self.free_found(address, self.cache_of_page(address, Hooks::empty()), origin) }
+    pub(crate) unsafe fn free_contained_block(&self, block: GivenUp, origin: Origin) {
+        // SAFETY: a page that the platform contains has a descriptor.
+        let page = unsafe { self.machine.page(block.borrow().address()) };
+        let plain = BlockPage(page, PhantomData).cache(Hooks::empty());
+        self.free_found(block, plain, origin);
     }
 
-    /// # Safety
-    /// As for [`kfree`](Self::kfree). `plain` is the cache of the block's page, if that has no hooks.
+    /// `plain` is the cache of the block's page, if that has no hooks.
     #[inline(always)]
-    unsafe fn free_found(&self, address: usize, plain: Option<Trusted<P, B>>, origin: Origin) {
-        // SAFETY: the block is live and given up, so it is an object of the cache that its page names.
-        unsafe {
-            if let Some((cache, seen)) = plain
-                && cache.try_free(seen, GivenUp::new(address)).is_ok()
-            {
-                return;
-            }
-            // One call, and not one for each way of failing, lets the fast path do without a frame.
-            cold_path();
-            self.kfree_slow(address, plain, origin.into());
-            no_tail_call();
+    fn free_found(&self, block: GivenUp, plain: Option<Trusted<P, B>>, origin: Origin) {
+        let freed = match plain {
+            Some((cache, seen)) => cache.try_free(seen, block),
+            None => Err(block),
+        };
+        let Err(block) = freed else { return };
+        // One call, and not one for each way of failing, lets the fast path do without a frame.
+        cold_path();
+        self.kfree_slow(block, plain, origin.into());
+        no_tail_call();
+    }
+
+    /// What `find` makes of a block's page, if its pointer need not be checked. An optional page
+    /// would cost the fast path a test.
+    #[inline(always)]
+    fn on_trust<T>(&self, block: BlockRef, find: impl FnOnce(BlockPage) -> Option<T>) -> Option<T> {
+        if block.address() <= self.kfree_floor.get() {
+            return None;
         }
+        // SAFETY: above the floor, by its invariant the pointer is into one of the platform's pages.
+        let page = unsafe { self.machine.page(block.address()) };
+        find(BlockPage(page, PhantomData))
     }
 
     /// The cache of a block, if its pointer need not be checked and it has no hooks but these.
-    ///
-    /// # Safety
-    /// As for [`kfree`](Self::kfree), unless the block is of a checked cache.
     #[inline(always)]
-    unsafe fn cache_on_trust(&self, address: usize, hooks: Hooks) -> Option<Trusted<P, B>> {
-        // SAFETY: above the floor, a pointer is into one of the platform's pages.
-        if address > self.kfree_floor.get() { unsafe { self.cache_of_page(address, hooks) } } else { None }
-    }
-
-    /// # Safety
-    /// As for [`cache_on_trust`](Self::cache_on_trust), and the platform contains the address.
-    #[inline(always)]
-    unsafe fn cache_of_page(&self, address: usize, hooks: Hooks) -> Option<Trusted<P, B>> {
-        // SAFETY: the page has a descriptor. Every owner starts with its hooks, and one that lacks
-        // `LARGE` is a cache, which its object keeps.
-        unsafe {
-            let owner = self.machine.page(address).owner();
-            let seen = Seen::on(Path::Free, at::<HookWord>(owner).as_ref()?);
-            (!seen.hooks().intersects(!hooks | Hooks::LARGE)).then(|| (&*at(owner), seen))
-        }
+    fn cache_on_trust(&self, block: BlockRef, hooks: Hooks) -> Option<Trusted<P, B>> {
+        self.on_trust(
+            block,
+            #[inline(always)]
+            |page| page.cache(hooks),
+        )
     }
 
     /// `declined` is the block's cache, if that has no hook set but its fast path would not do.
-    ///
-    /// # Safety
-    /// As for [`kfree`](Self::kfree), unless the pointer is one that gets checked.
     #[inline(never)]
-    unsafe fn kfree_slow(&self, address: usize, declined: Option<Trusted<P, B>>, caller: Caller) {
-        // SAFETY: the block is given up, and is an object of any cache that is taken on trust.
-        unsafe {
-            match declined.or_else(|| self.cache_on_trust(address, Hooks::CHEAP)) {
-                Some((cache, seen)) => (cache.routes.free)(cache, GivenUp::new(address), seen, caller),
-                None => self.free_any_block(address, caller.into()),
-            }
+    fn kfree_slow(&self, block: GivenUp, declined: Option<Trusted<P, B>>, caller: Caller) {
+        match declined.or_else(|| self.cache_on_trust(block.borrow(), Hooks::CHEAP)) {
+            Some((cache, seen)) => (cache.routes.free)(cache, block, seen, caller),
+            None => self.kfree_with_checks(block, caller.into()),
         }
     }
 
+    /// [`kfree_with_checks`](Self::kfree_with_checks), for a block that is known only by its address.
+    ///
     /// # Safety
-    /// As for [`kfree_slow`](Self::kfree_slow).
-    #[inline(never)]
+    /// As for [`kfree`](Self::kfree).
+    #[inline(always)]
     pub(super) unsafe fn free_any_block(&self, address: usize, origin: Origin) {
-        // SAFETY: the address is that of the block which it leads to, and that is given up.
+        // SAFETY: the block is a live one that is not used again, which is the invariant.
+        let block = unsafe { GivenUp::new(address) };
+        self.kfree_with_checks(block, origin);
+    }
+
+    /// Frees any block, whatever hooks are set.
+    #[inline(never)]
+    pub(super) fn kfree_with_checks(&self, block: GivenUp, origin: Origin) {
+        // SAFETY: `block_at` gives only the object or large block that starts at the address, and by
+        // the invariant of `GivenUp` nobody else has that.
         unsafe {
-            match self.block_at(address, origin) {
+            match self.block_at(block.borrow(), origin) {
                 // A hardened heap takes no pointer on trust, but this one has now been checked.
                 Some(Block::Object(cache)) if cache.has(Hooks::HARDEN) && !cache.is_checked() && !origin.is_heap() => {
-                    (cache.routes.free)(cache, GivenUp::new(address), cache.hooks_on(Path::Free), origin.into());
+                    (cache.routes.free)(cache, block, cache.hooks_on(Path::Free), origin.into());
                 }
-                Some(Block::Object(cache)) => cache.release(address, origin),
+                Some(Block::Object(cache)) => cache.release(block.borrow().address(), origin),
                 Some(Block::Large(large)) => self.free_large(large),
                 None => {}
             }
@@ -168,26 +189,17 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     }
 
     /// What a pointer leads to: nothing if it owns no memory, or has just been reported as bad.
-    ///
-    /// # Safety
-    /// As for [`kfree_slow`](Self::kfree_slow).
     #[inline]
-    unsafe fn block_at(&self, address: usize, origin: Origin) -> Option<Block<P, B>> {
+    fn block_at(&self, block: BlockRef, origin: Origin) -> Option<Block<P, B>> {
+        let address = block.address();
         if address == 0 || address == ZERO_SIZE.get() {
             return None;
         }
-        // SAFETY: above the floor, a pointer is into one of the platform's pages.
-        unsafe {
-            if let Some((cache, _)) = self.cache_on_trust(address, !Hooks::CHECKED) {
-                return Some(Block::Object(cache));
-            }
-            let large =
-                (address > self.kfree_floor.get()).then(|| self.large.starting_at(self.machine.page(address), address));
-            large
-                .flatten()
-                .map(Block::Large)
-                .or_else(|| Self::FINDS_BUGS.then(|| self.identify(address, None, origin))?)
+        if let Some((cache, _)) = self.cache_on_trust(block, !Hooks::CHECKED) {
+            return Some(Block::Object(cache));
         }
+        let large = self.on_trust(block, |page| self.large.starting_at(page.0, address));
+        large.map(Block::Large).or_else(|| Self::FINDS_BUGS.then(|| self.identify(block, None, origin))?)
     }
 
     /// # Safety
@@ -197,7 +209,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // SAFETY: `old` is a live block of `usable` bytes, or owns nothing.
         unsafe {
             let in_place = Some(size).filter(|&size| size > 0 && old.is_multiple_of(align.max(1)));
-            let (usable, stays) = match self.block_at(old, request.origin) {
+            let (usable, stays) = match self.block_at(BlockRef::new(old), request.origin) {
                 Some(Block::Object(cache)) => {
                     cache.resize_in_place(SlotRef::new(old - cache.owner.obj_offset), in_place, request.origin)?
                 }
@@ -214,7 +226,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             }
             let new = self.alloc_block(request.need, request.flags, request.origin)?;
             new.as_ptr().copy_from_nonoverlapping(at(old), kept);
-            self.free_block(old, request.origin);
+            self.free_block(GivenUp::new(old), request.origin);
             Ok(new)
         }
     }

@@ -9,6 +9,7 @@ use core::ptr::NonNull;
 use super::Heap;
 use super::alloc::{Allocated, Request};
 use super::cache::KmemCache;
+use super::free::GivenUp;
 use super::routes::{Answer, no_tail_call};
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
@@ -145,7 +146,6 @@ impl<P: Platform, B: Backend> OwnMemory for Heap<P, B> {
     }
 
     fn free_own(&self, block: OwnBlock) {
-        // SAFETY: by its invariant the block is a live one of this heap's, and is given up.
-        unsafe { self.free_any_block(block.into_address(), Origin::Heap) }
+        self.kfree_with_checks(GivenUp::of_own(block), Origin::Heap);
     }
 }

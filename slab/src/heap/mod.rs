@@ -16,7 +16,7 @@ mod checks;
 mod class_table;
 mod counters;
 mod create;
-mod free;
+pub(crate) mod free;
 pub(crate) mod handles;
 mod hoards;
 mod kfree;

@@ -7,6 +7,7 @@ use core::panic::Location;
 use super::Heap;
 use super::cache::KmemCache;
 use super::checks::NO_OBJECT;
+use super::free::BlockRef;
 use super::kfree::Block;
 use super::large::LargeBlocks;
 use crate::api::error::Error;
@@ -79,17 +80,15 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     }
 
     /// Finds what a pointer that is to be freed leads to, or reports why it is bad.
-    ///
-    /// # Safety
-    /// As for [`locate`](Self::locate).
     #[inline]
-    pub(super) unsafe fn identify(
+    pub(super) fn identify(
         &self,
-        address: usize,
+        block: BlockRef,
         expected: Option<&KmemCache<P, B>>,
         origin: Origin,
     ) -> Option<Block<P, B>> {
-        // SAFETY: a block that is being freed keeps its slab and its cache.
+        let address = block.address();
+        // SAFETY: by its invariant the block is not freed meanwhile, and so keeps its slab and its cache.
         let Some((cache, Located::Slot(slot))) = (unsafe { self.locate(address) }) else {
             return self.identify_outside_slots(address, expected, origin);
         };

@@ -124,15 +124,6 @@ impl<P: Platform> Frames<P> {
         memory(self, self.buddy.alloc(order, request).ok()?)
     }
 
-    /// # Safety
-    /// The block came from [`take`](Self::take), and is not in use.
-    #[inline(always)]
-    pub(super) unsafe fn give(&self, block: NonNull<u8>, list: Option<usize>) {
-        // SAFETY: the block is in a region, and is given up.
-        let freed = unsafe { self.buddy.free(self.page(block.addr().get()), list) };
-        debug_assert_eq!(freed, Ok(()));
-    }
-
     /// Whether arithmetic finds the descriptor for an address.
     ///
     /// # Safety
@@ -225,8 +216,12 @@ macro_rules! pages_of_frames {
 
         #[inline]
         unsafe fn free_pages(&self, block: NonNull<u8>, _: u8, cpu: usize) {
-            // SAFETY: the block came from `frames`, and is not in use.
-            unsafe { self.frames.give(block, Self::list_of(cpu)) }
+            // SAFETY: the block came from `frames`, so it is in a region, and it is not in use.
+            let freed = unsafe {
+                let page = $crate::adapters::buddy::BuddyPages::page(&self.frames, block.addr().get());
+                self.frames.allocator().free(page, Self::list_of(cpu))
+            };
+            debug_assert_eq!(freed, Ok(()));
         }
 
         fn contains(&self, address: usize) -> bool {
@@ -235,7 +230,7 @@ macro_rules! pages_of_frames {
 
         #[inline(always)]
         unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
-            // SAFETY: `frames` contains what we do.
+            // SAFETY: `contains` is true of the address, and has its answer from `frames`.
             unsafe { self.frames.descriptor(address) }
         }
 

@@ -21,6 +21,7 @@ use crate::api::site::Origin;
 use crate::backend::contract::Backend;
 use crate::backend::slab::Slab;
 use crate::heap::Heap;
+use crate::heap::free::GivenUp;
 
 /// The platforms that an [`Arena`] can have: [`OneLock`] and [`PerCpu`](crate::PerCpu). It cannot be
 /// implemented elsewhere.
@@ -162,7 +163,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     /// The heap, which this starts if need be.
     #[inline]
     pub fn heap(&self) -> Result<&'static Heap<P, B>, Error> {
-        // SAFETY: `new` was promised that the arena is a static.
+        // SAFETY: `new` makes it a condition that the arena is in a static, so the heap never moves or goes.
         let heap = unsafe { &*ptr::from_ref(&self.heap) };
         if self.started.is_completed() { Ok(heap) } else { self.start(heap).map(|()| heap) }
     }
@@ -187,25 +188,17 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     }
 
     /// Apart, so that the fast path needs no frame for the sake of the first call.
-    ///
-    /// # Safety
-    /// The layout is not empty.
     #[cold]
     #[inline(never)]
-    unsafe fn start_and_alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: `alloc` asks the same.
-        no_unwind(|| self.heap()).map_or(ptr::null_mut(), |heap| unsafe { heap.alloc(layout) })
+    fn start_and_alloc(&self, layout: Layout) -> *mut u8 {
+        no_unwind(|| self.heap()).map_or(ptr::null_mut(), |heap| heap.alloc_or_null(layout))
     }
 
     /// Apart, so that the fast path needs no frame for the search for a descriptor.
-    ///
-    /// # Safety
-    /// The block is a live one of the heap's, and is not used again.
     #[cold]
     #[inline(never)]
-    unsafe fn dealloc_in_later_range(&self, block: *mut u8) {
-        // SAFETY: `kfree` asks the same.
-        no_unwind(|| unsafe { self.heap.free_block(block.addr(), Origin::Global) });
+    fn dealloc_in_later_range(&self, block: GivenUp) {
+        no_unwind(|| self.heap.free_block(block, Origin::Global));
     }
 }
 
@@ -213,18 +206,20 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
 unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: both ask what this does.
-        unsafe { if self.started.is_completed() { self.heap.alloc(layout) } else { self.start_and_alloc(layout) } }
+        if self.started.is_completed() { self.heap.alloc_or_null(layout) } else { self.start_and_alloc(layout) }
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
-        // SAFETY: the block is from the heap's `alloc`, so there is a region, and a page around it.
+        // SAFETY: the block is from the heap's `alloc`, and is not used again. So there is a region, and
+        // a page around the block.
         unsafe {
-            if self.heap.platform().frames().is_in_first_range(block.addr()) {
+            let address = block.addr();
+            let block = GivenUp::new(address);
+            if self.heap.platform().frames().is_in_first_range(address) {
                 no_unwind(
                     #[inline(always)]
-                    || self.heap.free_contained_block(block.addr(), Origin::Global),
+                    || self.heap.free_contained_block(block, Origin::Global),
                 )
             } else {
                 self.dealloc_in_later_range(block)
@@ -233,7 +228,7 @@ unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the block is from the heap's `alloc`.
+        // SAFETY: the block is a live one from the heap's `alloc`, and fits the layout.
         unsafe { self.heap.realloc(block, layout, size) }
     }
 }
