@@ -34,7 +34,7 @@ pub unsafe trait BuddyPages: Sync + 'static {
     /// The frame is in one of the allocator's regions.
     #[inline(always)]
     unsafe fn page(&self, address: usize) -> &'static Page {
-        // SAFETY: the caller's promise.
+        // SAFETY: buddy has a descriptor for each frame of its regions, and this frame is in one.
         unsafe { self.buddy().page(frame(self, address)).unwrap_unchecked() }
     }
 
@@ -82,7 +82,7 @@ unsafe impl<T: BuddyPages> Pages for T {
 
     #[inline(always)]
     unsafe fn free_pages(&self, block: NonNull<u8>, _: u8, cpu: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: `alloc_pages` had the block from one of buddy's regions, and it is not in use.
         let freed = unsafe { self.buddy().free(self.page(block.addr().get()), Some(cpu)) };
         debug_assert_eq!(freed, Ok(()));
     }
@@ -93,7 +93,7 @@ unsafe impl<T: BuddyPages> Pages for T {
 
     #[inline(always)]
     unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
-        // SAFETY: the caller's promise.
+        // SAFETY: `contains` is true of the address, so its frame is in one of buddy's regions.
         unsafe { self.page(address) }.payload().cast()
     }
 
@@ -132,7 +132,7 @@ unsafe impl<T: BuddyPages> Pages for T {
 
     unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
         let count = (size / T::FRAME_SIZE) >> MAX_ORDER;
-        // SAFETY: the caller's promise.
+        // SAFETY: `alloc_run` had the run from buddy with so many blocks, and it is not in use.
         let freed = unsafe { self.buddy().free_run(self.page(run.addr().get()), count) };
         debug_assert_eq!(freed, Ok(()));
     }

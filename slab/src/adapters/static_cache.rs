@@ -50,7 +50,8 @@ impl<T: Send + 'static, P: Platform, B: Backend> StaticCache<T, P, B> {
     #[inline]
     pub fn get(&self) -> Result<&'static TypedCache<T, P, B>, Error> {
         loop {
-            // SAFETY: by the invariant. This acquires what `make` wrote to the block.
+            // SAFETY: by the invariant a cache that is there is never freed. This acquires what `make`
+            // wrote to its block.
             match unsafe { self.made.load(Acquire).as_ref() } {
                 Some(cache) => return Ok(cache),
                 None => hint::cold_path(),

@@ -195,7 +195,7 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
 
     /// Gives the object up for good, and lends it for as long as the cache is borrowed.
     pub fn leak(this: Self) -> &'c mut T {
-        // SAFETY: by the invariant, and the object is never freed.
+        // SAFETY: by the invariant the object holds a `T` that is ours alone, and it is never freed.
         unsafe { ManuallyDrop::new(this).object.as_mut() }
     }
 
@@ -211,7 +211,8 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
             return Err(this);
         }
         let this = ManuallyDrop::new(this);
-        // SAFETY: by the invariant; the handle is not dropped, so neither is done twice.
+        // SAFETY: by the invariant the object is a live one of the cache, and holds a `T` that is ours.
+        // The handle is not dropped, so the value is not dropped twice nor the object freed twice.
         unsafe {
             let value = this.object.read();
             this.cache.free(this.object.cast());
@@ -244,10 +245,11 @@ impl<T, P: Platform, B: Backend> Drop for CacheBox<'_, T, P, B> {
     #[inline]
     fn drop(&mut self) {
         let (object, cache) = (self.object, self.cache);
-        // SAFETY: by the invariant. This runs last, even if the value's destructor panics.
+        // SAFETY: by the invariant the object is a live one of the cache, and ours. This runs last,
+        // even if the value's destructor panics.
         let _free = OnDrop(|| unsafe { cache.free(object.cast()) });
         if cache.owner.dtor.is_none() {
-            // SAFETY: by the invariant.
+            // SAFETY: by the invariant the object holds a `T`, which nothing uses after this.
             unsafe { object.drop_in_place() };
         }
     }
@@ -258,7 +260,7 @@ impl<T, P: Platform, B: Backend> Deref for CacheBox<'_, T, P, B> {
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: by the invariant.
+        // SAFETY: by the invariant the object holds a `T`, which only this handle lends.
         unsafe { self.object.as_ref() }
     }
 }
@@ -266,7 +268,7 @@ impl<T, P: Platform, B: Backend> Deref for CacheBox<'_, T, P, B> {
 impl<T, P: Platform, B: Backend> DerefMut for CacheBox<'_, T, P, B> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: by the invariant.
+        // SAFETY: by the invariant the object holds a `T`, which only this handle lends.
         unsafe { self.object.as_mut() }
     }
 }

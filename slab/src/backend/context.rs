@@ -271,7 +271,7 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     /// As for [`construct`](Self::construct).
     #[inline(always)]
     pub(crate) unsafe fn prepare(self, slots: SlotRow) {
-        // SAFETY: both ask for new slots of this cache.
+        // SAFETY: the slots are this cache's, and nobody else has them yet.
         unsafe {
             if self.has(Hooks::CHECKED) {
                 self.sink.made(slots, self.object_size());

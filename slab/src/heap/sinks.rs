@@ -155,8 +155,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
 
     #[inline(always)]
     fn context<S: Sink>(&self, sink: S) -> Context<'_, P, S> {
-        // SAFETY: the owner is ours. Each of the three callers above gives a sink that has every hook
-        // which was seen, or that reads the hooks itself.
+        // SAFETY: the owner is ours. The sinks of `quiet` and `cheap` have every hook that was seen, and
+        // that of `watched` reads the hooks itself.
         unsafe { Context::new(&self.owner, sink) }
     }
 

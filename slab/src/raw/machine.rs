@@ -122,7 +122,7 @@ impl<P: Platform> Machine<P> {
     #[inline(always)]
     pub(crate) fn masked<T>(&self, f: impl FnOnce(Cpu<P>) -> T) -> T {
         self.platform.masked(
-            // SAFETY: `Cpus::masked` promises just what the token proves, for the length of the call.
+            // SAFETY: inside `Cpus::masked` interrupts are masked, and nothing else acts as that CPU.
             #[inline(always)]
             move |id| f(unsafe { Cpu::new(id) }),
         )

@@ -326,7 +326,7 @@ impl<P: Platform> LockedPool<'_, P> {
     /// A page and those after it on its list, each with its blocks unless it is one whole block.
     fn with_blocks(&self, first: Option<&'static SlobPage>) -> impl Iterator<Item = PageOfPool<'_, P>> {
         first.into_iter().flat_map(Linked::and_later).map(|page| {
-            // SAFETY: both callers give a page of this pool, and the borrow keeps the lock held.
+            // SAFETY: `first` is on one of this pool's lists, and the borrow keeps their lock held.
             let held = (ListKind::of(page) != ListKind::Whole).then(|| unsafe { HeldPage::new(page, self.checked) });
             (page, held.map(HeldPage::blocks))
         })
