@@ -73,12 +73,12 @@ pub(crate) enum Event {
     FromSlabs { count: usize },
     /// A sheaf is being filled from the partial slabs of `node`.
     FromPartial { node: usize },
-    /// `count` objects came out of the CPU's hoard.
+    /// `count` objects came out of a hoard.
     FromHoard { count: usize },
-    /// `count` objects went into it.
+    /// `count` objects went into the CPU's own.
     ToHoard { count: usize },
-    /// The CPU took over the hoard of `cpu`.
-    TookHoard { cpu: usize },
+    /// The CPU turned to the hoard of another, `cpu`.
+    OthersHoard { cpu: usize },
     /// One object left its slab for a caller, past the sheaves. This is counted, but is not a step.
     LeftSlab,
     /// One came back that way. Likewise.
@@ -163,7 +163,7 @@ impl fmt::Display for Event {
             Event::FromPartial { node } => write!(f, "used partial slabs of node {node}"),
             Event::FromHoard { count } => write!(f, "moved {count} object{} from the hoard", s(count)),
             Event::ToHoard { count } => write!(f, "moved {count} object{} to the hoard", s(count)),
-            Event::TookHoard { cpu } => write!(f, "took over cpu{cpu}'s hoard"),
+            Event::OthersHoard { cpu } => write!(f, "turned to cpu{cpu}'s hoard"),
             Event::ToSlabs { count, .. } => write!(f, "returned {count} object{} to slabs", s(count)),
             Event::RemoteAlloc { node } => write!(f, "took one object from node {node}"),
             Event::RemoteFree { node } => write!(f, "object belongs to node {node}"),

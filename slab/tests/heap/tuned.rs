@@ -174,7 +174,7 @@ fn a_freed_burst_serves_the_next_without_a_slab_even_on_another_cpu() {
     };
     (0..2).for_each(|_| round());
     let steps = heap.explain(round);
-    assert!(steps.contains("took over cpu1's hoard") && !steps.contains("released"), "{steps}");
+    assert!(steps.contains("turned to cpu1's hoard") && !steps.contains("released"), "{steps}");
     assert!(steps.matches("grew a slab").count() < 10);
 }
 

@@ -1,6 +1,5 @@
 //! The objects that a CPU has freed beyond what its main sheaf holds, and how they come back.
 
-use core::mem;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 
 use super::Cache;
@@ -71,18 +70,23 @@ impl<P: Platform> Cache<P> {
         );
     }
 
-    /// Moves up to `most` objects from the CPU's hoard to its main sheaf, and returns whether it had any.
+    /// Moves up to `most` objects from a hoard to the CPU's main sheaf, and returns whether it had any.
     #[inline(always)]
-    pub(super) fn refill_from_hoard(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, most: usize) -> bool {
-        let own = self.cpu_sheaves.of(cpu);
-        if !own.extra.may_have_objects.get() {
+    pub(super) fn refill_from_hoard(
+        &self,
+        cx: Context<P, impl Sink>,
+        cpu: Cpu<P>,
+        hoard: &CpuHoard,
+        most: usize,
+    ) -> bool {
+        if !hoard.may_have_objects.get() {
             return false;
         }
-        let count = own.extra.change(
+        let count = hoard.change(
             cpu,
             #[inline(always)]
             |chain| {
-                own.main.fill(
+                self.cpu_sheaves.of(cpu).main.fill(
                     most,
                     #[inline(always)]
                     |room| self.slabs.take_from_chain(cx, chain, room),
@@ -93,21 +97,12 @@ impl<P: Platform> Cache<P> {
         count > 0
     }
 
-    /// Gives a CPU whose hoard is empty the whole hoard of another on its node, if any has one. That
-    /// is how objects which one CPU allocates and another frees come round again.
+    /// A CPU on that node whose hoard seems to have objects, and that hoard.
     #[inline(always)]
-    pub(super) fn take_over_a_hoard(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, home: NodeId) -> bool {
-        let own = &self.cpu_sheaves.of(cpu).extra;
-        let is_near = |id| cx.machine().home_of(id) == home;
-        let found = self.hoards(cx).enumerate().find(|&(id, other)| other.may_have_objects.get() && is_near(id));
-        let Some((id, other)) = found else { return false };
-        cx.note(Event::TookHoard { cpu: id });
-        let taken = other.change(cpu, mem::take);
-        own.change(cpu, |chain| {
-            debug_assert_eq!(chain.len(), 0);
-            *chain = taken;
-        });
-        true
+    pub(super) fn hoard_on(&self, cx: Context<P, impl Sink>, node: NodeId) -> Option<(usize, &CpuHoard)> {
+        self.hoards(cx)
+            .enumerate()
+            .find(|&(id, hoard)| hoard.may_have_objects.get() && cx.machine().home_of(id) == node)
     }
 
     /// Returns up to `most` objects from the hoard of CPU `id` to their slabs. Interrupts are masked

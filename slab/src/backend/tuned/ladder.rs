@@ -27,8 +27,11 @@ impl<P: Platform> Cache<P> {
     #[inline(always)]
     pub(super) fn refill_and_take(&self, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot> {
         // A refill from slabs takes no more than a slab's worth, however large the sheaf is.
-        let wants_more =
-            |own: &Own| own.extra.may_have_objects.get() || own.main.limit() < self.slabs.geometry.oo.objects;
+        let wants_more = |own: &Own| {
+            own.extra.may_have_objects.get()
+                || own.main.limit() < self.slabs.geometry.oo.objects
+                || self.hoard_on(cx, home).is_some()
+        };
         self.suit_main(cx, wants_more)?;
         let found = cx.masked(
             #[inline(always)]
@@ -80,12 +83,14 @@ impl<P: Platform> Cache<P> {
 
     #[inline(always)]
     fn refill(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
-        if !self.refill_from_hoard(cx, cpu, self.batch(cpu)) {
+        if !self.refill_from_hoard(cx, cpu, &self.cpu_sheaves.of(cpu).extra, self.batch(cpu)) {
             self.refill_from_others(cx, cpu);
         }
     }
 
-    /// No more than a slab's worth is taken from slabs, since nobody has yet asked for it.
+    /// No more than a slab's worth is taken from slabs, since nobody has yet asked for it. Through
+    /// another CPU's hoard, objects that one CPU allocates and another frees come round again. Only a
+    /// batch is taken, so that two CPUs which each free their own objects go on using their own.
     #[inline(never)]
     fn refill_from_others(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
         let main = &self.cpu_sheaves.of(cpu).main;
@@ -97,8 +102,9 @@ impl<P: Platform> Cache<P> {
         if self.slabs.nodes.of(home).nr_partial() > 0 {
             let most = self.batch(cpu).min(self.slabs.geometry.oo.objects);
             self.slabs.take_from_partial(cx, self.slabs.lock(cpu, home), main, most, End::Front);
-        } else if self.take_over_a_hoard(cx, cpu, home) {
-            self.refill_from_hoard(cx, cpu, self.batch(cpu));
+        } else if let Some((id, hoard)) = self.hoard_on(cx, home) {
+            cx.note(Event::OthersHoard { cpu: id });
+            self.refill_from_hoard(cx, cpu, hoard, self.batch(cpu));
         }
     }
 
