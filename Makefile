@@ -45,7 +45,7 @@ bench: ## Count instructions, beside other Rust allocators
 bench-linux: ## Build Linux 6.1 three times, and count beside it
 	@scripts/bench-linux
 
-bench-host: ## Time real threads on the host, beside talc, mimalloc and the system's allocator
+bench-host: ## Count, measure and time on the host, beside talc, mimalloc and snmalloc
 	@scripts/bench host
 
 test: ## Run every test, on the host and in QEMU
