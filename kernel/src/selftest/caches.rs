@@ -10,7 +10,6 @@ use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
-use flagstone_boot::layout::IMAGE;
 use flagstone_boot::{cpu, smp, timer};
 use flagstone_slab::{
     AllocError, AllocFlags, CacheBox, CacheFlags, ConstructedCache, Cpus, Error, SlabState, Spec, Track,
@@ -35,17 +34,20 @@ fn top_blocks() -> usize {
 
 pub fn bootstrap<B: BuiltIn>() -> Verdict {
     ensure!(B::heap().state() == SlabState::Full);
-    let mut in_image = 0;
+    let mut statics = 0;
     for cache in B::heap().caches() {
         let address = core::ptr::from_ref(&*cache).addr();
-        let owner = heaps::whatis(address)?.and_then(|found| found.cache);
+        // The first descriptors are in the heap's static or, with many CPUs, in pages of their own.
+        let Some(found) = heaps::whatis(address)? else {
+            statics += 1;
+            continue;
+        };
         // SLOB cannot tell which cache an object is of.
-        ensure!(address >= IMAGE || owner.is_some_and(|owner| !has_slabs::<B>() || &*owner == "kmem_cache"));
-        in_image += usize::from(address >= IMAGE);
+        ensure!(found.cache.is_some_and(|owner| !has_slabs::<B>() || &*owner == "kmem_cache"));
     }
-    ensure!(in_image == if matches!(B::ALLOCATOR, Allocator::Slab | Allocator::Tuned) { 1 } else { 2 });
+    ensure!(statics == if matches!(B::ALLOCATOR, Allocator::Slab | Allocator::Tuned) { 1 } else { 2 });
     let descriptors = B::heap().find("kmem_cache").map(|cache| cache.census()).transpose()?;
-    ensure!(descriptors.is_some_and(|census| census.live >= B::heap().caches().count() - in_image));
+    ensure!(descriptors.is_some_and(|census| census.live >= B::heap().caches().count() - statics));
     Ok(())
 }
 

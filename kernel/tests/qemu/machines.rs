@@ -10,6 +10,8 @@ fn any_number_of_cores_any_memory_and_any_cpu_model_will_do() {
         ("slub", "2", "32M", "2", "max", "-M virtualization=on"),
         ("slab", "8", "4G", "8", "neoverse-n1", "-M secure=on"),
         ("slob", "3", "100M", "5", "cortex-a72", "-M gic-version=3,virtualization=on,secure=on"),
+        ("sheaves", "2", "32M", "2", "cortex-a72", ""),
+        ("tuned", "1", "16M", "1", "cortex-a53", ""),
         ("slub", "64", "512M", "2", "cortex-a72", ""),
     ];
     for (allocator, smp, mem, numa, cpu, arguments) in machines {
@@ -21,6 +23,14 @@ fn any_number_of_cores_any_memory_and_any_cpu_model_will_do() {
             .says(&[if arguments.contains("virtualization") { "entered at EL2" } else { "entered at EL1" }])
             .passes_self_tests();
         assert_eq!(["cpus", "nodes"].map(|key| value(run.outputs("meminfo")[0], key)), [smp, numa]);
+    }
+}
+
+#[test]
+fn the_bootstrap_passes_when_its_descriptors_outgrow_the_heap_s_static() {
+    for allocator in ALLOCATORS {
+        let variables = [("SMP", "48"), ("APPEND", "selftest=0 slab_stats"), ("CMD", "selftest bootstrap")];
+        boot(allocator, &variables).says(&["selftest: 2 passed, 0 failed"]).exits(0);
     }
 }
 
