@@ -2,7 +2,7 @@
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
-use core::sync::atomic::AtomicU32;
+use core::sync::atomic::AtomicUsize;
 
 use super::flags::Extras;
 use super::group::Group;
@@ -15,13 +15,13 @@ pub const MAX_NODES: usize = 8;
 
 /// The 56 bytes that a heap keeps beside each page. A new one is all zeros.
 #[derive(Default)]
-#[repr(C, align(8))]
-pub struct PageDescriptor([AtomicU32; 14]);
+#[repr(C)]
+pub struct PageDescriptor([AtomicUsize; 56 / size_of::<usize>()]);
 
 impl PageDescriptor {
     /// The descriptor of a page that no heap has had.
     pub const fn new() -> Self {
-        Self([const { AtomicU32::new(0) }; _])
+        Self([const { AtomicUsize::new(0) }; _])
     }
 }
 

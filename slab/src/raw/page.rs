@@ -60,7 +60,10 @@ page_view! {
 }
 
 #[cfg(not(loom))]
-const _: () = assert!(size_of::<Page>() <= size_of::<crate::api::platform::PageDescriptor>());
+const _: () = {
+    use crate::api::platform::PageDescriptor;
+    assert!(size_of::<Page>() <= size_of::<PageDescriptor>() && align_of::<Page>() <= align_of::<PageDescriptor>());
+};
 
 /// In the tag of a slab from when it is ready until it is chosen for release. That choice is made
 /// under a lock, so whoever holds that lock and sees this may look at the slab.
