@@ -42,7 +42,7 @@ fn a_free_needs_no_memory_for_a_sheaf() {
     let cache = heap.cache("plenty", 64);
     let mut objects = cache.take(3000);
     heap.platform().fail_from.store(0, Relaxed);
-    let sheaves = heap.find("kmalloc-512").unwrap();
+    let sheaves = heap.find(&format!("kmalloc-{}", 64 * size_of::<usize>())).unwrap();
     let ballast = sheaves.exhaust(AllocFlags::NOWAIT);
     // One CPU has sheaves that fill up, and the other has none.
     let steps = heap.explain(|| (0..2).for_each(|cpu| on(cpu, || cache.give(objects.drain(..1500)))));
