@@ -25,7 +25,7 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Attempt, Backend, FindSlots, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::machine::Source;
-use crate::raw::memory::{align_up, at, pointer, zero_few_words};
+use crate::raw::memory::{align_up, at, cells_at, pointer, zero};
 use crate::raw::slot::Slot;
 
 /// An object, or why there is none.
@@ -220,11 +220,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub(super) fn zero(&self, cx: Context<P, impl Sink>, slot: &Slot) {
         let bytes = align_up(self.backend.extent(cx, slot.borrow()).room, WORD);
         // SAFETY: the slot is ours, and an object's room is padded to a whole word.
-        unsafe {
-            if !zero_few_words(slot.address(), bytes) {
-                at::<u64>(slot.address()).write_bytes(0, bytes / WORD);
-            }
-        }
+        zero(unsafe { cells_at(slot.address(), bytes / WORD) });
     }
 
     /// Serves any request.

@@ -22,7 +22,7 @@ use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::machine::Machine;
 use crate::raw::memory::{align_up, at};
-use crate::raw::per_cpu::{CpuState, PerCpu};
+use crate::raw::per_cpu::{CpuState, PerCpu, SharesPart};
 
 /// Invariant: if objects are counted at slabs, `hits` has been filled.
 #[repr(C)]
@@ -66,6 +66,15 @@ struct Hits {
 unsafe impl CpuState for Hits {
     fn glance(&self) -> usize {
         0
+    }
+}
+
+// SAFETY: there is no other field than the part's.
+unsafe impl SharesPart for Hits {
+    type Part = Self;
+
+    fn shared_part(&self) -> &Self {
+        self
     }
 }
 
@@ -161,7 +170,7 @@ impl<P: Platform, B: Backend> Counters<P, B> {
         let back = shared.ceiling.get().wrapping_sub(high_mark);
         let out = shared.num_allocations.get();
         let hits = |kind: fn(&Hits) -> &AtomicUsize, with_calls: usize| {
-            let on_cpus = || self.hits.each(machine).map(|hits| kind(hits).get()).fold(0, usize::wrapping_add);
+            let on_cpus = || self.hits.shared_parts(machine).map(|hits| kind(hits).get()).fold(0, usize::wrapping_add);
             kind(&shared.hits).get().wrapping_add(if Self::AT_SLABS { on_cpus() } else { with_calls })
         };
         Statistics {

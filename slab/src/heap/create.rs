@@ -205,7 +205,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 
     /// # Safety
     /// `address` is of [`descriptor_size`](Self::descriptor_size) bytes, aligned to the cache line
-    /// and to 64, which are the cache's until it is closed. Its nodes are opened before it is used.
+    /// and to 64, which are the cache's until it is closed.
     unsafe fn write_descriptor(&'static self, blueprint: &Blueprint<P, B>, address: usize) -> &'static KmemCache<P, B> {
         let Blueprint { spec, name, role, align, guards, slots } = *blueprint;
         debug_assert!(address.is_multiple_of(P::CACHE_LINE.max(64)), "two CPUs would share a cache line");

@@ -24,8 +24,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Makes, moves or drops each node's structure, and frees its old memory unless that is static.
     ///
     /// # Safety
-    /// Nobody else uses the cache, and no other has its role if that comes with static nodes. With
-    /// [`NodeMemory::None`], it is not used again.
+    /// Nobody else uses the cache, and no other has its role if that comes with static nodes.
     #[doc(alias = "init_list")]
     pub(super) unsafe fn move_nodes(&self, to: NodeMemory) -> Result<(), AllocError> {
         let nodes = self.backend.per_node();

@@ -3,6 +3,9 @@
 use core::any::TypeId;
 use core::marker::PhantomData;
 
+use crate::api::error::Error;
+use crate::api::platform::Platform;
+
 /// Proves that, for `'m`, interrupts are masked and nothing else acts as this CPU.
 ///
 /// While one exists, the heap neither allocates nor runs a constructor, destructor or shrinker.
@@ -19,15 +22,18 @@ impl<P> Clone for Cpu<'_, P> {
 
 impl<P> Copy for Cpu<'_, P> {}
 
-impl<P> Cpu<'_, P> {
-    /// # Safety
-    /// The CPU exists. Interrupts stay masked while the token lives, and nothing else uses that
-    /// CPU's state in the caches that the token is shown to.
+impl<P: Platform> Cpu<'_, P> {
+    /// Runs `f` as the calling CPU. This and [`AllCpus::run_as`] are the only sources of a token.
     #[inline(always)]
-    pub(super) unsafe fn new(id: usize) -> Self {
-        Self { id, _masked: PhantomData }
+    pub(super) fn masked<T>(platform: &P, f: impl FnOnce(Cpu<P>) -> T) -> T {
+        platform.masked(
+            #[inline(always)]
+            move |id| f(Cpu { id, _masked: PhantomData }),
+        )
     }
+}
 
+impl<P> Cpu<'_, P> {
     #[inline(always)]
     pub(crate) fn id(self) -> usize {
         self.id
@@ -46,7 +52,22 @@ impl<'m, P: 'static> Cpu<'m, P> {
 /// uses the cache.
 #[derive(Clone, Copy)]
 pub(crate) struct AllCpus {
-    pub(super) from_here: bool,
+    /// Nobody else uses the cache, so there is no need to call on a CPU to keep it away.
+    from_here: bool,
+}
+
+impl AllCpus {
+    /// The proof that other CPUs can be called on, unless the caller may not wait for them.
+    pub(super) fn by_calling(platform: &impl Platform) -> Result<Self, Error> {
+        if platform.may_wait() { Ok(Self { from_here: false }) } else { Err(Error::MayNotWait) }
+    }
+
+    /// Runs `f` as CPU `id`.
+    pub(super) fn run_as<P: Platform>(self, platform: &P, id: usize, mut f: impl FnMut(Cpu<P>) + Send) {
+        assert!(id < platform.cpu_count());
+        let mut run = || f(Cpu { id, _masked: PhantomData });
+        if self.from_here { platform.masked(|_| run()) } else { platform.on_cpu(id, &mut run) }
+    }
 }
 
 /// Proves that nobody else uses a cache: it is being made or unmade.

@@ -121,11 +121,7 @@ impl<P: Platform> Machine<P> {
     /// Runs `f` with interrupts masked. It must not be called from inside another such closure.
     #[inline(always)]
     pub(crate) fn masked<T>(&self, f: impl FnOnce(Cpu<P>) -> T) -> T {
-        self.platform.masked(
-            // SAFETY: inside `Cpus::masked` interrupts are masked, and nothing else acts as that CPU.
-            #[inline(always)]
-            move |id| f(unsafe { Cpu::new(id) }),
-        )
+        Cpu::masked(&self.platform, f)
     }
 
     /// Runs `f` under a lock, from a context that has not masked interrupts.
@@ -139,16 +135,12 @@ impl<P: Platform> Machine<P> {
 
     /// The proof that other CPUs can be called on, unless the caller may not wait for them.
     pub(crate) fn all_cpus(&self) -> Result<AllCpus, Error> {
-        if self.platform.may_wait() { Ok(AllCpus { from_here: false }) } else { Err(Error::MayNotWait) }
+        AllCpus::by_calling(&self.platform)
     }
 
     /// Runs `f` as CPU `id`.
-    pub(crate) fn as_cpu(&self, id: usize, all: AllCpus, mut f: impl FnMut(Cpu<P>) + Send) {
-        assert!(id < self.topology().cpus);
-        // SAFETY: interrupts are masked on both paths. Either `Cpus::on_cpu` keeps others from
-        // acting as that CPU, or `all` proves that nobody else uses the cache.
-        let mut run = || f(unsafe { Cpu::new(id) });
-        if all.from_here { self.platform.masked(|_| run()) } else { self.platform.on_cpu(id, &mut run) }
+    pub(crate) fn as_cpu(&self, id: usize, all: AllCpus, f: impl FnMut(Cpu<P>) + Send) {
+        all.run_as(&self.platform, id, f);
     }
 
     /// What `ask` says on each CPU in turn.

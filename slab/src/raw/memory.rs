@@ -92,26 +92,19 @@ pub(crate) const fn align_up(value: usize, align: usize) -> usize {
     (value + (align - 1)) & !(align - 1)
 }
 
-/// Fills 32 to 128 bytes with zeros, by two stores that may overlap. Returns false for any other
-/// number, which is worth a call.
-///
-/// # Safety
-/// The bytes are the caller's, and both their address and their number are multiples of 8.
+/// Fills some words with zeros. From 4 to 16 of them take two stores, which may overlap, and no call.
 #[inline(always)]
-pub(crate) unsafe fn zero_few_words(address: usize, bytes: usize) -> bool {
-    // SAFETY: in each arm, a store has no more bytes than there are.
-    unsafe {
-        if bytes.wrapping_sub(32) <= 32 {
-            at::<[u64; 4]>(address).write([0; _]);
-            at::<[u64; 4]>(address + bytes - 32).write([0; _]);
-        } else if bytes.wrapping_sub(64) <= 64 {
-            at::<[u64; 8]>(address).write([0; _]);
-            at::<[u64; 8]>(address + bytes - 64).write([0; _]);
-        } else {
-            return false;
-        }
+pub(crate) fn zero(words: &[RawCell<u64>]) {
+    let clear = |words: &[RawCell<u64>]| words.iter().for_each(|word| word.set(0));
+    let clear_both_ends = |count: usize| {
+        clear(&words[..count]);
+        clear(&words[words.len() - count..]);
+    };
+    match words.len() {
+        4..=8 => clear_both_ends(4),
+        9..=16 => clear_both_ends(8),
+        _ => clear(words),
     }
-    true
 }
 
 /// Memory that the heap has taken from kmalloc for a structure of its own.

@@ -101,15 +101,6 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
         (0..machine.topology().cpus).map(|cpu| unsafe { &*self.value(cpu) }.glance())
     }
 
-    /// Each CPU's value, if it is one that all may share.
-    pub(crate) fn each(&self, machine: &Machine<P>) -> impl Iterator<Item = &T>
-    where
-        T: Sync,
-    {
-        // SAFETY: `fill` wrote a value for each CPU, and none is ever borrowed mutably.
-        (0..machine.topology().cpus).map(|cpu| unsafe { &*self.value(cpu) })
-    }
-
     /// Each CPU's [shared part](SharesPart) in turn.
     #[inline(always)]
     pub(crate) fn shared_parts(&self, machine: &Machine<P>) -> impl Iterator<Item = &T::Part>

@@ -7,9 +7,6 @@ use super::memory::at;
 use super::topology::{NodeId, Topology};
 
 /// Links to a cache's structure for each node. Each lies on its own node.
-///
-/// Invariant: unless `T` is empty there is a link for every node, and while a back end has the
-/// cache, every link leads to a `T`.
 pub(crate) struct PerNode<T: 'static>(&'static [Link<T>]);
 
 impl<T: Default + Sync> PerNode<T> {
@@ -22,7 +19,6 @@ impl<T: Default + Sync> PerNode<T> {
     ///
     /// # Safety
     /// `address` is of [`count`](Self::count) words, which stay for as long as the result is used.
-    /// Each node is [moved](Self::move_to) somewhere before a back end uses the cache.
     pub(crate) unsafe fn new(address: usize, topology: &Topology) -> Self {
         let links = at::<Link<T>>(address);
         // SAFETY: the words are ours, and zeros are links that lead nowhere.
@@ -36,8 +32,7 @@ impl<T: Default + Sync> PerNode<T> {
     #[inline(always)]
     pub(crate) fn of(&self, node: NodeId) -> &T {
         const { assert!(size_of::<T>() > 0) };
-        // SAFETY: by the invariant, every link has a target.
-        unsafe { self.0[node.number()].get().unwrap_unchecked() }
+        self.0[node.number()].get().expect("a cache has its nodes for as long as it is used")
     }
 
     /// The nodes that have a link.
@@ -49,8 +44,7 @@ impl<T: Default + Sync> PerNode<T> {
     /// where it was.
     ///
     /// # Safety
-    /// Nobody else uses the cache. `to` is memory for a `T` that the cache may keep; without it,
-    /// no back end uses the cache again.
+    /// Nobody else uses the cache. `to` is memory for a `T` that the cache may keep.
     pub(crate) unsafe fn move_to(&self, node: NodeId, to: Option<usize>) -> Option<usize> {
         let link = &self.0[node.number()];
         let from = link.get().map(ptr::from_ref);

@@ -19,7 +19,7 @@ const HANDFUL: usize = 32;
 /// in an array or on a list gives it up.
 #[must_use = "dropping a slot leaks it"]
 #[repr(transparent)]
-pub(crate) struct Slot(NonZeroUsize);
+pub(crate) struct Slot(pub(super) NonZeroUsize);
 
 impl Slot {
     /// # Safety
@@ -89,7 +89,7 @@ impl SlotRow {
 /// Some [`Slot`]s, to be taken in order.
 ///
 /// Invariant: each address is that of a slot which is this batch's.
-pub(crate) struct Slots<'a>(pub(super) &'a [usize]);
+pub(crate) struct Slots<'a>(pub(super) &'a [NonZeroUsize]);
 
 impl<'a> Slots<'a> {
     /// # Safety
@@ -103,7 +103,7 @@ impl<'a> Slots<'a> {
     /// Lends `f` a batch of one.
     #[inline(always)]
     pub(crate) fn of_one<T>(slot: Slot, f: impl FnOnce(Slots) -> T) -> T {
-        f(Slots(&[slot.into_address().get()]))
+        f(Slots(&[slot.into_address()]))
     }
 
     #[inline(always)]
@@ -111,19 +111,18 @@ impl<'a> Slots<'a> {
         self.0.len()
     }
 
-    /// The address of the next slot.
+    /// The next slot.
     #[inline(always)]
-    pub(crate) fn peek(&self) -> Option<usize> {
-        self.0.first().copied()
+    pub(crate) fn peek(&self) -> Option<SlotRef<'_>> {
+        self.0.first().map(|address| SlotRef(address.get(), PhantomData))
     }
 
     /// Takes the next slot, if its address is `wanted`.
     #[inline(always)]
     pub(crate) fn next_if(&mut self, wanted: impl FnOnce(usize) -> bool) -> Option<Slot> {
-        let (&address, rest) = self.0.split_first().filter(|(address, _)| wanted(**address))?;
+        let (&address, rest) = self.0.split_first().filter(|(address, _)| wanted(address.get()))?;
         self.0 = rest;
-        // SAFETY: the slot was the batch's, and no longer is.
-        Some(unsafe { Slot::new(address) })
+        Some(Slot(address))
     }
 
     /// Gives `f` every slot in order, with a fraction of the branches of a plain loop.
@@ -155,7 +154,7 @@ impl Iterator for Slots<'_> {
 /// Some [`Slot`]s, to be taken in any order.
 ///
 /// Invariant: each address is that of a slot which is this handful's.
-pub(crate) struct Handful<'a>(pub(super) &'a mut [usize]);
+pub(crate) struct Handful<'a>(pub(super) &'a mut [NonZeroUsize]);
 
 impl Handful<'_> {
     #[inline(always)]
@@ -172,11 +171,10 @@ impl Handful<'_> {
     /// Takes the slot at `index`, if its address is `wanted`. The last one takes its place.
     #[inline(always)]
     pub(crate) fn take_if(&mut self, index: usize, wanted: impl FnOnce(usize) -> bool) -> Option<Slot> {
-        let address = self.0.get(index).copied().filter(|&address| wanted(address))?;
+        let address = self.0.get(index).copied().filter(|address| wanted(address.get()))?;
         self.0[index] = *self.0.last()?;
         self.0.split_off_last_mut();
-        // SAFETY: the slot was the handful's, and no longer is.
-        Some(unsafe { Slot::new(address) })
+        Some(Slot(address))
     }
 }
 
@@ -184,42 +182,48 @@ impl Handful<'_> {
 ///
 /// Invariant: the first `filled` entries are slots that have been given up to it.
 pub(crate) struct Room<'a> {
-    entries: &'a mut [MaybeUninit<usize>],
+    entries: &'a mut [MaybeUninit<NonZeroUsize>],
     filled: usize,
 }
 
 impl Room<'_> {
-    /// Lets `fill` put slots in `entries`, from the first on, and returns how many it put.
+    /// Lets `fill` put slots in `entries`, from the first on, and returns those.
     #[inline(always)]
-    pub(super) fn lend(entries: &mut [MaybeUninit<usize>], fill: impl FnOnce(&mut Room)) -> usize {
+    pub(super) fn lend(entries: &mut [MaybeUninit<NonZeroUsize>], fill: impl FnOnce(&mut Room)) -> Handful<'_> {
         let mut room = Room { entries, filled: 0 };
         fill(&mut room);
-        room.filled
+        // SAFETY: by the invariant, so many entries are there and have been written.
+        Handful(unsafe { room.entries.get_unchecked_mut(..room.filled).assume_init_mut() })
     }
 
     /// Lets `fill` put one slot in, and returns that.
     #[inline(always)]
     pub(crate) fn for_one(fill: impl FnOnce(&mut Room)) -> Option<Slot> {
-        let mut entry = [MaybeUninit::uninit()];
-        // SAFETY: by the invariant, the entry is a slot that was given up.
-        (Room::lend(&mut entry, fill) == 1).then(|| unsafe { Slot::new(entry[0].assume_init()) })
+        Room::lend(&mut [MaybeUninit::uninit()], fill).pop()
     }
 
     /// Lets `fill` put up to `most` slots in, though no more than a handful, and gives those to `take`.
     /// Returns how many they were.
     pub(crate) fn for_handful(most: usize, fill: impl FnOnce(&mut Room), take: impl FnOnce(Handful)) -> usize {
         let mut entries = [MaybeUninit::uninit(); HANDFUL];
-        let filled = Room::lend(&mut entries[..most.min(HANDFUL)], fill);
-        // SAFETY: by the invariant, so many entries are slots that were given up.
-        take(Handful(unsafe { entries[..filled].assume_init_mut() }));
-        filled
+        let slots = Room::lend(&mut entries[..most.min(HANDFUL)], fill);
+        let count = slots.len();
+        take(slots);
+        count
+    }
+
+    /// Takes some slots, which fit, in their order.
+    #[inline(always)]
+    pub(super) fn take_all(&mut self, Handful(slots): Handful) {
+        self.entries[self.filled..][..slots.len()].write_copy_of_slice(slots);
+        self.filled += slots.len();
     }
 
     /// Takes so many slots, which fit, and puts the first of them last.
     #[inline(always)]
     pub(crate) fn fill_backwards(&mut self, count: usize, mut next: impl FnMut() -> Slot) {
         let (rest, rounds) = self.entries[self.filled..][..count].as_rchunks_mut::<UNROLLED>();
-        let mut fill = |entry: &mut MaybeUninit<usize>| _ = entry.write(next().into_address().get());
+        let mut fill = |entry: &mut MaybeUninit<NonZeroUsize>| _ = entry.write(next().into_address());
         rounds.iter_mut().rev().for_each(|round| round.iter_mut().rev().for_each(&mut fill));
         rest.iter_mut().rev().for_each(fill);
         self.filled += count;
@@ -242,7 +246,7 @@ impl Room<'_> {
         let empty = self.entries.get_mut(self.filled..).unwrap_or_default();
         let mut added = 0;
         for (entry, slot) in empty.iter_mut().zip(slots) {
-            entry.write(slot.into_address().get());
+            entry.write(slot.into_address());
             added += 1;
         }
         self.filled += added;

@@ -1,13 +1,17 @@
 //! An array of free slots, last in and first out.
 
 use core::cell::Cell;
-use core::ptr::{self, NonNull};
+use core::mem::MaybeUninit;
+use core::num::NonZeroUsize;
+use core::ptr::NonNull;
 use core::slice;
 use core::sync::atomic::AtomicUsize;
 
 use super::cell::PlainAccess;
-use super::memory::{at, pointer};
+use super::memory::{RawCell, at, cells_at, pointer};
 use super::slot::{Handful, Room, Slot, Slots};
+
+type Entry = RawCell<NonZeroUsize>;
 
 /// One CPU uses it at a time, though any may read `avail`.
 ///
@@ -70,17 +74,17 @@ impl SlotStack {
         self.limit() - self.avail()
     }
 
+    /// The entries that hold slots, and those that are vacant.
     #[inline(always)]
-    fn entry(&self, index: usize) -> *mut usize {
-        at::<usize>(self.entries.get()).wrapping_add(index)
+    fn parts(&self) -> (&[Entry], &[Entry]) {
+        // SAFETY: by the invariant the words are the stack's, and `avail` is at most `limit`.
+        unsafe { cells_at(self.entries(), self.limit()).split_at_unchecked(self.avail()) }
     }
 
     /// The address of the slot that has `depth` others above it.
     #[inline(always)]
     pub(crate) fn peek(&self, depth: usize) -> Option<usize> {
-        let index = self.avail().checked_sub(depth)?.checked_sub(1)?;
-        // SAFETY: the index is below `avail`, so by the invariant the entry has been written.
-        Some(unsafe { self.entry(index).read() })
+        self.parts().0.iter().nth_back(depth).map(|entry| entry.get().get())
     }
 
     /// The slots' addresses, the newest first.
@@ -91,121 +95,109 @@ impl SlotStack {
     /// Takes the newest slot.
     #[inline(always)]
     pub(crate) fn pop(&self) -> Option<Slot> {
-        let top = self.avail().checked_sub(1)?;
-        self.avail.set(top);
-        // SAFETY: by the invariant the entry is a slot of the stack's, which has just given it up.
-        Some(unsafe { Slot::new(self.entry(top).read()) })
+        let (newest, older) = self.parts().0.split_last()?;
+        self.avail.set(older.len());
+        Some(Slot(newest.get()))
     }
 
     /// Hands the slot back if there is no room.
     #[inline(always)]
     pub(crate) fn push(&self, slot: Slot) -> Result<(), Slot> {
-        let avail = self.avail();
-        if avail >= self.limit() {
-            return Err(slot);
-        }
-        // SAFETY: the index is below `limit`, so by the invariant the word is the stack's.
-        unsafe { self.entry(avail).write(slot.into_address().get()) };
-        self.avail.set(avail + 1);
+        let (filled, vacant) = self.parts();
+        let Some(entry) = vacant.first() else { return Err(slot) };
+        entry.set(slot.into_address());
+        self.avail.set(filled.len() + 1);
         Ok(())
     }
 
     /// Pushes as many of `slots` as fit, in their order, and returns that number.
     #[inline(always)]
     pub(crate) fn push_from(&self, slots: &mut Slots) -> usize {
-        let avail = self.avail();
-        let Slots(moved) = slots.split_off(self.limit() - avail);
-        // SAFETY: the words from `avail` to `limit` are the stack's, and a batch is none of them.
-        let room = unsafe { slice::from_raw_parts_mut(self.entry(avail), moved.len()) };
-        room.iter_mut().zip(moved).for_each(|(entry, &address)| *entry = address);
-        self.avail.set(avail + moved.len());
+        let (filled, vacant) = self.parts();
+        let Slots(moved) = slots.split_off(vacant.len());
+        vacant.iter().zip(moved).for_each(|(entry, &address)| entry.set(address));
+        self.avail.set(filled.len() + moved.len());
         moved.len()
     }
 
     /// Hands the newest slots out, the newest first, and returns how many of `objects` they fill.
     #[inline(always)]
     pub(crate) fn pop_into(&self, objects: &mut [NonNull<u8>]) -> usize {
-        let avail = self.avail();
-        let count = avail.min(objects.len());
-        // SAFETY: by the invariant these entries are slots, whose addresses are not 0.
-        let newest = unsafe { slice::from_raw_parts(self.entry(avail - count).cast(), count) };
-        objects.iter_mut().zip(newest.iter().rev()).for_each(|(object, &address)| *object = pointer(address));
-        self.avail.set(avail - count);
-        count
+        let (filled, _) = self.parts();
+        let (older, newest) = filled.split_at(filled.len() - filled.len().min(objects.len()));
+        objects.iter_mut().zip(newest.iter().rev()).for_each(|(object, entry)| *object = pointer(entry.get()));
+        self.avail.set(older.len());
+        newest.len()
     }
 
     /// Moves up to `most` of another stack's newest slots here, in their order, and returns how many.
     #[doc(alias = "transfer_objects")]
     #[inline(always)]
     pub(crate) fn take_newest_of(&self, other: &Self, most: usize) -> usize {
-        let count = most.min(self.room()).min(other.avail());
-        let left = other.avail() - count;
-        other.avail.set(left);
-        // SAFETY: the other stack has given these entries up, and ours has room for them.
-        unsafe { ptr::copy(other.entry(left), self.entry(self.avail()), count) };
-        self.avail.set(self.avail() + count);
-        count
+        self.fill(most, |room| other.take_newest(room.left(), |slots| room.take_all(slots)))
     }
 
-    /// Runs `f`, which is given `avail` and returns its new value. Meanwhile the stack seems to have
-    /// neither slots nor room, so nothing else can touch its entries.
+    /// Lends `f` the two [parts](Self::parts). Meanwhile the stack seems to have neither slots nor room,
+    /// so nothing else can touch them. It is left empty, for the caller to say how many slots it has.
     #[inline(always)]
-    fn change(&self, f: impl FnOnce(usize) -> usize) {
+    fn lend<T>(&self, f: impl FnOnce(&mut [NonZeroUsize], &mut [MaybeUninit<NonZeroUsize>]) -> T) -> T {
         let avail = self.avail();
         let entries = self.entries();
         let limit = self.limit.replace(0);
         self.avail.set(0);
-        self.avail.set(f(avail));
+        let first = at::<NonZeroUsize>(entries);
+        // SAFETY: by the invariant the words are the stack's, which now leads nobody else to them.
+        let (filled, vacant) = unsafe {
+            (slice::from_raw_parts_mut(first, avail), slice::from_raw_parts_mut(first.add(avail).cast(), limit - avail))
+        };
+        let result = f(filled, vacant);
         self.limit.set(limit);
         self.entries.set(entries);
+        result
     }
 
     /// Gives `take` up to `most` of the newest slots.
     #[inline(always)]
     pub(crate) fn take_newest(&self, most: usize, take: impl FnOnce(Handful)) {
-        self.change(
+        let left = self.lend(
             #[inline(always)]
-            |avail| {
-                let left = avail.saturating_sub(most);
-                // SAFETY: these entries are slots, and `change` keeps everybody else from them.
-                take(Handful(unsafe { slice::from_raw_parts_mut(self.entry(left), avail - left) }));
-                left
+            |filled, _| {
+                let (older, newest) = filled.split_at_mut(filled.len().saturating_sub(most));
+                take(Handful(newest));
+                older.len()
             },
         );
+        self.avail.set(left);
     }
 
     /// Lends `fill` the room for up to `most` more slots, and returns how many it has put there.
     #[inline(always)]
     pub(crate) fn fill(&self, most: usize, fill: impl FnOnce(&mut Room)) -> usize {
-        let count = most.min(self.room());
-        let mut added = 0;
-        self.change(
+        let (before, added) = self.lend(
             #[inline(always)]
-            |avail| {
-                // SAFETY: these words are below `limit`, and `change` keeps everybody else from them.
-                let entries = unsafe { slice::from_raw_parts_mut(self.entry(avail).cast(), count) };
-                added = Room::lend(entries, fill);
-                avail + added
+            |filled, vacant| {
+                let count = most.min(vacant.len());
+                (filled.len(), Room::lend(&mut vacant[..count], fill).len())
             },
         );
+        self.avail.set(before + added);
         added
     }
 
     /// Gives `take` up to `most` of the oldest slots, the oldest first.
     #[inline(always)]
     pub(crate) fn take_oldest(&self, most: usize, take: impl FnOnce(Slots)) {
-        self.change(
+        let left = self.lend(
             #[inline(always)]
-            |avail| {
-                // SAFETY: these entries are slots, and `change` keeps everybody else from them.
-                let entries = unsafe { slice::from_raw_parts_mut(self.entry(0), avail) };
-                let count = most.min(avail);
-                take(Slots(&entries[..count]));
-                if count < avail {
-                    entries.copy_within(count.., 0);
+            |filled, _| {
+                let count = most.min(filled.len());
+                take(Slots(&filled[..count]));
+                if count < filled.len() {
+                    filled.copy_within(count.., 0);
                 }
-                avail - count
+                filled.len() - count
             },
         );
+        self.avail.set(left);
     }
 }

@@ -18,7 +18,7 @@ use crate::raw::cpu::{Abandoned, Cpu};
 use crate::raw::list::{End, List, Unlisted};
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::page::{Page, View};
-use crate::raw::slot::{Room, Slot, Slots};
+use crate::raw::slot::{Room, Slot, SlotRef, Slots};
 use crate::raw::topology::NodeId;
 
 /// One node's part of a cache.
@@ -230,7 +230,7 @@ impl<P: Platform> LockedNode<'_, P> {
         let count = slots.len();
         let num = self.geometry.num;
         let slab_mask = (P::PAGE_SIZE << self.geometry.gfporder).wrapping_neg();
-        while let Some(address) = slots.peek() {
+        while let Some(address) = slots.peek().map(SlotRef::address) {
             // SAFETY: the slot's slab is this node's, and so on the list that the invariant names.
             let slab = unsafe {
                 let slab: &SlabPage = cx.machine().page(address & slab_mask).view();

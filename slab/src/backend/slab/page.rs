@@ -151,7 +151,7 @@ impl<'a, P: Platform> FreeList<'a, P> {
         let is_ours = |address: usize| address.wrapping_sub(first) < geometry.num * geometry.size;
         let before = self.slab.active();
         if before == geometry.num && geometry.layout == Layout::ObjFreelist {
-            slots.peek().inspect(|&address| self.slab.freelist.set(address as u64));
+            slots.peek().inspect(|slot| self.slab.freelist.set(slot.address() as u64));
         }
         // SAFETY: `active` is at most `num`. If the slab had no list, its first free slot is one now.
         let vacant: Indices<P> =
