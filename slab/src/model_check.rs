@@ -15,13 +15,13 @@ use crate::api::config::Config;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::{Cpus, PageDescriptor, PageRequest, Pages};
 use crate::api::spec::Spec;
-use crate::backend::context::EmptySlabs;
 use crate::backend::contract::Inspect;
 use crate::backend::slub::Slub;
 use crate::heap::Heap;
 use crate::heap::cache::KmemCache;
 use crate::raw::memory::at;
 use crate::raw::page::Page;
+use crate::raw::slab::EmptySlabs;
 
 const PAGES: usize = 32;
 /// Two objects fill a slab.

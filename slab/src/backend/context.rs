@@ -12,13 +12,15 @@ use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::raw::cell::{OnDrop, PlainAccess};
-use crate::raw::cpu::{Abandoned, Cpu};
-use crate::raw::list::{List, Stack, Unlisted};
-use crate::raw::machine::{Machine, NewSlab, Source};
+use crate::raw::cpu::Cpu;
+use crate::raw::list::Unlisted;
+use crate::raw::machine::Machine;
 use crate::raw::memory::{OwnBlock, address_of, at};
-use crate::raw::page::View;
+use crate::raw::page::{OwnerId, View};
+use crate::raw::pages::Source;
 use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::sheaf::Sheaf;
+use crate::raw::slab::{EmptySlab, NewSlab, SlabLayout};
 use crate::raw::slot::SlotRow;
 
 /// Watches a back end at work. Each path is written once, and built once for each kind of sink.
@@ -133,8 +135,9 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
 
     /// What this cache's pages have for an owner.
     #[inline(always)]
-    pub(crate) fn owner(self) -> usize {
-        address_of(self.owner)
+    pub(crate) fn owner(self) -> OwnerId {
+        // SAFETY: by the invariant it is a cache's `Owner`, and a cache outlives its slabs.
+        unsafe { OwnerId::of(self.owner) }
     }
 
     /// The same context for work that is none of the cache's objects' business, and so is neither
@@ -171,7 +174,7 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     /// The calling CPU's [own value](PerCpu::of), for a fast path: this saves it an instruction.
     #[inline(always)]
     pub(crate) fn own<'m, T: CpuState>(self, values: &'m PerCpu<P, T>, cpu: Cpu<'m, P>) -> &'m T {
-        values.reckoned_from(self.owner(), cpu)
+        values.reckoned_from(address_of(self.owner), cpu)
     }
 
     #[inline(always)]
@@ -213,23 +216,18 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     /// Takes pages for a slab of this cache.
     #[inline(always)]
     pub(crate) fn new_slab<V: View>(self, order: u8, source: Source) -> Option<NewSlab<'static, P, V>> {
-        // SAFETY: a cache's descriptor outlives its slabs.
-        unsafe { self.new_slab_for(self.owner(), order, source) }
+        self.new_slab_for(self.owner(), order, source)
     }
 
     /// Takes pages from this cache's zone for a slab of any cache.
-    ///
-    /// # Safety
-    /// `owner` is the address of a cache, which outlives the slab.
     #[inline(always)]
-    pub(crate) unsafe fn new_slab_for<V: View>(
+    pub(crate) fn new_slab_for<V: View>(
         self,
-        owner: usize,
+        owner: OwnerId,
         order: u8,
         source: Source,
     ) -> Option<NewSlab<'static, P, V>> {
-        // SAFETY: the owner outlives the slab, and so the marks on its pages.
-        let slab = unsafe { self.machine().take_slab(owner, order, self.owner.dma, source) };
+        let slab = NewSlab::take(self.machine(), owner, order, self.owner.dma, source);
         if slab.is_none() {
             self.note(Event::NoPages { order, node: source.node.number() });
         }
@@ -266,65 +264,29 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     }
 
     /// Makes the slots of a new slab free objects, with their guards and their constructor's work.
-    ///
-    /// # Safety
-    /// As for [`construct`](Self::construct).
     #[inline(always)]
-    pub(crate) unsafe fn prepare(self, slots: SlotRow) {
-        // SAFETY: the slots are this cache's, and nobody else has them yet.
+    pub(crate) fn prepare<V: View>(self, layout: &impl SlabLayout, slab: NewSlab<P, V>) -> Unlisted<V> {
+        let slots = layout.row(&*slab);
+        // SAFETY: a `SlabLayout` gives the slab's slots, and nobody else has those of a `NewSlab`.
         unsafe {
             if self.has(Hooks::CHECKED) {
                 self.sink.made(slots, self.object_size());
             }
             self.construct(slots);
         }
+        slab.keep()
     }
 
     /// Undoes [`prepare`](Self::prepare) and [`new_slab`](Self::new_slab), with no lock held.
-    ///
-    /// # Safety
-    /// The slots are the slab's, and were prepared. The slab came out of an [`EmptySlabs`].
     #[inline(always)]
-    pub(crate) unsafe fn release(self, slab: Unlisted<impl View>, slots: SlotRow) {
-        // SAFETY: by the invariant of `EmptySlabs`, nobody has any of the slots or can find the slab.
+    pub(crate) fn release(self, layout: &impl SlabLayout, slab: EmptySlab<impl View>) {
+        let slots = layout.row(&*slab);
+        // SAFETY: a cache with a `SlabLayout` prepares every slab, and nobody has a slot of an `EmptySlab`.
         unsafe {
             self.sink.releasing(slots);
             self.destruct(slots);
-            self.machine().give_slab(&*slab);
         }
+        slab.give_back(self.machine());
         self.note(Event::Released);
-    }
-}
-
-/// Slabs that have left their lists under a lock, to be released once that has been dropped.
-///
-/// Invariant: none of their slots is in use, or in any stock.
-pub(crate) struct EmptySlabs<V: 'static>(Stack<V>);
-
-impl<V: View> EmptySlabs<V> {
-    #[inline(always)]
-    pub(crate) fn new() -> Self {
-        Self(Stack::default())
-    }
-
-    /// # Safety
-    /// The invariant holds of the slab, and the lock of the list that it was on is held.
-    #[inline(always)]
-    pub(crate) unsafe fn push(&mut self, slab: Unlisted<V>) {
-        slab.close(0);
-        self.0.push(slab);
-    }
-
-    /// Takes every slab of a list, whatever damage has made of its counts.
-    pub(crate) fn take_all(&mut self, list: &mut List<V>, _: Abandoned) {
-        while let Some(slab) = list.pop_front() {
-            slab.close(0);
-            self.0.push(slab);
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn pop(&mut self) -> Option<Unlisted<V>> {
-        self.0.pop()
     }
 }

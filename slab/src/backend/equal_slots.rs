@@ -4,18 +4,16 @@ use super::context::{Context, Sink};
 use super::contract::{Extent, FindSlots, Inspect, Located, Seeker};
 use crate::api::info::{CacheInfo, Census, Place};
 use crate::raw::cpu::AllCpus;
-use crate::raw::page::{Page, View};
+use crate::raw::page::Page;
+use crate::raw::slab::SlabLayout;
 use crate::raw::slot::{SlotRef, SlotRow};
 
 /// A back end that implements this has [`FindSlots`].
 ///
 /// # Safety
-/// The rows that it gives are of this cache's slots.
+/// The layout and the rows that it gives are this cache's.
 pub(crate) unsafe trait EqualSlots: Inspect {
-    fn slot_size(&self) -> usize;
-
-    /// How many slots a slab of this cache has, if it is of that order.
-    fn slots_in(&self, order: u8) -> usize;
+    fn layout(&self) -> &impl SlabLayout;
 
     /// Like [`FindSlots::visit_slots`], a slab at a time.
     fn visit_rows(
@@ -25,18 +23,17 @@ pub(crate) unsafe trait EqualSlots: Inspect {
         seek: Seeker<Self::Platform, SlotRow>,
     );
 
-    /// The slots of a slab of this cache.
     #[inline(always)]
-    fn row(&self, slab: &impl View) -> SlotRow {
-        SlotRow { first: slab.first_slot(), size: self.slot_size(), count: self.slots_in(slab.order()) }
+    fn slot_size(&self) -> usize {
+        self.layout().slot_size()
     }
 
     /// The slab and the slot around an address, if they are this cache's. Unless something keeps
     /// the slab, the answer may be stale.
     #[inline(always)]
     fn slot_around(&self, cx: Context<Self::Platform, impl Sink>, address: usize) -> Option<(&'static Page, usize)> {
-        let slab = cx.machine().try_slab_of(address).filter(|slab| slab.owner() == cx.owner())?;
-        Some((slab, self.row(slab).around(address)?))
+        let slab = cx.machine().try_slab_of(address).filter(|slab| slab.is_owned_by(cx.owner()))?;
+        Some((slab, self.layout().row(slab).around(address)?))
     }
 }
 

@@ -17,11 +17,17 @@ use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, FindSlots};
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::memory::{OwnBlock, at};
+use crate::raw::page::page_view;
 use crate::raw::slot::{Slot, SlotRef};
+
+page_view! {
+    /// The descriptor of any page of a slab. Its charges are the address of its table, or 0.
+    ChargedPage { half, word }
+}
 
 /// One slot's place in the accounts.
 ///
-/// Invariant: `table` is the charges of the page that `block` starts in. While the lock of the
+/// Invariant: `table` is the charges of the page that the slot starts in. While the lock of the
 /// heap's charges is held, it is 0 or the address of a table from `new_table`.
 struct Account {
     table: &'static AtomicUsize,
@@ -38,8 +44,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     fn account_of(&self, slot: SlotRef) -> Account {
         let block = self.backend.extent(self.watched(), slot).block;
         let index = block.start % P::PAGE_SIZE / self.backend.spacing();
-        // SAFETY: the slot's block starts in a page of the heap's, and we are the accounts.
-        Account { table: unsafe { self.heap.machine.page(block.start).charges() }, block, index }
+        Account { table: &self.heap.machine.page_of(slot).view::<ChargedPage>().charges, block, index }
     }
 
     /// Makes `payer` the slot's group, and returns the one that it had. A page that has no table

@@ -24,8 +24,8 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Attempt, Backend, FindSlots, Need};
 use crate::backend::hooks::Hooks;
-use crate::raw::machine::Source;
 use crate::raw::memory::{align_up, at, cells_at, pointer, zero};
+use crate::raw::pages::Source;
 use crate::raw::slot::Slot;
 
 /// An object, or why there is none.

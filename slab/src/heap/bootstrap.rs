@@ -5,6 +5,7 @@
 
 use core::cell::Cell;
 use core::fmt;
+use core::num::NonZeroUsize;
 
 use super::Heap;
 use super::cache::KmemCache;
@@ -20,8 +21,8 @@ use crate::backend::classes::SizeClasses;
 use crate::backend::contract::{Backend, Boot, Role, Setup};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Unused;
-use crate::raw::machine::Source;
 use crate::raw::memory::{address_of, align_up};
+use crate::raw::pages::{Cut, OwnPages, Source};
 use crate::raw::per_node::PerNode;
 use crate::raw::topology::NodeId;
 
@@ -112,8 +113,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 .flatten()
                 .map(KmemCache::address)
                 .for_each(close);
-            if let Some(order) = self.boot_order().filter(|_| self.boot_area.get() != 0) {
-                self.machine.give_pages(self.boot_area.get(), order);
+            if let Some((start, cut)) = NonZeroUsize::new(self.boot_area.get()).zip(self.boot_pages()) {
+                OwnPages::claim(&self.machine, start, cut).give_back();
             }
         }
         self.with_registry(|registry| registry.state.restart());
@@ -157,18 +158,19 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         address.wrapping_sub(self.boot_area.get()) < self.boot_area_size()
     }
 
-    /// The order of the pages that stand in for the heap's own boot area, if that is too small.
-    fn boot_order(&self) -> Option<u8> {
+    /// The pages that stand in for the heap's own boot area, if that is too small.
+    fn boot_pages(&self) -> Option<Cut> {
         let bytes = self.boot_area_size();
-        (bytes > size_of::<B::BootArea>()).then(|| bytes.div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8)
+        let order = bytes.div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8;
+        (bytes > size_of::<B::BootArea>()).then_some(Cut::Block { order })
     }
 
     fn take_boot_area(&self) -> Result<usize, AllocError> {
-        let Some(order) = self.boot_order() else { return Ok(address_of(&self.boot)) };
+        let Some(cut) = self.boot_pages() else { return Ok(address_of(&self.boot)) };
         let first = NodeId::default();
         let mut nodes = core::iter::once(first).chain(self.machine.around(first));
-        let pages = nodes.find_map(|node| self.machine.take_pages(order, false, Source::on(node)));
-        pages.map(usize::from).ok_or(AllocError::OutOfMemory)
+        let pages = nodes.find_map(|node| self.machine.take_pages(cut, 1, false, Source::on(node)));
+        pages.map(|pages| pages.start().get()).ok_or(AllocError::OutOfMemory)
     }
 }
 

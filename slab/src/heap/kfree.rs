@@ -11,7 +11,7 @@ use super::alloc::{Allocated, Request};
 use super::cache::KmemCache;
 use super::free::{BlockRef, GivenUp};
 use super::kmalloc::ZERO_SIZE;
-use super::large::LargeBlock;
+use super::large::{LargeBlock, OwnLarge};
 use super::routes::no_tail_call;
 use super::sinks::{Path, Seen};
 use crate::api::error::AllocError;
@@ -21,6 +21,7 @@ use crate::api::site::{Caller, Origin};
 use crate::backend::contract::{Backend, Need};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::raw::cell::PlainAccess;
+use crate::raw::machine::InPage;
 use crate::raw::memory::{at, pointer};
 use crate::raw::page::Page;
 use crate::raw::slot::SlotRef;
@@ -109,7 +110,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[inline(always)]
     pub(crate) unsafe fn free_contained_block(&self, block: GivenUp, origin: Origin) {
         // SAFETY: a page that the platform contains has a descriptor.
-        let page = unsafe { self.machine.page(block.borrow().address()) };
+        let page = self.machine.page(unsafe { InPage::new(block.borrow().address()) });
         let plain = BlockPage(page, PhantomData).cache(Hooks::empty());
         self.free_found(block, plain, origin);
     }
@@ -136,7 +137,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             return None;
         }
         // SAFETY: above the floor, by its invariant the pointer is into one of the platform's pages.
-        let page = unsafe { self.machine.page(block.address()) };
+        let page = self.machine.page(unsafe { InPage::new(block.address()) });
         find(BlockPage(page, PhantomData))
     }
 
@@ -182,7 +183,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                     (cache.routes.free)(cache, block, cache.hooks_on(Path::Free), origin.into());
                 }
                 Some(Block::Object(cache)) => cache.release(block.borrow().address(), origin),
-                Some(Block::Large(large)) => self.free_large(large),
+                Some(Block::Large(large)) => self.free_large(OwnLarge::claim(large)),
                 None => {}
             }
         }
@@ -213,7 +214,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 Some(Block::Object(cache)) => {
                     cache.resize_in_place(SlotRef::new(old - cache.owner.obj_offset), in_place, request.origin)?
                 }
-                Some(Block::Large(large)) => self.resize_large_in_place(large, in_place, request.flags),
+                Some(Block::Large(large)) => {
+                    self.resize_large_in_place(OwnLarge::claim(large), in_place, request.flags)
+                }
                 None if old == 0 || old == ZERO_SIZE.get() => (0, false),
                 None => return Err(AllocError::BadPointer),
             };

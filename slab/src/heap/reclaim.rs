@@ -20,7 +20,7 @@ use crate::api::spec::Name;
 use crate::api::step::Event;
 use crate::backend::contract::{Backend, Role, Upkeep};
 use crate::raw::cpu::AllCpus;
-use crate::raw::machine::{Reserve, Source};
+use crate::raw::pages::{Reserve, Source};
 use crate::raw::topology::NodeId;
 
 /// How many times the shrinkers are called for one request, while they still free something.

@@ -9,7 +9,10 @@
 //! | [`NodeId`](topology::NodeId) | The node exists |
 //! | [`Slot`](slot::Slot) | The slot is the holder's alone |
 //! | [`SlotRef`](slot::SlotRef) | The slot stays where it is, whoever has it |
-//! | [`NewSlab`](machine::NewSlab) | Nobody else knows of the slab |
+//! | [`InPage`](machine::InPage) | The address has a page descriptor |
+//! | [`OwnPages`](pages::OwnPages) | The pages are the holder's alone, to mark, resize or give back |
+//! | [`NewSlab`](slab::NewSlab) | Nobody else knows of the slab |
+//! | [`EmptySlab`](slab::EmptySlab) | None of the slab's slots is out, and nobody can find it |
 //! | [`Unlisted`](list::Unlisted) | The slab is on no list, and only the holder can put it on one |
 //! | [`OwnBlock`](memory::OwnBlock) | The memory is from kmalloc, and is the holder's alone |
 
@@ -21,10 +24,12 @@ pub(crate) mod lock;
 pub(crate) mod machine;
 pub(crate) mod memory;
 pub(crate) mod page;
+pub(crate) mod pages;
 pub(crate) mod per_cpu;
 pub(crate) mod per_node;
 pub(crate) mod random;
 pub(crate) mod sheaf;
+pub(crate) mod slab;
 pub(crate) mod slot;
 pub(crate) mod slot_stack;
 pub(crate) mod topology;

@@ -1,5 +1,6 @@
 //! Page descriptors, and the views through which each use sees one.
 
+use core::num::NonZeroUsize;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
@@ -69,6 +70,22 @@ const _: () = {
 /// under a lock, so whoever holds that lock and sees this may look at the slab.
 const OPEN: u8 = 0x80;
 
+/// What a page names as its owner: a cache, or a heap's large blocks.
+///
+/// Invariant: it is the address of something that starts with its hooks and its machine's address, and
+/// that outlives every page which is marked with it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct OwnerId(NonZeroUsize);
+
+impl OwnerId {
+    /// # Safety
+    /// The invariant holds of `owner`.
+    #[inline(always)]
+    pub(crate) unsafe fn of<T>(owner: &T) -> Self {
+        Self(ptr::NonNull::from(owner).expose_provenance())
+    }
+}
+
 impl Page {
     /// The address of the owner, or 0.
     #[inline(always)]
@@ -76,39 +93,32 @@ impl Page {
         self.slab_cache.get()
     }
 
+    #[inline(always)]
+    pub(crate) fn is_owned_by(&self, owner: OwnerId) -> bool {
+        self.owner() == owner.0.get()
+    }
+
     /// Whether the page heads a slab of `owner`'s that is ready, and not on its way out.
-    pub(crate) fn is_open_for(&self, owner: usize) -> bool {
+    pub(crate) fn is_open_for(&self, owner: OwnerId) -> bool {
         // If the tag is a later owner's, this acquires the earlier owner's going too.
-        self.tag.load(Acquire) & OPEN != 0 && self.owner() == owner
+        self.tag.load(Acquire) & OPEN != 0 && self.is_owned_by(owner)
     }
 
-    /// The word for the page's charges.
-    ///
-    /// # Safety
-    /// Only the accounts, or the owner of a large block, change it, and they leave it 0.
+    /// The page as one use sees it. A view's own fields are only numbers: its functions act on them
+    /// when they are shown a proof, such as an [`Unlisted`] slab.
     #[inline(always)]
-    pub(crate) unsafe fn charges(&self) -> &core::sync::atomic::AtomicUsize {
-        &self.charges
-    }
-
-    /// # Safety
-    /// The page is put to that use, for as long as the view is relied on.
-    #[inline(always)]
-    pub(crate) unsafe fn view<V: View>(&self) -> &V {
+    pub(crate) fn view<V: View>(&self) -> &V {
         // SAFETY: all views have one layout.
         unsafe { &*ptr::from_ref(self).cast() }
     }
 
     /// Marks a page as part of the slab or large block at `start`.
-    ///
-    /// # Safety
-    /// The caller has the page, and `owner` is 0 or outlives the mark.
     #[inline(always)]
-    pub(crate) unsafe fn mark(&self, owner: usize, start: usize, order: u8, node: NodeId) {
+    pub(super) fn mark(&self, owner: OwnerId, start: usize, order: u8, node: NodeId) {
         self.order.set(order);
         self.node.set(node.number() as u8);
         self.s_mem.set(start);
-        self.slab_cache.set(owner);
+        self.slab_cache.set(owner.0.get());
     }
 
     #[inline(always)]
@@ -123,7 +133,7 @@ impl Page {
 
     /// Marks the page as nobody's.
     #[inline(always)]
-    pub(crate) fn disown(&self) {
+    pub(super) fn disown(&self) {
         self.slab_cache.set(0);
     }
 }

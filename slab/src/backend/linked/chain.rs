@@ -8,6 +8,7 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
 use crate::raw::page::View;
+use crate::raw::slab::SlabLayout;
 use crate::raw::slot::{Room, Slot, Slots};
 
 /// Their slabs count the objects as in use.
@@ -69,8 +70,8 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// The slots of a chain, for as long as its links lead to slots of this cache.
     pub(crate) fn chained(&self, cx: Context<P, impl Sink>, chain: &Chain) -> impl Iterator<Item = usize> {
         let sound = move |slot: usize| {
-            let slab = cx.machine().try_slab_of(slot).filter(|slab| slab.owner() == cx.owner())?;
-            let span = self.geometry.objects_in(slab.order()) * self.geometry.size;
+            let slab = cx.machine().try_slab_of(slot).filter(|slab| slab.is_owned_by(cx.owner()))?;
+            let span = self.geometry.slots_in(slab.order()) * self.geometry.size;
             self.geometry.is_slot(slot.wrapping_sub(slab.first_slot()), span).then_some(slot)
         };
         let first = Some(chain.head).filter(|_| chain.len > 0);

@@ -99,12 +99,6 @@ impl Geometry {
         Some(Plan { geometry, size, align: 1 << size.trailing_zeros(), hooks: Hooks::empty() })
     }
 
-    /// How many objects a slab of this cache holds, if it is of that order.
-    #[inline(always)]
-    pub(crate) fn objects_in(&self, order: u8) -> usize {
-        if order == self.oo.order { self.oo.objects } else { self.min.objects }
-    }
-
     /// Whether a slot starts `offset` bytes into slots that are `span` bytes long. The product
     /// stays below the reciprocal just when the size divides the offset (Lemire and others, 2019).
     #[inline(always)]

@@ -3,15 +3,29 @@
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::LinkedSlabs;
+use super::geometry::Geometry;
 use super::links::Batch;
 use super::state::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::raw::list::Unlisted;
-use crate::raw::machine::Source;
 use crate::raw::page::View;
-use crate::raw::slot::SlotRow;
+use crate::raw::pages::Source;
+use crate::raw::slab::{EmptySlabs, SlabLayout};
+
+// SAFETY: `grow` takes slabs of one of the geometry's two orders, with the first slot at the start.
+unsafe impl SlabLayout for Geometry {
+    #[inline(always)]
+    fn slot_size(&self) -> usize {
+        self.size
+    }
+
+    #[inline(always)]
+    fn slots_in(&self, order: u8) -> usize {
+        if order == self.oo.order { self.oo.objects } else { self.min.objects }
+    }
+}
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Makes a slab of the preferred order, or else of the least. It is frozen, and all its slots
@@ -27,12 +41,9 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                 None => size = self.geometry.min,
             }
         };
-        // SAFETY: by the invariant of `NewSlab` nobody else has the slots, of which that order has so many.
-        let (batch, slab) = unsafe {
-            cx.prepare(SlotRow { first: slab.first_slot(), size: self.geometry.size, count: size.objects });
-            let slab = slab.keep();
-            (self.link_all(cx, slab.get(), size.objects), slab)
-        };
+        let slab = cx.prepare(&self.geometry, slab);
+        // SAFETY: the slab has just been a `NewSlab`, so nobody else has its slots.
+        let batch = unsafe { self.link_all(cx, slab.get(), size.objects) };
         slab.start(size.objects, self.geometry.size);
         slab.open(0);
         self.nr_slabs(&slab).fetch_add(1, Relaxed);
@@ -52,9 +63,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(always)]
     pub(crate) fn release_slabs(&self, cx: Context<P, impl Sink>, mut empty: EmptySlabs<SlubPage>) {
         while let Some(slab) = empty.pop() {
-            let slots = SlotRow { first: slab.first_slot(), size: self.geometry.size, count: slab.state().objects() };
-            // SAFETY: `grow` prepared those slots.
-            unsafe { cx.release(slab, slots) };
+            cx.release(&self.geometry, slab);
         }
     }
 }

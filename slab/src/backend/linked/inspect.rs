@@ -16,6 +16,7 @@ use crate::backend::contract::{Fault, FreeView, Holder, Seeker, SlabView, Visito
 use crate::raw::cell::PlainAccess;
 use crate::raw::list::Linked;
 use crate::raw::page::{Page, View};
+use crate::raw::slab::SlabLayout;
 use crate::raw::slot::SlotRow;
 use crate::raw::topology::NodeId;
 
@@ -80,12 +81,8 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         write!(f, "each free object links to the next from its byte {}", self.geometry.offset)
     }
 
-    fn row(&self, slab: &SlubPage) -> SlotRow {
-        SlotRow { first: slab.first_slot(), size: self.geometry.size, count: slab.state().objects() }
-    }
-
     pub(crate) fn view(&self, slab: &SlubPage, list: &'static str, holder: Holder) -> SlabView {
-        SlabView::of::<P>(slab, self.row(slab), list, holder)
+        SlabView::of::<P>(slab, self.geometry.row(slab), list, holder)
     }
 
     /// Shows `f` every slab that is on a node's list, under that node's lock.
@@ -116,7 +113,11 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                     Some(page) => [node.find(cx, page), None, None],
                     None => ListKind::ALL.map(|kind| node.list(kind).first()),
                 };
-                firsts.into_iter().flatten().flat_map(Linked::and_later).try_for_each(|slab| seek(cpu, self.row(slab)))
+                firsts
+                    .into_iter()
+                    .flatten()
+                    .flat_map(Linked::and_later)
+                    .try_for_each(|slab| seek(cpu, self.geometry.row(slab)))
             })
         });
     }

@@ -11,6 +11,7 @@ use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
 use crate::raw::memory::at;
 use crate::raw::page::View;
+use crate::raw::slab::SlabLayout;
 use crate::raw::slot::{Handful, Slot};
 
 /// Free slots of one slab that are on a list of their holder's. The slab counts them as in use.
@@ -149,7 +150,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// How many bytes a slab's slots take.
     #[inline(always)]
     pub(crate) fn span(&self, slab: &SlubPage) -> usize {
-        self.geometry.objects_in(slab.order()) * self.geometry.size
+        self.geometry.slots_in(slab.order()) * self.geometry.size
     }
 
     fn has_slot(&self, slab: &SlubPage, slot: usize) -> bool {
@@ -162,27 +163,15 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let sound = move |slot| self.has_slot(slab, slot).then_some(slot);
         // SAFETY: each slot is the slab's, and by the invariant of `HeldList` nobody takes it.
         let slots = iter::successors(sound(head), move |&slot| sound(unsafe { self.next(cx, slot) }));
-        slots.take(self.geometry.objects_in(slab.order()))
+        slots.take(self.geometry.slots_in(slab.order()))
     }
 
     /// A batch of one slot.
     #[inline(always)]
     pub(crate) fn batch_of(&self, cx: Context<P, impl Sink>, slot: Slot) -> Batch {
-        let (slab, base) = self.slab_and_base(cx, &slot);
+        let (slab, base) = cx.machine().slab_of(slot.borrow());
         let head = slot.into_address().get();
         Batch { slab, base, head, tail: head, len: 1 }
-    }
-
-    #[inline(always)]
-    pub(crate) fn slab_of(&self, cx: Context<P, impl Sink>, slot: &Slot) -> &'static SlubPage {
-        self.slab_and_base(cx, slot).0
-    }
-
-    /// A slot's slab, and that slab's first slot.
-    #[inline(always)]
-    fn slab_and_base(&self, cx: Context<P, impl Sink>, slot: &Slot) -> (&'static SlubPage, usize) {
-        // SAFETY: the slot is this cache's, and keeps its slab.
-        unsafe { cx.machine().slab_of(slot.address()) }
     }
 
     /// Makes a batch of the last of some slots, and of those before it that are of the same slab.

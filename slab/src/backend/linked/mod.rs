@@ -29,7 +29,7 @@ use self::geometry::Geometry;
 use self::links::Batch;
 use self::node::Node;
 use self::state::{SlubPage, State};
-use super::context::{Context, EmptySlabs, Sink};
+use super::context::{Context, Sink};
 use super::contract::{Boot, Setup};
 use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
@@ -41,6 +41,7 @@ use crate::raw::cpu::Abandoned;
 use crate::raw::list::Unlisted;
 use crate::raw::page::View;
 use crate::raw::per_node::PerNode;
+use crate::raw::slab::EmptySlabs;
 
 /// A cache's slabs. Each node also has an `X`, for the back end that is built on them.
 pub(crate) struct LinkedSlabs<P, X: 'static = ()> {

@@ -8,14 +8,15 @@ use super::links::{Batch, Held};
 use super::state::{SlubPage, State};
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::{Abandoned, Cpu};
 use crate::raw::list::{End, List, Unlisted};
 use crate::raw::lock::{NodeGuard, NodeLock};
-use crate::raw::machine::Source;
 use crate::raw::page::{Page, View};
+use crate::raw::pages::Source;
+use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::Slot;
 use crate::raw::topology::NodeId;
 
@@ -248,14 +249,10 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     /// Sets a slab aside to be released. It stops counting now, or until then it would pass for a
     /// full one, which is on no list either.
-    ///
-    /// # Safety
-    /// The slab is of this node, and all its objects are on its own list.
     #[inline(always)]
-    unsafe fn give_up(&self, slab: Unlisted<SlubPage>, empty: &mut EmptySlabs<SlubPage>) {
+    fn give_up(&self, slab: Unlisted<SlubPage>, empty: &mut EmptySlabs<SlubPage>) {
         self.slabs.nr_slabs(&slab).fetch_sub(1, Relaxed);
-        // SAFETY: none of its slots is in use, and we hold its node's lock.
-        unsafe { empty.push(slab) };
+        empty.push(slab);
     }
 
     /// Gives a frozen slab back to the node, with any of its slots that the holder has left. `end`
@@ -273,8 +270,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         let left = left.unwrap_or_else(|| Batch::empty(slab.get()));
         let (old, new) = self.thaw(cx, &slab, left);
         if self.is_surplus(new) {
-            // SAFETY: all its objects are on its own list, and we hold the lock.
-            unsafe { self.give_up(slab, empty) };
+            self.give_up(slab, empty);
         } else {
             self.add(cx, slab, new, end(old));
         }
@@ -300,14 +296,17 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         if !is_released && !old.is_full() {
             return;
         }
-        // SAFETY: by the invariant the slab is on that list, or on none and nobody's. If it is
-        // released, all its objects are on its own list.
-        unsafe {
-            let slab = match ListKind::of(cx, is_reserve, old) {
+        // SAFETY: by the invariant the slab is on that list, or on none and nobody's.
+        let slab = unsafe {
+            match ListKind::of(cx, is_reserve, old) {
                 Some(kind) => self.list_mut(kind).remove(slab),
                 None => Unlisted::claim(slab),
-            };
-            if is_released { self.give_up(slab, empty) } else { self.add(cx, slab, new, End::Back) }
+            }
+        };
+        if is_released {
+            self.give_up(slab, empty)
+        } else {
+            self.add(cx, slab, new, End::Back)
         }
         if is_released && is_reserve {
             cx.reserve_slab_went();
@@ -336,8 +335,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         while let Some(slab) = unsorted.pop_front() {
             let state = slab.state();
             match by_free_objects.get_mut(state.free().wrapping_sub(1)) {
-                // SAFETY: all its objects are on its own list, and we hold the lock.
-                _ if state.inuse() == 0 => unsafe { self.give_up(slab, empty) },
+                _ if state.inuse() == 0 => self.give_up(slab, empty),
                 Some(equals) => equals.push_front(slab),
                 None => self.lists.partial.push_back(slab),
             }
@@ -360,9 +358,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     /// The slab that a page heads, if it is on one of this node's lists.
     pub(super) fn find(&self, cx: Context<P, impl Sink>, page: &'static Page) -> Option<&'static SlubPage> {
-        // SAFETY: the page heads a slab of this cache, which is closed only under this lock.
-        let slab: &SlubPage =
-            (page.is_open_for(cx.owner()) && page.node() == self.id).then(|| unsafe { page.view() })?;
+        let slab: &SlubPage = (page.is_open_for(cx.owner()) && page.node() == self.id).then(|| page.view())?;
         let state = slab.state();
         (!state.is_frozen() && ListKind::of(cx, slab.is_reserve(), state).is_some()).then_some(slab)
     }

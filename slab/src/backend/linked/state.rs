@@ -4,6 +4,7 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use crate::raw::cell::PlainAccess;
 use crate::raw::page::page_view;
+use crate::raw::slab::CountsSlots;
 
 page_view! {
     /// The descriptor of a slab's first page. One that is [`Unlisted`](crate::raw::list::Unlisted)
@@ -14,6 +15,14 @@ page_view! {
         narrow,
         /// The [`State`] or, on a 32-bit machine, the number of objects and the size of a slot.
         state,
+    }
+}
+
+// SAFETY: `inuse` counts every slot that is not on the slab's own list.
+unsafe impl CountsSlots for SlubPage {
+    #[inline(always)]
+    fn is_empty(&self) -> bool {
+        self.state().inuse() == 0
     }
 }
 

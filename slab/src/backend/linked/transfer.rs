@@ -10,10 +10,11 @@ use super::node::{ListKind, LockedNode};
 use super::state::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::raw::cpu::Cpu;
 use crate::raw::list::{End, Unlisted};
 use crate::raw::page::View;
+use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Handful, Room};
 use crate::raw::slot_stack::SlotStack;
 

@@ -12,8 +12,8 @@ use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
-use crate::raw::machine::Source;
-use crate::raw::page::View;
+use crate::raw::page::{Page, View};
+use crate::raw::pages::Source;
 use crate::raw::slot::{Slot, Slots};
 
 impl<P: Platform, R: Rules<P>> Allocate for SheafCache<P, R> {
@@ -154,7 +154,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
             cx.note(Event::RemoteFree { node: node.number() });
             return false;
         }
-        let is_reserve = cx.has(Hooks::SPECIAL) && self.slabs.slab_of(cx, slot).is_reserve();
+        let is_reserve = cx.has(Hooks::SPECIAL) && cx.machine().slab_of::<Page>(slot.borrow()).0.is_reserve();
         self.sheaf_capacity.get() > 0 && !is_reserve
     }
 

@@ -26,7 +26,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 use core::time::Duration;
 
 use super::classes::SizeClasses;
-use super::context::{Context, EmptySlabs, Sink};
+use super::context::{Context, Sink};
 use super::contract::{Boot, Fault, Parts, Plan, Role, Seeker, Setup, Shape, Upkeep};
 use super::equal_slots::EqualSlots;
 use super::hooks::Hooks;
@@ -48,6 +48,7 @@ use crate::raw::page::Page;
 use crate::raw::per_cpu::{CpuState, PerCpu, SharesPart};
 use crate::raw::per_node::PerNode;
 use crate::raw::sheaf::{MainSheaf, Pile, Sheaf};
+use crate::raw::slab::{EmptySlabs, SlabLayout};
 use crate::raw::slot::{Slot, SlotRow};
 use crate::raw::slot_stack::SlotStack;
 use crate::raw::topology::NodeId;
@@ -426,12 +427,8 @@ impl<P: Platform, R: Rules<P>> Upkeep for SheafCache<P, R> {
 // SAFETY: the slabs are laid out as the geometry says, and the lists hold no others.
 unsafe impl<P: Platform, R: Rules<P>> EqualSlots for SheafCache<P, R> {
     #[inline(always)]
-    fn slot_size(&self) -> usize {
-        self.slabs.geometry.size
-    }
-
-    fn slots_in(&self, order: u8) -> usize {
-        self.slabs.geometry.objects_in(order)
+    fn layout(&self) -> &impl SlabLayout {
+        &self.slabs.geometry
     }
 
     fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {

@@ -10,10 +10,11 @@ use super::page::SlabPage;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::raw::cpu::{Cpu, Unused};
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::memory::{OwnBlock, at};
+use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Slot, Slots};
 use crate::raw::topology::NodeId;
 

@@ -3,18 +3,31 @@
 use core::{alloc, mem};
 
 use super::SlabCache;
-use super::geometry::Layout;
+use super::geometry::{Geometry, Layout};
 use super::page::{FreeList, SlabPage};
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Attempt;
-use crate::backend::equal_slots::EqualSlots;
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::OnDrop;
 use crate::raw::list::Unlisted;
 use crate::raw::memory::OwnBlock;
+use crate::raw::slab::{EmptySlabs, SlabLayout};
+
+// SAFETY: `grow` takes slabs of the geometry's order, and its colours leave room for every slot.
+unsafe impl SlabLayout for Geometry {
+    #[inline(always)]
+    fn slot_size(&self) -> usize {
+        self.size
+    }
+
+    #[inline(always)]
+    fn slots_in(&self, _: u8) -> usize {
+        self.num
+    }
+}
 
 impl<P: Platform> SlabCache<P> {
     /// Takes pages, and gives them a colour, a free list and constructed objects.
@@ -37,12 +50,9 @@ impl<P: Platform> SlabCache<P> {
         let random = cx.has(Hooks::HARDEN).then(|| &cx.machine().random);
         // SAFETY: nobody else knows of a `NewSlab`. It is of this geometry, whose colours leave room
         // for every slot, and `alloc_freelist` gives room for a list.
-        unsafe {
-            FreeList::<P>::init(&slab, geometry, off_slab, random);
-            cx.prepare(self.row(&*slab));
-        }
+        unsafe { FreeList::<P>::init(&slab, geometry, off_slab, random) };
+        let slab = cx.prepare(geometry, slab);
         mem::forget(free_list);
-        let slab = slab.keep();
         cx.note(Event::Grew { order: geometry.gfporder, node: attempt.source.node.number(), colour: Some(colour) });
         Some(slab)
     }
@@ -61,12 +71,9 @@ impl<P: Platform> SlabCache<P> {
     pub(super) fn release_slabs(&self, cx: Context<P, impl Sink>, mut empty: EmptySlabs<SlabPage>) {
         while let Some(slab) = empty.pop() {
             let off_slab = if self.geometry.layout == Layout::OffSlab { slab.freelist() } else { 0 };
-            let slots = self.row(&*slab);
-            // SAFETY: `grow` prepared those slots, and had that list from kmalloc for this slab alone.
-            let list = unsafe {
-                cx.release(slab, slots);
-                OwnBlock::new(off_slab)
-            };
+            cx.release(&self.geometry, slab);
+            // SAFETY: `grow` had that list from kmalloc for this slab alone.
+            let list = unsafe { OwnBlock::new(off_slab) };
             if let Some(block) = list {
                 cx.kmalloc().free_own(block);
             }

@@ -17,6 +17,7 @@ use crate::backend::equal_slots::EqualSlots;
 use crate::raw::cpu::AllCpus;
 use crate::raw::list::Linked;
 use crate::raw::page::{Page, View};
+use crate::raw::slab::SlabLayout;
 use crate::raw::slot::SlotRow;
 use crate::raw::topology::NodeId;
 
@@ -102,7 +103,11 @@ impl<P: Platform> SlabCache<P> {
                     Some(page) => [node.find(cx, page).map(|(slab, _)| slab), None, None, None],
                     None => ListKind::ALL.map(|kind| node.list(kind).first()),
                 };
-                firsts.into_iter().flatten().flat_map(Linked::and_later).try_for_each(|slab| seek(cpu, self.row(slab)))
+                firsts
+                    .into_iter()
+                    .flatten()
+                    .flat_map(Linked::and_later)
+                    .try_for_each(|slab| seek(cpu, self.geometry.row(slab)))
             })
         });
     }
@@ -186,7 +191,8 @@ impl<P: Platform> Inspect for SlabCache<P> {
     fn visit_slabs(&self, cx: Context<P, impl Sink>, _: AllCpus, visit: Visitor<SlabView>) {
         self.each_node(cx, |id, node| {
             for kind in ListKind::ALL {
-                let view = |slab| SlabView::of::<P>(slab, self.row(slab), kind.name(), Holder::Node(id.number()));
+                let view =
+                    |slab| SlabView::of::<P>(slab, self.geometry.row(slab), kind.name(), Holder::Node(id.number()));
                 node.list(kind).iter().map(view).for_each(&mut *visit);
             }
         });

@@ -14,12 +14,13 @@ use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
-use crate::backend::context::{Context, EmptySlabs, Quiet, Sink};
+use crate::backend::context::{Context, Quiet, Sink};
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::Unlisted;
-use crate::raw::machine::Source;
+use crate::raw::pages::Source;
+use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Room, Slot, Slots};
 use crate::raw::topology::NodeId;
 

@@ -38,7 +38,7 @@ use self::array::ArrayCache;
 use self::geometry::{Geometry, Layout, Limits, default_tunables};
 use self::node::Node;
 use super::classes::Doubling;
-use super::context::{Context, EmptySlabs, Sink};
+use super::context::{Context, Sink};
 use super::contract::{Boot, BootArea, Design, Parts, Plan, Seeker, Setup, Shape};
 use super::equal_slots::EqualSlots;
 use super::hooks::Hooks;
@@ -53,6 +53,7 @@ use crate::raw::machine::Machine;
 use crate::raw::page::Page;
 use crate::raw::per_cpu::PerCpu;
 use crate::raw::per_node::PerNode;
+use crate::raw::slab::{EmptySlabs, SlabLayout};
 use crate::raw::slot::SlotRow;
 
 /// Up to this much memory, slabs are kept to one page where they can be.
@@ -175,13 +176,8 @@ impl<P: Platform> Setup for SlabCache<P> {
 // SAFETY: `grow` lays every slab out as the geometry says, and the lists hold no other slabs.
 unsafe impl<P: Platform> EqualSlots for SlabCache<P> {
     #[inline(always)]
-    fn slot_size(&self) -> usize {
-        self.geometry.size
-    }
-
-    #[inline(always)]
-    fn slots_in(&self, _: u8) -> usize {
-        self.geometry.num
+    fn layout(&self) -> &impl SlabLayout {
+        &self.geometry
     }
 
     fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {

@@ -12,12 +12,14 @@ use super::geometry::Geometry;
 use super::page::{FreeList, SlabPage};
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::backend::hooks::Hooks;
 use crate::raw::cpu::{Abandoned, Cpu};
 use crate::raw::list::{End, List, Unlisted};
 use crate::raw::lock::{Guard, Lock};
+use crate::raw::machine::InPage;
 use crate::raw::page::{Page, View};
+use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Room, Slot, SlotRef, Slots};
 use crate::raw::topology::NodeId;
 
@@ -233,7 +235,7 @@ impl<P: Platform> LockedNode<'_, P> {
         while let Some(address) = slots.peek().map(SlotRef::address) {
             // SAFETY: the slot's slab is this node's, and so on the list that the invariant names.
             let slab = unsafe {
-                let slab: &SlabPage = cx.machine().page(address & slab_mask).view();
+                let slab: &SlabPage = cx.machine().page(InPage::new(address & slab_mask)).view();
                 self.list_mut(ListKind::of(slab.active(), num)).remove(slab)
             };
             let put = self.free_list(&slab).put(&mut slots);
@@ -281,8 +283,7 @@ impl<P: Platform> LockedNode<'_, P> {
     pub(super) fn give_up_a_free_slab(&mut self, empty: &mut EmptySlabs<SlabPage>) -> bool {
         let Some(slab) = self.slabs_free.pop_back() else { return false };
         self.free_objects -= self.geometry.num;
-        // SAFETY: by the invariant, no object of a slab on that list is out.
-        unsafe { empty.push(slab) };
+        empty.push(slab);
         true
     }
 
@@ -318,8 +319,7 @@ impl<P: Platform> LockedNode<'_, P> {
         slot: Slot,
         empty: &mut EmptySlabs<SlabPage>,
     ) -> Result<(), Slot> {
-        // SAFETY: the slot keeps its slab, which is this cache's.
-        let (slab, _) = unsafe { cx.machine().slab_of::<SlabPage>(slot.address()) };
+        let (slab, _) = cx.machine().slab_of::<SlabPage>(slot.borrow());
         if slab.node() != self.id || !slab.is_reserve() {
             return Err(slot);
         }
@@ -329,8 +329,7 @@ impl<P: Platform> LockedNode<'_, P> {
         cx.note(Event::ToSlabs { count: 1, free_slabs: 0 });
         if slab.active() == 0 {
             cx.reserve_slab_went();
-            // SAFETY: none of its objects is out.
-            unsafe { empty.push(slab) };
+            empty.push(slab);
         } else {
             self.reserve.push_front(slab);
         }

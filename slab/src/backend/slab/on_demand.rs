@@ -12,9 +12,10 @@ use super::tune::BOOT_TUNABLES;
 use crate::api::flags::AllocFlags;
 use crate::api::info::Tunables;
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::raw::cell::OnDrop;
 use crate::raw::cpu::{AllCpus, Cpu};
+use crate::raw::slab::EmptySlabs;
 
 impl<P: Platform> SlabCache<P> {
     /// Gives the calling CPU its array if it has none yet, and memory for one is at hand.

@@ -12,6 +12,7 @@ use crate::raw::cell::PlainAccess;
 use crate::raw::memory::{RawCell, cells_at};
 use crate::raw::page::{View, page_view};
 use crate::raw::random::Random;
+use crate::raw::slab::CountsSlots;
 use crate::raw::slot::{Room, Slot, Slots};
 
 page_view! {
@@ -34,6 +35,14 @@ impl SlabPage {
     #[inline(always)]
     pub(super) fn freelist(&self) -> usize {
         self.freelist.get() as usize
+    }
+}
+
+// SAFETY: `active` counts every slot that is not on the free list.
+unsafe impl CountsSlots for SlabPage {
+    #[inline(always)]
+    fn is_empty(&self) -> bool {
+        self.active() == 0
     }
 }
 

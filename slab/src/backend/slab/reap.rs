@@ -14,9 +14,10 @@ use crate::api::info::Tunables;
 use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::step::{Event, Stock};
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Upkeep;
 use crate::raw::cpu::{AllCpus, Cpu};
+use crate::raw::slab::EmptySlabs;
 use crate::raw::topology::NodeId;
 
 /// How often a node's shared array and empty slabs are reaped.

@@ -9,11 +9,12 @@ use super::array::{ArrayCache, Spares};
 use crate::api::error::Error;
 use crate::api::info::Tunables;
 use crate::api::platform::{MAX_NODES, Platform};
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Upkeep;
 use crate::raw::cell::OnDrop;
 use crate::raw::cpu::{AllCpus, Unused};
 use crate::raw::memory::OwnBlock;
+use crate::raw::slab::EmptySlabs;
 
 /// The arrays of a cache that was made before kmalloc worked.
 pub(super) const BOOT_TUNABLES: Tunables = Tunables { limit: 1, batchcount: 1, shared: 0 };

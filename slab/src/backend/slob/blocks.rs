@@ -8,15 +8,18 @@ use core::marker::PhantomData;
 use core::ops::Range;
 
 use super::header::Header;
+use super::kind::{ListKind, is_checked};
 use super::ledger::Ledger;
 use crate::api::platform::Platform;
 use crate::api::spec::WORD;
 use crate::backend::context::{Context, Sink};
+use crate::backend::hooks::Hooks;
 use crate::raw::cell::{PageWord, PlainAccess};
 use crate::raw::list::{Linked, Unlisted};
-use crate::raw::machine::{NewSlab, Source};
 use crate::raw::memory::{RawCell, align_up, cells_at};
 use crate::raw::page::{View, page_view};
+use crate::raw::pages::Source;
+use crate::raw::slab::{EmptySlab, NewSlab};
 
 page_view! {
     /// The descriptor of a page of blocks, or of the first page of a block that has pages to itself.
@@ -97,6 +100,15 @@ impl Block {
         pages.freelist.set(want.bytes as u64);
         let pages = pages.keep();
         Some((Self { page: pages.get(), start, bytes: want.bytes }, pages))
+    }
+
+    /// Gives empty pages back, and returns the block that was their ledger if they had one.
+    #[inline(always)]
+    pub(super) fn left_by<P: Platform>(cx: Context<P, impl Sink>, pages: EmptySlab<SlobPage>) -> Option<Self> {
+        let has_ledger = cx.has(Hooks::CHECKED) && is_checked(&*pages) && ListKind::of(&*pages) != ListKind::Whole;
+        let start = has_ledger.then(|| pages.ledger_address());
+        pages.give_back(cx.machine());
+        Some(Self { page: cx.machine().try_page(start?)?.view(), start: start?, bytes: Ledger::<P>::BYTES })
     }
 
     #[inline(always)]

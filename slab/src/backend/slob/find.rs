@@ -3,7 +3,8 @@
 use core::ops::Range;
 
 use super::header::{HEADER, Header};
-use super::pool::{ListKind, PageOfPool, is_checked};
+use super::kind::{ListKind, is_checked};
+use super::pool::PageOfPool;
 use super::{MIN_BLOCK, SlobCache};
 use crate::api::info::Census;
 use crate::api::platform::Platform;
@@ -13,7 +14,6 @@ use crate::backend::contract::{Extent, FindSlots, Located, Seeker};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::AllCpus;
 use crate::raw::memory::cells_at;
-use crate::raw::page::View;
 use crate::raw::slot::SlotRef;
 
 /// The blocks that are known to be in use in a page.
@@ -54,7 +54,7 @@ unsafe impl<P: Platform> FindSlots for SlobCache<P> {
             if blocks.is_none() {
                 return Located::Slot(descriptor.whole_block().start + header);
             }
-            if is_checked(descriptor.page()) {
+            if is_checked(*descriptor) {
                 let block = known_blocks(&page).find(|block| block.contains(&address));
                 return block.map_or(Located::Gap, |block| Located::Slot(block.start));
             }

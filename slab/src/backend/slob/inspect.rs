@@ -5,7 +5,8 @@
 use core::fmt;
 
 use super::SlobCache;
-use super::pool::{ListKind, LockedPool, PageOfPool};
+use super::kind::ListKind;
+use super::pool::{LockedPool, PageOfPool};
 use crate::api::info::{CacheInfo, Place};
 use crate::api::platform::Platform;
 use crate::backend::context::{Context, Sink};
@@ -19,7 +20,7 @@ impl<P: Platform> SlobCache<P> {
     fn each_owned_pool(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(&LockedPool<P>)) {
         for own in [false, true] {
             cx.masked(|cpu| {
-                Some(self.lock_pool(cpu, own)).filter(|pool| pool.holding().0 == cx.owner()).map(|pool| f(&pool))
+                Some(self.lock_pool(cpu, own)).filter(|pool| pool.owner() == Some(cx.owner())).map(|pool| f(&pool))
             });
         }
     }
@@ -33,7 +34,7 @@ impl<P: Platform> SlobCache<P> {
 
     /// Shows `f` the pages that the cache draws on, and those that its objects have to themselves.
     fn each_used_page(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(ListKind, PageOfPool<P>)) {
-        let is_used = |(page, blocks): &PageOfPool<P>| blocks.is_some() || page.page().owner() == cx.owner();
+        let is_used = |(page, blocks): &PageOfPool<P>| blocks.is_some() || page.page().is_owned_by(cx.owner());
         cx.masked(|cpu| {
             let pool = self.lock(cx, cpu);
             ListKind::ALL
@@ -44,7 +45,7 @@ impl<P: Platform> SlobCache<P> {
 
     fn pages(&self, cx: Context<P, impl Sink>) -> usize {
         let mut pages = self.whole_pages.get();
-        self.each_owned_pool(cx, |pool| pages += pool.holding().1);
+        self.each_owned_pool(cx, |pool| pages += pool.pages());
         pages
     }
 }

@@ -5,8 +5,8 @@ use core::ops::Range;
 
 use super::blocks::{Block, SlobPage, Want};
 use super::header::Header;
+use super::kind::ListKind;
 use super::ledger::Ledger;
-use super::pool::{EmptyPage, ListKind};
 use super::{MIN_BLOCK, SlobCache};
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
@@ -16,9 +16,10 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{OnDrop, PlainAccess};
-use crate::raw::machine::Source;
 use crate::raw::memory::{align_up, at};
 use crate::raw::page::View;
+use crate::raw::pages::Source;
+use crate::raw::slab::EmptySlab;
 use crate::raw::slot::{Slot, SlotRef, SlotRow};
 
 impl<P: Platform> Allocate for SlobCache<P> {
@@ -119,16 +120,15 @@ impl<P: Platform> SlobCache<P> {
             #[inline(always)]
             |cpu| {
                 let mut pool = self.lock_pool(cpu, own);
-                pool.first_fit(cx, want, source).map(&then).ok_or(pool.holding().0)
+                pool.first_fit(cx, want, source).map(&then).ok_or(pool.owner())
             },
         );
         let owner = match found {
             Ok(found) => return Some(found),
-            Err(owner) => owner,
+            Err(owner) => owner?,
         };
         cx.note(Event::NoFit);
-        // SAFETY: a pool's owner is a cache, which outlives the pool's pages.
-        let page = unsafe { cx.new_slab_for::<SlobPage>(owner, 0, source) }?;
+        let page = cx.new_slab_for::<SlobPage>(owner, 0, source)?;
         let ledger = if own { Some(self.take_ledger(cx, source)?) } else { None };
         cx.note(Event::Grew { order: 0, node: source.node.number(), colour: None });
         cx.masked(
@@ -194,20 +194,19 @@ impl<P: Platform> SlobCache<P> {
     /// The page and the block of a slot.
     #[inline(always)]
     pub(super) fn block_of(&self, cx: Context<P, impl Sink>, slot: SlotRef) -> (&'static SlobPage, Range<usize>) {
-        let slot = slot.address();
-        let start = slot - self.geometry.header;
-        // SAFETY: a `SlotRef` stays, and with it its header, its page and that page's ledger. Only a
-        // checked slot can start after the first of its pages.
-        unsafe {
-            if cx.has(Hooks::CHECKED) {
-                let (page, base) = cx.machine().slab_of::<SlobPage>(slot);
-                let in_ledger = || Ledger::<P>::at(page.ledger_address(), base).blocks_from(slot).next();
-                let block = (ListKind::of(page) != ListKind::Whole).then(in_ledger).flatten();
-                return (page, block.unwrap_or_else(|| page.whole_block()));
-            }
-            let bytes = if self.geometry.header == 0 { self.geometry.size } else { (*at::<Header>(start)).size() };
-            (cx.machine().page(slot).view(), start..start + bytes)
+        // Only a checked slot can start after the first of its pages.
+        if cx.has(Hooks::CHECKED) {
+            let (page, base) = cx.machine().slab_of::<SlobPage>(slot);
+            // SAFETY: a `SlotRef` stays, and with it its page and that page's ledger.
+            let in_ledger =
+                || unsafe { Ledger::<P>::at(page.ledger_address(), base) }.blocks_from(slot.address()).next();
+            let block = (ListKind::of(page) != ListKind::Whole).then(in_ledger).flatten();
+            return (page, block.unwrap_or_else(|| page.whole_block()));
         }
+        let start = slot.address() - self.geometry.header;
+        // SAFETY: a `SlotRef` stays, and with it the header that `make_slot` gave it.
+        let bytes = if self.geometry.header == 0 { self.geometry.size } else { unsafe { *at::<Header>(start) }.size() };
+        (cx.machine().page_of(slot).view(), start..start + bytes)
     }
 
     /// Frees a slot without running the destructor.
@@ -225,8 +224,8 @@ impl<P: Platform> SlobCache<P> {
                     block.header().set(Header::ERASED);
                 }
                 let emptied = pool.put(cx, block)?;
-                if let Some(pages) = emptied.whole_pages() {
-                    self.whole_pages.set(self.whole_pages.get() - pages);
+                if ListKind::of(&*emptied) == ListKind::Whole {
+                    self.whole_pages.set(self.whole_pages.get() - (1 << emptied.order()));
                 }
                 Some(emptied)
             },
@@ -238,12 +237,12 @@ impl<P: Platform> SlobCache<P> {
 
     /// Gives an empty page back, and its ledger to the shared pool.
     #[inline(never)]
-    fn release(&self, cx: Context<P, impl Sink>, page: EmptyPage) {
+    fn release(&self, cx: Context<P, impl Sink>, page: EmptySlab<SlobPage>) {
         cx.note(Event::Emptied);
-        if let Some(ledger) = page.release(cx)
+        if let Some(ledger) = Block::left_by(cx, page)
             && let Some(page) = cx.masked(|cpu| self.lock_pool(cpu, false).put(cx.unwatched(), ledger))
         {
-            page.release(cx.unwatched());
+            page.give_back(cx.machine());
         }
         cx.note(Event::Released);
     }

@@ -21,6 +21,7 @@ mod bounds;
 mod find;
 mod header;
 mod inspect;
+mod kind;
 mod ladder;
 mod ledger;
 mod pool;
@@ -63,7 +64,7 @@ type Pools = [Lock<Pool>; 2];
 impl Design for Slob {
     const KEY: &'static str = "slob";
     #[allow(clippy::declare_interior_mutable_const, reason = "each heap is meant to get a copy")]
-    const SHARED: Pools = [const { Lock::new(Pool::new(0)) }; 2];
+    const SHARED: Pools = [const { Lock::new(Pool::new(None)) }; 2];
 
     type Shared = Pools;
     type BootArea = BootArea<0x800>;
@@ -175,7 +176,7 @@ impl<P: Platform> Setup for SlobCache<P> {
             shared: &parts.shared[usize::from(geometry.dma)],
             live: AtomicUsize::new(0),
             whole_pages: AtomicUsize::new(0),
-            own: Lock::new(Pool::new(0)),
+            own: Lock::new(Pool::new(None)),
             nodes: parts.nodes,
             cpus: parts.cpus,
         }
@@ -190,7 +191,7 @@ impl<P: Platform> Setup for SlobCache<P> {
     }
 
     fn open(&self, cx: Context<P, impl Sink>, _: Unused) {
-        let start = |pool| cx.machine().locked(pool, |pool| *pool = Pool::new(cx.owner()));
+        let start = |pool| cx.machine().locked(pool, |pool| *pool = Pool::new(Some(cx.owner())));
         start(&self.own);
         if self.geometry.is_kmalloc {
             start(self.shared);

@@ -5,66 +5,16 @@ use core::marker::PhantomData;
 use super::SlobCache;
 use super::blocks::{Block, Blocks, HeldPage, SlobPage, Want};
 use super::bounds::Bounds;
-use super::ledger::Ledger;
+use super::kind::{CHECKED, ListKind, is_checked};
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
-use crate::backend::hooks::Hooks;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::{Linked, List, Unlisted};
 use crate::raw::lock::Guard;
-use crate::raw::machine::{NewSlab, Source};
-use crate::raw::page::{Page, View};
-
-/// One of a pool's lists. A page's tag says which it is on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum ListKind {
-    /// For blocks under 256 bytes.
-    Small,
-    /// For blocks under 1 KiB.
-    Medium,
-    Large,
-    /// Pages with no free block.
-    Full,
-    /// Blocks that have pages to themselves.
-    Whole,
-}
-
-/// In the tag of a page that is in a checked cache's own pool.
-const CHECKED: u8 = 0x40;
-
-impl ListKind {
-    pub(super) const ALL: [Self; 5] = [Self::Small, Self::Medium, Self::Large, Self::Full, Self::Whole];
-
-    #[inline(always)]
-    fn for_block(bytes: usize) -> Self {
-        match bytes {
-            0..256 => Self::Small,
-            256..1024 => Self::Medium,
-            _ => Self::Large,
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn of(page: &impl View) -> Self {
-        match page.tag() % 8 {
-            0 => Self::Small,
-            1 => Self::Medium,
-            2 => Self::Large,
-            3 => Self::Full,
-            _ => Self::Whole,
-        }
-    }
-
-    pub(super) fn name(self) -> &'static str {
-        ["small", "medium", "large", "full", "whole"][self as usize]
-    }
-}
-
-/// Whether a page is in a checked cache's own pool.
-pub(super) fn is_checked(page: &Page) -> bool {
-    page.tag() & CHECKED != 0
-}
+use crate::raw::page::{OwnerId, Page, View};
+use crate::raw::pages::Source;
+use crate::raw::slab::{EmptySlab, NewSlab};
 
 /// Invariant: each page is on the list that its tag names, and `rest` covers the free blocks of
 /// all pages but the first on each list.
@@ -73,14 +23,14 @@ pub(crate) struct Pool {
     rest: [Bounds; 3],
     /// How many pages of blocks there are.
     pages: usize,
-    /// The address of the cache that owns them.
-    owner: usize,
+    /// The cache that owns them, once it has been made.
+    owner: Option<OwnerId>,
     /// Whether any page may be one of the reserve's.
     pressure: bool,
 }
 
 impl Pool {
-    pub(super) const fn new(owner: usize) -> Self {
+    pub(super) const fn new(owner: Option<OwnerId>) -> Self {
         Self { lists: [const { List::EMPTY }; _], rest: [Bounds::NONE; _], pages: 0, owner, pressure: false }
     }
 }
@@ -216,10 +166,16 @@ impl<P: Platform> LockedPool<'_, P> {
         self.link(page, ListKind::Whole);
     }
 
+    /// The tag of a page that is on one of this pool's lists.
+    #[inline(always)]
+    fn tag(&self, kind: ListKind) -> u8 {
+        kind as u8 | if self.checked { CHECKED } else { 0 }
+    }
+
     /// Adds a page as its list's first, and leaves the list's `rest` to the caller.
     #[inline(always)]
     fn link(&mut self, page: Unlisted<SlobPage>, kind: ListKind) {
-        page.open(kind as u8 | if self.checked { CHECKED } else { 0 });
+        page.open(self.tag(kind));
         self.pool.lists[kind as usize].push_front(page);
     }
 
@@ -244,35 +200,11 @@ impl<P: Platform> LockedPool<'_, P> {
     }
 }
 
-/// Pages that have left their pool, and have nothing in use.
-pub(super) struct EmptyPage(Unlisted<SlobPage>);
-
-impl EmptyPage {
-    /// How many pages they are, if one block had them to itself.
-    #[inline(always)]
-    pub(super) fn whole_pages(&self) -> Option<usize> {
-        (ListKind::of(&*self.0) == ListKind::Whole).then(|| 1 << self.0.order())
-    }
-
-    /// Gives the pages back, and returns the block that was their ledger if they had one.
-    #[inline(always)]
-    pub(super) fn release<P: Platform>(self, cx: Context<P, impl Sink>) -> Option<Block> {
-        let has_ledger = cx.has(Hooks::CHECKED) && self.whole_pages().is_none();
-        let ledger = self.0.ledger_address();
-        // SAFETY: nothing in the pages is in use. A checked cache's pages of blocks are in its own
-        // pool, so `Blocks::init` gave each a block for a ledger, which nothing reads any more.
-        unsafe {
-            cx.machine().give_slab(&*self.0);
-            has_ledger.then(|| Block::claim(cx.machine().page(ledger).view(), ledger..ledger + Ledger::<P>::BYTES))
-        }
-    }
-}
-
 /// Giving a block back.
 impl<P: Platform> LockedPool<'_, P> {
     /// Frees a block. If that leaves its pages empty, they are taken out of the pool and returned.
     #[inline(always)]
-    pub(super) fn put(&mut self, cx: Context<P, impl Sink>, block: Block) -> Option<EmptyPage> {
+    pub(super) fn put(&mut self, cx: Context<P, impl Sink>, block: Block) -> Option<EmptySlab<SlobPage>> {
         let page = block.page();
         let bytes = block.bytes();
         let kind = ListKind::of(page);
@@ -296,8 +228,8 @@ impl<P: Platform> LockedPool<'_, P> {
             self.pool.pages -= 1;
         }
         let page = unlink(&mut self.pool);
-        page.close(kind as u8);
-        Some(EmptyPage(page))
+        // SAFETY: the pages were the block's alone, or are one free block now.
+        Some(unsafe { EmptySlab::claim(page, self.tag(kind)) })
     }
 
     /// Makes a page that was full the first of the list for the block that it has got.
@@ -312,10 +244,15 @@ impl<P: Platform> LockedPool<'_, P> {
 
 /// Looking at the pages.
 impl<P: Platform> LockedPool<'_, P> {
-    /// The address of the cache that owns the pages of blocks, and how many those are.
+    /// The cache that owns the pages of blocks.
     #[inline(always)]
-    pub(super) fn holding(&self) -> (usize, usize) {
-        (self.pool.owner, self.pool.pages)
+    pub(super) fn owner(&self) -> Option<OwnerId> {
+        self.pool.owner
+    }
+
+    /// How many those are.
+    pub(super) fn pages(&self) -> usize {
+        self.pool.pages
     }
 
     #[inline(always)]
@@ -337,10 +274,9 @@ impl<P: Platform> LockedPool<'_, P> {
     }
 
     /// A page and those after it on its list, if it is `owner`'s and in this pool.
-    pub(super) fn pages_from(&self, page: &'static Page, owner: usize) -> impl Iterator<Item = PageOfPool<'_, P>> {
+    pub(super) fn pages_from(&self, page: &'static Page, owner: OwnerId) -> impl Iterator<Item = PageOfPool<'_, P>> {
         let is_ours = page.is_open_for(owner) && is_checked(page) == self.checked;
-        // SAFETY: a cache's pages of that kind are all in this pool, and leave it under this lock.
-        self.with_blocks(is_ours.then(|| unsafe { page.view() }))
+        self.with_blocks(is_ours.then(|| page.view()))
     }
 
     /// Whether each list's `rest` covers what it should. The lists must be sound.

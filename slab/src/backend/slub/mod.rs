@@ -21,7 +21,7 @@ use core::sync::atomic::AtomicUsize;
 
 use self::cpu::CpuSlab;
 use super::classes::Doubling;
-use super::context::{Context, EmptySlabs, Sink};
+use super::context::{Context, Sink};
 use super::contract::{Boot, BootArea, Design, Parts, Plan, Seeker, Setup, Shape, Upkeep};
 use super::equal_slots::EqualSlots;
 use super::linked::geometry::{Geometry, OrderSearch};
@@ -40,6 +40,7 @@ use crate::raw::machine::Machine;
 use crate::raw::page::Page;
 use crate::raw::per_cpu::PerCpu;
 use crate::raw::per_node::PerNode;
+use crate::raw::slab::{EmptySlabs, SlabLayout};
 use crate::raw::slot::SlotRow;
 
 /// Linux's SLUB: no queues to tune or reap, and little memory held for each CPU.
@@ -174,12 +175,8 @@ impl<P: Platform> SlubCache<P> {
 // SAFETY: the slabs are laid out as the geometry says, and the lists hold no others.
 unsafe impl<P: Platform> EqualSlots for SlubCache<P> {
     #[inline(always)]
-    fn slot_size(&self) -> usize {
-        self.slabs.geometry.size
-    }
-
-    fn slots_in(&self, order: u8) -> usize {
-        self.slabs.geometry.objects_in(order)
+    fn layout(&self) -> &impl SlabLayout {
+        &self.slabs.geometry
     }
 
     fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {

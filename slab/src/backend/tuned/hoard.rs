@@ -5,13 +5,14 @@ use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 use super::Cache;
 use crate::api::platform::Platform;
 use crate::api::step::{Event, Stock};
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::backend::linked::chain::Chain;
 use crate::backend::linked::state::SlubPage;
 use crate::backend::sheaves::{Leftovers, MAIN};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::lock::{Guard, Lock};
+use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::Room;
 use crate::raw::topology::NodeId;
 

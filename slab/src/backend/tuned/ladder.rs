@@ -4,12 +4,13 @@ use super::Cache;
 use super::hoard::CpuHoard;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, EmptySlabs, Sink};
+use crate::backend::context::{Context, Sink};
 use crate::backend::sheaves::{CpuSheaves, MAIN};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::End;
-use crate::raw::machine::Source;
+use crate::raw::pages::Source;
+use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::Slot;
 use crate::raw::topology::NodeId;
 
