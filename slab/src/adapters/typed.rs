@@ -66,8 +66,7 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
     /// A handle to the cache that has this name, if that can hold a `T`. It is never dropped.
     pub(super) fn join(heap: &Heap<P, B>, name: &str) -> Result<ManuallyDrop<Self>, Error> {
         let cache = heap.find(name).filter(|cache| cache.holds(Layout::new::<T>())).ok_or(Error::DuplicateName)?;
-        // SAFETY: the handle is not dropped, and a typed cache only lends it.
-        Ok(ManuallyDrop::new(Self { cache: unsafe { Cache::lasting(cache, name) }, _invariant: PhantomData }))
+        Ok(ManuallyDrop::new(Self { cache: Cache::lasting(cache, name), _invariant: PhantomData }))
     }
 
     /// Moves `value` into a new object, or hands it back with the reason.

@@ -13,13 +13,12 @@ use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::raw::cell::{OnDrop, PlainAccess};
 use crate::raw::cpu::Cpu;
-use crate::raw::list::Unlisted;
 use crate::raw::machine::Machine;
-use crate::raw::memory::{OwnBlock, address_of, at};
+use crate::raw::memory::{address_of, at};
+use crate::raw::own_block::OwnBlock;
 use crate::raw::page::{OwnerId, View};
 use crate::raw::pages::Source;
 use crate::raw::per_cpu::{CpuState, PerCpu};
-use crate::raw::sheaf::Sheaf;
 use crate::raw::slab::{EmptySlab, NewSlab, SlabLayout};
 use crate::raw::slot::SlotRow;
 
@@ -83,8 +82,6 @@ impl<S: Sink> Sink for Hushed<S> {
 pub(crate) trait OwnMemory: Sync {
     fn alloc_own(&self, layout: Layout, flags: AllocFlags, node: Option<usize>) -> Result<OwnBlock, AllocError>;
     fn free_own(&self, block: OwnBlock);
-    /// An empty sheaf, if there is memory at hand for one.
-    fn alloc_sheaf(&self, capacity: usize) -> Option<Sheaf>;
     /// Calls all hoards in, if taking so many more pages would otherwise raise the heap's peak.
     fn make_room(&self, pages: usize);
 }
@@ -265,8 +262,8 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
 
     /// Makes the slots of a new slab free objects, with their guards and their constructor's work.
     #[inline(always)]
-    pub(crate) fn prepare<V: View>(self, layout: &impl SlabLayout, slab: NewSlab<P, V>) -> Unlisted<V> {
-        let slots = layout.row(&*slab);
+    pub(crate) fn prepare(self, layout: &impl SlabLayout, slab: &NewSlab<P, impl View>) {
+        let slots = layout.row(&**slab);
         // SAFETY: a `SlabLayout` gives the slab's slots, and nobody else has those of a `NewSlab`.
         unsafe {
             if self.has(Hooks::CHECKED) {
@@ -274,7 +271,6 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
             }
             self.construct(slots);
         }
-        slab.keep()
     }
 
     /// Undoes [`prepare`](Self::prepare) and [`new_slab`](Self::new_slab), with no lock held.

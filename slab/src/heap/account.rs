@@ -16,7 +16,8 @@ use crate::api::platform::Platform;
 use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, FindSlots};
 use crate::raw::cell::{Link, PlainAccess};
-use crate::raw::memory::{OwnBlock, at};
+use crate::raw::memory::at;
+use crate::raw::own_block::OwnBlock;
 use crate::raw::page::page_view;
 use crate::raw::slot::{Slot, SlotRef};
 
@@ -75,7 +76,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             if count.get() == 0 {
                 account.table.set(0);
                 // SAFETY: the table is from kmalloc, and nothing leads to it any more.
-                *spare = unsafe { OwnBlock::new(table) };
+                *spare = unsafe { OwnBlock::claim(table, (1 + self.places()) * size_of::<usize>()) };
             }
             Ok(before)
         })

@@ -9,6 +9,7 @@ use core::num::NonZeroUsize;
 
 use super::Heap;
 use super::cache::KmemCache;
+use super::handles::CacheRef;
 use super::kmalloc::ZERO_SIZE;
 use super::nodes::NodeMemory;
 use crate::api::config::Config;
@@ -97,22 +98,21 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// No handle to any of its caches is left, nobody else uses the heap until this returns, and
     /// no object of it is freed afterwards.
     pub unsafe fn teardown(&self) -> usize {
-        let caches = || self.with_registry(|registry| registry.caches());
-        let with_roles = |roles: [Role; 2]| caches().filter(move |cache| roles.contains(&cache.role));
+        let is_drawn_on = |cache: &KmemCache<P, B>| matches!(cache.role, Role::Descriptors | Role::Nodes);
+        let newest = || self.with_registry(|registry| registry.caches().find(|cache| !is_drawn_on(cache)));
         // SAFETY: nobody else uses any cache. Each goes before the older ones that it draws on.
         unsafe {
-            let close = |address| KmemCache::<P, B>::close(address);
-            caches().for_each(|cache| cache.backend.retire(cache.watched(), Unused::claim()));
-            with_roles([Role::Named, Role::Kmalloc]).map(KmemCache::address).for_each(close);
-            for cache in with_roles([Role::Descriptors, Role::Nodes]) {
+            self.caches().for_each(|cache| cache.backend.retire(cache.watched(), Unused::claim()));
+            while let Some(cache) = newest() {
+                KmemCache::<P, B>::close(cache.address());
+            }
+            for cache in self.caches() {
                 // These two have static nodes to go back to, so this cannot fail.
                 _ = cache.move_nodes(NodeMemory::First(AllocFlags::NOWAIT));
             }
-            [self.node_cache.get(), self.kmem_cache.get()]
-                .into_iter()
-                .flatten()
-                .map(KmemCache::address)
-                .for_each(close);
+            for cache in [self.node_cache.get(), self.kmem_cache.get()].into_iter().flatten() {
+                KmemCache::<P, B>::close(cache.address());
+            }
             if let Some((start, cut)) = NonZeroUsize::new(self.boot_area.get()).zip(self.boot_pages()) {
                 OwnPages::claim(&self.machine, start, cut).give_back();
             }
@@ -197,7 +197,9 @@ impl<P: Platform, B: Backend> Starting<P, B> {
 
     fn create_static(&self, spec: Spec, role: Role) -> Result<&'static KmemCache<P, B>, Error> {
         self.expect_first_of(role)?;
-        self.heap.open(&self.heap.plan(spec, role)?, self.next_static(), AllocFlags::KERNEL, &|_| Ok(()))
+        self.heap
+            .open(&self.heap.plan(spec, role)?, self.next_static(), AllocFlags::KERNEL, &|_| Ok(()))
+            .map(CacheRef::keep)
     }
 
     /// There is one set of static nodes for each role.

@@ -1,6 +1,7 @@
 //! Making a cache, or an alias of one, and unmaking it.
 
 use core::alloc::Layout;
+use core::ptr;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::Heap;
@@ -60,7 +61,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             return Ok(alias);
         }
         let cache = self.open(&blueprint, None, AllocFlags::KERNEL, &check_name)?;
-        Ok(Cache { cache: CacheRef::of_pinned(cache), alias: None, name })
+        Ok(Cache { cache, alias: None, name })
     }
 
     /// Makes the blueprint's name an alias of the newest cache that can stand for it, if any can.
@@ -72,7 +73,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             registry.pin(fitting.max_by_key(|older| self.serial_of(older))?)
         });
         let Some(cache) = older else { return Ok(None) };
-        let block = self.alloc_own(Layout::new::<Label<P, B>>(), AllocFlags::KERNEL, None)?;
+        let label = self.alloc_own(Layout::new::<Label<P, B>>(), AllocFlags::KERNEL, None)?.place(Label::new(name));
         let joined = self.with_registry(|registry| {
             if registry.called(&name).is_some() {
                 return Err(Error::DuplicateName);
@@ -80,20 +81,16 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             // It may have been destroyed meanwhile.
             let is_named = registry.is_named(&cache);
             if is_named {
-                let label = at::<Label<P, B>>(block.address());
-                // SAFETY: the block is new, and is freed only once the label has been removed.
-                registry.add_label(cache.descriptor(), unsafe {
-                    label.write(Label::new(name));
-                    Unlisted::claim(&*label)
-                });
+                // SAFETY: the label is new, and its `Cache` removes it before it frees the box.
+                registry.add_label(cache.descriptor(), unsafe { Unlisted::claim(&*ptr::from_ref(&*label)) });
                 cache.owner.object_size.fetch_max(blueprint.spec.size, Relaxed);
             }
             Ok(is_named)
         });
         if joined == Ok(true) {
-            return Ok(Some(Cache { cache, alias: Some(block), name }));
+            return Ok(Some(Cache { cache, alias: Some(label), name }));
         }
-        self.free_own(block);
+        self.free_own(label.into_block());
         joined.map(|_| None)
     }
 
@@ -117,6 +114,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let admits = |registry: &Locked<P, B>| made_by_another(registry).map_or(Ok(()), |_| Err(Error::DuplicateName));
         let cache = self
             .open(&blueprint, place, flags, &admits)
+            .map(CacheRef::keep)
             .or_else(|error| self.with_registry(|registry| made_by_another(registry)).ok_or(error))?;
         if cache.is_checked() {
             self.kfree_floor.set(usize::MAX);
@@ -154,7 +152,6 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     }
 
     /// Gives a planned cache its memory and puts it on the list, if the registry still `admits` it.
-    /// Its pin passes to the caller.
     #[doc(alias("create_cache", "create_boot_cache"))]
     pub(super) fn open(
         &'static self,
@@ -162,7 +159,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         place: Option<Static>,
         flags: AllocFlags,
         admits: Admits<P, B>,
-    ) -> Result<&'static KmemCache<P, B>, Error> {
+    ) -> Result<CacheRef<P, B>, Error> {
         let address = match place {
             Some(place) => place.address(),
             None => {
@@ -176,7 +173,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             let cache = self.write_descriptor(blueprint, address);
             cache.move_nodes(NodeMemory::First(flags)).inspect_err(|_| KmemCache::<P, B>::free_descriptor(address))?;
             let entered = self.enter(Unlisted::claim(cache), Unused::claim(), blueprint.shape(self), admits);
-            entered.map(|()| cache).inspect_err(|_| KmemCache::<P, B>::close(address))
+            entered.map(|()| CacheRef::of_creator(cache)).inspect_err(|_| KmemCache::<P, B>::close(address))
         }
     }
 

@@ -22,7 +22,8 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Backend, FindSlots};
 use crate::backend::hooks::Hooks;
-use crate::raw::memory::{OwnBlock, at};
+use crate::raw::memory::at;
+use crate::raw::own_block::OwnBlock;
 use crate::raw::slot::{Slot, SlotRef, Slots};
 
 /// A pointer that has been freed to a cache, or to a heap. A cache shows it to no other cache, and a

@@ -1,18 +1,44 @@
 //! The handles that pin a cache, and what happens when the last one goes.
 
 use core::fmt;
+use core::mem::ManuallyDrop;
 use core::ops::Deref;
 use core::ptr::NonNull;
+use core::sync::atomic::AtomicUsize;
 
 use super::cache::KmemCache;
-use super::registry::Label;
+use super::registry::{Label, Locked};
 use crate::api::error::{Error, Refused};
 use crate::api::platform::Platform;
 use crate::api::spec::Name;
 use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, Upkeep};
+use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Unused;
-use crate::raw::memory::{OwnBlock, at};
+use crate::raw::own_block::OwnBox;
+
+/// How many handles a cache has. Safe code can forget any number of them, so a count that reaches
+/// its limit stays there, and the cache with it.
+pub(super) struct Pins(AtomicUsize);
+
+impl Pins {
+    /// A new cache has one pin, which is its creator's.
+    pub(super) fn creators() -> Self {
+        Self(AtomicUsize::new(1))
+    }
+
+    fn add(&self) {
+        self.0.set(self.0.get().saturating_add(1));
+    }
+
+    /// Returns whether that was the last.
+    fn remove(&self) -> bool {
+        if self.0.get() < usize::MAX {
+            self.0.set(self.0.get() - 1);
+        }
+        self.0.get() == 0
+    }
+}
 
 /// A borrowed cache. Its descriptor stays while this does, even if its owner destroys it.
 //
@@ -25,10 +51,28 @@ unsafe impl<P: Platform, B: Backend> Send for CacheRef<P, B> {}
 // SAFETY: a shared handle gives only that reference, and clones under the registry's lock.
 unsafe impl<P: Platform, B: Backend> Sync for CacheRef<P, B> {}
 
+impl<P: Platform, B: Backend> Locked<'_, P, B> {
+    /// Pins a cache, unless it has no pin left and so is being released.
+    pub(super) fn pin(&self, cache: &KmemCache<P, B>) -> Option<CacheRef<P, B>> {
+        (cache.entry.pins.0.get() > 0).then(|| {
+            cache.entry.pins.add();
+            CacheRef(NonNull::from(cache))
+        })
+    }
+}
+
 impl<P: Platform, B: Backend> CacheRef<P, B> {
-    /// The handle for a pin that the caller has just added, or was given with a new cache.
-    pub(super) fn of_pinned(cache: &'static KmemCache<P, B>) -> Self {
+    /// The handle for the creator's pin.
+    ///
+    /// # Safety
+    /// The cache has just been put on the list, and this is called only once for it.
+    pub(super) unsafe fn of_creator(cache: &KmemCache<P, B>) -> Self {
         Self(NonNull::from(cache))
+    }
+
+    /// Pins the cache for as long as its heap lasts.
+    pub(super) fn keep(self) -> &'static KmemCache<P, B> {
+        ManuallyDrop::new(self).descriptor()
     }
 
     /// The cache, for the registry to link to. Its links go before the descriptor does.
@@ -41,13 +85,11 @@ impl<P: Platform, B: Backend> CacheRef<P, B> {
 
 /// An owned cache, or an alias of one. Dropping it destroys the cache; if objects are still
 /// live, that is reported and the cache stays for good.
-//
-// Invariant: `alias` holds one of the cache's labels, which is this handle's. Without one the
-// cache's own label is, unless the handle is never dropped.
 #[must_use = "dropping a cache destroys it"]
 pub struct Cache<P: Platform, B: Backend> {
     pub(super) cache: CacheRef<P, B>,
-    pub(super) alias: Option<OwnBlock>,
+    /// The label that this handle takes away when it is dropped, unless that is the cache's own.
+    pub(super) alias: Option<OwnBox<Label<P, B>>>,
     pub(super) name: Name,
 }
 
@@ -70,11 +112,8 @@ impl<P: Platform, B: Backend> Cache<P, B> {
         Err(Refused { value: self, error })
     }
 
-    /// A handle to a cache that somebody else has made, which pins it for good.
-    ///
-    /// # Safety
-    /// The handle has no label, so it is neither dropped nor destroyed.
-    pub(crate) unsafe fn lasting(cache: CacheRef<P, B>, name: &str) -> Self {
+    /// A further handle to a cache that somebody else has made. Dropping it would take the cache's name.
+    pub(crate) fn lasting(cache: CacheRef<P, B>, name: &str) -> Self {
         Self { cache, alias: None, name: Name::made_of(&[name]) }
     }
 
@@ -86,14 +125,9 @@ impl<P: Platform, B: Backend> Cache<P, B> {
 
 impl<P: Platform, B: Backend> Drop for Cache<P, B> {
     fn drop(&mut self) {
-        let label: &Label<P, B> = match &self.alias {
-            // SAFETY: by the invariant the block holds a label. Its readers hold the locks that it
-            // is unlinked under, before it is freed.
-            Some(block) => unsafe { &*at(block.address()) },
-            None => &self.cache.descriptor().entry.own_label,
-        };
+        let label = self.alias.as_deref().unwrap_or(&self.entry.own_label);
         self.heap.with_registry(|registry| registry.remove_label(label));
-        self.alias.take().into_iter().for_each(|block| self.heap.free_own(block));
+        self.alias.take().into_iter().for_each(|label| self.heap.free_own(label.into_block()));
     }
 }
 
@@ -104,27 +138,29 @@ impl<P: Platform, B: Backend> Drop for CacheRef<P, B> {
             registry.state.naming.filter(|_| was_last)
         });
         if let Some(naming) = if_last {
-            // SAFETY: by the invariant the pin was ours to remove, and it was the last.
-            unsafe { (naming.release_unpinned)(self.address()) };
+            (naming.release_unpinned)(Unpinned(self.0));
+        }
+    }
+}
+
+/// A destroyed cache.
+///
+/// Invariant: its last pin has just gone, so nobody else uses it or can find it.
+pub(super) struct Unpinned<P: Platform, B: Backend>(NonNull<KmemCache<P, B>>);
+
+impl<P: Platform, B: Backend> Unpinned<P, B> {
+    /// Releases the cache, unless it has live objects.
+    pub(super) fn release(self) {
+        // SAFETY: by the invariant the cache is there, and nobody else uses it.
+        unsafe {
+            if self.0.as_ref().may_close(Unused::claim()) {
+                KmemCache::<P, B>::close(self.0.addr().get());
+            }
         }
     }
 }
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// Releases a destroyed cache, unless it has live objects. As for [`close`](Self::close), it
-    /// takes an address.
-    ///
-    /// # Safety
-    /// A cache is at that address, and its last pin has just gone.
-    pub(super) unsafe fn release_unpinned(address: usize) {
-        // SAFETY: with no pin left, nobody else uses the cache or can find it.
-        unsafe {
-            if (*at::<Self>(address)).may_close(Unused::claim()) {
-                Self::close(address);
-            }
-        }
-    }
-
     /// Whether a cache whose last pin has gone has no live object. If it has one after all, it is
     /// brought back for good.
     fn may_close(&'static self, unused: Unused) -> bool {
@@ -170,5 +206,19 @@ impl<P: Platform, B: Backend> Deref for Cache<P, B> {
 impl<P: Platform, B: Backend> fmt::Debug for Cache<P, B> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "Cache({})", self.name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn forgotten_handles_never_wrap_the_count_round_to_a_last_one() {
+        let pins = Pins(AtomicUsize::new(usize::MAX));
+        pins.add();
+        pins.add();
+        assert!(!pins.remove());
+        assert_eq!(pins.0.get(), usize::MAX);
     }
 }

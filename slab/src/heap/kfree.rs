@@ -160,17 +160,6 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
     }
 
-    /// [`kfree_with_checks`](Self::kfree_with_checks), for a block that is known only by its address.
-    ///
-    /// # Safety
-    /// As for [`kfree`](Self::kfree).
-    #[inline(always)]
-    pub(super) unsafe fn free_any_block(&self, address: usize, origin: Origin) {
-        // SAFETY: the block is a live one that is not used again, which is the invariant.
-        let block = unsafe { GivenUp::new(address) };
-        self.kfree_with_checks(block, origin);
-    }
-
     /// Frees any block, whatever hooks are set.
     #[inline(never)]
     pub(super) fn kfree_with_checks(&self, block: GivenUp, origin: Origin) {

@@ -18,8 +18,7 @@ use crate::api::site::Origin;
 use crate::backend::classes::SizeClasses;
 use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, Need, Setup};
-use crate::raw::memory::OwnBlock;
-use crate::raw::sheaf::Sheaf;
+use crate::raw::own_block::OwnBlock;
 
 /// The address of every block of no bytes.
 #[doc(alias = "ZERO_SIZE_PTR")]
@@ -131,13 +130,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
 impl<P: Platform, B: Backend> OwnMemory for Heap<P, B> {
     fn alloc_own(&self, layout: Layout, flags: AllocFlags, node: Option<usize>) -> Result<OwnBlock, AllocError> {
         let block = self.serve(&Request::own(layout.into(), flags, node))?;
-        // SAFETY: the block is new.
-        unsafe { OwnBlock::new(block.addr().get()) }.ok_or(AllocError::OutOfMemory)
-    }
-
-    fn alloc_sheaf(&self, capacity: usize) -> Option<Sheaf> {
-        // SAFETY: kmalloc honours a layout.
-        unsafe { Sheaf::new(capacity, |layout| self.alloc_own(layout, AllocFlags::NOWAIT, None).ok()) }
+        // SAFETY: the block is new, and kmalloc honours a layout.
+        unsafe { OwnBlock::claim(block.addr().get(), layout.size()) }.ok_or(AllocError::OutOfMemory)
     }
 
     fn make_room(&self, pages: usize) {

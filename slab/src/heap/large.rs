@@ -21,7 +21,7 @@ use crate::backend::contract::{Backend, Need, Setup};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::debug::header::PackedOrigin;
 use crate::raw::cell::PlainAccess;
-use crate::raw::list::{Linked, List, Unlisted};
+use crate::raw::list::{List, Listed, Unlisted};
 use crate::raw::lock::Lock;
 use crate::raw::machine::Machine;
 use crate::raw::memory::{address_of, at, pointer};
@@ -134,11 +134,9 @@ impl LargeBlocks {
         mut f: impl FnMut(&LargeBlock, PackedOrigin, u16),
     ) {
         machine.locked(&self.tracked, |tracked| {
-            let first = match only {
-                Some(block) => Some(block).filter(|block| tracked.len() > 0 && block.page().is_open_for(self.owner())),
-                None => tracked.first(),
-            };
-            for block in first.into_iter().flat_map(Linked::and_later).take(only.map_or(usize::MAX, |_| 1)) {
+            let one = only.filter(|block| tracked.len() > 0 && block.page().is_open_for(self.owner()));
+            let all = tracked.iter().take_while(|_| only.is_none()).map(Listed::get);
+            for block in one.into_iter().chain(all) {
                 // SAFETY: `alloc_large` stored both parts, and the lock keeps the block.
                 let origin = unsafe { PackedOrigin::from_parts(block.tag() & SITE_BITS, block.site.get()) };
                 f(block, origin, (block.count_and_mark.get() >> 16) as u16);

@@ -6,8 +6,9 @@ use super::cache::KmemCache;
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
-use crate::api::site::Origin;
+use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, Role, Setup};
+use crate::raw::own_block::OwnBlock;
 use crate::raw::topology::NodeId;
 
 /// Where a cache's node structures are to be.
@@ -38,11 +39,11 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             };
             // SAFETY: either memory is for a node, and is this cache's alone. Once the structure has
             // moved, nothing leads to the old.
-            unsafe {
-                if let Some(old) = nodes.move_to(node, memory).filter(|&old| !self.heap.is_static(old)) {
-                    self.heap.free_any_block(old, Origin::Heap);
-                }
-            }
+            let old = unsafe {
+                let old = nodes.move_to(node, memory).filter(|&old| !self.heap.is_static(old));
+                old.and_then(|old| OwnBlock::claim(old, 0))
+            };
+            old.into_iter().for_each(|old| self.heap.free_own(old));
         }
         Ok(())
     }

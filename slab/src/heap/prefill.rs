@@ -1,26 +1,26 @@
 //! Objects that are allocated ahead, for code that cannot cope with a failure.
 
 use core::alloc::Layout;
+use core::fmt;
 use core::ptr::NonNull;
-use core::{fmt, slice};
 
-use super::alloc::Request;
 use super::cache::KmemCache;
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
-use crate::api::site::Origin;
+use crate::backend::context::OwnMemory;
 use crate::backend::contract::Backend;
+use crate::raw::own_block::OwnBox;
 
 /// A sheaf that is on loan, with objects that have been [allocated ahead](KmemCache::prefill).
 /// Dropping it gives back those that are left.
 //
-// Invariant: `entries` is a block of the heap's that is this sheaf's, and its first `len` entries are
-// live objects of the cache that nobody else has had.
+// Invariant: the first `len` entries are live objects of the cache that nobody else has had.
 #[must_use = "dropping the sheaf gives its objects back"]
 pub struct PrefilledSheaf<'a, P: Platform, B: Backend> {
     cache: &'a KmemCache<P, B>,
-    entries: NonNull<NonNull<u8>>,
+    /// They are there until the sheaf is dropped.
+    entries: Option<OwnBox<[NonNull<u8>]>>,
     len: usize,
 }
 
@@ -47,14 +47,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[track_caller]
     pub fn prefill(&self, count: usize, flags: AllocFlags) -> Result<PrefilledSheaf<'_, P, B>, AllocError> {
         let layout = Layout::array::<NonNull<u8>>(count).map_err(|_| AllocError::TooLarge)?;
-        let entries = self.heap.serve(&Request::own(layout.into(), flags, None))?.cast::<NonNull<u8>>();
-        let mut sheaf = PrefilledSheaf { cache: self, entries, len: 0 };
-        // SAFETY: the block is new and has room for so many entries, each of which is written first.
-        let objects = unsafe {
-            (0..count).for_each(|index| entries.add(index).write(NonNull::dangling()));
-            slice::from_raw_parts_mut(entries.as_ptr(), count)
-        };
-        self.alloc_bulk(flags, objects)?;
+        let entries = self.heap.alloc_own(layout, flags, None)?.fill(count, NonNull::dangling());
+        let mut sheaf = PrefilledSheaf { cache: self, entries: None, len: 0 };
+        self.alloc_bulk(flags, sheaf.entries.insert(entries))?;
         sheaf.len = count;
         Ok(sheaf)
     }
@@ -77,19 +72,16 @@ impl<P: Platform, B: Backend> PrefilledSheaf<'_, P, B> {
     }
 
     fn objects(&self) -> &[NonNull<u8>] {
-        // SAFETY: by the invariant so many entries have been written.
-        unsafe { slice::from_raw_parts(self.entries.as_ptr(), self.len) }
+        &self.entries.as_deref().unwrap_or_default()[..self.len]
     }
 }
 
 impl<P: Platform, B: Backend> Drop for PrefilledSheaf<'_, P, B> {
     #[doc(alias = "kmem_cache_return_sheaf")]
     fn drop(&mut self) {
-        // SAFETY: by the invariant the objects are live and untouched, and the block is ours.
-        unsafe {
-            self.cache.free_bulk(self.objects());
-            self.cache.heap.free_any_block(self.entries.addr().get(), Origin::Heap);
-        }
+        // SAFETY: by the invariant the objects are live, and as they were allocated.
+        unsafe { self.cache.free_bulk(self.objects()) };
+        self.entries.take().into_iter().for_each(|entries| self.cache.heap.free_own(entries.into_block()));
     }
 }
 

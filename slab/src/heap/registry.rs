@@ -7,19 +7,18 @@
 //! Lock order: the registry's, then a cache's labels, then a label's name.
 
 use core::iter;
-use core::sync::atomic::AtomicUsize;
 
 use super::Heap;
 use super::cache::KmemCache;
-use super::handles::CacheRef;
+use super::handles::{CacheRef, Pins, Unpinned};
 use crate::api::platform::Platform;
 use crate::api::spec::{NAME_MAX, Name};
 use crate::backend::contract::Backend;
 use crate::backend::hooks::Hooks;
-use crate::raw::cell::{Link, PlainAccess};
+use crate::raw::cell::Link;
 use crate::raw::cpu::Cpu;
 use crate::raw::index::{Index, IndexNode};
-use crate::raw::list::{Linked, Links, List, Unlisted};
+use crate::raw::list::{Linked, Links, List, Listed, Unlisted};
 use crate::raw::lock::{Guard, Lock};
 
 pub(super) struct Registry<P: Platform, B: Backend> {
@@ -42,21 +41,19 @@ pub(super) struct Registry<P: Platform, B: Backend> {
 /// destroyed. A program that makes no cache does not refer to this code, and so does not link it.
 pub(super) struct Naming<P: Platform, B: Backend> {
     make_unique: fn(&Locked<P, B>, &Label<P, B>),
-    /// [`KmemCache::release_unpinned`].
-    pub(super) release_unpinned: unsafe fn(usize),
+    /// [`Unpinned::release`].
+    pub(super) release_unpinned: fn(Unpinned<P, B>),
 }
 
 impl<P: Platform, B: Backend> Naming<P, B> {
-    pub(super) const CODE: &'static Self = &Self {
-        make_unique: |registry, label| registry.make_unique(label),
-        release_unpinned: KmemCache::<P, B>::release_unpinned,
-    };
+    pub(super) const CODE: &'static Self =
+        &Self { make_unique: |registry, label| registry.make_unique(label), release_unpinned: Unpinned::release };
 }
 
 /// One of a cache's names. The first lies in its descriptor, and its aliases in kmalloc's memory.
 pub(super) struct Label<P: Platform, B: Backend> {
     pub(super) name: Lock<Name>,
-    /// The cache whose list of labels it is on, if it is on one.
+    /// The cache that it names.
     cache: Link<KmemCache<P, B>>,
     links: Links<Self>,
     by_name: IndexNode<Self>,
@@ -71,24 +68,6 @@ pub(super) struct Entry<P: Platform, B: Backend> {
     links: Links<KmemCache<P, B>>,
     by_address: IndexNode<KmemCache<P, B>>,
     by_shape: IndexNode<KmemCache<P, B>>,
-}
-
-/// How many handles a cache has. Safe code can forget any number of them, so a count that reaches
-/// its limit stays there, and the cache with it.
-pub(super) struct Pins(AtomicUsize);
-
-impl Pins {
-    pub(super) fn add(&self) {
-        self.0.set(self.0.get().saturating_add(1));
-    }
-
-    /// Returns whether that was the last.
-    pub(super) fn remove(&self) -> bool {
-        if self.0.get() < usize::MAX {
-            self.0.set(self.0.get() - 1);
-        }
-        self.0.get() == 0
-    }
 }
 
 impl<P: Platform, B: Backend> Linked for KmemCache<P, B> {
@@ -110,12 +89,11 @@ impl<P: Platform, B: Backend> Label<P, B> {
 }
 
 impl<P: Platform, B: Backend> Entry<P, B> {
-    /// The one pin is the creator's.
     pub(super) fn new(name: Name) -> Self {
         Self {
             own_label: Label::new(name),
             labels: Lock::default(),
-            pins: Pins(AtomicUsize::new(1)),
+            pins: Pins::creators(),
             links: Links::default(),
             by_address: IndexNode::default(),
             by_shape: IndexNode::default(),
@@ -155,9 +133,9 @@ pub(super) struct Locked<'a, P: Platform, B: Backend> {
 }
 
 impl<P: Platform, B: Backend> Locked<'_, P, B> {
-    /// The newest first. Each one's successor is read before it is given.
-    pub(super) fn caches(&self) -> impl Iterator<Item = &'static KmemCache<P, B>> + use<P, B> {
-        self.state.caches.iter()
+    /// The newest first.
+    pub(super) fn caches(&self) -> impl Iterator<Item = &'static KmemCache<P, B>> {
+        self.state.caches.iter().map(Listed::get)
     }
 
     pub(super) fn called(&self, name: &str) -> Option<&'static KmemCache<P, B>> {
@@ -176,14 +154,6 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
 
     pub(super) fn is_named(&self, cache: &KmemCache<P, B>) -> bool {
         cache.entry.labels.lock(self.cpu).len() > 0
-    }
-
-    /// Pins a cache, unless it has no pin left and so is being released.
-    pub(super) fn pin(&self, cache: &'static KmemCache<P, B>) -> Option<CacheRef<P, B>> {
-        (cache.entry.pins.0.get() > 0).then(|| {
-            cache.entry.pins.add();
-            CacheRef::of_pinned(cache)
-        })
     }
 
     /// Puts a new cache on the list, under its own name or else under one that is made from it.
@@ -228,12 +198,11 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
     }
 
     /// Takes a name away. If it is the cache's last, the cache still goes by it in reports.
-    pub(super) fn remove_label(&mut self, label: &'static Label<P, B>) {
+    pub(super) fn remove_label(&mut self, label: &Label<P, B>) {
+        let Some(label) = self.state.by_name.remove(&label.by_name) else { return };
         let Some(cache) = label.cache.get() else { return };
-        label.cache.set(None);
-        self.state.by_name.remove(&label.by_name);
         let mut labels = cache.entry.labels.lock(self.cpu);
-        // SAFETY: a label leads to a cache only while it is on that cache's list.
+        // SAFETY: `add_label` puts a label on its cache's list and in `by_name` together.
         _ = unsafe { labels.remove(label) };
         if labels.len() == 0 {
             let name = *label.name.lock(self.cpu);
@@ -242,12 +211,9 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
     }
 
     /// Takes a cache off the list if it is on it, with its own name if it still has that.
-    pub(super) fn remove(&mut self, cache: &'static KmemCache<P, B>) {
-        if self.at(cache.address()).is_none() {
-            return;
-        }
+    pub(super) fn remove(&mut self, cache: &KmemCache<P, B>) {
+        let Some(cache) = self.state.by_address.remove(&cache.entry.by_address) else { return };
         self.remove_label(&cache.entry.own_label);
-        self.state.by_address.remove(&cache.entry.by_address);
         self.state.by_shape.remove(&cache.entry.by_shape);
         // SAFETY: `enter` puts a cache on the list and in `by_address` together.
         _ = unsafe { self.state.caches.remove(cache) };
@@ -271,8 +237,11 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     pub(super) fn caches_where(&self, wanted: fn(&KmemCache<P, B>) -> bool) -> impl Iterator<Item = CacheRef<P, B>> {
         let after = move |last: Option<&CacheRef<P, B>>| {
             self.with_registry(|registry| {
-                let first = last.map_or(registry.state.caches.first(), |last| last.next())?;
-                let mut found = first.and_later().filter(|cache| wanted(cache) && registry.is_named(cache));
+                // SAFETY: a pinned cache is on the list, whose lock we hold.
+                let last = last.map(|last| unsafe { Listed::claim(last.descriptor()) });
+                let first = last.map_or(registry.state.caches.first(), Listed::next)?;
+                let mut found =
+                    first.and_later().map(Listed::get).filter(|cache| wanted(cache) && registry.is_named(cache));
                 found.find_map(|cache| registry.pin(cache))
             })
         };
@@ -303,19 +272,5 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// How many names the cache has.
     pub(crate) fn refcount(&self) -> usize {
         self.heap.machine.locked(&self.entry.labels, |labels| labels.len())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn forgotten_handles_never_wrap_the_count_round_to_a_last_one() {
-        let pins = Pins(AtomicUsize::new(usize::MAX));
-        pins.add();
-        pins.add();
-        assert!(!pins.remove());
-        assert_eq!(pins.0.get(), usize::MAX);
     }
 }

@@ -55,10 +55,10 @@ impl<T: Sync + 'static> Index<T> {
         self.path(node.hash.get()).last().inspect(|empty| empty.set(Some(node)));
     }
 
-    /// Takes a node out, if it is in. Any leaf below it can take its place.
-    pub(crate) fn remove(&mut self, node: &IndexNode<T>) {
+    /// Takes a node out if it is in, and then returns its item. Any leaf below it can take its place.
+    pub(crate) fn remove(&mut self, node: &IndexNode<T>) -> Option<&'static T> {
         let leads_to_node = |link: &&Link<_>| link.get().is_some_and(|other| ptr::eq(other, node));
-        let Some(link) = self.path(node.hash.get()).find(leads_to_node) else { return };
+        let link = self.path(node.hash.get()).find(leads_to_node)?;
         let downward =
             iter::successors(Some(link), |link| link.get()?.children.iter().find(|child| child.get().is_some()));
         let to_leaf = downward.last().unwrap_or(link);
@@ -68,6 +68,7 @@ impl<T: Sync + 'static> Index<T> {
             iter::zip(&leaf.children, &node.children).for_each(|(ours, theirs)| ours.set(theirs.get()));
             link.set(Some(leaf));
         }
+        node.item.get()
     }
 }
 
@@ -84,7 +85,10 @@ mod tests {
         let items = Vec::from_iter((0..5000u64).map(|n| (n, IndexNode::default()))).leak();
         let mut index = Index::new();
         items.iter().for_each(|(n, node)| index.insert(n / 2, node, n));
-        items.iter().step_by(3).for_each(|(_, node)| index.remove(node));
+        items
+            .iter()
+            .step_by(3)
+            .for_each(|(n, node)| assert_eq!([index.remove(node), index.remove(node)], [Some(n), None]));
         for key in 0..2500 {
             let mut found = Vec::from_iter(index.find(key).copied());
             found.sort_unstable();

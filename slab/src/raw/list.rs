@@ -1,6 +1,7 @@
 //! Lists that are threaded through their members, and so need no memory.
 
 use core::iter;
+use core::marker::PhantomData;
 use core::ops::Deref;
 use core::ptr;
 
@@ -22,23 +23,99 @@ impl<T> Default for Links<T> {
 /// Something that can be on one list at a time.
 pub(crate) trait Linked: Sized + Sync + 'static {
     fn links(&self) -> &Links<Self>;
+}
 
-    /// This member and those after it, on whichever list it is. Each one's successor is read
-    /// before it is given.
+/// A member that stays where it is for `'a`: on its list, or with the holder of its [`Unlisted`].
+///
+/// Invariant: that list or that `Unlisted` is borrowed for so long, or nobody else can change it.
+pub(crate) struct Held<'a, T: 'static>(&'static T, PhantomData<&'a List<T>>);
+
+impl<T> Clone for Held<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Held<'_, T> {}
+
+impl<T> Held<'_, T> {
+    /// # Safety
+    /// The invariant holds.
     #[inline(always)]
-    fn and_later(&'static self) -> impl Iterator<Item = &'static Self> {
+    pub(crate) unsafe fn claim(member: &'static T) -> Self {
+        Self(member, PhantomData)
+    }
+
+    /// A reference that outlives this.
+    #[inline(always)]
+    pub(crate) fn get(self) -> &'static T {
+        self.0
+    }
+}
+
+impl<T> Deref for Held<'_, T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        self.0
+    }
+}
+
+/// A member that is [`Held`] on a list, and so has links that can be followed.
+pub(crate) struct Listed<'a, T: 'static>(Held<'a, T>);
+
+impl<T> Clone for Listed<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Listed<'_, T> {}
+
+impl<'a, T: Linked> Listed<'a, T> {
+    /// # Safety
+    /// The member is on a list that nobody changes for `'a`.
+    #[inline(always)]
+    pub(crate) unsafe fn claim(member: &'static T) -> Self {
+        Self(Held(member, PhantomData))
+    }
+
+    #[inline(always)]
+    pub(crate) fn held(self) -> Held<'a, T> {
+        self.0
+    }
+
+    /// A reference that outlives this.
+    #[inline(always)]
+    pub(crate) fn get(self) -> &'static T {
+        self.0.0
+    }
+
+    #[inline(always)]
+    pub(crate) fn next(self) -> Option<Self> {
+        self.links().next.get().map(|next| Self(Held(next, PhantomData)))
+    }
+
+    /// This member and those after it.
+    #[inline(always)]
+    pub(crate) fn and_later(self) -> impl Iterator<Item = Self> {
         iter::successors(Some(self), |member| member.next())
     }
 
+    /// Whether it is the first of a [`List`].
     #[inline(always)]
-    fn next(&self) -> Option<&'static Self> {
-        self.links().next.get()
-    }
-
-    /// Whether it is the first of the [`List`] that it is on.
-    #[inline(always)]
-    fn is_first(&self) -> bool {
+    pub(crate) fn is_first(self) -> bool {
         self.links().prev.get().is_none()
+    }
+}
+
+impl<T> Deref for Listed<'_, T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.0
     }
 }
 
@@ -59,6 +136,11 @@ impl<T> Unlisted<T> {
     #[inline(always)]
     pub(crate) fn get(&self) -> &'static T {
         self.0
+    }
+
+    #[inline(always)]
+    pub(crate) fn held(&self) -> Held<'_, T> {
+        Held(self.0, PhantomData)
     }
 }
 
@@ -102,12 +184,12 @@ impl<T: Linked> List<T> {
     }
 
     #[inline(always)]
-    pub(crate) fn first(&self) -> Option<&'static T> {
-        self.head
+    pub(crate) fn first(&self) -> Option<Listed<'_, T>> {
+        self.head.map(|head| Listed(Held(head, PhantomData)))
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &'static T> + use<T> {
-        iter::successors(self.head, |member| member.next())
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Listed<'_, T>> {
+        iter::successors(self.first(), |member| member.next())
     }
 
     #[inline(always)]
@@ -145,7 +227,7 @@ impl<T: Linked> List<T> {
     #[inline(always)]
     pub(crate) unsafe fn remove(&mut self, member: &'static T) -> Unlisted<T> {
         let prev = member.links().prev.get();
-        let next = member.next();
+        let next = member.links().next.get();
         match prev {
             Some(prev) => prev.links().next.set(next),
             None => self.head = next,
@@ -161,7 +243,7 @@ impl<T: Linked> List<T> {
     #[inline(always)]
     pub(crate) fn pop_front(&mut self) -> Option<Unlisted<T>> {
         let first = self.head?;
-        self.head = first.next();
+        self.head = first.links().next.get();
         match self.head {
             Some(next) => next.links().prev.set(None),
             None => self.tail = None,
@@ -207,7 +289,7 @@ impl<T: Linked> List<T> {
             if address(member.links().prev.get()) != address(before) {
                 return false;
             }
-            before = Some(member);
+            before = Some(member.get());
             seen += 1;
         }
         seen == self.len && address(before) == address(self.tail)
@@ -234,11 +316,11 @@ impl<T: Linked> Stack<T> {
     #[inline(always)]
     pub(crate) fn pop(&mut self) -> Option<Unlisted<T>> {
         let top = self.0?;
-        self.0 = top.next();
+        self.0 = top.links().next.get();
         Some(Unlisted(top))
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &'static T> + use<T> {
-        iter::successors(self.0, |member| member.next())
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Listed<'_, T>> {
+        iter::successors(self.0.map(|top| Listed(Held(top, PhantomData))), |member| member.next())
     }
 }

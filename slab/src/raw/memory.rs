@@ -106,26 +106,3 @@ pub(crate) fn zero(words: &[RawCell<u64>]) {
         _ => clear(words),
     }
 }
-
-/// Memory that the heap has taken from kmalloc for a structure of its own.
-///
-/// Invariant: the address is that of a live kmalloc block, which nothing else refers to.
-#[must_use = "dropping a block leaks it"]
-pub(crate) struct OwnBlock(NonZeroUsize);
-
-impl OwnBlock {
-    /// # Safety
-    /// The invariant holds, and the block is given back to no heap but its own.
-    pub(crate) unsafe fn new(address: usize) -> Option<Self> {
-        NonZeroUsize::new(address).map(Self)
-    }
-
-    pub(crate) fn address(&self) -> usize {
-        self.0.get()
-    }
-
-    /// Gives up the proof, but not the memory.
-    pub(crate) fn into_address(self) -> usize {
-        self.0.get()
-    }
-}

@@ -14,7 +14,8 @@
 //! | [`NewSlab`](slab::NewSlab) | Nobody else knows of the slab |
 //! | [`EmptySlab`](slab::EmptySlab) | None of the slab's slots is out, and nobody can find it |
 //! | [`Unlisted`](list::Unlisted) | The slab is on no list, and only the holder can put it on one |
-//! | [`OwnBlock`](memory::OwnBlock) | The memory is from kmalloc, and is the holder's alone |
+//! | [`Held`](list::Held), [`Listed`](list::Listed) | The slab stays with its holder, or on its list |
+//! | [`OwnBlock`](own_block::OwnBlock), [`OwnBox`](own_block::OwnBox) | The memory is from kmalloc, and is the holder's alone |
 
 pub(crate) mod cell;
 pub(crate) mod cpu;
@@ -23,6 +24,7 @@ pub(crate) mod list;
 pub(crate) mod lock;
 pub(crate) mod machine;
 pub(crate) mod memory;
+pub(crate) mod own_block;
 pub(crate) mod page;
 pub(crate) mod pages;
 pub(crate) mod per_cpu;

@@ -3,10 +3,11 @@
 use core::alloc::Layout;
 use core::cell::Cell;
 use core::iter;
-use core::marker::PhantomData;
 use core::ops::Deref;
+use core::ptr::NonNull;
 
-use super::memory::{OwnBlock, at};
+use super::memory::at;
+use super::own_block::{OwnBlock, OwnBox};
 use super::slot_stack::SlotStack;
 
 /// What a sheaf has before its entries: 32 bytes on a 64-bit machine, as in Linux.
@@ -23,42 +24,26 @@ struct Header {
 /// one of them.
 #[doc(alias = "slab_sheaf")]
 #[must_use = "dropping a sheaf leaks it"]
-pub(crate) struct Sheaf(OwnBlock, PhantomData<Cell<()>>);
+pub(crate) struct Sheaf(OwnBox<Header>);
 
 impl Sheaf {
     /// An empty sheaf, in a block that `kmalloc` gives.
-    ///
-    /// # Safety
-    /// That block has the layout that it is asked for.
-    pub(crate) unsafe fn new(capacity: usize, kmalloc: impl FnOnce(Layout) -> Option<OwnBlock>) -> Option<Self> {
+    pub(crate) fn new(capacity: usize, kmalloc: impl FnOnce(Layout) -> Option<OwnBlock>) -> Option<Self> {
         let entries = Layout::array::<usize>(capacity).ok().filter(|_| capacity > 0)?;
         let (layout, offset) = Layout::new::<Header>().extend(entries).ok()?;
         let block = kmalloc(layout)?;
-        let header = at::<Header>(block.address());
-        // SAFETY: the block is ours alone, and has that layout.
-        unsafe {
-            header.write(Header::default());
-            (*header).slots.set_memory(block.address() + offset, capacity);
-        }
-        Some(Self(block, PhantomData))
+        assert!(block.size() >= layout.size());
+        let entries = block.address() + offset;
+        let header = block.place(Header::default());
+        // SAFETY: by the invariant of `OwnBlock` the words after the header are ours, and the sheaf keeps them.
+        unsafe { header.slots.set_memory(entries, capacity) };
+        Some(Self(header))
     }
 
     /// Any slots that it still has are lost.
     pub(crate) fn into_block(self) -> OwnBlock {
         debug_assert_eq!(self.avail(), 0);
-        self.0
-    }
-
-    #[inline(always)]
-    fn header(&self) -> &Header {
-        // SAFETY: by the invariant a header is there, and the block is this sheaf's alone.
-        unsafe { &*at(self.0.address()) }
-    }
-
-    #[inline(always)]
-    fn next_mut(&mut self) -> &mut Option<Sheaf> {
-        // SAFETY: by the invariant a header is there, and the borrow keeps all others from it.
-        unsafe { &mut (*at::<Header>(self.0.address())).next }
+        self.0.into_block()
     }
 }
 
@@ -67,7 +52,7 @@ impl Deref for Sheaf {
 
     #[inline(always)]
     fn deref(&self) -> &SlotStack {
-        &self.header().slots
+        &self.0.slots
     }
 }
 
@@ -83,15 +68,15 @@ impl MainSheaf {
     #[inline(always)]
     pub(crate) fn replace(&self, new: Option<Sheaf>) -> Option<Sheaf> {
         let entries = Some(self.0.entries()).filter(|_| self.0.limit() > 0);
-        // SAFETY: by the invariant the old words follow the header of a sheaf of ours. Its stack
-        // takes them back, and ours takes over those of the new sheaf, whose header lies idle.
+        let header = entries.and_then(|entries| NonNull::new(at(entries - size_of::<Header>())));
+        let old = header.map(|header| Sheaf(OwnBox(header)));
+        // SAFETY: by the invariant the old words are those of that sheaf. Its stack takes them back, and
+        // ours takes over those of the new sheaf, whose header lies idle.
         unsafe {
-            let block = entries.and_then(|entries| OwnBlock::new(entries - size_of::<Header>()));
-            let old = block.map(|block| Sheaf(block, PhantomData));
             old.iter().for_each(|old| old.take_over(&self.0));
             self.0.take_over(new.as_deref().unwrap_or(&SlotStack::default()));
-            old
         }
+        old
     }
 }
 
@@ -146,7 +131,7 @@ impl Pile {
     #[inline(always)]
     pub(crate) fn push(&mut self, sheaf: Option<Sheaf>) {
         let Some(mut sheaf) = sheaf else { return };
-        *sheaf.next_mut() = self.top.take();
+        sheaf.0.next = self.top.take();
         self.top = Some(sheaf);
         self.len += 1;
     }
@@ -154,13 +139,13 @@ impl Pile {
     #[inline(always)]
     pub(crate) fn pop(&mut self) -> Option<Sheaf> {
         let mut sheaf = self.top.take()?;
-        self.top = sheaf.next_mut().take();
+        self.top = sheaf.0.next.take();
         self.len -= 1;
         Some(sheaf)
     }
 
     /// The newest first.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Sheaf> {
-        iter::successors(self.top.as_ref(), |sheaf| sheaf.header().next.as_ref())
+        iter::successors(self.top.as_ref(), |sheaf| sheaf.0.next.as_ref())
     }
 }

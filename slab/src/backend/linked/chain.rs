@@ -7,9 +7,7 @@ use crate::api::platform::Platform;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
-use crate::raw::page::View;
-use crate::raw::slab::SlabLayout;
-use crate::raw::slot::{Room, Slot, Slots};
+use crate::raw::slot::{Room, Slots};
 
 /// Their slabs count the objects as in use.
 ///
@@ -34,12 +32,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let linker = self.linker(cx);
         let mut head = chain.head;
         chain.len += slots.len();
-        slots.for_each_unrolled(|slot| {
-            let slot = slot.into_address().get();
-            // SAFETY: the slot was ours, and only the chain has it from here on.
-            unsafe { linker.write(slot, head) };
-            head = slot;
-        });
+        slots.for_each_unrolled(|slot| head = linker.push(slot, head));
         chain.head = head;
     }
 
@@ -58,11 +51,11 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             }
         }
         let mut head = chain.head;
-        // SAFETY: by the invariant so many slots are the chain's, which gives each up as it is taken.
-        room.fill_backwards(count, || unsafe {
-            let slot = head;
-            head = linker.read(slot);
-            Slot::new(slot)
+        room.fill_backwards(count, || {
+            // SAFETY: by the invariant so many slots are the chain's, which gives each up as it is taken.
+            let (slot, next) = unsafe { linker.pop(head) };
+            head = next;
+            slot
         });
         *chain = Chain { head, len: left };
     }
@@ -71,8 +64,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     pub(crate) fn chained(&self, cx: Context<P, impl Sink>, chain: &Chain) -> impl Iterator<Item = usize> {
         let sound = move |slot: usize| {
             let slab = cx.machine().try_slab_of(slot).filter(|slab| slab.is_owned_by(cx.owner()))?;
-            let span = self.geometry.slots_in(slab.order()) * self.geometry.size;
-            self.geometry.is_slot(slot.wrapping_sub(slab.first_slot()), span).then_some(slot)
+            self.has_slot(slab, slot).then_some(slot)
         };
         let first = Some(chain.head).filter(|_| chain.len > 0);
         let mut unread = chain.len;

@@ -3,13 +3,12 @@
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::LinkedSlabs;
+use super::frozen::FrozenSlab;
 use super::geometry::Geometry;
-use super::links::Batch;
-use super::state::SlubPage;
+use super::page::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
-use crate::raw::list::Unlisted;
 use crate::raw::page::View;
 use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlabs, SlabLayout};
@@ -28,11 +27,10 @@ unsafe impl SlabLayout for Geometry {
 }
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
-    /// Makes a slab of the preferred order, or else of the least. It is frozen, and all its slots
-    /// are in the batch.
+    /// Makes a slab of the preferred order, or else of the least. All its slots are the caller's.
     #[doc(alias = "allocate_slab")]
     #[inline(always)]
-    pub(crate) fn grow(&self, cx: Context<P, impl Sink>, source: Source) -> Option<(Unlisted<SlubPage>, Batch)> {
+    pub(crate) fn grow(&self, cx: Context<P, impl Sink>, source: Source) -> Option<FrozenSlab> {
         let mut size = if source.is_reserve() { self.geometry.min } else { self.geometry.oo };
         let slab = loop {
             match cx.new_slab::<SlubPage>(size.order, source) {
@@ -41,17 +39,15 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                 None => size = self.geometry.min,
             }
         };
-        let slab = cx.prepare(&self.geometry, slab);
-        // SAFETY: the slab has just been a `NewSlab`, so nobody else has its slots.
-        let batch = unsafe { self.link_all(cx, slab.get(), size.objects) };
-        slab.start(size.objects, self.geometry.size);
+        cx.prepare(&self.geometry, &slab);
+        let slab = self.link_all(cx, slab);
         slab.open(0);
         self.nr_slabs(&slab).fetch_add(1, Relaxed);
         if source.is_reserve() {
             cx.reserve_slab_came();
         }
         cx.note(Event::Grew { order: size.order, node: source.node.number(), colour: None });
-        Some((slab, batch))
+        Some(slab)
     }
 
     #[inline(always)]

@@ -6,15 +6,14 @@ use core::fmt;
 
 use super::LinkedSlabs;
 use super::geometry::Geometry;
-use super::links::Held;
 use super::node::ListKind;
-use super::state::SlubPage;
+use super::page::SlubPage;
 use crate::api::info::{CacheInfo, Place};
 use crate::api::platform::Platform;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Fault, FreeView, Holder, Seeker, SlabView, Visitor};
 use crate::raw::cell::PlainAccess;
-use crate::raw::list::Linked;
+use crate::raw::list::{Held, Listed};
 use crate::raw::page::{Page, View};
 use crate::raw::slab::SlabLayout;
 use crate::raw::slot::SlotRow;
@@ -86,22 +85,24 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     /// Shows `f` every slab that is on a node's list, under that node's lock.
-    fn each_slab(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(NodeId, ListKind, Held)) {
+    fn each_slab(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(NodeId, ListKind, Held<SlubPage>)) {
         for id in self.nodes.ids() {
             cx.masked(|cpu| {
                 let node = self.lock(cpu, id);
-                ListKind::ALL.into_iter().for_each(|kind| node.slabs(kind).for_each(|slab| f(id, kind, slab)));
+                ListKind::ALL
+                    .into_iter()
+                    .for_each(|kind| node.list(kind).iter().for_each(|slab| f(id, kind, slab.held())));
             });
         }
     }
 
     pub(crate) fn visit_slabs(&self, cx: Context<P, impl Sink>, visit: Visitor<SlabView>) {
-        self.each_slab(cx, |id, kind, held| visit(self.view(held.slab(), kind.name(), Holder::Node(id.number()))));
+        self.each_slab(cx, |id, kind, slab| visit(self.view(&slab, kind.name(), Holder::Node(id.number()))));
     }
 
     pub(crate) fn visit_free(&self, cx: Context<P, impl Sink>, visit: Visitor<FreeView>) {
-        self.each_slab(cx, |_, _, held| {
-            self.free_slots(cx, held).for_each(|slot| visit((Place::Slab, slot..slot + self.geometry.size)));
+        self.each_slab(cx, |_, _, slab| {
+            self.free_slots(cx, slab).for_each(|slot| visit((Place::Slab, slot..slot + self.geometry.size)));
         });
     }
 
@@ -116,16 +117,16 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                 firsts
                     .into_iter()
                     .flatten()
-                    .flat_map(Linked::and_later)
-                    .try_for_each(|slab| seek(cpu, self.geometry.row(slab)))
+                    .flat_map(Listed::and_later)
+                    .try_for_each(|slab| seek(cpu, self.geometry.row(&*slab)))
             })
         });
     }
 
     /// Whether a slot is free in a slab that is on a node's list.
     pub(crate) fn is_free(&self, cx: Context<P, impl Sink>, slab: &'static Page, slot: usize) -> bool {
-        let has_slot = |held: Held| self.free_slots(cx, held).any(|free| free == slot);
-        self.nodes.ids().any(|id| cx.masked(|cpu| self.lock(cpu, id).hold(cx, slab).is_some_and(has_slot)))
+        let has_slot = |slab: Listed<SlubPage>| self.free_slots(cx, slab.held()).any(|free| free == slot);
+        self.nodes.ids().any(|id| cx.masked(|cpu| self.lock(cpu, id).find(cx, slab).is_some_and(has_slot)))
     }
 
     pub(crate) fn validate(&self, cx: Context<P, impl Sink>) -> Result<(), Fault> {
@@ -139,21 +140,25 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             }
         }
         let mut result = Ok(());
-        self.each_slab(cx, |id, kind, held| {
-            let slab = held.slab();
+        self.each_slab(cx, |id, kind, slab| {
             let state = slab.state();
             let belongs =
                 slab.node() == id && !state.is_frozen() && ListKind::of(cx, slab.is_reserve(), state) == Some(kind);
-            result = result.and_then(|()| self.check_slab(cx, held, belongs));
+            result = result.and_then(|()| self.check_slab(cx, slab, belongs));
         });
         result
     }
 
     /// Checks a slab, of which the caller has found whether it `belongs` where it is.
-    pub(crate) fn check_slab(&self, cx: Context<P, impl Sink>, held: Held, belongs: bool) -> Result<(), Fault> {
-        if !belongs || !held.slab().page().is_open_for(cx.owner()) {
-            return Err(Fault { address: held.slab().first_slot(), what: "a slab is on the wrong list" });
+    pub(crate) fn check_slab(
+        &self,
+        cx: Context<P, impl Sink>,
+        slab: Held<SlubPage>,
+        belongs: bool,
+    ) -> Result<(), Fault> {
+        if !belongs || !slab.page().is_open_for(cx.owner()) {
+            return Err(Fault { address: slab.first_slot(), what: "a slab is on the wrong list" });
         }
-        self.check_free_list(cx, held)
+        self.check_free_list(cx, slab)
     }
 }

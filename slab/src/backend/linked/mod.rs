@@ -9,26 +9,30 @@
 //!
 //! Objects leave a slab only while it is *frozen*, which makes it one holder's and takes it off the
 //! node's list, or else under the lock of that list. The holder takes the whole free list at once,
-//! as a [`Batch`]. So nobody pops while another does, and a head that looks unchanged is unchanged.
+//! and so has a [`FrozenSlab`](frozen::FrozenSlab). Nobody pops while another does, so a head that looks
+//! unchanged is unchanged. Objects come back in a [`Batch`]. [`page`] lists who may change what.
 //!
 //! There is one lock, the node's. Slabs are made and released with no lock held.
 
+pub(super) mod batch;
 pub(super) mod chain;
+pub(super) mod frozen;
 pub(super) mod geometry;
 mod grow;
 pub(super) mod inspect;
-pub(super) mod links;
+mod links;
 pub(super) mod node;
+pub(super) mod page;
 pub(super) mod state;
 mod transfer;
 
 use core::marker::PhantomData;
 use core::sync::atomic::AtomicUsize;
 
+use self::batch::Batch;
 use self::geometry::Geometry;
-use self::links::Batch;
 use self::node::Node;
-use self::state::{SlubPage, State};
+use self::page::SlubPage;
 use super::context::{Context, Sink};
 use super::contract::{Boot, Setup};
 use crate::api::error::Error;
@@ -36,9 +40,7 @@ use crate::api::flags::CacheFlags;
 use crate::api::info::SlabState;
 use crate::api::platform::Platform;
 use crate::api::spec::Spec;
-use crate::api::step::Event;
 use crate::raw::cpu::Abandoned;
-use crate::raw::list::Unlisted;
 use crate::raw::page::View;
 use crate::raw::per_node::PerNode;
 use crate::raw::slab::EmptySlabs;
@@ -67,59 +69,6 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         // In the model check, a few objects are enough to have a slab released.
         let min_partial = if cfg!(loom) { 0 } else { (geometry.size.ilog2() as usize / 2).clamp(5, 10) };
         Self { geometry, min_partial: AtomicUsize::new(min_partial), nodes, _platform: PhantomData }
-    }
-
-    /// Takes all that is free in a frozen slab.
-    #[doc(alias = "get_freelist")]
-    #[inline(always)]
-    pub(super) fn take_all(&self, slab: &Unlisted<SlubPage>) -> Batch {
-        // SAFETY: the slab's holder may take from it, and then has the list that it had.
-        unsafe {
-            let (old, _) = slab.update(State::emptied);
-            Batch::of_list(slab.get(), old)
-        }
-    }
-
-    /// Unfreezes a full slab, which then is on no list, or hands it back if it has a free object.
-    /// The slab must be an ordinary one of a cache that is not checked.
-    #[inline(always)]
-    pub(super) fn let_go_if_full(&self, slab: Unlisted<SlubPage>) -> Result<(), Unlisted<SlubPage>> {
-        let state = slab.state();
-        // SAFETY: the slab's holder may unfreeze it. Others only push, so if this fails it is not full.
-        if state.is_full() && unsafe { slab.swap(state, state.frozen(false)) } { Ok(()) } else { Err(slab) }
-    }
-
-    /// Frees with one compare-and-swap, unless the slab would have to change list or another CPU
-    /// gets in first.
-    #[doc(alias = "__slab_free")]
-    #[inline(always)]
-    pub(super) fn try_free_to_slab(&self, cx: Context<P, impl Sink>, mut batch: Batch) -> Result<(), Batch> {
-        let slab = batch.slab();
-        let old = slab.state();
-        // SAFETY: anybody may push. The slots are ours until this succeeds, and then the slab may go.
-        if old.stays_when_pushed(batch.len()) && unsafe { slab.try_swap(old, self.link_before(cx, &mut batch, old)) } {
-            cx.note(Event::Phrase("pushed on the slab's list by compare-and-swap"));
-            return Ok(());
-        }
-        Err(batch)
-    }
-
-    /// Frees to a full slab, and freezes that for the caller. The slab must be one that
-    /// [`let_go_if_full`](Self::let_go_if_full) could be given.
-    #[inline(always)]
-    pub(super) fn try_push_and_freeze(
-        &self,
-        cx: Context<P, impl Sink>,
-        mut batch: Batch,
-    ) -> Result<Unlisted<SlubPage>, Batch> {
-        let slab = batch.slab();
-        let old = slab.state();
-        // SAFETY: such a slab is on no list and nobody's, so whoever freezes it first has it.
-        unsafe {
-            let won =
-                old.is_full() && !old.is_frozen() && slab.swap(old, self.link_before(cx, &mut batch, old).frozen(true));
-            if won { Ok(Unlisted::claim(slab)) } else { Err(batch) }
-        }
     }
 
     /// Frees to a slab, under its node's lock if it has to change list.

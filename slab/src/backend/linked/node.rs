@@ -4,15 +4,17 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::{iter, mem};
 
 use super::LinkedSlabs;
-use super::links::{Batch, Held};
-use super::state::{SlubPage, State};
+use super::batch::Batch;
+use super::frozen::FrozenSlab;
+use super::page::SlubPage;
+use super::state::State;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::{Abandoned, Cpu};
-use crate::raw::list::{End, List, Unlisted};
+use crate::raw::list::{End, List, Listed, Unlisted};
 use crate::raw::lock::{NodeGuard, NodeLock};
 use crate::raw::page::{Page, View};
 use crate::raw::pages::Source;
@@ -113,8 +115,8 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(never)]
     fn grow_and_take_one(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Slot> {
         cx.note(Event::Phrase("no partial slab"));
-        let (slab, batch) = self.grow(cx, source)?;
-        cx.masked(|cpu| self.take_one_of_new_slab(cx, cpu, slab, batch))
+        let slab = self.grow(cx, source)?;
+        cx.masked(|cpu| self.take_one_of_new_slab(cx, cpu, slab))
     }
 
     /// Takes one object of a new slab, and puts the slab at the head of its node's list.
@@ -122,11 +124,10 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         &self,
         cx: Context<P, impl Sink>,
         cpu: Cpu<P>,
-        slab: Unlisted<SlubPage>,
-        batch: Batch,
+        slab: FrozenSlab,
     ) -> Option<Slot> {
         self.adopt_reserve_slabs(cx, cpu, &slab);
-        self.lock(cpu, slab.node()).take_one(cx, cpu, slab, batch)
+        self.lock(cpu, slab.node()).take_one(cx, cpu, slab)
     }
 
     /// If a new slab is an ordinary one, the reserve's slabs on its node become ordinary too.
@@ -168,32 +169,24 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
             return None;
         }
         let slab = self.list_mut(kind).pop_front()?;
-        // SAFETY: a slab on a list is frozen only under that list's lock.
-        unsafe { slab.update(|state| state.frozen(true)) };
+        slab.freeze();
         Some(slab)
     }
 
     /// Takes one object from the first slab of a list.
     #[inline(always)]
     fn take_from_first(&mut self, cx: Context<P, impl Sink>, cpu: Cpu<P>, kind: ListKind) -> Option<Slot> {
-        if let Some(slot) = self.slabs.try_pop_in_place(cx, self.slabs(kind).next()?) {
+        if let Some(slot) = self.slabs.try_pop_in_place(cx, self.list(kind).first()?.held()) {
             self.note_one_taken(cx, cpu);
             return Some(slot);
         }
         let slab = self.freeze_first(kind)?;
-        let batch = self.slabs.take_all(&slab);
-        self.take_one(cx, cpu, slab, batch)
+        self.take_one(cx, cpu, FrozenSlab::take_all(slab))
     }
 
-    fn take_one(
-        &mut self,
-        cx: Context<P, impl Sink>,
-        cpu: Cpu<P>,
-        slab: Unlisted<SlubPage>,
-        mut batch: Batch,
-    ) -> Option<Slot> {
-        let slot = self.slabs.pop(cx, &mut batch);
-        self.put_back(cx, slab, batch, End::Front);
+    fn take_one(&mut self, cx: Context<P, impl Sink>, cpu: Cpu<P>, mut slab: FrozenSlab) -> Option<Slot> {
+        let slot = self.slabs.pop(cx, &mut slab);
+        self.put_back(cx, slab, End::Front);
         self.note_one_taken(cx, cpu);
         slot
     }
@@ -207,24 +200,10 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         }
     }
 
-    /// Gives back a frozen slab from which something has been taken, with what is left of its batch.
+    /// Gives back a frozen slab from which something has been taken, and which so is not empty.
     #[inline(always)]
-    pub(super) fn put_back(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlubPage>, left: Batch, end: End) {
-        let (_, state) = self.thaw(cx, &slab, left);
-        self.add(cx, slab, state, end);
-    }
-
-    /// Puts what is left of a batch back in front of its slab's list, and unfreezes the slab.
-    #[inline(always)]
-    fn thaw(&self, cx: Context<P, impl Sink>, slab: &Unlisted<SlubPage>, mut batch: Batch) -> (State, State) {
-        debug_assert!(slab.node() == self.id && core::ptr::eq(batch.slab(), slab.get()));
-        // SAFETY: the slab's holder may unfreeze it, under this lock, and the batch is of its slots.
-        unsafe {
-            slab.update(
-                #[inline(always)]
-                |old| self.slabs.link_before(cx, &mut batch, old).frozen(false),
-            )
-        }
+    pub(super) fn put_back(&mut self, cx: Context<P, impl Sink>, slab: FrozenSlab, end: End) {
+        self.unfreeze(cx, slab, |_| end, None);
     }
 
     /// Puts a slab that has just been unfrozen on its list, or on none if it has none.
@@ -255,24 +234,29 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         empty.push(slab);
     }
 
-    /// Gives a frozen slab back to the node, with any of its slots that the holder has left. `end`
-    /// says where on the list it goes, given the state that it had.
+    /// Gives a frozen slab back to the node, with the slots that its holder has left. `end` says where
+    /// on the list it goes, given the state that it had. One that the node does not want goes to `empty`.
     #[doc(alias("deactivate_slab", "__unfreeze_partials"))]
     #[inline(always)]
     pub(crate) fn unfreeze(
         &mut self,
         cx: Context<P, impl Sink>,
-        slab: Unlisted<SlubPage>,
-        left: Option<Batch>,
+        mut frozen: FrozenSlab,
         end: impl FnOnce(State) -> End,
-        empty: &mut EmptySlabs<SlubPage>,
+        empty: Option<&mut EmptySlabs<SlubPage>>,
     ) {
-        let left = left.unwrap_or_else(|| Batch::empty(slab.get()));
-        let (old, new) = self.thaw(cx, &slab, left);
-        if self.is_surplus(new) {
-            self.give_up(slab, empty);
-        } else {
-            self.add(cx, slab, new, end(old));
+        let slab = frozen.get();
+        assert!(slab.node() == self.id);
+        // SAFETY: by the invariant of `FrozenSlab` the slab and the slots are ours. It is placed below.
+        let (old, new) = unsafe {
+            slab.update_under_lock(
+                #[inline(always)]
+                |old| self.slabs.link_rest_before(cx, &mut frozen, old).frozen(false),
+            )
+        };
+        match empty.filter(|_| self.is_surplus(new)) {
+            Some(empty) => self.give_up(frozen.into_slab(), empty),
+            None => self.add(cx, frozen.into_slab(), new, end(old)),
         }
     }
 
@@ -280,13 +264,13 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     pub(super) fn free_under_lock(
         &mut self,
         cx: Context<P, impl Sink>,
-        mut batch: Batch,
+        batch: Batch,
         empty: &mut EmptySlabs<SlubPage>,
     ) {
         let slab = batch.slab();
         assert!(slab.node() == self.id);
-        // SAFETY: anybody may push, and we hold the lock in case the slab changes list.
-        let (old, new) = unsafe { slab.update(|old| self.slabs.link_before(cx, &mut batch, old)) };
+        // SAFETY: by the invariant of `Batch` the slots are ours. If the slab has to move, that is done below.
+        let (old, new) = unsafe { slab.update_under_lock(|old| batch.link_before(self.slabs.linker(cx), old)) };
         cx.note(Event::Phrase("pushed on the slab's list under the node's lock"));
         if old.is_frozen() {
             return;
@@ -350,22 +334,12 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         self.node.nr_slabs.iter().for_each(|slabs| slabs.set(0));
     }
 
-    /// The slabs of a list.
-    pub(super) fn slabs(&self, kind: ListKind) -> impl Iterator<Item = Held<'_>> {
-        // SAFETY: the borrow keeps the lock held, without which nobody can freeze the slab.
-        self.list(kind).iter().map(|slab| unsafe { Held::new(slab) })
-    }
-
     /// The slab that a page heads, if it is on one of this node's lists.
-    pub(super) fn find(&self, cx: Context<P, impl Sink>, page: &'static Page) -> Option<&'static SlubPage> {
+    pub(super) fn find(&self, cx: Context<P, impl Sink>, page: &'static Page) -> Option<Listed<'_, SlubPage>> {
         let slab: &SlubPage = (page.is_open_for(cx.owner()) && page.node() == self.id).then(|| page.view())?;
         let state = slab.state();
-        (!state.is_frozen() && ListKind::of(cx, slab.is_reserve(), state).is_some()).then_some(slab)
-    }
-
-    /// Like [`find`](Self::find), for a look at the slab's free list.
-    pub(super) fn hold(&self, cx: Context<P, impl Sink>, page: &'static Page) -> Option<Held<'_>> {
-        // SAFETY: `find` gives a slab on one of our lists, and the borrow keeps their lock held.
-        self.find(cx, page).map(|slab| unsafe { Held::new(slab) })
+        let is_listed = !state.is_frozen() && ListKind::of(cx, slab.is_reserve(), state).is_some();
+        // SAFETY: by the invariant such a slab is on one of these lists. It is closed only under their lock.
+        is_listed.then(|| unsafe { Listed::claim(slab) })
     }
 }

@@ -1,68 +1,51 @@
 //! A slab's free list, counts and frozen flag, in one word that one compare-and-swap changes.
 
+#![deny(unsafe_code)]
+
+use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
-use crate::raw::cell::PlainAccess;
-use crate::raw::page::page_view;
-use crate::raw::slab::CountsSlots;
+use crate::raw::cell::{PageWord, PlainAccess};
 
-page_view! {
-    /// The descriptor of a slab's first page. One that is [`Unlisted`](crate::raw::list::Unlisted)
-    /// is frozen, and its holder's.
-    #[doc(alias = "struct slab")]
-    SlubPage {
-        /// On a 32-bit machine, the part of the [`State`] that changes.
-        narrow,
-        /// The [`State`] or, on a 32-bit machine, the number of objects and the size of a slot.
-        state,
-    }
-}
-
-// SAFETY: `inuse` counts every slot that is not on the slab's own list.
-unsafe impl CountsSlots for SlubPage {
-    #[inline(always)]
-    fn is_empty(&self) -> bool {
-        self.state().inuse() == 0
-    }
+/// A [`State`] that any CPU may read or swap, in the two fields of a descriptor that hold it.
+#[derive(Clone, Copy)]
+pub(super) struct AtomicState<'a> {
+    #[cfg_attr(target_pointer_width = "64", expect(dead_code, reason = "only a 32-bit machine needs it"))]
+    pub(super) narrow: &'a AtomicU32,
+    pub(super) wide: &'a PageWord,
 }
 
 #[cfg(target_pointer_width = "64")]
-impl SlubPage {
+impl AtomicState<'_> {
     /// Whoever put an object on the list wrote its link first, and this acquires that.
     #[inline(always)]
-    pub(crate) fn state(&self) -> State {
-        State(self.state.load(Acquire))
+    pub(super) fn get(self) -> State {
+        State(self.wide.load(Acquire))
     }
 
     /// Whether the first free slot is the one at this offset. It acquires nothing.
     #[inline(always)]
-    pub(crate) fn is_headed_by(&self, offset: usize) -> bool {
-        self.state.get() as u32 == offset as u32 + 1
+    pub(super) fn is_headed_by(self, offset: usize) -> bool {
+        self.wide.get() as u32 == offset as u32 + 1
     }
 
-    /// Sets the state of a slab that nobody else knows of: frozen, with no free object.
+    /// Sets the state of a new slab: frozen, with no free object.
     #[inline(always)]
-    pub(super) fn start(&self, objects: usize, _slot_size: usize) {
-        self.state.set(State::new(objects).0);
+    pub(super) fn start(self, objects: usize, _slot_size: usize) {
+        self.wide.set(State::new(objects).0);
     }
 
     /// Replaces the state with `new`, if it is still `old`. This releases the links and objects
     /// that go on the list, and acquires those that come off it.
-    ///
-    /// # Safety
-    /// The change is the caller's to make, and the new list is of free slots of this slab.
     #[inline(always)]
-    pub(super) unsafe fn swap(&self, old: State, new: State) -> bool {
-        self.state.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
+    pub(super) fn swap(self, old: State, new: State) -> bool {
+        self.wide.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
     }
 
     /// Like [`swap`](Self::swap), but it may fail for no reason, and so needs no loop.
-    ///
-    /// # Safety
-    /// As for `swap`.
     #[inline(always)]
-    pub(super) unsafe fn try_swap(&self, old: State, new: State) -> bool {
-        self.state.compare_exchange_weak(old.0, new.0, AcqRel, Acquire).is_ok()
+    pub(super) fn try_swap(self, old: State, new: State) -> bool {
+        self.wide.compare_exchange_weak(old.0, new.0, AcqRel, Acquire).is_ok()
     }
 }
 
@@ -74,57 +57,49 @@ impl SlubPage {
 /// frozen  inuse    1 + the first free slot's number, or 0
 /// ```
 #[cfg(not(target_pointer_width = "64"))]
-impl SlubPage {
-    pub(crate) fn state(&self) -> State {
+impl AtomicState<'_> {
+    pub(super) fn get(self) -> State {
         let narrow = self.narrow.load(Acquire);
         let head = (narrow & 0xffff).checked_sub(1).map_or(0, |n| n.wrapping_mul(self.slot_size()).wrapping_add(1));
         let inuse = u64::from(narrow >> 16) & MAX_OBJECTS as u64;
-        State(self.state.get() & !HEAD | inuse << INUSE_SHIFT | u64::from(head)).frozen(narrow >> 31 != 0)
+        State(self.wide.get() & !HEAD | inuse << INUSE_SHIFT | u64::from(head)).frozen(narrow >> 31 != 0)
     }
 
-    pub(crate) fn is_headed_by(&self, offset: usize) -> bool {
-        self.state().0 as u32 == offset as u32 + 1
+    pub(super) fn is_headed_by(self, offset: usize) -> bool {
+        self.get().0 as u32 == offset as u32 + 1
     }
 
-    pub(super) fn start(&self, objects: usize, slot_size: usize) {
-        self.state.set((objects as u64) << OBJECTS_SHIFT | slot_size as u64);
+    pub(super) fn start(self, objects: usize, slot_size: usize) {
+        self.wide.set((objects as u64) << OBJECTS_SHIFT | slot_size as u64);
         self.narrow.set(self.pack(State::new(objects)));
     }
 
-    /// # Safety
-    /// The change is the caller's to make, and the new list is of free slots of this slab.
-    pub(super) unsafe fn swap(&self, old: State, new: State) -> bool {
+    pub(super) fn swap(self, old: State, new: State) -> bool {
         self.narrow.compare_exchange(self.pack(old), self.pack(new), AcqRel, Acquire).is_ok()
     }
 
-    /// # Safety
-    /// As for [`swap`](Self::swap).
-    pub(super) unsafe fn try_swap(&self, old: State, new: State) -> bool {
+    pub(super) fn try_swap(self, old: State, new: State) -> bool {
         self.narrow.compare_exchange_weak(self.pack(old), self.pack(new), AcqRel, Acquire).is_ok()
     }
 
-    fn slot_size(&self) -> u32 {
-        (self.state.get() as u32).max(1)
+    fn slot_size(self) -> u32 {
+        (self.wide.get() as u32).max(1)
     }
 
-    fn pack(&self, state: State) -> u32 {
+    fn pack(self, state: State) -> u32 {
         let head = (state.0 as u32).checked_sub(1).map_or(0, |offset| offset / self.slot_size() + 1);
         u32::from(state.is_frozen()) << 31 | (state.inuse() as u32) << 16 | head & 0xffff
     }
 }
 
-impl SlubPage {
+impl AtomicState<'_> {
     /// Changes the state by `f`, and returns the old one and the new.
-    ///
-    /// # Safety
-    /// As for [`swap`](Self::swap).
     #[inline(always)]
-    pub(super) unsafe fn update(&self, mut f: impl FnMut(State) -> State) -> (State, State) {
+    pub(super) fn update(self, mut f: impl FnMut(State) -> State) -> (State, State) {
         loop {
-            let old = self.state();
+            let old = self.get();
             let new = f(old);
-            // SAFETY: `f` makes a change that is the caller's to make, to the state that is swapped out.
-            if unsafe { self.try_swap(old, new) } {
+            if self.try_swap(old, new) {
                 return (old, new);
             }
         }

@@ -5,14 +5,14 @@
 use core::iter;
 
 use super::LinkedSlabs;
-use super::links::Batch;
+use super::frozen::FrozenSlab;
 use super::node::{ListKind, LockedNode};
-use super::state::SlubPage;
+use super::page::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::raw::cpu::Cpu;
-use crate::raw::list::{End, Unlisted};
+use crate::raw::list::End;
 use crate::raw::page::View;
 use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Handful, Room};
@@ -38,9 +38,9 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                 while room.left() > 0
                     && let Some(slab) = node.freeze_first(ListKind::Partial)
                 {
-                    let mut batch = self.take_all(&slab);
-                    self.pop_into(cx, &mut batch, room);
-                    node.put_back(cx, slab, batch, rest);
+                    let mut slab = FrozenSlab::take_all(slab);
+                    self.pop_into(cx, &mut slab, room);
+                    node.put_back(cx, slab, rest);
                 }
             },
         );
@@ -56,7 +56,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         &self,
         cx: Context<P, impl Sink>,
         cpu: Cpu<P>,
-        (slab, mut batch): (Unlisted<SlubPage>, Batch),
+        mut slab: FrozenSlab,
         array: &SlotStack,
         most: usize,
     ) {
@@ -64,18 +64,21 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let count = array.fill(
             most,
             #[inline(always)]
-            |room| self.pop_into(cx, &mut batch, room),
+            |room| self.pop_into(cx, &mut slab, room),
         );
         cx.note(Event::FromSlabs { count });
-        let unfinished = if batch.len() == 0 { self.let_go_if_full(slab).err() } else { Some(slab) };
+        let unfinished = match slab.len() {
+            0 => self.let_go_if_full(cx, slab.into_slab()).err().map(FrozenSlab::bare),
+            _ => Some(slab),
+        };
         if let Some(slab) = unfinished {
-            self.lock(cpu, slab.node()).put_back(cx, slab, batch, End::Front);
+            self.lock(cpu, slab.node()).put_back(cx, slab, End::Front);
         }
     }
 
     #[inline(always)]
-    fn pop_into(&self, cx: Context<P, impl Sink>, batch: &mut Batch, room: &mut Room) {
-        room.extend(iter::from_fn(|| self.pop(cx, batch)));
+    fn pop_into(&self, cx: Context<P, impl Sink>, slab: &mut FrozenSlab, room: &mut Room) {
+        room.extend(iter::from_fn(|| self.pop(cx, slab)));
     }
 
     /// Frees slots to their slabs, with one compare-and-swap for those of a slab that lie close together.

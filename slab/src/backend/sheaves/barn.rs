@@ -28,7 +28,7 @@ use crate::backend::contract::{Boot, BootArea, Design, Fault, Role, write_list};
 use crate::backend::hooks::Hooks;
 use crate::backend::linked;
 use crate::backend::linked::geometry::OrderSearch;
-use crate::backend::linked::state::SlubPage;
+use crate::backend::linked::page::SlubPage;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::{AllCpus, Cpu};
 use crate::raw::list::End;

@@ -10,6 +10,7 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Quiet, Sink};
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
+use crate::backend::linked::batch::Batch;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::page::{Page, View};
@@ -161,7 +162,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     #[doc(alias = "__slab_free")]
     #[inline(never)]
     fn free_to_slab(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), BugKind> {
-        let batch = self.slabs.batch_of(cx, slot);
+        let batch = Batch::of(cx, slot);
         if cx.has(Hooks::HARDEN) && batch.heads_its_slab() {
             return Err(BugKind::DoubleFree);
         }

@@ -33,8 +33,9 @@ use super::hooks::Hooks;
 use super::linked::LinkedSlabs;
 use super::linked::geometry::{Geometry, OrderSearch};
 use super::linked::node::Node;
-use super::linked::state::SlubPage;
+use super::linked::page::SlubPage;
 use crate::api::error::Error;
+use crate::api::flags::AllocFlags;
 use crate::api::info::Place;
 use crate::api::platform::Platform;
 use crate::api::policy::Policy;
@@ -195,7 +196,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     #[cold]
     fn new_sheaf(cx: Context<P, impl Sink>, capacity: usize) -> Option<Sheaf> {
         cx.note(Event::Phrase("asked kmalloc for a sheaf"));
-        let sheaf = cx.kmalloc().alloc_sheaf(capacity);
+        let sheaf = Sheaf::new(capacity, |layout| cx.kmalloc().alloc_own(layout, AllocFlags::NOWAIT, None).ok());
         cx.note(Event::Phrase(if sheaf.is_some() { "now has an empty sheaf" } else { "no memory for a sheaf" }));
         sheaf
     }

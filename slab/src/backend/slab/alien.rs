@@ -13,7 +13,8 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::raw::cpu::{Cpu, Unused};
 use crate::raw::lock::{Guard, Lock};
-use crate::raw::memory::{OwnBlock, at};
+use crate::raw::memory::at;
+use crate::raw::own_block::OwnBlock;
 use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Slot, Slots};
 use crate::raw::topology::NodeId;
@@ -58,8 +59,7 @@ impl<P: Platform> SlabCache<P> {
         let home = cx.machine().node_of(&slot);
         cx.note(Event::RemoteFree { node: home.number() });
         let Some(alien) = self.alien(cpu, self.arrays.of(cpu).home.get(), home) else {
-            // SAFETY: the slot is of that node, and `free` has dealt with the reserve's.
-            Slots::of_one(slot, |slots| unsafe { self.lock(cpu, home).put_back(cx, slots, empty) });
+            Slots::of_one(slot, |slots| self.lock(cpu, home).put_back(cx, slots, empty));
             return Ok(());
         };
         if Self::is_freed_twice(cx, &alien, &slot) {
@@ -125,6 +125,6 @@ impl<P: Platform> SlabCache<P> {
     pub(super) fn remove_aliens(&self, node: NodeId, _: Unused) -> Option<OwnBlock> {
         // SAFETY: the block was given to `add_aliens`, and with nobody else in the cache, nothing
         // leads to it any more.
-        unsafe { OwnBlock::new(self.nodes.of(node).alien.swap(0, Relaxed)) }
+        unsafe { OwnBlock::claim(self.nodes.of(node).alien.swap(0, Relaxed), 0) }
     }
 }

@@ -9,7 +9,8 @@ use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::backend::context::OwnMemory;
 use crate::raw::cpu::Cpu;
-use crate::raw::memory::{OwnBlock, address_of, align_up, at};
+use crate::raw::memory::{address_of, align_up};
+use crate::raw::own_block::{OwnBlock, OwnBox};
 use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::slot::Slot;
 use crate::raw::slot_stack::SlotStack;
@@ -64,7 +65,7 @@ impl ArrayCache {
         // comes here. The old block was ours, and is no longer used.
         unsafe {
             self.slots.set_memory(block.unwrap_or(align_of::<usize>()), limit);
-            OwnBlock::new(self.block.replace(block.unwrap_or(0)))
+            OwnBlock::claim(self.block.replace(block.unwrap_or(0)), 0)
         }
     }
 
@@ -87,7 +88,7 @@ impl ArrayCache {
 
 /// Memory for an array, in cache lines of its own.
 ///
-/// Invariant: the block has `len` words, and two at least.
+/// Invariant: the block has `len` words.
 pub(super) struct Entries {
     block: OwnBlock,
     len: usize,
@@ -120,30 +121,33 @@ impl Entries {
 /// that are not taken are freed.
 pub(super) struct Spares {
     kmalloc: &'static dyn OwnMemory,
-    /// Invariant: its first two words are the `Option<Entries>` that was on top before it.
-    top: Option<Entries>,
+    top: Option<OwnBox<Spare>>,
+}
+
+/// What [`Entries`] hold while they are on the stack. It fits the shortest cache line.
+///
+/// Invariant: the block that it is in has `len` words.
+struct Spare {
+    below: Option<OwnBox<Spare>>,
+    len: usize,
 }
 
 impl Spares {
     pub(super) fn new(kmalloc: &'static dyn OwnMemory) -> Self {
-        const { assert!(size_of::<Option<Entries>>() <= 2 * size_of::<usize>()) };
         Self { kmalloc, top: None }
     }
 
     pub(super) fn add<P: Platform>(&mut self, len: usize, node: NodeId) -> Result<(), AllocError> {
         let entries = Entries::alloc::<P>(self.kmalloc, len, AllocFlags::KERNEL, Some(node.number()))?;
-        let link = at::<Option<Entries>>(entries.block.address());
-        // SAFETY: by the invariant of `Entries` the block has two words, and it is ours.
-        unsafe { link.write(self.top.replace(entries)) };
+        self.top = Some(entries.block.place(Spare { below: self.top.take(), len }));
         Ok(())
     }
 
     /// Takes those that were added last.
     pub(super) fn take(&mut self) -> Option<Entries> {
-        let top = self.top.take()?;
-        // SAFETY: by the invariant the next is there, and it is read only this once.
-        self.top = unsafe { at::<Option<Entries>>(top.block.address()).read() };
-        Some(top)
+        let mut top = self.top.take()?;
+        self.top = top.below.take();
+        Some(Entries { len: top.len, block: top.into_block() })
     }
 }
 

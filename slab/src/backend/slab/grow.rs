@@ -1,6 +1,8 @@
 //! Making slabs and releasing them, with no lock held and interrupts as the caller had them.
 
-use core::{alloc, mem};
+use core::alloc;
+
+use scopeguard::ScopeGuard;
 
 use super::SlabCache;
 use super::geometry::{Geometry, Layout};
@@ -11,9 +13,8 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Attempt;
 use crate::backend::hooks::Hooks;
-use crate::raw::cell::OnDrop;
 use crate::raw::list::Unlisted;
-use crate::raw::memory::OwnBlock;
+use crate::raw::own_block::OwnBlock;
 use crate::raw::slab::{EmptySlabs, SlabLayout};
 
 // SAFETY: `grow` takes slabs of the geometry's order, and its colours leave room for every slot.
@@ -44,15 +45,14 @@ impl<P: Platform> SlabCache<P> {
         if colour > 0 {
             slab.skip(colour * geometry.colour_off);
         }
-        let mut list = if geometry.layout == Layout::OffSlab { Some(self.alloc_freelist(cx, attempt)?) } else { None };
-        let off_slab = list.as_ref().map_or(0, OwnBlock::address);
-        let free_list = OnDrop(|| list.take().into_iter().for_each(|block| cx.kmalloc().free_own(block)));
+        let off_slab = if geometry.layout == Layout::OffSlab { Some(self.alloc_freelist(cx, attempt)?) } else { None };
+        // A constructor may panic.
+        let off_slab =
+            scopeguard::guard(off_slab, |list| list.into_iter().for_each(|list| cx.kmalloc().free_own(list)));
+        cx.prepare(geometry, &slab);
         let random = cx.has(Hooks::HARDEN).then(|| &cx.machine().random);
-        // SAFETY: nobody else knows of a `NewSlab`. It is of this geometry, whose colours leave room
-        // for every slot, and `alloc_freelist` gives room for a list.
-        unsafe { FreeList::<P>::init(&slab, geometry, off_slab, random) };
-        let slab = cx.prepare(geometry, slab);
-        mem::forget(free_list);
+        FreeList::init(&slab, geometry, ScopeGuard::into_inner(off_slab), random);
+        let slab = slab.keep();
         cx.note(Event::Grew { order: geometry.gfporder, node: attempt.source.node.number(), colour: Some(colour) });
         Some(slab)
     }
@@ -73,7 +73,7 @@ impl<P: Platform> SlabCache<P> {
             let off_slab = if self.geometry.layout == Layout::OffSlab { slab.freelist() } else { 0 };
             cx.release(&self.geometry, slab);
             // SAFETY: `grow` had that list from kmalloc for this slab alone.
-            let list = unsafe { OwnBlock::new(off_slab) };
+            let list = unsafe { OwnBlock::claim(off_slab, self.geometry.freelist_size) };
             if let Some(block) = list {
                 cx.kmalloc().free_own(block);
             }

@@ -15,7 +15,7 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Fault, FreeView, Holder, Inspect, Seeker, Setup, SlabView, Visitor, write_list};
 use crate::backend::equal_slots::EqualSlots;
 use crate::raw::cpu::AllCpus;
-use crate::raw::list::Linked;
+use crate::raw::list::Listed;
 use crate::raw::page::{Page, View};
 use crate::raw::slab::SlabLayout;
 use crate::raw::slot::SlotRow;
@@ -100,14 +100,14 @@ impl<P: Platform> SlabCache<P> {
             cx.masked(|cpu| {
                 let node = self.lock(cpu, id);
                 let firsts = match from {
-                    Some(page) => [node.find(cx, page).map(|(slab, _)| slab), None, None, None],
+                    Some(page) => [node.find(cx, page), None, None, None],
                     None => ListKind::ALL.map(|kind| node.list(kind).first()),
                 };
                 firsts
                     .into_iter()
                     .flatten()
-                    .flat_map(Linked::and_later)
-                    .try_for_each(|slab| seek(cpu, self.geometry.row(slab)))
+                    .flat_map(Listed::and_later)
+                    .try_for_each(|slab| seek(cpu, self.geometry.row(&*slab)))
             })
         });
     }
@@ -119,12 +119,12 @@ impl<P: Platform> SlabCache<P> {
             if !node.list(kind).is_sound() {
                 return Err(Fault { address: 0, what: "a list of slabs is broken" });
             }
-            for (slab, freelist) in node.slabs(kind) {
+            for slab in node.list(kind).iter() {
                 let due = if slab.is_reserve() { ListKind::Reserve } else { ListKind::of(slab.active(), num) };
                 if !slab.page().is_open_for(cx.owner()) || slab.node() != id || kind != due {
                     return Err(Fault { address: slab.first_slot(), what: "a slab is on the wrong list" });
                 }
-                if !freelist.is_sound() {
+                if !node.free_list_of(slab).is_sound() {
                     return Err(Fault { address: slab.freelist(), what: "a free list has a bad or repeated index" });
                 }
                 free_objects += if slab.is_reserve() { 0 } else { num - slab.active() };
@@ -193,7 +193,7 @@ impl<P: Platform> Inspect for SlabCache<P> {
             for kind in ListKind::ALL {
                 let view =
                     |slab| SlabView::of::<P>(slab, self.geometry.row(slab), kind.name(), Holder::Node(id.number()));
-                node.list(kind).iter().map(view).for_each(&mut *visit);
+                node.list(kind).iter().map(Listed::get).map(view).for_each(&mut *visit);
             }
         });
     }
@@ -202,8 +202,8 @@ impl<P: Platform> Inspect for SlabCache<P> {
         let mut visit_slot = |place, slot| visit((place, slot..slot + self.geometry.size));
         self.each_parked(cx, all, |place, slot, _| visit_slot(place, slot));
         self.each_node(cx, |_, node| {
-            for (_, freelist) in ListKind::ALL.into_iter().flat_map(|kind| node.slabs(kind)) {
-                freelist.addresses().for_each(|slot| visit_slot(Place::Slab, slot));
+            for slab in ListKind::ALL.into_iter().flat_map(|kind| node.list(kind).iter()) {
+                node.free_list_of(slab).addresses().for_each(|slot| visit_slot(Place::Slab, slot));
             }
         });
     }
@@ -217,7 +217,7 @@ impl<P: Platform> Inspect for SlabCache<P> {
             }
         });
         self.each_node(cx, |_, node| {
-            if node.find(cx, page).is_some_and(|(_, freelist)| freelist.addresses().any(|free| free == slot)) {
+            if node.find(cx, page).is_some_and(|slab| node.free_list_of(slab).addresses().any(|free| free == slot)) {
                 found = Place::Slab;
             }
         });

@@ -9,15 +9,14 @@ use core::time::Duration;
 use super::SlabCache;
 use super::array::ArrayCache;
 use super::geometry::Geometry;
-use super::page::{FreeList, SlabPage};
+use super::page::{FreeList, OwnFreeList, SlabPage};
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::hooks::Hooks;
 use crate::raw::cpu::{Abandoned, Cpu};
-use crate::raw::list::{End, List, Unlisted};
+use crate::raw::list::{End, List, Listed, Unlisted};
 use crate::raw::lock::{Guard, Lock};
-use crate::raw::machine::InPage;
 use crate::raw::page::{Page, View};
 use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Room, Slot, SlotRef, Slots};
@@ -190,10 +189,8 @@ impl<P: Platform> LockedNode<'_, P> {
     }
 
     #[inline(always)]
-    fn free_list<'s>(&'s self, slab: &'s Unlisted<SlabPage>) -> FreeList<'s, P> {
-        // SAFETY: a slab that is off its list is its holder's, this cache has no other geometry, and
-        // the borrow keeps the lock held.
-        unsafe { FreeList::of(slab, self.geometry) }
+    fn free_list<'s>(&'s self, slab: &'s Unlisted<SlabPage>) -> OwnFreeList<'s, P> {
+        OwnFreeList::of(slab, self.geometry)
     }
 
     /// Returns how many free objects the slab has lost. A damaged one gives none, and loses all.
@@ -217,27 +214,30 @@ impl<P: Platform> LockedNode<'_, P> {
 
 /// Putting objects back.
 impl<P: Platform> LockedNode<'_, P> {
-    /// Returns objects to their slabs. Empty slabs beyond `free_limit` go to `empty`.
-    ///
-    /// # Safety
-    /// The slots are of this node's ordinary slabs.
-    #[doc(alias = "free_block")]
+    /// Takes a slot's slab off its list, if it is this node's, and is the reserve's or not as `reserve` says.
     #[inline(always)]
-    pub(super) unsafe fn put_back(
+    fn unlink_slab_of(
         &mut self,
         cx: Context<P, impl Sink>,
-        mut slots: Slots,
-        empty: &mut EmptySlabs<SlabPage>,
-    ) {
+        slot: SlotRef,
+        reserve: bool,
+    ) -> Option<Unlisted<SlabPage>> {
+        let (slab, _) = cx.machine().slab_of::<SlabPage>(slot);
+        if slab.node() != self.id || slab.is_reserve() != reserve {
+            return None;
+        }
+        let kind = if reserve { ListKind::Reserve } else { ListKind::of(slab.active(), self.geometry.num) };
+        // SAFETY: the slot is this cache's, so by the invariant its slab is on that list.
+        Some(unsafe { self.list_mut(kind).remove(slab) })
+    }
+
+    /// Returns objects to this node's ordinary slabs. Empty slabs beyond `free_limit` go to `empty`.
+    #[doc(alias = "free_block")]
+    #[inline(always)]
+    pub(super) fn put_back(&mut self, cx: Context<P, impl Sink>, mut slots: Slots, empty: &mut EmptySlabs<SlabPage>) {
         let count = slots.len();
-        let num = self.geometry.num;
-        let slab_mask = (P::PAGE_SIZE << self.geometry.gfporder).wrapping_neg();
-        while let Some(address) = slots.peek().map(SlotRef::address) {
-            // SAFETY: the slot's slab is this node's, and so on the list that the invariant names.
-            let slab = unsafe {
-                let slab: &SlabPage = cx.machine().page(InPage::new(address & slab_mask)).view();
-                self.list_mut(ListKind::of(slab.active(), num)).remove(slab)
-            };
+        while let Some(slot) = slots.peek() {
+            let slab = self.unlink_slab_of(cx, slot, false).expect("an array has only its home's ordinary objects");
             let put = self.free_list(&slab).put(&mut slots);
             if put == 0 {
                 // The slab was empty already, so the object has been freed twice.
@@ -261,19 +261,16 @@ impl<P: Platform> LockedNode<'_, P> {
         most: usize,
         empty: &mut EmptySlabs<SlabPage>,
     ) {
-        assert!(array.home.get() == self.id);
         array.take_oldest(
             most,
-            // SAFETY: by SLAB's invariant, an array has only objects of its home's ordinary slabs.
             #[inline(always)]
-            |slots| unsafe { self.put_back(cx, slots, empty) },
+            |slots| self.put_back(cx, slots, empty),
         );
     }
 
     /// Returns up to `most` of the shared array's oldest objects to their slabs.
     pub(super) fn drain_shared(&mut self, cx: Context<P, impl Sink>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
         let shared = mem::take(&mut self.shared);
-        shared.home.set(self.id);
         self.drain(cx, &shared, most, empty);
         self.shared = shared;
     }
@@ -319,12 +316,7 @@ impl<P: Platform> LockedNode<'_, P> {
         slot: Slot,
         empty: &mut EmptySlabs<SlabPage>,
     ) -> Result<(), Slot> {
-        let (slab, _) = cx.machine().slab_of::<SlabPage>(slot.borrow());
-        if slab.node() != self.id || !slab.is_reserve() {
-            return Err(slot);
-        }
-        // SAFETY: by the invariant the slab is on that list, whose lock is held.
-        let slab = unsafe { self.reserve.remove(slab) };
+        let Some(slab) = self.unlink_slab_of(cx, slot.borrow(), true) else { return Err(slot) };
         Slots::of_one(slot, |mut slots| self.free_list(&slab).put(&mut slots));
         cx.note(Event::ToSlabs { count: 1, free_slabs: 0 });
         if slab.active() == 0 {
@@ -351,22 +343,14 @@ impl<P: Platform> LockedNode<'_, P> {
 
 /// Looking at the slabs.
 impl<P: Platform> LockedNode<'_, P> {
-    /// The slabs of a list, with their free lists.
-    pub(super) fn slabs(&self, kind: ListKind) -> impl Iterator<Item = (&SlabPage, FreeList<'_, P>)> {
-        // SAFETY: by the invariant the slab is this cache's, and the borrow keeps the lock held.
-        self.list(kind).iter().map(|slab| (slab, unsafe { FreeList::of(slab, self.geometry) }))
+    /// The free list of a slab that is on one of this node's lists.
+    pub(super) fn free_list_of<'s>(&'s self, slab: Listed<'s, SlabPage>) -> FreeList<'s, P> {
+        FreeList::of(slab.held(), self.geometry)
     }
 
-    /// The slab that a page heads, with its free list, if it is on one of this node's lists.
-    pub(super) fn find(
-        &self,
-        cx: Context<P, impl Sink>,
-        page: &'static Page,
-    ) -> Option<(&'static SlabPage, FreeList<'_, P>)> {
-        // SAFETY: slabs are opened and closed under this lock, which the borrow keeps held.
-        (page.is_open_for(cx.owner()) && page.node() == self.id).then(|| unsafe {
-            let slab = page.view();
-            (slab, FreeList::of(slab, self.geometry))
-        })
+    /// The slab that a page heads, if it is on one of this node's lists.
+    pub(super) fn find(&self, cx: Context<P, impl Sink>, page: &'static Page) -> Option<Listed<'_, SlabPage>> {
+        // SAFETY: a slab is opened as it joins these lists and closed as it leaves, under the lock that we hold.
+        (page.is_open_for(cx.owner()) && page.node() == self.id).then(|| unsafe { Listed::claim(page.view()) })
     }
 }

@@ -5,14 +5,17 @@
 //! handed out last, and a full slab has none.
 
 use core::marker::PhantomData;
+use core::ops::{Deref, Range};
 
 use super::geometry::{Geometry, Layout, MAX_OBJECTS, index_width_and_most};
 use crate::api::platform::Platform;
 use crate::raw::cell::PlainAccess;
+use crate::raw::list::{Held, Unlisted};
 use crate::raw::memory::{RawCell, cells_at};
+use crate::raw::own_block::OwnBlock;
 use crate::raw::page::{View, page_view};
 use crate::raw::random::Random;
-use crate::raw::slab::CountsSlots;
+use crate::raw::slab::{CountsSlots, NewSlab};
 use crate::raw::slot::{Room, Slot, Slots};
 
 page_view! {
@@ -66,6 +69,11 @@ impl<'a, P: Platform> Indices<'a, P> {
         self.0.chunks_exact(Self::WIDTH).map(Self::index_in)
     }
 
+    #[inline(always)]
+    fn part(&self, entries: Range<usize>) -> Self {
+        Self(&self.0[entries.start * Self::WIDTH..entries.end * Self::WIDTH], PhantomData)
+    }
+
     fn get(&self, n: usize) -> usize {
         Self::index_in(&self.0[n * Self::WIDTH..])
     }
@@ -77,8 +85,9 @@ impl<'a, P: Platform> Indices<'a, P> {
     }
 }
 
-/// Invariant: `slab` has this geometry, and its node's lock is held or nobody else knows of it.
-/// Unless it is full, `freelist` is the address of `num` indices.
+/// A slab's free list, to be looked at.
+///
+/// Invariant: the slab has this geometry. Unless it is full, its `freelist` is the address of `num` indices.
 pub(super) struct FreeList<'a, P> {
     slab: &'a SlabPage,
     geometry: &'a Geometry,
@@ -86,41 +95,61 @@ pub(super) struct FreeList<'a, P> {
 }
 
 impl<'a, P: Platform> FreeList<'a, P> {
-    /// # Safety
-    /// The invariant holds for as long as the result is used.
+    /// The list of one of this cache's slabs.
     #[inline(always)]
-    pub(super) unsafe fn of(slab: &'a SlabPage, geometry: &'a Geometry) -> Self {
-        Self { slab, geometry, _platform: PhantomData }
+    pub(super) fn of(slab: Held<'a, SlabPage>, geometry: &'a Geometry) -> Self {
+        Self { slab: slab.get(), geometry, _platform: PhantomData }
+    }
+
+    #[inline(always)]
+    fn entries(&self) -> Indices<'a, P> {
+        // SAFETY: by the invariant they are there. A full slab may have no list, but then none is used.
+        Indices(unsafe { cells_at(self.slab.freelist(), self.geometry.num * Indices::<P>::WIDTH) }, PhantomData)
     }
 
     /// The entries of up to `most` free objects, the next to be handed out first.
     #[inline(always)]
     fn free_entries(&self, most: usize) -> Indices<'a, P> {
         let active = self.slab.active();
-        let count = most.min(self.geometry.num - active);
-        let width = Indices::<P>::WIDTH;
-        // SAFETY: these are below `num`, and by the invariant a slab that has one has a list.
-        Indices(unsafe { cells_at(self.slab.freelist() + active * width, count * width) }, PhantomData)
+        self.entries().part(active..active + most.min(self.geometry.num - active))
     }
 
-    /// Lists every object of a new slab as free: in order, or shuffled by `random`.
-    ///
-    /// # Safety
-    /// The slab has this geometry, and nobody else knows of it. If the list is to be off the slab,
-    /// `off_slab` is the address of memory for it.
+    /// The addresses of the free objects.
+    pub(super) fn addresses(&self) -> impl Iterator<Item = usize> {
+        self.free_entries(usize::MAX).into_iter().map(|index| self.slab.first_slot() + index * self.geometry.size)
+    }
+
+    /// Whether each index is of an object, and none comes twice.
+    pub(super) fn is_sound(&self) -> bool {
+        let mut seen = [0u64; MAX_OBJECTS / 64];
+        let mut is_new = |index: usize| {
+            seen[index / 64] ^= 1 << (index % 64);
+            seen[index / 64] & 1 << (index % 64) != 0
+        };
+        let num = self.geometry.num;
+        self.slab.active() <= num && self.free_entries(usize::MAX).into_iter().all(|index| index < num && is_new(index))
+    }
+
+    /// Lists every object of a new slab as free: in order, or shuffled by `random`. If the list is to
+    /// be off the slab, `off_slab` is the block for it, which the slab keeps.
     #[inline(always)]
-    pub(super) unsafe fn init(slab: &SlabPage, geometry: &Geometry, off_slab: usize, random: Option<&Random>) {
+    pub(super) fn init(
+        slab: &NewSlab<P, SlabPage>,
+        geometry: &Geometry,
+        off_slab: Option<OwnBlock>,
+        random: Option<&Random>,
+    ) {
         let Geometry { num, size, layout, freelist_size, .. } = *geometry;
         let last = random.map_or(num - 1, |random| random.below(num));
-        let list = match layout {
-            Layout::ObjFreelist => slab.first_slot() + last * size,
-            Layout::OffSlab => off_slab,
-            Layout::OnSlab => slab.base::<P>() + slab.bytes::<P>() - freelist_size,
+        let list = match (layout, off_slab) {
+            (Layout::ObjFreelist, _) => slab.first_slot() + last * size,
+            (Layout::OnSlab, _) => slab.base::<P>() + slab.bytes::<P>() - freelist_size,
+            (Layout::OffSlab, Some(block)) if block.size() >= freelist_size => block.into_address(),
+            (Layout::OffSlab, _) => unreachable!("an off-slab list needs a block"),
         };
         slab.freelist.set(list as u64);
         slab.active.set(0);
-        // SAFETY: each layout leaves room for `num` entries there.
-        let list: Indices<P> = Indices(unsafe { cells_at(list, num * Indices::<P>::WIDTH) }, PhantomData);
+        let list = FreeList::<P> { slab, geometry, _platform: PhantomData }.entries();
         (0..num).for_each(|n| list.set(n, n));
         if let Some(random) = random {
             for n in (1..num).rev() {
@@ -131,10 +160,15 @@ impl<'a, P: Platform> FreeList<'a, P> {
             }
         }
     }
+}
 
-    /// The addresses of the free objects.
-    pub(super) fn addresses(&self) -> impl Iterator<Item = usize> {
-        self.free_entries(usize::MAX).into_iter().map(|index| self.slab.first_slot() + index * self.geometry.size)
+/// The free list of a slab that is off its node's lists, and so can change its count.
+pub(super) struct OwnFreeList<'a, P>(FreeList<'a, P>);
+
+impl<'a, P: Platform> OwnFreeList<'a, P> {
+    #[inline(always)]
+    pub(super) fn of(slab: &'a Unlisted<SlabPage>, geometry: &'a Geometry) -> Self {
+        Self(FreeList::of(slab.held(), geometry))
     }
 
     /// Takes as many objects as the slab has and the room holds, and returns that number.
@@ -162,9 +196,7 @@ impl<'a, P: Platform> FreeList<'a, P> {
         if before == geometry.num && geometry.layout == Layout::ObjFreelist {
             slots.peek().inspect(|slot| self.slab.freelist.set(slot.address() as u64));
         }
-        // SAFETY: `active` is at most `num`. If the slab had no list, its first free slot is one now.
-        let vacant: Indices<P> =
-            Indices(unsafe { cells_at(self.slab.freelist(), before * Indices::<P>::WIDTH) }, PhantomData);
+        let vacant = self.entries().part(0..before);
         let mut active = before;
         // No more than were out, even if an object has been freed twice.
         while active > 0
@@ -177,21 +209,19 @@ impl<'a, P: Platform> FreeList<'a, P> {
         before - active
     }
 
-    /// Whether each index is of an object, and none comes twice.
-    pub(super) fn is_sound(&self) -> bool {
-        let mut seen = [0u64; MAX_OBJECTS / 64];
-        let mut is_new = |index: usize| {
-            seen[index / 64] ^= 1 << (index % 64);
-            seen[index / 64] & 1 << (index % 64) != 0
-        };
-        let num = self.geometry.num;
-        self.slab.active() <= num && self.free_entries(usize::MAX).into_iter().all(|index| index < num && is_new(index))
-    }
-
     /// Gives up the objects on a damaged list, and returns their number.
     pub(super) fn abandon(&self) -> usize {
         let lost = self.geometry.num.saturating_sub(self.slab.active());
         self.slab.active.set(self.geometry.num as u32);
         lost
+    }
+}
+
+impl<'a, P> Deref for OwnFreeList<'a, P> {
+    type Target = FreeList<'a, P>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        &self.0
     }
 }

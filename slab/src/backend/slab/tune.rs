@@ -13,7 +13,7 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Upkeep;
 use crate::raw::cell::OnDrop;
 use crate::raw::cpu::{AllCpus, Unused};
-use crate::raw::memory::OwnBlock;
+use crate::raw::own_block::OwnBlock;
 use crate::raw::slab::EmptySlabs;
 
 /// The arrays of a cache that was made before kmalloc worked.

@@ -15,7 +15,7 @@ use crate::api::spec::WORD;
 use crate::backend::context::{Context, Sink};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{PageWord, PlainAccess};
-use crate::raw::list::{Linked, Unlisted};
+use crate::raw::list::{Listed, Unlisted};
 use crate::raw::memory::{RawCell, align_up, cells_at};
 use crate::raw::page::{View, page_view};
 use crate::raw::pages::Source;
@@ -191,19 +191,13 @@ impl<'a> HeldPage<'a> {
     /// # Safety
     /// The invariant holds.
     #[inline(always)]
-    pub(super) unsafe fn new(page: &'static SlobPage, checked: bool) -> Self {
-        Self { page, checked, _lock: PhantomData }
+    pub(super) unsafe fn new(page: Listed<'a, SlobPage>, checked: bool) -> Self {
+        Self { page: page.get(), checked, _lock: PhantomData }
     }
 
     #[inline(always)]
     pub(super) fn page(self) -> &'static SlobPage {
         self.page
-    }
-
-    /// The next on the same list, and so in the same pool.
-    #[inline(always)]
-    pub(super) fn next(self) -> Option<Self> {
-        self.page.next().map(|page| Self { page, ..self })
     }
 
     #[inline(always)]
@@ -213,7 +207,9 @@ impl<'a> HeldPage<'a> {
         // SAFETY: by the invariant, a checked page has a ledger.
         let ledger = checked.then(|| unsafe { Ledger::at(page.ledger_address(), base) });
         let first_free = ledger.as_ref().map_or(&page.freelist, Ledger::first_free);
-        Blocks { page, base, first_free, ledger }
+        // SAFETY: by the invariant the page's free blocks are ours, and `Blocks` uses no other word.
+        let words = unsafe { cells_at(base, P::PAGE_SIZE / WORD) };
+        Blocks { page, base, words, first_free, ledger }
     }
 }
 
@@ -224,6 +220,8 @@ impl<'a> HeldPage<'a> {
 pub(super) struct Blocks<'a, P> {
     page: &'static SlobPage,
     base: usize,
+    /// The whole page, so that no link, however damaged, leads out of it.
+    words: &'a [RawCell<Free>],
     first_free: &'a PageWord,
     ledger: Option<Ledger<'a, P>>,
 }
@@ -242,9 +240,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
         }
         let blocks: Self = HeldPage { page: page.get(), checked: ledger.is_some(), _lock: PhantomData }.blocks();
         blocks.ledger.as_ref().inspect(|ledger| ledger.clear());
-        Block { page: blocks.page, start: blocks.base, bytes: P::PAGE_SIZE }
-            .first_word()
-            .set(Free::new(P::PAGE_SIZE, Self::END));
+        blocks.words[0].set(Free::new(P::PAGE_SIZE, Self::END));
         blocks.first_free.set(0);
         page.bound.set(P::PAGE_SIZE as u32);
         (blocks, page)
@@ -265,14 +261,10 @@ impl<'a, P: Platform> Blocks<'a, P> {
         self.head() == Self::END
     }
 
-    /// The first word of a free block.
-    ///
-    /// # Safety
-    /// A free block starts at that offset.
+    /// The first word of the free block that a link leads to, unless it ends the list.
     #[inline(always)]
-    unsafe fn free_at(&self, offset: usize) -> &'a RawCell<Free> {
-        // SAFETY: by the invariant of `HeldPage`, the page's free blocks are ours.
-        &(unsafe { cells_at(self.base + offset, 1) })[0]
+    fn follow(&self, link: usize) -> Option<&'a RawCell<Free>> {
+        self.words.get(link / WORD)
     }
 
     /// Makes `next` follow the free block `before`, or come first.
@@ -292,9 +284,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
         let mut before = None;
         let mut offset = self.head();
         let mut largest = 0;
-        while offset != Self::END {
-            // SAFETY: by the invariant, a link that is not `END` leads to a free block.
-            let free = unsafe { self.free_at(offset) };
+        while let Some(free) = self.follow(offset) {
             let (size, mut next) = free.get().size_and_next();
             let limit = offset + size;
             let start = want.start(self.base + offset) - self.base;
@@ -328,20 +318,23 @@ impl<'a, P: Platform> Blocks<'a, P> {
     pub(super) fn put(&self, block: Block) -> Joined {
         assert!(core::ptr::eq(block.page, self.page));
         self.ledger.as_ref().inspect(|ledger| ledger.toggle(block.start..block.start + block.bytes));
-        // SAFETY: this is given only links that are not `END`, which by the invariant lead to free blocks.
-        let follow = |link| unsafe { self.free_at(link) };
         let start = block.start - self.base;
         let mut joined = Joined { neighbours: 0, size: block.bytes };
         let mut before = None;
         let mut before_start = Self::END;
         let mut before_size = 0;
         let mut next = self.head();
-        while next < start {
+        while next < start
+            && let Some(free) = self.follow(next)
+        {
             before_start = next;
-            (before_size, next) = before.insert(follow(next)).get().size_and_next();
+            before = Some(free);
+            (before_size, next) = free.get().size_and_next();
         }
-        if start + block.bytes == next && next != Self::END {
-            let (size, after) = follow(next).get().size_and_next();
+        if start + block.bytes == next
+            && let Some(free) = self.follow(next)
+        {
+            let (size, after) = free.get().size_and_next();
             joined = Joined { neighbours: 1, size: block.bytes + size };
             next = after;
         }
@@ -368,9 +361,8 @@ impl<'a, P: Platform> Blocks<'a, P> {
     fn listed(&self) -> impl Iterator<Item = Result<Range<usize>, usize>> {
         let mut next = Some(self.head());
         iter::from_fn(move || {
-            let offset = next.take().filter(|&offset| offset < Self::END)?;
-            // SAFETY: the offset is the head, or a link that has passed the tests below.
-            let (size, after) = unsafe { self.free_at(offset) }.get().size_and_next();
+            let offset = next.take()?;
+            let (size, after) = self.follow(offset)?.get().size_and_next();
             let in_order = after == Self::END && offset + size <= after || after < Self::END && offset + size < after;
             next = (in_order && size > 0 && (size | after).is_multiple_of(WORD)).then_some(after);
             let start = self.base + offset;
@@ -389,8 +381,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
         iter::from_fn(move || {
             let gap = gaps.next()?;
             let next = gaps.peek().map_or(Self::END, |next| next.start - self.base);
-            // SAFETY: the ledger's gaps are the free blocks.
-            Some((unsafe { self.free_at(gap.start - self.base) }, Free::new(gap.len(), next)))
+            Some((self.follow(gap.start - self.base)?, Free::new(gap.len(), next)))
         })
     }
 

@@ -1,5 +1,6 @@
 //! A pool of pages, and the search for a block in them.
 
+use core::iter;
 use core::marker::PhantomData;
 
 use super::SlobCache;
@@ -10,7 +11,7 @@ use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::raw::cpu::Cpu;
-use crate::raw::list::{Linked, List, Unlisted};
+use crate::raw::list::{List, Listed, Unlisted};
 use crate::raw::lock::Guard;
 use crate::raw::page::{OwnerId, Page, View};
 use crate::raw::pages::Source;
@@ -55,12 +56,16 @@ pub(super) struct LockedPool<'a, P> {
 
 /// Finding a block.
 impl<P: Platform> LockedPool<'_, P> {
-    /// The first page of a list for blocks.
+    /// The pages of a list for blocks.
     #[inline(always)]
-    fn first(&self, kind: ListKind) -> Option<HeldPage<'_>> {
-        let page = self.list(kind).first().filter(|_| kind != ListKind::Whole)?;
-        // SAFETY: the other lists have pages of blocks, and the borrow keeps the lock held.
-        Some(unsafe { HeldPage::new(page, self.checked) })
+    fn held_on(&self, kind: ListKind) -> impl Iterator<Item = HeldPage<'_>> {
+        let mut next = self.list(kind).first().filter(|_| kind != ListKind::Whole);
+        iter::from_fn(move || {
+            let page = next?;
+            next = page.next();
+            // SAFETY: the other lists have pages of blocks, and the invariant says whether they have ledgers.
+            Some(unsafe { HeldPage::new(page, self.checked) })
+        })
     }
 
     /// Cuts a block out of a page, if that has the room, and says whether the page is then full.
@@ -88,7 +93,7 @@ impl<P: Platform> LockedPool<'_, P> {
         usable: impl FnOnce(&SlobPage) -> bool,
     ) -> Option<Block> {
         let kind = ListKind::for_block(want.bytes);
-        let first = self.first(kind).filter(|first| usable(first.page()))?;
+        let first = self.held_on(kind).next().filter(|first| usable(first.page()))?;
         let (block, is_full) = Self::cut(cx, first, want)?;
         if is_full {
             self.first_is_full(kind);
@@ -101,39 +106,42 @@ impl<P: Platform> LockedPool<'_, P> {
     #[inline(always)]
     pub(super) fn first_fit(&mut self, cx: Context<P, impl Sink>, want: Want, source: Source) -> Option<Block> {
         let kind = ListKind::for_block(want.bytes);
+        let rest = self.pool.rest[kind as usize];
         let mut largest = 0;
         let mut tried_all = true;
-        let mut next = self.first(kind);
-        for skipped in 0.. {
-            let Some(held) = next else { break };
+        let mut found = None;
+        for (skipped, held) in self.held_on(kind).enumerate() {
             let page = held.page();
             if page.node() != source.node || self.pool.pressure && page.is_reserve() && !source.is_reserve() {
                 tried_all = false;
             } else if page.bound() >= want.bytes
                 && let Some((block, is_full)) = Self::cut(cx, held, want)
             {
-                if skipped > 0 {
-                    self.demote_first(kind);
-                    // SAFETY: the walk came to the page by that list's links.
-                    unsafe { self.pool.lists[kind as usize].rotate_to(page) };
-                }
-                if is_full {
-                    self.first_is_full(kind);
-                }
-                cx.note(Event::FirstFit { list: kind.name(), skipped });
-                return Some(block);
+                found = Some((block, is_full, skipped));
+                break;
             }
-            if skipped == 0 && !self.pool.rest[kind as usize].may_fit(want) {
+            if skipped == 0 && !rest.may_fit(want) {
                 return None;
             }
             largest = largest.max(page.bound());
-            next = held.next();
         }
-        self.pool.rest[kind as usize].limit_to(largest);
-        if tried_all {
-            self.pool.rest[kind as usize].rule_out(want);
+        let Some((block, is_full, skipped)) = found else {
+            self.pool.rest[kind as usize].limit_to(largest);
+            if tried_all {
+                self.pool.rest[kind as usize].rule_out(want);
+            }
+            return None;
+        };
+        if skipped > 0 {
+            self.demote_first(kind);
+            // SAFETY: the block was cut from a page of that list.
+            unsafe { self.pool.lists[kind as usize].rotate_to(block.page()) };
         }
-        None
+        if is_full {
+            self.first_is_full(kind);
+        }
+        cx.note(Event::FirstFit { list: kind.name(), skipped });
+        Some(block)
     }
 
     /// Adds a page as its list's first, and cuts a block out of it.
@@ -182,7 +190,8 @@ impl<P: Platform> LockedPool<'_, P> {
     /// Readies a list for another page to become its first.
     #[inline(always)]
     fn demote_first(&mut self, kind: ListKind) {
-        if let Some(first) = self.first(kind) {
+        let first = self.held_on(kind).next();
+        if let Some(first) = first {
             self.pool.rest[kind as usize] = self.pool.rest[kind as usize].covering(first.blocks::<P>());
         }
     }
@@ -192,9 +201,10 @@ impl<P: Platform> LockedPool<'_, P> {
     fn note_source(&mut self, new: &SlobPage) {
         let is_reserve = new.is_reserve();
         if self.pool.pressure && !is_reserve {
-            let pages = || self.pool.lists.iter().flat_map(List::iter);
+            let pages = || self.pool.lists.iter().flat_map(List::iter).map(Listed::get);
             pages().filter(|page| page.node() == new.node()).for_each(View::leave_reserve);
-            self.pool.pressure = pages().any(View::is_reserve);
+            let any_left = pages().any(View::is_reserve);
+            self.pool.pressure = any_left;
         }
         self.pool.pressure |= is_reserve;
     }
@@ -212,14 +222,15 @@ impl<P: Platform> LockedPool<'_, P> {
         let unlink = |pool: &mut Pool| unsafe { pool.lists[kind as usize].remove(page) };
         if kind != ListKind::Whole {
             // SAFETY: by the invariant of `Block` its page is this pool's, whose lock we hold.
-            let blocks = unsafe { HeldPage::new(page, self.checked) }.blocks::<P>();
+            let (listed, held) = unsafe { (Listed::claim(page), HeldPage::new(Listed::claim(page), self.checked)) };
+            let blocks = held.blocks::<P>();
             blocks.repair().inspect(|&address| cx.sink().damaged_list(address));
             let joined = blocks.put(block);
             if joined.size < P::PAGE_SIZE {
                 if kind == ListKind::Full {
                     let page = unlink(&mut self.pool);
                     self.reopen(page, ListKind::for_block(bytes));
-                } else if !page.is_first() {
+                } else if !listed.is_first() {
                     self.pool.rest[kind as usize].cover_size(joined.size);
                 }
                 cx.note(Event::Coalesced { neighbours: joined.neighbours });
@@ -235,7 +246,7 @@ impl<P: Platform> LockedPool<'_, P> {
     /// Makes a page that was full the first of the list for the block that it has got.
     #[inline(always)]
     fn reopen(&mut self, page: Unlisted<SlobPage>, kind: ListKind) {
-        if let Some(first) = self.pool.lists[kind as usize].first() {
+        if let Some(first) = self.list(kind).first().map(Listed::get) {
             self.pool.rest[kind as usize].cover_size(first.bound());
         }
         self.link(page, kind);
@@ -261,11 +272,11 @@ impl<P: Platform> LockedPool<'_, P> {
     }
 
     /// A page and those after it on its list, each with its blocks unless it is one whole block.
-    fn with_blocks(&self, first: Option<&'static SlobPage>) -> impl Iterator<Item = PageOfPool<'_, P>> {
-        first.into_iter().flat_map(Linked::and_later).map(|page| {
-            // SAFETY: `first` is on one of this pool's lists, and the borrow keeps their lock held.
-            let held = (ListKind::of(page) != ListKind::Whole).then(|| unsafe { HeldPage::new(page, self.checked) });
-            (page, held.map(HeldPage::blocks))
+    fn with_blocks<'s>(&'s self, first: Option<Listed<'s, SlobPage>>) -> impl Iterator<Item = PageOfPool<'s, P>> {
+        first.into_iter().flat_map(Listed::and_later).map(|page| {
+            // SAFETY: its tag says that it is a page of blocks, and the invariant whether it has a ledger.
+            let held = (ListKind::of(&*page) != ListKind::Whole).then(|| unsafe { HeldPage::new(page, self.checked) });
+            (page.get(), held.map(HeldPage::blocks))
         })
     }
 
@@ -276,7 +287,8 @@ impl<P: Platform> LockedPool<'_, P> {
     /// A page and those after it on its list, if it is `owner`'s and in this pool.
     pub(super) fn pages_from(&self, page: &'static Page, owner: OwnerId) -> impl Iterator<Item = PageOfPool<'_, P>> {
         let is_ours = page.is_open_for(owner) && is_checked(page) == self.checked;
-        self.with_blocks(is_ours.then(|| page.view()))
+        // SAFETY: a cache's pages of that kind are all in this pool, and leave it under this lock.
+        self.with_blocks(is_ours.then(|| unsafe { Listed::claim(page.view()) }))
     }
 
     /// Whether each list's `rest` covers what it should. The lists must be sound.

@@ -9,10 +9,10 @@ use crate::api::platform::Platform;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
-use crate::backend::linked::links::{Batch, Held, HeldList};
-use crate::backend::linked::state::SlubPage;
+use crate::backend::linked::frozen::FrozenSlab;
+use crate::backend::linked::page::SlubPage;
 use crate::raw::cell::{Link, PlainAccess};
-use crate::raw::list::{Stack, Unlisted};
+use crate::raw::list::{Held, Stack, Unlisted};
 use crate::raw::page::View;
 use crate::raw::per_cpu::CpuState;
 use crate::raw::slot::Slot;
@@ -103,19 +103,17 @@ impl CpuSlab {
         Some(slab)
     }
 
-    /// The CPU's own list, if it has a slab.
-    fn list(&self) -> Option<HeldList<'_>> {
-        // SAFETY: by the invariant the list is of that slab, and only this CPU takes from it.
-        self.slab.get().map(|slab| unsafe { HeldList::new(slab, self.freelist.get()) })
+    /// The slab that the CPU allocates from.
+    fn held(&self) -> Option<Held<'_, SlubPage>> {
+        // SAFETY: by the invariant the slab is this CPU's, and only one who acts as it has `self`.
+        self.slab.get().map(|slab| unsafe { Held::claim(slab) })
     }
 
     /// Shows `f` the slab that the CPU allocates from, as `true`, and then its partial ones.
-    pub(super) fn each_slab(&self, mut f: impl FnMut(Held, bool)) {
+    pub(super) fn each_slab(&self, mut f: impl FnMut(Held<SlubPage>, bool)) {
+        self.held().into_iter().for_each(|slab| f(slab, true));
         let partial = self.partial.take();
-        let slabs =
-            self.slab.get().map(|slab| (slab, true)).into_iter().chain(partial.iter().map(|slab| (slab, false)));
-        // SAFETY: the slabs are this CPU's, and only one who acts as it has `self`.
-        slabs.for_each(|(slab, is_current)| f(unsafe { Held::new(slab) }, is_current));
+        partial.iter().for_each(|slab| f(slab.held(), false));
         self.partial.set(partial);
     }
 }
@@ -128,25 +126,25 @@ enum BadLink {
 
 /// The CPU's own free list.
 impl<P: Platform> SlubCache<P> {
-    /// Makes a slab the one to allocate from, and a batch of its slots the CPU's list.
+    /// Makes a slab the one that a CPU without any allocates from, and its holder's slots the CPU's list.
     #[inline(always)]
-    pub(super) fn load(&self, own: &CpuSlab, slab: Unlisted<SlubPage>, batch: Batch) {
-        debug_assert!(!own.has_slab() && core::ptr::eq(batch.slab(), slab.get()));
-        own.base.set(batch.base());
+    pub(super) fn load(&self, own: &CpuSlab, slab: FrozenSlab) {
+        debug_assert!(!own.has_slab());
+        own.base.set(slab.first_slot());
         own.span.set(slab.state().objects() * self.slabs.geometry.size);
-        own.freelist.set(batch.head());
-        own.slab.set(Some(slab.get()));
+        own.freelist.set(slab.head());
+        own.slab.set(Some(slab.into_slab().get()));
     }
 
     /// Undoes [`load`](Self::load).
-    pub(super) fn unload(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<(Unlisted<SlubPage>, Batch)> {
+    pub(super) fn unload(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<FrozenSlab> {
         let head = own.freelist.get();
         let (len, tail) = (1..).zip(self.own_slots(cx, own)).last().unwrap_or((0, 0));
         let slab = own.take_slab()?;
-        // SAFETY: those slots were on the CPU's list. No more count than are out, even if an object
-        // has been freed twice.
-        let batch = unsafe { Batch::new(slab.get(), head, tail, len.min(slab.state().inuse())) };
-        Some((slab, batch))
+        // No more count than are out, even if an object has been freed twice.
+        let len = len.min(slab.state().inuse());
+        // SAFETY: by the invariant those slots are the slab's, and were on the CPU's list.
+        Some(unsafe { FrozenSlab::new(slab, head, tail, len) })
     }
 
     /// Takes the first slot, unless there is none or a hardened cache finds its link bad.
@@ -167,22 +165,21 @@ impl<P: Platform> SlubCache<P> {
         if head == 0 {
             return None;
         }
-        // SAFETY: by the invariant the slot is on the CPU's list, until it leaves that for us.
-        unsafe {
-            let mut next = self.slabs.next(cx, head);
-            let is_slot = || self.slabs.geometry.is_slot(next.wrapping_sub(own.base.get()), own.span.get());
-            if cx.has(Hooks::HARDEN) && !is_slot() {
-                cold_path();
-                match bad_link {
-                    _ if next == 0 => {}
-                    BadLink::Fails => return None,
-                    BadLink::EndsList => cx.sink().damaged_list(head + self.slabs.geometry.offset),
-                }
-                next = 0;
+        // SAFETY: by the invariant the slot is first on the CPU's list. Unless that goes on from `next`,
+        // the `Slot` is dropped.
+        let (slot, mut next) = unsafe { self.slabs.linker(cx).pop(head) };
+        let is_slot = || self.slabs.geometry.is_slot(next.wrapping_sub(own.base.get()), own.span.get());
+        if cx.has(Hooks::HARDEN) && !is_slot() {
+            cold_path();
+            match bad_link {
+                _ if next == 0 => {}
+                BadLink::Fails => return None,
+                BadLink::EndsList => cx.sink().damaged_list(head + self.slabs.geometry.offset),
             }
-            own.freelist.set(next);
-            Some(Slot::new(head))
+            next = 0;
         }
+        own.freelist.set(next);
+        Some(slot)
     }
 
     /// Pushes a slot, or hands it back if it is not of the CPU's slab.
@@ -191,21 +188,18 @@ impl<P: Platform> SlubCache<P> {
         if !own.holds(slot.address()) {
             return Err(slot);
         }
-        let next = own.freelist.replace(slot.address());
-        self.slabs.set_next(cx, &slot, next);
-        // Only the list has it from here on.
-        slot.into_address();
+        own.freelist.set(self.slabs.linker(cx).push(slot, own.freelist.get()));
         Ok(())
     }
 
     /// The slots on the list, the next to be handed out first.
     pub(super) fn own_slots(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> impl Iterator<Item = usize> {
-        own.list().into_iter().flat_map(move |list| self.slabs.slots_on(cx, list))
+        own.held().into_iter().flat_map(move |slab| self.slabs.slots_from(cx, slab, own.freelist.get()))
     }
 
     pub(super) fn check_own_list(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Result<(), Fault> {
-        let Some((slab, list)) = own.slab.get().zip(own.list()) else { return Ok(()) };
-        let length = self.slabs.checked_length(cx, list)?;
+        let Some(slab) = own.held() else { return Ok(()) };
+        let length = self.slabs.checked_length(cx, slab, own.freelist.get())?;
         let fault = Fault { address: slab.first_slot(), what: "a free list's length differs from inuse" };
         if length <= slab.state().inuse() { Ok(()) } else { Err(fault) }
     }

@@ -11,9 +11,10 @@ use crate::api::platform::Platform;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Fault, FreeView, Holder, Inspect, SlabView, Visitor, write_list};
 use crate::backend::equal_slots::EqualSlots;
-use crate::backend::linked::links::Held;
+use crate::backend::linked::page::SlubPage;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::AllCpus;
+use crate::raw::list::Held;
 use crate::raw::page::View;
 
 impl<P: Platform> SlubCache<P> {
@@ -29,7 +30,7 @@ impl<P: Platform> SlubCache<P> {
         &self,
         cx: Context<P, impl Sink>,
         all: AllCpus,
-        wanted: impl Fn(Held) -> bool + Sync,
+        wanted: impl Fn(Held<SlubPage>) -> bool + Sync,
         mut f: impl FnMut(Place, usize) + Send,
     ) {
         self.each_cpu(cx, all, |cpu, own| {
@@ -71,7 +72,7 @@ impl<P: Platform> Inspect for SlubCache<P> {
     fn visit_slabs(&self, cx: Context<P, impl Sink>, all: AllCpus, visit: Visitor<SlabView>) {
         self.each_cpu(cx, all, |cpu, own| {
             own.each_slab(|held, is_current| {
-                visit(self.slabs.view(held.slab(), if is_current { "slab" } else { "partial" }, Holder::Cpu(cpu)));
+                visit(self.slabs.view(&held, if is_current { "slab" } else { "partial" }, Holder::Cpu(cpu)));
             });
         });
         self.slabs.visit_slabs(cx, visit);
@@ -90,7 +91,7 @@ impl<P: Platform> Inspect for SlubCache<P> {
                 found = place;
             }
         };
-        self.each_parked(cx, all, |held| core::ptr::eq(held.slab().page(), slab), note_place);
+        self.each_parked(cx, all, |held| core::ptr::eq(held.page(), slab), note_place);
         Some(found)
     }
 
@@ -99,8 +100,8 @@ impl<P: Platform> Inspect for SlubCache<P> {
         self.each_cpu(cx, all, |_, own| {
             result = result.and_then(|()| self.check_own_list(cx, own));
             own.each_slab(|held, is_current| {
-                let state = held.slab().state();
-                let belongs = state.is_frozen() && !held.slab().is_reserve() && (is_current || !state.is_full());
+                let state = held.state();
+                let belongs = state.is_frozen() && !held.is_reserve() && (is_current || !state.is_full());
                 result = result.and_then(|()| self.slabs.check_slab(cx, held, belongs));
             });
         });

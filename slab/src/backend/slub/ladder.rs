@@ -15,9 +15,11 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Quiet, Sink};
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
-use crate::backend::linked::links::Batch;
+use crate::backend::linked::batch::Batch;
+use crate::backend::linked::frozen::FrozenSlab;
 use crate::backend::linked::node::ListKind;
-use crate::backend::linked::state::{SlubPage, State};
+use crate::backend::linked::page::SlubPage;
+use crate::backend::linked::state::State;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::{End, Unlisted};
@@ -72,18 +74,18 @@ impl<P: Platform> Allocate for SlubCache<P> {
             move |cpu| self.free_to_own_list(cx, cpu, slot),
         );
         let Err(slot) = freed else { return Ok(()) };
-        let batch = self.slabs.batch_of(cx, slot);
+        let batch = Batch::of(cx, slot);
         if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
-            return Err(batch.into_first());
+            return Err(batch.into_slot());
         }
-        self.slabs.try_free_to_slab(cx, batch).map_err(Batch::into_first)
+        self.slabs.try_free_to_slab(cx, batch).map_err(Batch::into_slot)
     }
 
     /// The slab was full, or is about to be empty, or another CPU got in first. A full one becomes
     /// one of this CPU's partial slabs. Any other changes list, or is released, under its node's lock.
     #[inline(always)]
     fn free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), BugKind> {
-        let batch = self.slabs.batch_of(cx, slot);
+        let batch = Batch::of(cx, slot);
         if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
             return Err(BugKind::DoubleFree);
         }
@@ -141,16 +143,16 @@ impl<P: Platform> SlubCache<P> {
             .own_slab_if_freed_to(cx, own)
             .or_else(|| own.pop_partial().inspect(|_| cx.note(Event::Phrase("used a partial slab of the CPU's"))))
             .or_else(|| self.freeze_partials(cx, cpu))?;
-        let batch = self.slabs.take_all(&slab);
-        cx.note(Event::TookFreeList { count: batch.len() });
-        self.load(own, slab, batch);
+        let slab = FrozenSlab::take_all(slab);
+        cx.note(Event::TookFreeList { count: slab.len() });
+        self.load(own, slab);
         self.pop(cx, own)
     }
 
     /// Takes the CPU's slab from it, and returns that if others have freed to it.
     #[inline(always)]
     fn own_slab_if_freed_to(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Unlisted<SlubPage>> {
-        let kept = self.slabs.let_go_if_full(own.take_slab()?).err();
+        let kept = self.slabs.let_go_if_full(cx, own.take_slab()?).err();
         if kept.is_none() {
             cx.note(Event::Phrase("its slab is full, and is let go"));
         }
@@ -182,18 +184,18 @@ impl<P: Platform> SlubCache<P> {
     #[inline(never)]
     fn take_from_new_slab(&self, cx: Context<P, impl Sink>, node: NodeId) -> Option<Slot> {
         let source = Source::on(node);
-        let (slab, batch) = self.slabs.grow(cx, source)?;
+        let slab = self.slabs.grow(cx, source)?;
         let mut empty = EmptySlabs::new();
         let slot = cx.masked(|cpu| {
             if !Self::is_for_cpu(cx, cpu, source) {
-                return self.slabs.take_one_of_new_slab(cx, cpu, slab, batch);
+                return self.slabs.take_one_of_new_slab(cx, cpu, slab);
             }
             self.slabs.adopt_reserve_slabs(cx, cpu, &slab);
             let own = self.cpu_slab.of(cpu);
             if own.has_slab() {
                 self.deactivate(cx, cpu, &mut empty);
             }
-            self.load(own, slab, batch);
+            self.load(own, slab);
             self.pop(cx, own)
         });
         self.slabs.release_slabs(cx, empty);
@@ -237,8 +239,7 @@ impl<P: Platform> SlubCache<P> {
     #[doc(alias = "put_cpu_partial")]
     #[inline(always)]
     fn free_to_full_slab(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, batch: Batch) -> Result<usize, Batch> {
-        let slab = batch.slab();
-        if cx.has(Hooks::CHECKED) || slab.is_reserve() || !cx.machine().is_local(cpu, slab) {
+        if !cx.machine().is_local(cpu, batch.slab()) {
             return Err(batch);
         }
         let partial_slabs = self.cpu_slab.of(cpu).push_partial(self.slabs.try_push_and_freeze(cx, batch)?);
@@ -279,7 +280,7 @@ impl<P: Platform> SlubCache<P> {
         cx.note(Event::Unfroze { count: own.partial_slabs() });
         let mut node = self.slabs.lock(cpu, cx.machine().home(cpu));
         while let Some(slab) = own.pop_partial() {
-            node.unfreeze(cx, slab, None, |_| End::Back, empty);
+            node.unfreeze(cx, FrozenSlab::bare(slab), |_| End::Back, Some(empty));
         }
     }
 
@@ -288,9 +289,9 @@ impl<P: Platform> SlubCache<P> {
     #[doc(alias = "deactivate_slab")]
     #[cold]
     fn deactivate(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
-        if let Some((slab, left)) = self.unload(cx, self.cpu_slab.of(cpu)) {
+        if let Some(slab) = self.unload(cx, self.cpu_slab.of(cpu)) {
             let end = |before: State| if before.is_full() { End::Front } else { End::Back };
-            self.slabs.lock(cpu, slab.node()).unfreeze(cx, slab, Some(left), end, empty);
+            self.slabs.lock(cpu, slab.node()).unfreeze(cx, slab, end, Some(empty));
         }
     }
 }

@@ -26,7 +26,7 @@ use super::contract::{Boot, BootArea, Design, Parts, Plan, Seeker, Setup, Shape,
 use super::equal_slots::EqualSlots;
 use super::linked::geometry::{Geometry, OrderSearch};
 use super::linked::node::Node;
-use super::linked::state::SlubPage;
+use super::linked::page::SlubPage;
 use super::linked::{self, LinkedSlabs};
 use crate::api::error::Error;
 use crate::api::flags::CacheFlags;

@@ -7,7 +7,7 @@ use crate::api::platform::Platform;
 use crate::api::step::{Event, Stock};
 use crate::backend::context::{Context, Sink};
 use crate::backend::linked::chain::Chain;
-use crate::backend::linked::state::SlubPage;
+use crate::backend::linked::page::SlubPage;
 use crate::backend::sheaves::{Leftovers, MAIN};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;

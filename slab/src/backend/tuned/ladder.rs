@@ -117,7 +117,7 @@ impl<P: Platform> Cache<P> {
             let main = &self.cpu_sheaves.of(cpu).main;
             // Interrupts were on meanwhile, so this may be a CPU of another node, or have no room.
             if main.room() == 0 || !cx.machine().is_home(cpu, home) {
-                return self.slabs.take_one_of_new_slab(cx, cpu, new.0, new.1).inspect(|_| cx.note(Event::LeftSlab));
+                return self.slabs.take_one_of_new_slab(cx, cpu, new).inspect(|_| cx.note(Event::LeftSlab));
             }
             self.slabs.take_from_new(cx, cpu, new, main, self.batch(cpu));
             main.pop()

@@ -1,0 +1,167 @@
+//! A slab's descriptor, and every way in which its state can change.
+//!
+//! | Change | Who may make it |
+//! |---|---|
+//! | Freezing, taking the whole list, and letting a full slab go | The holder of its [`Unlisted`] |
+//! | A push that leaves it on its list, or that freezes a full one | Whoever has a [`Batch`] of its slots |
+//! | Taking one slot and leaving another | Whoever has it [`Held`] |
+//! | Any that moves it between lists | Its [node](super::node), under the lock |
+
+use super::LinkedSlabs;
+use super::batch::Batch;
+use super::state::{AtomicState, State};
+use crate::api::platform::Platform;
+use crate::api::step::Event;
+use crate::backend::context::{Context, Sink};
+use crate::backend::hooks::Hooks;
+use crate::raw::list::{Held, Unlisted};
+use crate::raw::page::{View, page_view};
+use crate::raw::slab::{CountsSlots, NewSlab};
+use crate::raw::slot::Slot;
+
+page_view! {
+    /// The descriptor of a slab's first page. One that is [`Unlisted`] is frozen, and its holder's.
+    #[doc(alias = "struct slab")]
+    SlubPage {
+        /// On a 32-bit machine, the part of the [`State`] that changes.
+        narrow,
+        /// The [`State`] or, on a 32-bit machine, the number of objects and the size of a slot.
+        state,
+    }
+}
+
+// SAFETY: `inuse` counts every slot that is not on the slab's own list.
+unsafe impl CountsSlots for SlubPage {
+    #[inline(always)]
+    fn is_empty(&self) -> bool {
+        self.state().inuse() == 0
+    }
+}
+
+impl SlubPage {
+    /// Invariant: the list in it is of free slots of this slab, which are nobody else's.
+    #[inline(always)]
+    fn word(&self) -> AtomicState<'_> {
+        AtomicState { narrow: &self.narrow, wide: &self.state }
+    }
+
+    #[inline(always)]
+    pub(crate) fn state(&self) -> State {
+        self.word().get()
+    }
+
+    /// Whether the first free slot is the one at this offset.
+    #[inline(always)]
+    pub(crate) fn is_headed_by(&self, offset: usize) -> bool {
+        self.word().is_headed_by(offset)
+    }
+
+    /// Makes a new slab a frozen one that has so many slots, none of which is on its list.
+    #[inline(always)]
+    pub(super) fn start<P: Platform>(slab: NewSlab<P, Self>, objects: usize, slot_size: usize) -> Unlisted<Self> {
+        slab.word().start(objects, slot_size);
+        slab.keep()
+    }
+
+    /// Changes the state by `f`, and returns the old one and the new.
+    ///
+    /// # Safety
+    /// The lock of the slab's node is held, and before it is dropped the slab is where the new state
+    /// belongs. `f` puts only the caller's own slots on the list, and unfreezes only the caller's own slab.
+    #[inline(always)]
+    pub(super) unsafe fn update_under_lock(&self, f: impl FnMut(State) -> State) -> (State, State) {
+        self.word().update(f)
+    }
+}
+
+impl Unlisted<SlubPage> {
+    /// Freezes a slab that has just been taken off a list.
+    #[inline(always)]
+    pub(super) fn freeze(&self) {
+        self.word().update(|state| state.frozen(true));
+    }
+
+    /// Empties the slab's list, and returns the state that led to it.
+    #[inline(always)]
+    pub(super) fn detach_list(&self) -> State {
+        self.word().update(State::emptied).0
+    }
+}
+
+impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    /// Whether the slab is on no list while it is full.
+    #[inline(always)]
+    fn is_unlisted_when_full(cx: Context<P, impl Sink>, slab: &SlubPage) -> bool {
+        !cx.has(Hooks::CHECKED) && !slab.is_reserve()
+    }
+
+    /// Unfreezes a full slab that then belongs on no list, and hands any other back.
+    #[inline(always)]
+    pub(crate) fn let_go_if_full(
+        &self,
+        cx: Context<P, impl Sink>,
+        slab: Unlisted<SlubPage>,
+    ) -> Result<(), Unlisted<SlubPage>> {
+        let state = slab.state();
+        // Others only push, so if the swap fails it is no longer full.
+        let is_gone =
+            state.is_full() && Self::is_unlisted_when_full(cx, &slab) && slab.word().swap(state, state.frozen(false));
+        if is_gone { Ok(()) } else { Err(slab) }
+    }
+
+    /// Frees with one compare-and-swap, unless the slab would have to change list or another CPU
+    /// gets in first.
+    #[doc(alias = "__slab_free")]
+    #[inline(always)]
+    pub(crate) fn try_free_to_slab(&self, cx: Context<P, impl Sink>, batch: Batch) -> Result<(), Batch> {
+        let word = batch.slab().word();
+        let old = word.get();
+        if old.stays_when_pushed(batch.len()) && word.try_swap(old, batch.link_before(self.linker(cx), old)) {
+            cx.note(Event::Phrase("pushed on the slab's list by compare-and-swap"));
+            return Ok(());
+        }
+        Err(batch)
+    }
+
+    /// Frees to a full slab that is on no list, and freezes that for the caller.
+    #[inline(always)]
+    pub(crate) fn try_push_and_freeze(
+        &self,
+        cx: Context<P, impl Sink>,
+        batch: Batch,
+    ) -> Result<Unlisted<SlubPage>, Batch> {
+        let slab = batch.slab();
+        if !Self::is_unlisted_when_full(cx, slab) {
+            return Err(batch);
+        }
+        let old = slab.state();
+        if old.is_full()
+            && !old.is_frozen()
+            && slab.word().swap(old, batch.link_before(self.linker(cx), old).frozen(true))
+        {
+            // SAFETY: by the invariant of the node's lists such a slab was on none, and we have frozen it first.
+            return Ok(unsafe { Unlisted::claim(slab) });
+        }
+        Err(batch)
+    }
+
+    /// Takes a slab's first free slot with one compare-and-swap, and without freezing it. It fails if
+    /// that is the last one, if its link looks bad, or if another CPU pushes meanwhile.
+    #[inline(always)]
+    pub(super) fn try_pop_in_place(&self, cx: Context<P, impl Sink>, slab: Held<SlubPage>) -> Option<Slot> {
+        let old = Some(slab.state()).filter(|state| !state.is_full() && state.free() > 1)?;
+        let base = slab.first_slot();
+        let head = old.head(base);
+        // SAFETY: nobody else takes from the list of a `Held` slab, so the link stays as it is, and after
+        // the swap the slot is ours.
+        let slot = unsafe {
+            let next = self.linker(cx).read(head);
+            if !(self.may_be_free(cx, slab, next) && slab.word().try_swap(old, old.popped(next - base))) {
+                return None;
+            }
+            Slot::new(head)
+        };
+        self.mark_taken(cx, &slot);
+        Some(slot)
+    }
+}
