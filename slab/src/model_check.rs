@@ -30,10 +30,10 @@ const SIZE: usize = 2048;
 loom::thread_local!(static CPU: core::cell::Cell<usize> = core::cell::Cell::new(0));
 
 #[repr(align(4096))]
-struct Memory(core::cell::UnsafeCell<[u8; PAGES * 4096]>);
+struct Frame(#[expect(dead_code, reason = "the heap reaches it by its address")] core::cell::UnsafeCell<[u8; 4096]>);
 
 struct Model {
-    memory: Box<Memory>,
+    memory: Vec<Frame>,
     descriptors: Vec<Page>,
     /// Pages are never reused, so that the order of the threads cannot change which one is next.
     used: Mutex<Vec<bool>>,
@@ -48,8 +48,7 @@ unsafe impl Sync for Model {}
 impl Model {
     fn new() -> Self {
         Self {
-            // SAFETY: zeros are bytes.
-            memory: unsafe { Box::new_zeroed().assume_init() },
+            memory: (0..PAGES).map(|_| Frame([0; 4096].into())).collect(),
             descriptors: (0..PAGES).map(|_| Page::default()).collect(),
             used: Mutex::default(),
             contents: (0..2 * PAGES).map(|_| UnsafeCell::new(())).collect(),
@@ -57,7 +56,7 @@ impl Model {
     }
 
     fn offset(&self, address: usize) -> usize {
-        address.wrapping_sub(self.memory.0.get().addr())
+        address.wrapping_sub(self.memory.as_ptr().addr())
     }
 
     fn touch(&self, address: usize) {
@@ -91,7 +90,7 @@ unsafe impl Pages for Model {
         let mut used = self.used.lock().unwrap();
         assert!(order == 0 && used.len() < PAGES);
         used.push(true);
-        NonNull::new(self.memory.0.get().cast::<u8>().wrapping_add((used.len() - 1) * 4096))
+        NonNull::new(self.memory.as_ptr().wrapping_add(used.len() - 1).cast_mut().cast())
     }
 
     unsafe fn free_pages(&self, block: NonNull<u8>, _: u8, _: usize) {
@@ -136,10 +135,7 @@ fn check(scenario: fn(Cache) -> Vec<usize>) {
         let heap = unsafe { &*owner };
         // SAFETY: nobody else has the heap yet.
         unsafe { heap.init(Config { slub_max_order: 0, ..Config::new() }) }.unwrap();
-        let owned = heap.create(Spec::new("model", SIZE)).unwrap();
-        // SAFETY: the handle is never dropped, so the cache lasts as long as the heap.
-        let cache: Cache = unsafe { &*core::ptr::from_ref(&*owned) };
-        core::mem::forget(owned);
+        let cache: Cache = Box::leak(Box::new(heap.create(Spec::new("model", SIZE)).unwrap()));
         let before = heap.pages();
 
         let mut live = scenario(cache);

@@ -1,10 +1,9 @@
 //! A typed cache that is declared as a `static`, and made when it is first used.
 
 use core::alloc::Layout;
-use core::mem::ManuallyDrop;
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use core::sync::atomic::{AtomicPtr, AtomicUsize};
-use core::{hint, ptr};
+use core::hint;
+use core::mem::{ManuallyDrop, MaybeUninit};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::typed::{CacheBox, TypedCache};
 use crate::api::error::{Error, Refused};
@@ -12,6 +11,7 @@ use crate::api::flags::{AllocFlags, CacheFlags};
 use crate::api::platform::Platform;
 use crate::backend::contract::Backend;
 use crate::heap::Heap;
+use crate::raw::cell::Link;
 
 /// A [`TypedCache`] for a `static`. It is made when it is first used, and is never destroyed.
 ///
@@ -31,8 +31,8 @@ use crate::heap::Heap;
 /// Nobody waits for it to be made, so the first use can be in an interrupt handler, or on several
 /// CPUs at once. That use may reclaim memory, whatever its flags; [`get`](Self::get) gets it over with.
 pub struct StaticCache<T, P: Platform, B: Backend> {
-    /// Invariant: null, or a cache in a block that is never freed.
-    made: AtomicPtr<TypedCache<T, P, B>>,
+    /// The cache, in a block that is never freed.
+    made: Link<TypedCache<T, P, B>>,
     /// How many have made the cache, or are making it.
     makers: AtomicUsize,
     heap: fn() -> Result<&'static Heap<P, B>, Error>,
@@ -43,16 +43,14 @@ pub struct StaticCache<T, P: Platform, B: Backend> {
 impl<T: Send + 'static, P: Platform, B: Backend> StaticCache<T, P, B> {
     /// Declares a cache in the heap that `heap` gives, which is `|| ARENA.heap()` or `|| Ok(&HEAP)`.
     pub const fn new(heap: fn() -> Result<&'static Heap<P, B>, Error>, name: &'static str, flags: CacheFlags) -> Self {
-        Self { made: AtomicPtr::new(ptr::null_mut()), makers: AtomicUsize::new(0), heap, name, flags }
+        Self { made: Link::none(), makers: AtomicUsize::new(0), heap, name, flags }
     }
 
     /// The cache, which this makes if need be. After a failure it can be tried again.
     #[inline]
     pub fn get(&self) -> Result<&'static TypedCache<T, P, B>, Error> {
         loop {
-            // SAFETY: by the invariant a cache that is there is never freed. This acquires what `make`
-            // wrote to its block.
-            match unsafe { self.made.load(Acquire).as_ref() } {
+            match self.made.acquire() {
                 Some(cache) => return Ok(cache),
                 None => hint::cold_path(),
             }
@@ -78,11 +76,11 @@ impl<T: Send + 'static, P: Platform, B: Backend> StaticCache<T, P, B> {
         let heap = (self.heap)()?;
         let block = heap.kmalloc_layout(Layout::new::<TypedCache<T, P, B>>(), AllocFlags::KERNEL)?;
         let handle = self.create_or_join(heap).map(|handle| {
-            // SAFETY: the block is new, and has the handle's layout.
-            unsafe { block.cast().write(handle) };
-            self.made.compare_exchange(ptr::null_mut(), block.cast().as_ptr(), AcqRel, Relaxed)
+            // SAFETY: the block is new, has the handle's layout, and is freed only if nothing links to it.
+            let room = unsafe { block.cast::<MaybeUninit<ManuallyDrop<_>>>().as_mut() };
+            self.made.publish_first(&**room.write(handle))
         });
-        if !matches!(handle, Ok(Ok(_))) {
+        if handle != Ok(true) {
             // SAFETY: the block has not been published.
             unsafe { heap.kfree(block.as_ptr()) };
         }

@@ -73,12 +73,8 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
     #[inline]
     #[track_caller]
     pub fn alloc(&self, value: T, flags: AllocFlags) -> Result<CacheBox<'_, T, P, B>, Refused<T>> {
-        match self.cache.alloc(flags).map(NonNull::cast::<T>) {
-            Ok(object) => {
-                // SAFETY: the object is new, and has `T`'s size and alignment.
-                unsafe { object.write(value) };
-                Ok(CacheBox::new(object, self))
-            }
+        match self.alloc_uninit(flags) {
+            Ok(room) => Ok(CacheBox::write(room, value)),
             Err(error) => Err(Refused { value, error }),
         }
     }
@@ -99,7 +95,7 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
     #[inline]
     #[track_caller]
     pub fn alloc_uninit(&self, flags: AllocFlags) -> Result<CacheBox<'_, MaybeUninit<T>, P, B>, AllocError> {
-        self.cache.alloc(flags).map(|object| CacheBox::new(object.cast(), self))
+        self.cache.alloc(flags).map(|object| CacheBox { object: object.cast(), cache: self, _invariant: PhantomData })
     }
 
     /// The same from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the nearest node
@@ -110,7 +106,11 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
         flags: AllocFlags,
         node: usize,
     ) -> Result<CacheBox<'_, MaybeUninit<T>, P, B>, AllocError> {
-        self.cache.alloc_node(flags, node).map(|object| CacheBox::new(object.cast(), self))
+        self.cache.alloc_node(flags, node).map(|object| CacheBox {
+            object: object.cast(),
+            cache: self,
+            _invariant: PhantomData,
+        })
     }
 
     /// Undoes [`CacheBox::into_raw`].
@@ -118,7 +118,7 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
     /// # Safety
     /// The pointer came from a box of this cache, and nothing else uses the object afterwards.
     pub unsafe fn box_from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, B> {
-        CacheBox::new(object, self)
+        CacheBox { object, cache: self, _invariant: PhantomData }
     }
 }
 
@@ -158,14 +158,18 @@ impl<T: Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P, B> {
     #[inline]
     #[track_caller]
     pub fn alloc(&self, flags: AllocFlags) -> Result<CacheBox<'_, T, P, B>, AllocError> {
-        self.0.cache.alloc(flags).map(|object| CacheBox::new(object.cast(), self))
+        self.0.cache.alloc(flags).map(|object| CacheBox { object: object.cast(), cache: self, _invariant: PhantomData })
     }
 
     /// Takes an object from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the nearest
     /// node that has memory.
     #[track_caller]
     pub fn alloc_on(&self, flags: AllocFlags, node: usize) -> Result<CacheBox<'_, T, P, B>, AllocError> {
-        self.0.cache.alloc_node(flags, node).map(|object| CacheBox::new(object.cast(), self))
+        self.0.cache.alloc_node(flags, node).map(|object| CacheBox {
+            object: object.cast(),
+            cache: self,
+            _invariant: PhantomData,
+        })
     }
 
     /// Undoes [`CacheBox::into_raw`].
@@ -173,17 +177,11 @@ impl<T: Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P, B> {
     /// # Safety
     /// As for [`TypedCache::box_from_raw`].
     pub unsafe fn box_from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, B> {
-        CacheBox::new(object, self)
+        CacheBox { object, cache: self, _invariant: PhantomData }
     }
 }
 
 impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
-    /// Only this module can make one, and it keeps to the invariant.
-    #[inline(always)]
-    fn new(object: NonNull<T>, cache: &'c KmemCache<P, B>) -> Self {
-        Self { object, cache, _invariant: PhantomData }
-    }
-
     /// Pins the value where it is. An object of a [`ConstructedCache`] passes to its next holder
     /// without being dropped, so its handle is given back.
     pub fn into_pin(this: Self) -> Result<Pin<Self>, Self> {
@@ -225,8 +223,8 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, MaybeUninit<T>, P, B> {
     #[inline]
     pub fn write(mut this: Self, value: T) -> CacheBox<'c, T, P, B> {
         MaybeUninit::write(&mut this, value);
-        // SAFETY: it has just been filled in.
-        unsafe { Self::assume_init(this) }
+        let this = ManuallyDrop::new(this);
+        CacheBox { object: this.object.cast(), cache: this.cache, _invariant: PhantomData }
     }
 
     /// Takes the object to have been filled in where it is.
@@ -236,7 +234,7 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, MaybeUninit<T>, P, B> {
     #[inline]
     pub unsafe fn assume_init(this: Self) -> CacheBox<'c, T, P, B> {
         let this = ManuallyDrop::new(this);
-        CacheBox::new(this.object.cast(), this.cache)
+        CacheBox { object: this.object.cast(), cache: this.cache, _invariant: PhantomData }
     }
 }
 

@@ -11,7 +11,7 @@ use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::raw::cell::{OnDrop, PlainAccess};
+use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::machine::Machine;
 use crate::raw::memory::{address_of, at};
@@ -20,7 +20,7 @@ use crate::raw::page::{OwnerId, View};
 use crate::raw::pages::Source;
 use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::slab::{EmptySlab, NewSlab, SlabLayout};
-use crate::raw::slot::SlotRow;
+use crate::raw::slot::{OwnRow, SlotRow};
 
 /// Watches a back end at work. Each path is written once, and built once for each kind of sink.
 pub(crate) trait Sink: Copy + Send + Sync {
@@ -41,18 +41,12 @@ pub(crate) trait Sink: Copy + Send + Sync {
     fn damaged_list(self, _address: usize) {}
 
     /// Shows new slots, whose objects have `room` bytes.
-    ///
-    /// # Safety
-    /// The slots are the cache's, and nobody else has them yet.
     #[inline(always)]
-    unsafe fn made(self, _slots: SlotRow, _room: usize) {}
+    fn made(self, _slots: &mut OwnRow, _room: usize) {}
 
     /// Shows the slots of a slab that is about to be released, with no lock held.
-    ///
-    /// # Safety
-    /// They have been shown to [`made`](Self::made), and nobody else has them.
     #[inline(always)]
-    unsafe fn releasing(self, _slots: SlotRow) {}
+    fn releasing(self, _slots: &mut OwnRow) {}
 }
 
 /// The sink of a cache that has no hook set. All that is said to it, or asked of it, compiles to
@@ -232,57 +226,64 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     }
 
     /// Runs the constructor on each slot's object. If it panics, none is left constructed.
-    ///
-    /// # Safety
-    /// The slots are this cache's, and nobody else has them yet.
     #[doc(alias = "cache_init_objs")]
     #[inline(always)]
-    pub(crate) unsafe fn construct(self, slots: SlotRow) {
+    pub(crate) fn construct(self, slots: OwnRow) {
         let Some(ctor) = self.owner.ctor else { return };
-        for (count, slot) in slots.addresses().enumerate() {
-            // SAFETY: the slots before this one have been constructed.
-            let undo = OnDrop(|| unsafe { self.destruct(SlotRow { count, ..slots }) });
-            // SAFETY: the object lies in the slot, which is ours alone.
+        let mut so_far = Constructed { owner: self.owner, slots: SlotRow { count: 0, ..slots.row() } };
+        for slot in slots.row().addresses() {
+            // SAFETY: the object lies in the slot, which by the invariant of `OwnRow` is ours alone.
             ctor(unsafe { slice::from_raw_parts_mut(at(slot + self.owner.obj_offset), self.object_size()) });
-            mem::forget(undo);
+            so_far.slots.count += 1;
         }
+        mem::forget(so_far);
     }
 
     /// Undoes [`construct`](Self::construct).
     ///
     /// # Safety
-    /// The slots have been constructed, and will not be used again.
+    /// The slots have been constructed.
     #[inline(always)]
-    pub(crate) unsafe fn destruct(self, slots: SlotRow) {
-        if let Some(dtor) = self.owner.dtor {
-            // SAFETY: a cache's destructor asks for an object that its constructor has made.
-            slots.addresses().for_each(|slot| unsafe { dtor(at(slot + self.owner.obj_offset)) });
-        }
+    pub(crate) unsafe fn destruct(self, slots: OwnRow) {
+        drop(Constructed { owner: self.owner, slots: slots.row() });
     }
 
     /// Makes the slots of a new slab free objects, with their guards and their constructor's work.
     #[inline(always)]
-    pub(crate) fn prepare(self, layout: &impl SlabLayout, slab: &NewSlab<P, impl View>) {
-        let slots = layout.row(&**slab);
-        // SAFETY: a `SlabLayout` gives the slab's slots, and nobody else has those of a `NewSlab`.
-        unsafe {
-            if self.has(Hooks::CHECKED) {
-                self.sink.made(slots, self.object_size());
-            }
-            self.construct(slots);
+    pub(crate) fn prepare(self, layout: &impl SlabLayout, slab: &mut NewSlab<P, impl View>) {
+        let mut slots = slab.slots(layout);
+        if self.has(Hooks::CHECKED) {
+            self.sink.made(&mut slots, self.object_size());
         }
+        self.construct(slots);
     }
 
-    /// Undoes [`prepare`](Self::prepare) and [`new_slab`](Self::new_slab), with no lock held.
+    /// Undoes [`prepare`](Self::prepare), which a cache with a layout does to each of its slabs, and
+    /// [`new_slab`](Self::new_slab). No lock is held.
     #[inline(always)]
-    pub(crate) fn release(self, layout: &impl SlabLayout, slab: EmptySlab<impl View>) {
-        let slots = layout.row(&*slab);
-        // SAFETY: a cache with a `SlabLayout` prepares every slab, and nobody has a slot of an `EmptySlab`.
-        unsafe {
-            self.sink.releasing(slots);
-            self.destruct(slots);
-        }
+    pub(crate) fn release(self, layout: &impl SlabLayout, mut slab: EmptySlab<impl View>) {
+        let mut slots = slab.slots(layout);
+        self.sink.releasing(&mut slots);
+        drop(Constructed { owner: self.owner, slots: slots.row() });
         slab.give_back(self.machine());
         self.note(Event::Released);
+    }
+}
+
+/// Objects whose destructor runs when this is dropped.
+///
+/// Invariant: the owner's constructor has made them, and nobody else has their slots.
+struct Constructed<'a, P: 'static> {
+    owner: &'a Owner<P>,
+    slots: SlotRow,
+}
+
+impl<P> Drop for Constructed<'_, P> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(dtor) = self.owner.dtor {
+            // SAFETY: a cache's destructor asks for an object that its constructor has made, as the invariant says.
+            self.slots.addresses().for_each(|slot| unsafe { dtor(at(slot + self.owner.obj_offset)) });
+        }
     }
 }

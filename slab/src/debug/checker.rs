@@ -20,7 +20,8 @@ use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::machine::Machine;
-use crate::raw::memory::{RawCell, align_up, cells_at};
+use crate::raw::memory::{RawCell, align_up, bytes_of, cells_at};
+use crate::raw::slot::OwnRow;
 
 /// No page is smaller.
 const SMALLEST_PAGE: usize = 4096;
@@ -110,6 +111,14 @@ impl Checker {
                 _lock,
             }
         }
+    }
+
+    /// Shows `f` the objects in some slots that nobody else has, each with that room.
+    #[inline(always)]
+    pub(crate) fn each_own<P: Platform>(&self, slots: &mut OwnRow, room: usize, mut f: impl FnMut(Guarded)) {
+        assert!(self.guards.slot_size(room) <= slots.row().size);
+        // SAFETY: the slot has that room, and by the invariant of `OwnRow` it is this cache's and ours.
+        slots.row().addresses().for_each(|slot| f(unsafe { self.object::<P>(None, slot, room) }));
     }
 }
 
@@ -234,6 +243,11 @@ impl Guarded<'_> {
 impl Guarded<'_> {
     pub(crate) fn address(&self) -> usize {
         self.words.as_ptr().addr()
+    }
+
+    /// Fills the bytes that the object's holder may use with zeros.
+    pub(crate) fn zero(&self) {
+        bytes_of(self.words).iter().take(self.header().state.size).for_each(|byte| byte.set(0));
     }
 
     /// The header, with no look at the patterns.

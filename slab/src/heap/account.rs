@@ -18,7 +18,7 @@ use crate::backend::contract::{Backend, FindSlots};
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::memory::at;
 use crate::raw::own_block::OwnBlock;
-use crate::raw::page::page_view;
+use crate::raw::page::{View, page_view};
 use crate::raw::slot::{Slot, SlotRef};
 
 page_view! {

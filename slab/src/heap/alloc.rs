@@ -24,7 +24,7 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Attempt, Backend, FindSlots, Need};
 use crate::backend::hooks::Hooks;
-use crate::raw::memory::{align_up, at, cells_at, pointer, zero};
+use crate::raw::memory::{align_up, cells_at, pointer, zero};
 use crate::raw::pages::Source;
 use crate::raw::slot::Slot;
 
@@ -223,6 +223,15 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         zero(unsafe { cells_at(slot.address(), bytes / WORD) });
     }
 
+    /// The same in any cache.
+    #[inline(never)]
+    pub(super) fn zero_any(&self, slot: &Slot) {
+        match self.is_checked() {
+            true => self.with_object(slot.borrow(), |object, _| object.zero()),
+            false => self.zero(self.watched(), slot),
+        }
+    }
+
     /// Serves any request.
     #[inline(never)]
     pub(super) fn serve(&self, request: &Request) -> Allocated {
@@ -262,19 +271,14 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         };
         let is_charged =
             keeps::<P>(Extras::ACCOUNTING) && flags.contains(AllocFlags::ACCOUNT) || self.has(Hooks::ACCOUNT);
-        let charged = if is_charged { self.charge(&slot, flags) } else { Ok(()) };
-        let is_zeroed = flags.contains(AllocFlags::ZERO) || self.has(Hooks::INIT_ON_ALLOC);
-        let zeros = is_zeroed.then(|| self.usable(slot.borrow()));
-        let object = slot.into_address().saturating_add(self.owner.obj_offset);
-        // SAFETY: the object is live, and ours until we return it.
-        unsafe {
-            if charged.is_err() {
-                self.take_back(object.get(), request.origin);
-            } else if let Some(bytes) = zeros {
-                at::<u8>(object.get()).write_bytes(0, bytes);
-            }
+        if is_charged && let Err(error) = self.charge(&slot, flags) {
+            self.undo_alloc(slot, request.origin);
+            return Err(error);
         }
-        charged.map(|()| object)
+        if flags.contains(AllocFlags::ZERO) || self.has(Hooks::INIT_ON_ALLOC) {
+            self.zero_any(&slot);
+        }
+        Ok(slot.into_address().saturating_add(self.owner.obj_offset))
     }
 
     #[inline(never)]

@@ -55,7 +55,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             log::warn!("{}", Error::Unsupported(title, "free-list hardening"));
         }
         // SAFETY: nobody else uses the heap, which is down and so has no caches.
-        unsafe { self.machine.start(config) }?;
+        let unused = unsafe { self.machine.start(config).map(|()| Unused::claim()) }?;
         self.hooks.switch_steps(false);
         self.hooks.switch_failures(false);
         self.kfree_floor.set(if config.harden.is_some() { usize::MAX } else { ZERO_SIZE.get() });
@@ -63,7 +63,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.large.start(&self.machine);
         self.boot_area.set(self.take_boot_area()?);
         self.advance(SlabState::Down, format_args!("starting {title}"));
-        let started = B::Cache::<P>::bootstrap(&Starting { heap: self, descriptors_used: Cell::new(0) });
+        let started = B::Cache::<P>::bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) });
         // SAFETY: nobody else uses the heap, or has had anything from it.
         started.inspect_err(|_| _ = unsafe { self.teardown() })
     }
@@ -108,7 +108,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             }
             for cache in self.caches() {
                 // These two have static nodes to go back to, so this cannot fail.
-                _ = cache.move_nodes(NodeMemory::First(AllocFlags::NOWAIT));
+                _ = cache.move_nodes(NodeMemory::First(AllocFlags::NOWAIT), Unused::claim());
             }
             for cache in [self.node_cache.get(), self.kmem_cache.get()].into_iter().flatten() {
                 KmemCache::<P, B>::close(cache.address());
@@ -183,9 +183,10 @@ impl Static {
     }
 }
 
-/// Invariant: nobody else uses the heap, and only so many of its static descriptors are in use.
+/// Invariant: only so many of the heap's static descriptors are in use.
 struct Starting<P: Platform, B: Backend> {
     heap: &'static Heap<P, B>,
+    unused: Unused,
     descriptors_used: Cell<usize>,
 }
 
@@ -238,8 +239,7 @@ impl<P: Platform, B: Backend> Boot for Starting<P, B> {
     fn adopt_nodes(&self) -> Result<(), Error> {
         let mut first_two = [self.heap.kmem_cache.get(), self.heap.node_cache.get()];
         first_two.sort_unstable_by_key(|cache| cache.map(|cache| self.heap.serial_of(cache)));
-        // SAFETY: by the invariant, nobody else uses the heap.
-        first_two.into_iter().flatten().try_for_each(|cache| unsafe { cache.move_nodes(NodeMemory::Allocated) })?;
+        first_two.into_iter().flatten().try_for_each(|cache| cache.move_nodes(NodeMemory::Allocated, self.unused))?;
         self.log(format_args!("replaced the static nodes with allocated ones"));
         Ok(())
     }

@@ -9,6 +9,7 @@ use super::alloc::Request;
 use super::bootstrap::Static;
 use super::cache::KmemCache;
 use super::counters::Counters;
+use super::free::Returned;
 use super::handles::{Cache, CacheRef};
 use super::nodes::NodeMemory;
 use super::plan::Blueprint;
@@ -171,8 +172,11 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // else knows of it.
         unsafe {
             let cache = self.write_descriptor(blueprint, address);
-            cache.move_nodes(NodeMemory::First(flags)).inspect_err(|_| KmemCache::<P, B>::free_descriptor(address))?;
-            let entered = self.enter(Unlisted::claim(cache), Unused::claim(), blueprint.shape(self), admits);
+            let unused = Unused::claim();
+            cache
+                .move_nodes(NodeMemory::First(flags), unused)
+                .inspect_err(|_| KmemCache::<P, B>::free_descriptor(address))?;
+            let entered = self.enter(Unlisted::claim(cache), unused, blueprint.shape(self), admits);
             entered.map(|()| CacheRef::of_creator(cache)).inspect_err(|_| KmemCache::<P, B>::close(address))
         }
     }
@@ -283,9 +287,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: the cache is not used again. Unless it is static, it is an object of `kmem_cache`.
         unsafe {
             let heap = (*at::<Self>(address)).heap;
-            _ = (*at::<Self>(address)).move_nodes(NodeMemory::None);
+            _ = (*at::<Self>(address)).move_nodes(NodeMemory::None, Unused::claim());
             if let Some(descriptors) = heap.kmem_cache.get().filter(|_| !heap.is_static(address)) {
-                descriptors.release(address, Origin::Heap);
+                descriptors.release(Returned::claim(address), Origin::Heap);
             }
         }
     }

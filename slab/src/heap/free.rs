@@ -22,7 +22,6 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Backend, FindSlots};
 use crate::backend::hooks::Hooks;
-use crate::raw::memory::at;
 use crate::raw::own_block::OwnBlock;
 use crate::raw::slot::{Slot, SlotRef, Slots};
 
@@ -64,6 +63,21 @@ impl GivenUp {
     #[inline(always)]
     fn of_slot(slot: Slot) -> Self {
         Self(slot.into_address().get())
+    }
+}
+
+/// An object that has been given up to its own cache.
+///
+/// Invariant: it is the object of one of that cache's slots. Unless the cache is checked it is live,
+/// and nobody else has it.
+pub(super) struct Returned(usize);
+
+impl Returned {
+    /// # Safety
+    /// The invariant holds.
+    #[inline(always)]
+    pub(super) unsafe fn claim(object: usize) -> Self {
+        Self(object)
     }
 }
 
@@ -203,47 +217,40 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let origin = caller.into();
         let starts_slot = || self.backend.starts_slot(self.watched(), object.0.wrapping_sub(self.owner.obj_offset));
         if !self.is_checked() || starts_slot() || self.heap.identify(object.borrow(), Some(self), origin).is_some() {
-            // SAFETY: by its invariant the pointer is a live object's unless the cache is checked, and
-            // then either the back end or `identify` has made sure that it is an object's.
-            unsafe { self.release(object.0, origin) };
+            self.release(Returned(object.0), origin);
         }
     }
 
     /// Frees an object, whatever hooks are set.
-    ///
-    /// # Safety
-    /// The address is that of an object of this cache, which is given up. Unless the cache is
-    /// checked, the object is live.
     #[inline(never)]
-    pub(super) unsafe fn release(&self, object: usize, origin: Origin) {
-        // SAFETY: the object is this cache's and given up, and `take_back` tests one that may not be live.
-        if unsafe { self.take_back(object, origin) } {
-            self.log_call("free", object, origin);
+    pub(super) fn release(&self, object: Returned, origin: Origin) {
+        let address = object.0;
+        if self.take_back(object, origin) {
+            self.log_call("free", address, origin);
             self.note(Event::Freed);
         }
     }
 
+    /// Undoes an allocation that its caller will not get.
+    pub(super) fn undo_alloc(&self, slot: Slot, origin: Origin) {
+        self.take_back(Returned(slot.address() + self.owner.obj_offset), origin);
+    }
+
     /// Returns whether the object was freed, rather than reported.
-    ///
-    /// # Safety
-    /// As for [`release`](Self::release).
-    pub(super) unsafe fn take_back(&self, object: usize, origin: Origin) -> bool {
-        let slot = object - self.owner.obj_offset;
-        // SAFETY: the slot is this cache's. After the check its object is known to have been live,
-        // so it is ours.
-        let slot = unsafe {
-            let slot = SlotRef::new(slot);
-            if keeps::<P>(Extras::ACCOUNTING) && self.has(Hooks::SPECIAL) {
-                self.uncharge(slot);
-            }
-            if !self.check_free(slot, origin) {
-                return false;
-            }
-            if self.has(Hooks::INIT_ON_FREE) {
-                at::<u8>(object).write_bytes(0, self.usable(slot));
-            }
-            Slot::new(slot.address())
-        };
+    fn take_back(&self, Returned(object): Returned, origin: Origin) -> bool {
+        // SAFETY: by the invariant of `Returned` the slot is this cache's, and it stays until it is freed.
+        let slot = unsafe { SlotRef::new(object - self.owner.obj_offset) };
+        if keeps::<P>(Extras::ACCOUNTING) && self.has(Hooks::SPECIAL) {
+            self.uncharge(slot);
+        }
+        if !self.check_free(slot, origin) {
+            return false;
+        }
+        // SAFETY: by that invariant or else by the check, the object was live, and so is ours.
+        let slot = unsafe { Slot::new(slot.address()) };
+        if self.has(Hooks::INIT_ON_FREE) {
+            self.zero_any(&slot);
+        }
         let cx = self.watched();
         let quickly =
             if origin.is_heap() { self.backend.try_free_own(cx, slot) } else { self.backend.try_free(cx, slot) };

@@ -9,7 +9,7 @@ use core::ptr::NonNull;
 use super::Heap;
 use super::alloc::{Allocated, Request};
 use super::cache::KmemCache;
-use super::free::{BlockRef, GivenUp};
+use super::free::{BlockRef, GivenUp, Returned};
 use super::kmalloc::ZERO_SIZE;
 use super::large::{LargeBlock, OwnLarge};
 use super::routes::no_tail_call;
@@ -103,15 +103,11 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     }
 
     /// The same for a caller who knows that the pointer is into a page, which spares a test.
-    ///
-    /// # Safety
-    /// The platform contains the block.
     #[cfg(feature = "buddy")]
     #[inline(always)]
-    pub(crate) unsafe fn free_contained_block(&self, block: GivenUp, origin: Origin) {
-        // SAFETY: a page that the platform contains has a descriptor.
-        let page = self.machine.page(unsafe { InPage::new(block.borrow().address()) });
-        let plain = BlockPage(page, PhantomData).cache(Hooks::empty());
+    pub(crate) fn free_contained_block(&self, block: GivenUp, address: InPage, origin: Origin) {
+        assert!(address.get() == block.borrow().address());
+        let plain = BlockPage(self.machine.page(address), PhantomData).cache(Hooks::empty());
         self.free_found(block, plain, origin);
     }
 
@@ -171,7 +167,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 Some(Block::Object(cache)) if cache.has(Hooks::HARDEN) && !cache.is_checked() && !origin.is_heap() => {
                     (cache.routes.free)(cache, block, cache.hooks_on(Path::Free), origin.into());
                 }
-                Some(Block::Object(cache)) => cache.release(block.borrow().address(), origin),
+                Some(Block::Object(cache)) => cache.release(Returned::claim(block.borrow().address()), origin),
                 Some(Block::Large(large)) => self.free_large(OwnLarge::claim(large)),
                 None => {}
             }

@@ -8,6 +8,7 @@ use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::backend::context::OwnMemory;
 use crate::backend::contract::{Backend, Role, Setup};
+use crate::raw::cpu::Unused;
 use crate::raw::own_block::OwnBlock;
 use crate::raw::topology::NodeId;
 
@@ -23,11 +24,8 @@ pub(super) enum NodeMemory {
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Makes, moves or drops each node's structure, and frees its old memory unless that is static.
-    ///
-    /// # Safety
-    /// Nobody else uses the cache, and no other has its role if that comes with static nodes.
     #[doc(alias = "init_list")]
-    pub(super) unsafe fn move_nodes(&self, to: NodeMemory) -> Result<(), AllocError> {
+    pub(super) fn move_nodes(&self, to: NodeMemory, _: Unused) -> Result<(), AllocError> {
         let nodes = self.backend.per_node();
         for node in nodes.ids() {
             let memory = match to {
@@ -37,8 +35,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
                 NodeMemory::Allocated => Some(self.alloc_node_structure(node, AllocFlags::KERNEL)?),
                 NodeMemory::None => None,
             };
-            // SAFETY: either memory is for a node, and is this cache's alone. Once the structure has
-            // moved, nothing leads to the old.
+            // SAFETY: the cache is `Unused`. Either memory is for a node and is this cache's alone, since no
+            // other has a role that comes with static nodes. Once the structure has moved, nothing leads to the old.
             let old = unsafe {
                 let old = nodes.move_to(node, memory).filter(|&old| !self.heap.is_static(old));
                 old.and_then(|old| OwnBlock::claim(old, 0))

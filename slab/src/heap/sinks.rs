@@ -18,9 +18,10 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Quiet, Sink};
 use crate::backend::contract::Backend;
 use crate::backend::hooks::{HookWord, Hooks};
+use crate::debug::checker::Guarded;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
-use crate::raw::slot::SlotRow;
+use crate::raw::slot::OwnRow;
 
 /// What a back end is about to be asked to do.
 #[derive(Clone, Copy)]
@@ -220,16 +221,15 @@ impl<P: Platform, B: Backend> Sink for &KmemCache<P, B> {
         self.damaged_list.set(address);
     }
 
-    unsafe fn made(self, slots: SlotRow, room: usize) {
-        // SAFETY: `made` is shown slots of a checked cache that nobody else has yet.
-        slots.addresses().for_each(|slot| unsafe { self.checker.object::<P>(None, slot, room) }.prepare());
+    fn made(self, slots: &mut OwnRow, room: usize) {
+        self.checker.each_own::<P>(slots, room, |object| object.prepare());
     }
 
-    unsafe fn releasing(self, slots: SlotRow) {
-        for slot in slots.addresses().take_while(|_| self.is_checked()) {
-            // SAFETY: `releasing` is shown slots that nobody else has any more.
-            let finding = unsafe { self.checker.object::<P>(None, slot, self.object_size()) }.validate();
-            finding.into_iter().for_each(|finding| self.report(finding, Origin::Heap));
+    fn releasing(self, slots: &mut OwnRow) {
+        let validate =
+            |object: Guarded| object.validate().into_iter().for_each(|finding| self.report(finding, Origin::Heap));
+        if self.is_checked() {
+            self.checker.each_own::<P>(slots, self.object_size(), validate);
         }
     }
 }

@@ -85,7 +85,7 @@ impl<T> Link<T> {
 impl<T: Sync> Link<T> {
     #[inline(always)]
     fn load(&self, ordering: Ordering) -> Option<&'static T> {
-        // SAFETY: only `set` and `publish` write the pointer, and they are given static references.
+        // SAFETY: whatever writes the pointer is given a static reference.
         unsafe { self.0.load(ordering).as_ref() }
     }
 
@@ -103,6 +103,12 @@ impl<T: Sync> Link<T> {
     /// Links to a new target, for readers who have only the link to tell them of it.
     pub(crate) fn publish(&self, target: &'static T) {
         self.0.store(ptr::from_ref(target).cast_mut(), Ordering::Release);
+    }
+
+    /// The same unless there is a target already. Returns whether this one became it.
+    pub(crate) fn publish_first(&self, target: &'static T) -> bool {
+        let target = ptr::from_ref(target).cast_mut();
+        self.0.compare_exchange(ptr::null_mut(), target, Ordering::AcqRel, Ordering::Relaxed).is_ok()
     }
 
     /// Follows a link that may have been [published](Self::publish) meanwhile.

@@ -216,4 +216,10 @@ impl InPage {
     pub(crate) unsafe fn new(address: usize) -> Self {
         Self(address)
     }
+
+    #[cfg(feature = "buddy")]
+    #[inline(always)]
+    pub(crate) fn get(self) -> usize {
+        self.0
+    }
 }

@@ -9,6 +9,7 @@
 //! | [`NodeId`](topology::NodeId) | The node exists |
 //! | [`Slot`](slot::Slot) | The slot is the holder's alone |
 //! | [`SlotRef`](slot::SlotRef) | The slot stays where it is, whoever has it |
+//! | [`OwnRow`](slot::OwnRow) | Nobody else has any of the slots |
 //! | [`InPage`](machine::InPage) | The address has a page descriptor |
 //! | [`OwnPages`](pages::OwnPages) | The pages are the holder's alone, to mark, resize or give back |
 //! | [`NewSlab`](slab::NewSlab) | Nobody else knows of the slab |

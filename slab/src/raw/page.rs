@@ -104,14 +104,6 @@ impl Page {
         self.tag.load(Acquire) & OPEN != 0 && self.is_owned_by(owner)
     }
 
-    /// The page as one use sees it. A view's own fields are only numbers: its functions act on them
-    /// when they are shown a proof, such as an [`Unlisted`] slab.
-    #[inline(always)]
-    pub(crate) fn view<V: View>(&self) -> &V {
-        // SAFETY: all views have one layout.
-        unsafe { &*ptr::from_ref(self).cast() }
-    }
-
     /// Marks a page as part of the slab or large block at `start`.
     #[inline(always)]
     pub(super) fn mark(&self, owner: OwnerId, start: usize, order: u8, node: NodeId) {
@@ -143,10 +135,17 @@ impl Page {
 /// # Safety
 /// The type was declared by [`page_view`].
 pub(crate) unsafe trait View: Linked {
+    /// The page as another use sees it. A view's own fields are only numbers: its functions act on them
+    /// when they are shown a proof, such as an [`Unlisted`] slab.
+    #[inline(always)]
+    fn view<V: View>(&self) -> &V {
+        // SAFETY: by the trait's contract, all views have one layout.
+        unsafe { &*ptr::from_ref(self).cast() }
+    }
+
     #[inline(always)]
     fn page(&self) -> &Page {
-        // SAFETY: all views have one layout.
-        unsafe { &*ptr::from_ref(self).cast() }
+        self.view()
     }
 
     /// The slab's node. If the page is another heap's, it may be one that this heap lacks.

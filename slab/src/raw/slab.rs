@@ -1,5 +1,6 @@
 //! A slab's life: new, then on the lists of its back end, then empty, and then given back.
 
+use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::num::NonZeroUsize;
 use core::ops::Deref;
@@ -9,7 +10,7 @@ use super::list::{List, Stack, Unlisted};
 use super::machine::Machine;
 use super::page::{OwnerId, View};
 use super::pages::{Cut, OwnPages, Source};
-use super::slot::SlotRow;
+use super::slot::{OwnRow, SlotRow};
 use crate::api::platform::Platform;
 
 /// How a cache cuts its slabs into equal slots.
@@ -58,6 +59,11 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
     }
 
     #[inline(always)]
+    pub(crate) fn slots(&mut self, layout: &impl SlabLayout) -> OwnRow<'_> {
+        OwnRow(layout.row(&**self), PhantomData)
+    }
+
+    #[inline(always)]
     pub(crate) fn keep(self) -> Unlisted<V> {
         Unlisted(ManuallyDrop::new(self).slab)
     }
@@ -93,6 +99,11 @@ impl<V: View> EmptySlab<V> {
     pub(crate) unsafe fn claim(slab: Unlisted<V>, tag: u8) -> Self {
         slab.close(tag);
         Self(slab)
+    }
+
+    #[inline(always)]
+    pub(crate) fn slots(&mut self, layout: &impl SlabLayout) -> OwnRow<'_> {
+        OwnRow(layout.row(&**self), PhantomData)
     }
 
     #[inline(always)]

@@ -86,6 +86,25 @@ impl SlotRow {
     }
 }
 
+/// Slots that are being made or unmade.
+///
+/// Invariant: nobody else has any of them for `'a`, and they are shown to no cache but their own.
+pub(crate) struct OwnRow<'a>(pub(super) SlotRow, pub(super) PhantomData<&'a mut Slot>);
+
+impl OwnRow<'_> {
+    /// # Safety
+    /// The invariant holds.
+    #[inline(always)]
+    pub(crate) unsafe fn claim(row: SlotRow) -> Self {
+        Self(row, PhantomData)
+    }
+
+    #[inline(always)]
+    pub(crate) fn row(&self) -> SlotRow {
+        self.0
+    }
+}
+
 /// Some [`Slot`]s, to be taken in order.
 ///
 /// Invariant: each address is that of a slot which is this batch's.

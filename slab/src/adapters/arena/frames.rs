@@ -18,8 +18,22 @@ use crate::raw::memory::at;
 /// Frame numbers count from the start of the 2⁵¹ bytes around the arena's memory.
 const WINDOW: u64 = 1 << 51;
 
+/// Memory that has been given to an arena.
+///
+/// Invariant: it is the arena's alone for good.
+pub(super) struct Donated(pub(super) *mut [u8]);
+
+// SAFETY: by the invariant nobody else has the memory, so it may pass between CPUs.
+unsafe impl Send for Donated {}
+
 /// Is asked for so many bytes when an arena runs out.
-pub(super) type Supplier = fn(usize) -> Option<*mut [u8]>;
+///
+/// Invariant: what it returns is [`Donated`].
+#[derive(Clone, Copy)]
+pub(super) struct Supplier(pub(super) fn(usize) -> Option<*mut [u8]>);
+
+/// The lock that is held while memory is added.
+type Adding<'a> = SpinMutexGuard<'a, Option<Supplier>>;
 
 /// Waits as the platform `P` does.
 pub(super) struct RelaxLike<P>(PhantomData<fn() -> P>);
@@ -40,8 +54,6 @@ pub(crate) struct Frames<P: 'static> {
     /// descriptor to look for. Adding the first region releases it, and finding that acquires it.
     first: UnsafeCell<FirstRange>,
     /// Held while memory is added.
-    ///
-    /// Invariant: what the supplier returns is the arena's alone for good.
     supplier: SpinMutex<Option<Supplier>>,
 }
 
@@ -64,13 +76,11 @@ impl<P: Platform> Frames<P> {
         &self.buddy
     }
 
-    /// # Safety
-    /// What the supplier returns is the arena's alone for good.
-    pub(super) unsafe fn set_supplier(&self, supplier: Option<Supplier>) {
+    pub(super) fn set_supplier(&self, supplier: Option<Supplier>) {
         *self.lock() = supplier;
     }
 
-    fn lock(&self) -> SpinMutexGuard<'_, Option<Supplier>> {
+    fn lock(&self) -> Adding<'_> {
         loop {
             match self.supplier.try_lock() {
                 Some(guard) => return guard,
@@ -79,17 +89,11 @@ impl<P: Platform> Frames<P> {
         }
     }
 
-    /// # Safety
-    /// The memory is the arena's alone for good.
-    pub(super) unsafe fn add(&self, memory: *mut [u8]) -> Option<()> {
-        let _adding = self.lock();
-        // SAFETY: the memory is ours, and the lock is held.
-        unsafe { self.add_region(memory) }
+    pub(super) fn add(&self, memory: Donated) -> Option<()> {
+        self.add_region(memory, &self.lock())
     }
 
-    /// # Safety
-    /// The memory is the arena's alone for good, and the supplier's lock is held.
-    unsafe fn add_region(&self, memory: *mut [u8]) -> Option<()> {
+    fn add_region(&self, Donated(memory): Donated, _: &Adding) -> Option<()> {
         let address = memory.cast::<u8>().expose_provenance();
         let (start, end) = (address.checked_next_multiple_of(P::PAGE_SIZE)?, address.checked_add(memory.len())?);
         let window = |address: usize| (address as u64 / WINDOW * WINDOW) as usize;
@@ -104,7 +108,7 @@ impl<P: Platform> Frames<P> {
             return None;
         }
         self.base.set(base);
-        // SAFETY: the memory is ours, and the two lie side by side in it, each aligned. Every region
+        // SAFETY: `Donated` memory is ours, and the two lie side by side in it, each aligned. Every region
         // has frames, so without frames there is no region, and the lock keeps other writers away.
         let (descriptors, region) = unsafe {
             if is_first {
@@ -156,7 +160,7 @@ impl<P: Platform> Frames<P> {
     #[inline(never)]
     fn grow(&self, size: usize, align: usize, take: &dyn Fn() -> Option<NonNull<u8>>) -> Option<NonNull<u8>> {
         let adding = self.lock();
-        let supplier = (*adding)?;
+        let Supplier(supplier) = (*adding)?;
         // Wherever so many bytes lie, they have room for their descriptors and then the block.
         let usable = size.checked_add(align)?.checked_add(3 * P::PAGE_SIZE)?;
         let wanted = usable.checked_add(usable / (P::PAGE_SIZE / size_of::<Page>() - 1))?;
@@ -169,8 +173,7 @@ impl<P: Platform> Frames<P> {
                 return block;
             }
             let memory = supplier(wanted)?;
-            // SAFETY: by the supplier's invariant the memory is ours, and the lock is held.
-            unsafe { self.add_region(memory) }?;
+            self.add_region(Donated(memory), &adding)?;
             may_ask = memory.len() >= wanted;
         }
     }

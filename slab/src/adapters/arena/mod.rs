@@ -7,11 +7,11 @@ pub(crate) mod per_cpu;
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use spin::Once;
+use spin::mutex::SpinMutex;
 
-use self::frames::{Frames, Supplier};
+use self::frames::{Donated, Frames, Supplier};
 use self::one_lock::OneLock;
 use super::global::no_unwind;
 use crate::api::config::Config;
@@ -22,6 +22,7 @@ use crate::backend::contract::Backend;
 use crate::backend::slab::Slab;
 use crate::heap::Heap;
 use crate::heap::free::GivenUp;
+use crate::raw::machine::InPage;
 
 /// The platforms that an [`Arena`] can have: [`OneLock`] and [`PerCpu`](crate::PerCpu). It cannot be
 /// implemented elsewhere.
@@ -47,10 +48,7 @@ pub(crate) trait Shell: Platform + Sized {
     fn without_interrupts<T>(&self, f: impl FnOnce() -> T) -> T;
 
     /// Does what needs the platform to be in its place.
-    ///
-    /// # Safety
-    /// It is called once at most.
-    unsafe fn start(&'static self) {}
+    fn start(&'static self) {}
 }
 
 /// A whole heap and its page allocator, over memory that it is simply given. It starts itself when
@@ -79,15 +77,11 @@ pub(crate) trait Shell: Platform + Sized {
 pub struct Arena<B: Backend = Slab, P: ArenaPlatform = OneLock> {
     heap: Heap<P, B>,
     config: Config,
-    first: *mut [u8],
+    /// The first memory, until the platform is given it. That outlasts a failure to start the heap.
+    first: SpinMutex<Option<Donated>>,
     supplier: Option<Supplier>,
-    /// Whether the platform has been given those two, which outlasts a failure to start the heap.
-    is_furnished: AtomicBool,
     started: Once,
 }
-
-// SAFETY: `first` is only read, and the memory behind it is the heap's.
-unsafe impl<B: Backend, P: ArenaPlatform> Sync for Arena<B, P> {}
 
 impl<B: Backend, const PAGE_SIZE: usize> Arena<B, OneLock<PAGE_SIZE>> {
     /// Makes the arena safe to use in interrupt handlers. `mask` runs its argument with interrupts
@@ -107,9 +101,8 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
         Self {
             heap: Heap::new(P::NEW),
             config: Config::default_for::<P>(),
-            first: memory,
+            first: SpinMutex::new(Some(Donated(memory))),
             supplier: None,
-            is_furnished: AtomicBool::new(false),
             started: Once::new(),
         }
     }
@@ -141,7 +134,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     /// # Safety
     /// The memory that `more` returns is the arena's alone for good.
     pub const unsafe fn growing(mut self, more: fn(usize) -> Option<*mut [u8]>) -> Self {
-        self.supplier = Some(more);
+        self.supplier = Some(Supplier(more));
         self
     }
 
@@ -151,8 +144,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     /// The memory is the arena's alone for good.
     pub unsafe fn add(&self, memory: *mut [u8]) -> Result<(), Error> {
         let platform = self.heap.platform();
-        // SAFETY: the memory is ours for good.
-        platform.masked(|_| unsafe { platform.frames().add(memory) }).ok_or(Error::BadMemory)?;
+        platform.masked(|_| platform.frames().add(Donated(memory))).ok_or(Error::BadMemory)?;
         if self.started.is_completed() {
             // The heap may have started without the memory for its larger arrays.
             _ = self.heap.init_late();
@@ -171,15 +163,14 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     #[cold]
     fn start(&self, heap: &'static Heap<P, B>) -> Result<(), Error> {
         let platform = heap.platform();
-        // SAFETY: `new` was given the memory and `growing` the supplier, and the flag lets them be
-        // passed on only once. `started` keeps everybody else from the heap.
-        let start = || unsafe {
-            if !self.is_furnished.swap(true, Relaxed) {
+        let start = || {
+            if let Some(first) = self.first.lock().take() {
                 platform.start();
                 platform.frames().set_supplier(self.supplier);
-                _ = platform.frames().add(self.first);
+                _ = platform.frames().add(first);
             }
-            heap.init(self.config)?;
+            // SAFETY: `started` keeps everybody else from the heap, and `with_config` asks for the rest.
+            unsafe { heap.init(self.config) }?;
             // Without the memory for larger arrays the heap is slower, but works.
             _ = heap.init_late();
             Ok(())
@@ -219,7 +210,7 @@ unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
             if self.heap.platform().frames().is_in_first_range(address) {
                 no_unwind(
                     #[inline(always)]
-                    || self.heap.free_contained_block(block, Origin::Global),
+                    || self.heap.free_contained_block(block, InPage::new(address), Origin::Global),
                 )
             } else {
                 self.dealloc_in_later_range(block)

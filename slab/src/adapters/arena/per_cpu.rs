@@ -5,11 +5,11 @@
 //! interrupt and waits for no answer, so it may do so with interrupts masked. Nobody holds two.
 
 use core::alloc::Layout;
-use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 
 use flagstone_buddy::CpuPages;
+use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use super::Shell;
 use super::cpu_lock::{CpuLock, Turn};
@@ -81,14 +81,10 @@ pub struct PerCpu<C: Processor, const CPUS: usize> {
     /// There is room for the longest cache lines.
     locks: [[OwnLine; 4]; CPUS],
     frames: Frames<Self>,
-    /// Invariant: nothing refers to them but the buddy allocator, to which `start` gives them.
-    page_lists: UnsafeCell<[CpuPages<RelaxLike<Self>>; CPUS]>,
+    /// `start` locks them for good, and gives them to the buddy allocator.
+    page_lists: SpinMutex<[CpuPages<RelaxLike<Self>>; CPUS]>,
     _processor: PhantomData<fn() -> C>,
 }
-
-// SAFETY: by their invariant the page lists are shared only through the buddy allocator, which is
-// `Sync`, as every other field is.
-unsafe impl<C: Processor, const CPUS: usize> Sync for PerCpu<C, CPUS> {}
 
 #[repr(align(64))]
 struct OwnLine(CpuLock);
@@ -97,9 +93,8 @@ impl<C: Processor, const CPUS: usize> PerCpu<C, CPUS> {
     /// The locks are as far apart as the CPUs' stocks, so that one shift finds both.
     #[inline]
     fn act_as(&self, cpu: usize) -> Turn<'_> {
-        let offset = wrap::<CPUS>(cpu) * C::CACHE_LINE.max(size_of::<OwnLine>());
-        // SAFETY: a cache line is a power of two up to 256 bytes, so the offset is that of a lock.
-        unsafe { &*self.locks.as_ptr().byte_add(offset).cast::<OwnLine>() }.0.lock::<Self>()
+        let lines_apart = C::CACHE_LINE.div_ceil(size_of::<OwnLine>());
+        self.locks.as_flattened()[wrap::<CPUS>(cpu) * lines_apart].0.lock::<Self>()
     }
 }
 
@@ -109,7 +104,7 @@ impl<C: Processor, const CPUS: usize> Shell for PerCpu<C, CPUS> {
         Self {
             locks: [const { [const { OwnLine(CpuLock::new()) }; _] }; _],
             frames: Frames::new(),
-            page_lists: UnsafeCell::new([const { CpuPages::new() }; _]),
+            page_lists: SpinMutex::new([const { CpuPages::new() }; _]),
             _processor: PhantomData,
         }
     };
@@ -128,10 +123,12 @@ impl<C: Processor, const CPUS: usize> Shell for PerCpu<C, CPUS> {
         C::masked(f)
     }
 
-    unsafe fn start(&'static self) {
-        if CPUS > 1 {
-            // SAFETY: this is the only call, so by their invariant nothing refers to the lists yet.
-            _ = self.frames.allocator().set_cpus(unsafe { &mut *self.page_lists.get() });
+    fn start(&'static self) {
+        if CPUS > 1
+            && let Some(lists) = self.page_lists.try_lock()
+        {
+            let lists: &mut [_; CPUS] = SpinMutexGuard::leak(lists);
+            _ = self.frames.allocator().set_cpus(lists);
         }
     }
 }

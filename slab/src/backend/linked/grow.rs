@@ -32,14 +32,14 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(always)]
     pub(crate) fn grow(&self, cx: Context<P, impl Sink>, source: Source) -> Option<FrozenSlab> {
         let mut size = if source.is_reserve() { self.geometry.min } else { self.geometry.oo };
-        let slab = loop {
+        let mut slab = loop {
             match cx.new_slab::<SlubPage>(size.order, source) {
                 Some(slab) => break slab,
                 None if size == self.geometry.min => return None,
                 None => size = self.geometry.min,
             }
         };
-        cx.prepare(&self.geometry, &slab);
+        cx.prepare(&self.geometry, &mut slab);
         let slab = self.link_all(cx, slab);
         slab.open(0);
         self.nr_slabs(&slab).fetch_add(1, Relaxed);

@@ -41,7 +41,7 @@ impl<P: Platform> SlabCache<P> {
         colour: usize,
     ) -> Option<Unlisted<SlabPage>> {
         let geometry = &self.geometry;
-        let slab = cx.new_slab::<SlabPage>(geometry.gfporder, attempt.source)?;
+        let mut slab = cx.new_slab::<SlabPage>(geometry.gfporder, attempt.source)?;
         if colour > 0 {
             slab.skip(colour * geometry.colour_off);
         }
@@ -49,7 +49,7 @@ impl<P: Platform> SlabCache<P> {
         // A constructor may panic.
         let off_slab =
             scopeguard::guard(off_slab, |list| list.into_iter().for_each(|list| cx.kmalloc().free_own(list)));
-        cx.prepare(geometry, &slab);
+        cx.prepare(geometry, &mut slab);
         let random = cx.has(Hooks::HARDEN).then(|| &cx.machine().random);
         FreeList::init(&slab, geometry, ScopeGuard::into_inner(off_slab), random);
         let slab = slab.keep();

@@ -7,6 +7,7 @@ use core::iter;
 use core::marker::PhantomData;
 use core::ops::Range;
 
+use super::SlobCache;
 use super::header::Header;
 use super::kind::{ListKind, is_checked};
 use super::ledger::Ledger;
@@ -16,10 +17,11 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{PageWord, PlainAccess};
 use crate::raw::list::{Listed, Unlisted};
-use crate::raw::memory::{RawCell, align_up, cells_at};
+use crate::raw::memory::{RawCell, align_up, at, cells_at};
 use crate::raw::page::{View, page_view};
 use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlab, NewSlab};
+use crate::raw::slot::{Slot, SlotRef};
 
 page_view! {
     /// The descriptor of a page of blocks, or of the first page of a block that has pages to itself.
@@ -81,13 +83,6 @@ pub(super) struct Block {
 }
 
 impl Block {
-    /// # Safety
-    /// The invariant holds.
-    #[inline(always)]
-    pub(super) unsafe fn claim(page: &'static SlobPage, block: Range<usize>) -> Self {
-        Self { page, start: block.start, bytes: block.end - block.start }
-    }
-
     /// Takes pages for a block to have to itself.
     #[inline(always)]
     pub(super) fn whole<P: Platform>(
@@ -138,6 +133,33 @@ impl Block {
         const { assert!(size_of::<T>() == WORD) };
         // SAFETY: by the invariant the block is ours, and blocks are made of whole words.
         &(unsafe { cells_at(self.start, 1) })[0]
+    }
+}
+
+impl<P: Platform> SlobCache<P> {
+    /// The page and the block of a slot.
+    #[inline(always)]
+    pub(super) fn block_of(&self, cx: Context<P, impl Sink>, slot: SlotRef) -> (&'static SlobPage, Range<usize>) {
+        // Only a checked slot can start after the first of its pages.
+        if cx.has(Hooks::CHECKED) {
+            let (page, base) = cx.machine().slab_of::<SlobPage>(slot);
+            // SAFETY: a `SlotRef` stays, and with it its page and that page's ledger.
+            let in_ledger =
+                || unsafe { Ledger::<P>::at(page.ledger_address(), base) }.blocks_from(slot.address()).next();
+            let block = (ListKind::of(page) != ListKind::Whole).then(in_ledger).flatten();
+            return (page, block.unwrap_or_else(|| page.whole_block()));
+        }
+        let start = slot.address() - self.geometry.header;
+        // SAFETY: a `SlotRef` stays, and with it the header that `make_slot` gave it.
+        let bytes = if self.geometry.header == 0 { self.geometry.size } else { unsafe { *at::<Header>(start) }.size() };
+        (cx.machine().page_of(slot).view(), start..start + bytes)
+    }
+
+    /// Gives a slot up for its block.
+    #[inline(always)]
+    pub(super) fn block_from(&self, cx: Context<P, impl Sink>, slot: Slot) -> Block {
+        let (page, block) = self.block_of(cx, slot.borrow());
+        Block { page, start: block.start, bytes: block.end - block.start }
     }
 }
 

@@ -1,7 +1,6 @@
 //! An allocation and a free, each from the cheapest way down.
 
 use core::cell::Cell;
-use core::ops::Range;
 
 use super::blocks::{Block, SlobPage, Want};
 use super::header::Header;
@@ -16,11 +15,11 @@ use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{OnDrop, PlainAccess};
-use crate::raw::memory::{align_up, at};
+use crate::raw::memory::align_up;
 use crate::raw::page::View;
 use crate::raw::pages::Source;
 use crate::raw::slab::EmptySlab;
-use crate::raw::slot::{Slot, SlotRef, SlotRow};
+use crate::raw::slot::{OwnRow, Slot, SlotRow};
 
 impl<P: Platform> Allocate for SlobCache<P> {
     /// A block that any free one is aligned for, from its list's first page.
@@ -60,7 +59,7 @@ impl<P: Platform> Allocate for SlobCache<P> {
     fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
         if cx.has(Hooks::CONSTRUCT) {
             // SAFETY: `alloc` constructed the object, and its holder has given it up.
-            unsafe { cx.destruct(self.row_of(&slot)) };
+            unsafe { cx.destruct(OwnRow::claim(self.row_of(&slot))) };
         }
         self.free_block(cx, slot);
         Ok(())
@@ -101,7 +100,7 @@ impl<P: Platform> SlobCache<P> {
         let slot = Cell::new(Some(slot));
         let _give_back = OnDrop(|| slot.take().into_iter().for_each(|slot| self.free_block(cx, slot)));
         // SAFETY: the row is that one `Slot`, which is ours alone.
-        unsafe { cx.construct(row) };
+        cx.construct(unsafe { OwnRow::claim(row) });
         slot.take()
     }
 
@@ -182,7 +181,10 @@ impl<P: Platform> SlobCache<P> {
         // SAFETY: a `Block` is its holder's alone, and this one was cut to fit that need.
         unsafe {
             if cx.has(Hooks::CHECKED) {
-                cx.sink().made(SlotRow { first: block.start(), size: block.bytes(), count: 1 }, need.size);
+                cx.sink().made(
+                    &mut OwnRow::claim(SlotRow { first: block.start(), size: block.bytes(), count: 1 }),
+                    need.size,
+                );
             }
             Slot::new(block.start() + header)
         }
@@ -191,30 +193,10 @@ impl<P: Platform> SlobCache<P> {
 
 /// The rungs of a free.
 impl<P: Platform> SlobCache<P> {
-    /// The page and the block of a slot.
-    #[inline(always)]
-    pub(super) fn block_of(&self, cx: Context<P, impl Sink>, slot: SlotRef) -> (&'static SlobPage, Range<usize>) {
-        // Only a checked slot can start after the first of its pages.
-        if cx.has(Hooks::CHECKED) {
-            let (page, base) = cx.machine().slab_of::<SlobPage>(slot);
-            // SAFETY: a `SlotRef` stays, and with it its page and that page's ledger.
-            let in_ledger =
-                || unsafe { Ledger::<P>::at(page.ledger_address(), base) }.blocks_from(slot.address()).next();
-            let block = (ListKind::of(page) != ListKind::Whole).then(in_ledger).flatten();
-            return (page, block.unwrap_or_else(|| page.whole_block()));
-        }
-        let start = slot.address() - self.geometry.header;
-        // SAFETY: a `SlotRef` stays, and with it the header that `make_slot` gave it.
-        let bytes = if self.geometry.header == 0 { self.geometry.size } else { unsafe { *at::<Header>(start) }.size() };
-        (cx.machine().page_of(slot).view(), start..start + bytes)
-    }
-
     /// Frees a slot without running the destructor.
     #[inline(always)]
     fn free_block(&self, cx: Context<P, impl Sink>, slot: Slot) {
-        let (page, block) = self.block_of(cx, slot.borrow());
-        // SAFETY: the block is that of the `Slot`, which is given up for it.
-        let block = unsafe { Block::claim(page, block) };
+        let block = self.block_from(cx, slot);
         let emptied = cx.masked(
             #[inline(always)]
             |cpu| {
