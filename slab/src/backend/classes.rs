@@ -41,6 +41,12 @@ pub(crate) trait SizeClasses {
     fn coarsened(&self, _class: usize, _pages: usize) -> Option<usize> {
         None
     }
+
+    /// Whether in a heap of so many pages a size that has no class yet borrows from a larger one. That
+    /// saves a page, but each such request takes the slow path.
+    fn borrows(&self, _pages: usize) -> bool {
+        false
+    }
 }
 
 /// That of 4 MiB, which is the largest that any back end with Linux's classes has.

@@ -28,19 +28,20 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         else {
             return Ok(None);
         };
-        let coarse = classes.coarsened(exact, self.machine.pages_in_all());
-        let class = coarse.unwrap_or(exact);
-        if coarse.is_some() {
-            // Rounded up, a block of several pages would waste more than it does as a large one.
-            if classes.describe(class).size > P::PAGE_SIZE {
-                return Ok(None);
-            }
-            if let (None, Some(lender)) = (self.kmalloc_caches.of_class(class, dma), self.lender(class, dma)) {
-                return Ok(Some(lender));
-            }
+        let pages = self.machine.pages_in_all();
+        let coarse = classes.coarsened(exact, pages);
+        // Rounded up, a block of several pages would waste more than it does as a large one.
+        if coarse.is_some_and(|class| classes.describe(class).size > P::PAGE_SIZE) {
+            return Ok(None);
         }
+        let class = coarse.unwrap_or(exact);
         let cache = match self.kmalloc_caches.of_class(class, dma) {
             Some(cache) => cache,
+            None if classes.borrows(pages)
+                && let Some(lender) = self.lender(class, dma) =>
+            {
+                return Ok(Some(lender));
+            }
             None => descriptors.heap.create_class(class, dma, Role::Kmalloc, None, request.flags).map_err(cause)?,
         };
         self.kmalloc_caches.publish(exact, dma, cache);

@@ -42,6 +42,18 @@ fn classes_are_fine_and_are_made_when_first_used() {
     }
 }
 
+/// A loan takes the slow path every time, so it is only for a heap that is too small for a fast one.
+#[test]
+fn only_a_heap_without_sheaves_lends_from_a_larger_class() {
+    for (pages, is_lent) in [(32, true), (128, false)] {
+        let heap = boot(pages * PAGE);
+        let larger = heap.kmalloc(128, KERNEL).unwrap();
+        let block = heap.kmalloc(60, KERNEL).unwrap();
+        assert_eq!(ksize(&heap, block), if is_lent { 128 } else { 64 }, "in {pages} pages");
+        [larger, block].into_iter().for_each(|block| heap.kfree(block));
+    }
+}
+
 #[test]
 fn slabs_are_small_unless_more_objects_are_asked_for() {
     for (objects, order) in [(0, 0), (16, 2), (1000, 3)] {

@@ -1,5 +1,6 @@
 //! Four size classes for each doubling, so that rounding wastes a tenth and not a quarter.
 
+use super::PAGES_FOR_SHEAVES;
 use crate::api::flags::CacheFlags;
 use crate::backend::classes::{Class, SizeClasses};
 
@@ -43,6 +44,11 @@ impl SizeClasses for Quarters {
 
     fn coarsened(&self, class: usize, pages: usize) -> Option<usize> {
         (pages < PAGES_FOR_ALL_CLASSES).then_some(class | 3)
+    }
+
+    /// Without sheaves there is no fast path to lose.
+    fn borrows(&self, pages: usize) -> bool {
+        pages < PAGES_FOR_SHEAVES
     }
 }
 
