@@ -251,20 +251,24 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     /// Makes the slots of a new slab free objects, with their guards and their constructor's work.
     #[inline(always)]
     pub(crate) fn prepare(self, layout: &impl SlabLayout, slab: &mut NewSlab<P, impl View>) {
-        let mut slots = slab.slots(layout);
         if self.has(Hooks::CHECKED) {
-            self.sink.made(&mut slots, self.object_size());
+            self.sink.made(&mut slab.slots(layout), self.object_size());
         }
-        self.construct(slots);
+        if self.owner.ctor.is_some() {
+            self.construct(slab.slots(layout));
+        }
     }
 
     /// Undoes [`prepare`](Self::prepare), which a cache with a layout does to each of its slabs, and
     /// [`new_slab`](Self::new_slab). No lock is held.
     #[inline(always)]
     pub(crate) fn release(self, layout: &impl SlabLayout, mut slab: EmptySlab<impl View>) {
-        let mut slots = slab.slots(layout);
-        self.sink.releasing(&mut slots);
-        drop(Constructed { owner: self.owner, slots: slots.row() });
+        if self.has(Hooks::CHECKED) {
+            self.sink.releasing(&mut slab.slots(layout));
+        }
+        if self.has_destructor() {
+            drop(Constructed { owner: self.owner, slots: slab.slots(layout).row() });
+        }
         slab.give_back(self.machine());
         self.note(Event::Released);
     }

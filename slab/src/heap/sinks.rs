@@ -228,8 +228,6 @@ impl<P: Platform, B: Backend> Sink for &KmemCache<P, B> {
     fn releasing(self, slots: &mut OwnRow) {
         let validate =
             |object: Guarded| object.validate().into_iter().for_each(|finding| self.report(finding, Origin::Heap));
-        if self.is_checked() {
-            self.checker.each_own::<P>(slots, self.object_size(), validate);
-        }
+        self.checker.each_own::<P>(slots, self.object_size(), validate);
     }
 }

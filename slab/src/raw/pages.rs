@@ -1,10 +1,10 @@
 //! Taking pages from the platform, marking them as somebody's, and giving them back.
 
 use core::alloc::Layout;
-use core::iter;
 use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
+use core::{iter, ptr};
 
 use super::list::Unlisted;
 use super::machine::{InPage, Machine};
@@ -92,6 +92,15 @@ impl Cut {
     }
 }
 
+/// The first frame of each of a run's [pieces](Cut::Block).
+fn pieces(Range { mut start, end }: Range<usize>) -> impl Iterator<Item = usize> {
+    iter::from_fn(move || {
+        let first = Some(start).filter(|&start| start < end)?;
+        start += 1 << first.trailing_zeros().min((end - first).ilog2()).min(MAX_ORDER.into());
+        Some(first)
+    })
+}
+
 /// Pages that are their holder's alone.
 ///
 /// Invariant: the platform gave them, from `start` on, in the way that `cut` says. They have not been
@@ -107,6 +116,12 @@ impl<P: Platform> Machine<P> {
     /// Takes pages from the platform. A block is aligned to its size, and a run to `align`.
     #[inline(always)]
     pub(crate) fn take_pages(&self, cut: Cut, align: usize, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
+        Some(OwnPages { machine: self, start: self.ask_for_pages(cut, align, dma, source)?, cut })
+    }
+
+    /// The same, but it returns only where the pages start.
+    #[inline(always)]
+    pub(super) fn ask_for_pages(&self, cut: Cut, align: usize, dma: bool, source: Source) -> Option<NonZeroUsize> {
         let first = self.masked(
             #[inline(always)]
             |cpu| {
@@ -125,7 +140,7 @@ impl<P: Platform> Machine<P> {
             );
         }
         self.pages.fetch_add(cut.pages(), Relaxed);
-        Some(OwnPages { machine: self, start: first.expose_provenance(), cut })
+        Some(first.expose_provenance())
     }
 }
 
@@ -152,25 +167,24 @@ impl<'m, P: Platform> OwnPages<'m, P> {
         self.machine.page(InPage(self.start.get()))
     }
 
-    /// The descriptors of the pages that are [marked](Cut), the first page's first.
+    /// Shows `f` the descriptors of the pages that are [marked](Cut), from the first on.
     #[inline(always)]
-    fn marked_pages(&self) -> impl Iterator<Item = &'static Page> {
-        let Range { mut start, end } = self.start.get()..self.start.get() + self.size();
-        iter::from_fn(move || {
-            let page = (start < end).then(|| self.machine.page(InPage(start)))?;
-            start += match self.cut {
-                Cut::Slab { .. } => P::PAGE_SIZE,
-                _ => (1 << start.trailing_zeros().min((end - start).ilog2())).min(P::PAGE_SIZE << MAX_ORDER),
-            };
-            Some(page)
-        })
+    fn each_marked_page(&self, mut f: impl FnMut(&Page)) {
+        let first = self.start.get() / P::PAGE_SIZE;
+        let frames = first..first + self.cut.pages();
+        let mut show = |frame: usize| f(self.machine.page(InPage(frame * P::PAGE_SIZE)));
+        match self.cut {
+            Cut::Slab { .. } => frames.for_each(show),
+            Cut::Block { .. } => show(first),
+            Cut::Run { .. } | Cut::Exact { .. } => pieces(frames).for_each(show),
+        }
     }
 
     /// Makes the pages lead to their owner, and to their start.
     #[inline(always)]
     pub(crate) fn mark(&self, owner: OwnerId, node: NodeId) {
         let (order, _) = self.cut.order_and_count();
-        self.marked_pages().for_each(|page| page.mark(owner, self.start.get(), order, node));
+        self.each_marked_page(|page| page.mark(owner, self.start.get(), order, node));
     }
 
     /// Fills the pages with zeros, from that offset on.
@@ -186,7 +200,12 @@ impl<'m, P: Platform> OwnPages<'m, P> {
         let (Cut::Exact { .. }, 1..) = (self.cut, pages) else { return false };
         let node = self.first_page().node();
         let new_size = usize::from(pages).saturating_mul(P::PAGE_SIZE);
-        self.marked_pages().skip(1).for_each(Page::disown);
+        // The first page goes on leading to the run, whatever its length.
+        self.each_marked_page(|page| {
+            if !ptr::eq(page, self.first_page()) {
+                page.disown();
+            }
+        });
         let is_done = self.machine.masked(|cpu| {
             let request = Source::on(node).request(cpu.id(), dma);
             // SAFETY: by the invariant the run is an exact one of that size, and ours to shorten.
@@ -210,7 +229,7 @@ impl<'m, P: Platform> OwnPages<'m, P> {
     #[doc(alias = "kmem_freepages")]
     #[inline(always)]
     pub(crate) fn give_back(self) {
-        self.marked_pages().for_each(Page::disown);
+        self.each_marked_page(Page::disown);
         self.machine.pages.fetch_sub(self.cut.pages(), Relaxed);
         let platform = &self.machine.platform;
         let first = pointer(self.start);

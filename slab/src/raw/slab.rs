@@ -35,7 +35,7 @@ pub(crate) unsafe trait SlabLayout {
 /// Invariant: the slab is on no list, and nobody else knows of it or has any of its slots.
 pub(crate) struct NewSlab<'m, P: Platform, V: View> {
     slab: &'static V,
-    pages: OwnPages<'m, P>,
+    machine: &'m Machine<P>,
 }
 
 impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
@@ -43,17 +43,18 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
     #[doc(alias("kmem_getpages", "alloc_slab_page"))]
     #[inline(always)]
     pub(crate) fn take(machine: &'m Machine<P>, owner: OwnerId, order: u8, dma: bool, source: Source) -> Option<Self> {
-        let pages = machine.take_pages(Cut::Slab { order }, 1, dma, source)?;
+        let cut = Cut::Slab { order };
+        let pages = OwnPages { machine, start: machine.ask_for_pages(cut, 1, dma, source)?, cut };
         pages.mark(owner, source.node);
         let first = pages.first_page();
         first.set_reserve(source.is_reserve());
-        Some(Self { slab: first.view(), pages })
+        Some(Self { slab: first.view(), machine })
     }
 
     /// Leaves so many bytes unused in front of the first slot, and returns the address of that.
     #[inline(always)]
     pub(crate) fn skip(&self, bytes: usize) -> usize {
-        let first = self.pages.start.get() + bytes % self.pages.size();
+        let first = self.base::<P>() + bytes % self.bytes::<P>();
         self.page().set_first_slot(first);
         first
     }
@@ -80,7 +81,7 @@ impl<P: Platform, V: View> Deref for NewSlab<'_, P, V> {
 
 impl<P: Platform, V: View> Drop for NewSlab<'_, P, V> {
     fn drop(&mut self) {
-        OwnPages { ..self.pages }.give_back();
+        EmptySlab(Unlisted(self.slab)).give_back(self.machine);
     }
 }
 

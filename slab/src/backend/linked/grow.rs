@@ -1,6 +1,6 @@
 //! Making slabs and releasing them, with no lock held and interrupts as the caller had them.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::LinkedSlabs;
 use super::frozen::FrozenSlab;
@@ -9,7 +9,6 @@ use super::page::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
-use crate::raw::page::View;
 use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlabs, SlabLayout};
 
@@ -42,17 +41,12 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         cx.prepare(&self.geometry, &mut slab);
         let slab = self.link_all(cx, slab);
         slab.open(0);
-        self.nr_slabs(&slab).fetch_add(1, Relaxed);
+        self.nodes.of(source.node).slabs_of_order(size.order, &self.geometry).fetch_add(1, Relaxed);
         if source.is_reserve() {
             cx.reserve_slab_came();
         }
         cx.note(Event::Grew { order: size.order, node: source.node.number(), colour: None });
         Some(slab)
-    }
-
-    #[inline(always)]
-    pub(super) fn nr_slabs(&self, slab: &SlubPage) -> &AtomicUsize {
-        &self.nodes.of(slab.node()).nr_slabs[usize::from(slab.order() != self.geometry.oo.order)]
     }
 
     #[doc(alias = "discard_slab")]

@@ -16,6 +16,9 @@ use crate::raw::page::View;
 use crate::raw::slab::SlabLayout;
 use crate::raw::slot::Slot;
 
+/// How many bytes a link has.
+const LINK: usize = size_of::<usize>();
+
 /// Reads and writes one cache's links. It is a copy, so that a loop keeps it in registers.
 #[derive(Clone, Copy)]
 pub(crate) struct Linker {
@@ -146,12 +149,16 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         if cx.has(Hooks::HARDEN) {
             return self.link_shuffled(cx, words);
         }
-        let link = self.geometry.offset / size_of::<usize>();
-        let mut head = 0;
-        for slot in words.rchunks_exact(self.geometry.size / size_of::<usize>()) {
-            slot[link].set(head);
-            head = slot[0].address();
+        let Geometry { size, offset, .. } = self.geometry;
+        let head = words[0].address();
+        let mut link = offset / LINK;
+        let mut next = head;
+        while let Some(cell) = words.get(link) {
+            next += size;
+            cell.set(next);
+            link += size / LINK;
         }
+        words[link - size / LINK].set(0);
         head
     }
 
@@ -163,7 +170,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let Geometry { size, offset, .. } = self.geometry;
         let linker = self.linker(cx);
         let address_of = |n: usize| words[0].address() + n * size;
-        let link_of = |n: usize| &words[(n * size + offset) / size_of::<usize>()];
+        let link_of = |n: usize| &words[(n * size + offset) / LINK];
         let read = |n| link_of(n).get() ^ linker.key(link_of(n).address());
         let write = |n, next: usize| link_of(n).set(next ^ linker.key(link_of(n).address()));
         let count = size_of_val(words) / size;

@@ -6,6 +6,7 @@ use core::{iter, mem};
 use super::LinkedSlabs;
 use super::batch::Batch;
 use super::frozen::FrozenSlab;
+use super::geometry::Geometry;
 use super::page::SlubPage;
 use super::state::State;
 use crate::api::platform::Platform;
@@ -41,6 +42,12 @@ impl<X> Node<X> {
     #[inline(always)]
     pub(crate) fn nr_partial(&self) -> usize {
         self.nr_partial.get()
+    }
+
+    /// The count of the slabs that have one of the geometry's two orders.
+    #[inline(always)]
+    pub(super) fn slabs_of_order(&self, order: u8, geometry: &Geometry) -> &AtomicUsize {
+        &self.nr_slabs[usize::from(order != geometry.oo.order)]
     }
 }
 
@@ -230,7 +237,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     /// full one, which is on no list either.
     #[inline(always)]
     fn give_up(&self, slab: Unlisted<SlubPage>, empty: &mut EmptySlabs<SlubPage>) {
-        self.slabs.nr_slabs(&slab).fetch_sub(1, Relaxed);
+        self.node.slabs_of_order(slab.order(), &self.slabs.geometry).fetch_sub(1, Relaxed);
         empty.push(slab);
     }
 

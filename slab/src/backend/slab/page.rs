@@ -5,7 +5,7 @@
 //! handed out last, and a full slab has none.
 
 use core::marker::PhantomData;
-use core::ops::{Deref, Range};
+use core::ops::Deref;
 
 use super::geometry::{Geometry, Layout, MAX_OBJECTS, index_width_and_most};
 use crate::api::platform::Platform;
@@ -69,9 +69,11 @@ impl<'a, P: Platform> Indices<'a, P> {
         self.0.chunks_exact(Self::WIDTH).map(Self::index_in)
     }
 
+    /// The first `count` entries, and the rest.
     #[inline(always)]
-    fn part(&self, entries: Range<usize>) -> Self {
-        Self(&self.0[entries.start * Self::WIDTH..entries.end * Self::WIDTH], PhantomData)
+    fn split_at(&self, count: usize) -> (Self, Self) {
+        let (first, rest) = self.0.split_at(count * Self::WIDTH);
+        (Self(first, PhantomData), Self(rest, PhantomData))
     }
 
     fn get(&self, n: usize) -> usize {
@@ -107,16 +109,16 @@ impl<'a, P: Platform> FreeList<'a, P> {
         Indices(unsafe { cells_at(self.slab.freelist(), self.geometry.num * Indices::<P>::WIDTH) }, PhantomData)
     }
 
-    /// The entries of up to `most` free objects, the next to be handed out first.
+    /// The indices of the free objects, the next to be handed out first.
     #[inline(always)]
-    fn free_entries(&self, most: usize) -> Indices<'a, P> {
-        let active = self.slab.active();
-        self.entries().part(active..active + most.min(self.geometry.num - active))
+    fn free_indices(&self) -> impl ExactSizeIterator<Item = usize> + use<'a, P> {
+        let (_, free) = self.entries().split_at(self.slab.active());
+        free.into_iter()
     }
 
     /// The addresses of the free objects.
     pub(super) fn addresses(&self) -> impl Iterator<Item = usize> {
-        self.free_entries(usize::MAX).into_iter().map(|index| self.slab.first_slot() + index * self.geometry.size)
+        self.free_indices().map(|index| self.slab.first_slot() + index * self.geometry.size)
     }
 
     /// Whether each index is of an object, and none comes twice.
@@ -127,7 +129,7 @@ impl<'a, P: Platform> FreeList<'a, P> {
             seen[index / 64] & 1 << (index % 64) != 0
         };
         let num = self.geometry.num;
-        self.slab.active() <= num && self.free_entries(usize::MAX).into_iter().all(|index| index < num && is_new(index))
+        self.slab.active() <= num && self.free_indices().all(|index| index < num && is_new(index))
     }
 
     /// Lists every object of a new slab as free: in order, or shuffled by `random`. If the list is to
@@ -177,9 +179,10 @@ impl<'a, P: Platform> OwnFreeList<'a, P> {
     pub(super) fn take(&self, room: &mut Room) -> usize {
         let first = self.slab.first_slot();
         let size = self.geometry.size;
-        let indices = self.free_entries(room.left()).into_iter();
-        let count = indices.len();
-        self.slab.active.set((self.slab.active() + count) as u32);
+        let indices = self.free_indices();
+        let count = indices.len().min(room.left());
+        let left = indices.len() - count;
+        self.slab.active.set((self.geometry.num - left) as u32);
         // SAFETY: the slots were free, and raising `active` has just taken them off the list.
         room.extend(indices.map(|index| unsafe { Slot::new(first + index * size) }));
         count
@@ -196,7 +199,7 @@ impl<'a, P: Platform> OwnFreeList<'a, P> {
         if before == geometry.num && geometry.layout == Layout::ObjFreelist {
             slots.peek().inspect(|slot| self.slab.freelist.set(slot.address() as u64));
         }
-        let vacant = self.entries().part(0..before);
+        let (vacant, _) = self.entries().split_at(before);
         let mut active = before;
         // No more than were out, even if an object has been freed twice.
         while active > 0

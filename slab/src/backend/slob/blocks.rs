@@ -309,7 +309,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
         while let Some(free) = self.follow(offset) {
             let (size, mut next) = free.get().size_and_next();
             let limit = offset + size;
-            let start = want.start(self.base + offset) - self.base;
+            let start = want.start(offset);
             let end = start + want.bytes;
             if end <= limit {
                 // What is left after the block, and before it, stays free.
@@ -340,7 +340,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
     pub(super) fn put(&self, block: Block) -> Joined {
         assert!(core::ptr::eq(block.page, self.page));
         self.ledger.as_ref().inspect(|ledger| ledger.toggle(block.start..block.start + block.bytes));
-        let start = block.start - self.base;
+        let start = block.start % P::PAGE_SIZE;
         let mut joined = Joined { neighbours: 0, size: block.bytes };
         let mut before = None;
         let mut before_start = Self::END;
