@@ -126,7 +126,8 @@ unsafe impl<T: BuddyPages> Pages for T {
         if !self.base().is_multiple_of(layout.align()) {
             return None;
         }
-        let (count, align) = ((layout.size() / T::FRAME_SIZE) >> MAX_ORDER, layout.align().div_ceil(T::FRAME_SIZE));
+        let count = (layout.size() / T::FRAME_SIZE) >> MAX_ORDER;
+        let align = layout.align().div_ceil(T::FRAME_SIZE);
         memory(self, self.buddy().alloc_run(count, align, translate(request)).ok()?)
     }
 
@@ -143,7 +144,8 @@ unsafe impl<T: BuddyPages> Pages for T {
         if !self.base().is_multiple_of(layout.align()) {
             return None;
         }
-        let (frames, align) = (layout.size() / T::FRAME_SIZE, layout.align().div_ceil(T::FRAME_SIZE));
+        let frames = layout.size() / T::FRAME_SIZE;
+        let align = layout.align().div_ceil(T::FRAME_SIZE);
         memory(self, self.buddy().alloc_exact(frames, align, translate(request)).ok()?)
     }
 

@@ -241,7 +241,7 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, MaybeUninit<T>, P, B> {
 impl<T, P: Platform, B: Backend> Drop for CacheBox<'_, T, P, B> {
     #[inline]
     fn drop(&mut self) {
-        let (object, cache) = (self.object, self.cache);
+        let Self { object, cache, .. } = *self;
         // SAFETY: by the invariant the object is a live one of the cache, and ours. This runs last,
         // even if the value's destructor panics.
         let _free = OnDrop(|| unsafe { cache.free(object.cast()) });

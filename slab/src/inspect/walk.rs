@@ -50,7 +50,9 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     ///
     /// `visit` may run on any CPU, with a lock held: if it calls the heap, that may deadlock.
     pub fn walk(&self, hints: impl Iterator<Item = usize>, visit: &mut (dyn FnMut(Part) + Send)) -> Result<(), Error> {
-        let (all, cx, info) = (self.heap.machine.all_cpus()?, self.watched(), self.info());
+        let all = self.heap.machine.all_cpus()?;
+        let cx = self.watched();
+        let info = self.info();
         let mut listed = 0;
         self.backend.visit_slabs(cx, all, &mut |SlabView { list, holder, bytes, slots }| {
             let cpu = if let Holder::Cpu(cpu) = holder { Some(cpu) } else { None };

@@ -95,7 +95,8 @@ impl<P: Platform> Frames<P> {
 
     fn add_region(&self, Donated(memory): Donated, _: &Adding) -> Option<()> {
         let address = memory.cast::<u8>().expose_provenance();
-        let (start, end) = (address.checked_next_multiple_of(P::PAGE_SIZE)?, address.checked_add(memory.len())?);
+        let start = address.checked_next_multiple_of(P::PAGE_SIZE)?;
+        let end = address.checked_add(memory.len())?;
         let window = |address: usize| (address as u64 / WINDOW * WINDOW) as usize;
         let is_first = self.buddy.total_frames() == 0;
         let base = if is_first { window(start) } else { self.base.get() };

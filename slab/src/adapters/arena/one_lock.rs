@@ -37,7 +37,8 @@ impl<const PAGE_SIZE: usize> Shell for OneLock<PAGE_SIZE> {
 /// Apart, so that an arena without the hook need not keep the closure in memory.
 #[inline(never)]
 fn through<T>(mask: fn(&mut dyn FnMut()), f: impl FnOnce() -> T) -> T {
-    let (mut f, mut result) = (Some(f), None);
+    let mut f = Some(f);
+    let mut result = None;
     mask(&mut || f.take().into_iter().for_each(|f| result = Some(f())));
     result.expect("the masking hook must call its argument")
 }

@@ -47,7 +47,8 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             let (sound, last) = (1..).zip(self.chained(cx, chain).take(count + 1)).last().unwrap_or((0, 0));
             if sound < chain.len.min(count + 1) {
                 cx.sink().damaged_list(last + self.geometry.offset);
-                (count, left) = (sound, 0);
+                count = sound;
+                left = 0;
             }
         }
         let mut head = chain.head;

@@ -60,7 +60,8 @@ impl<P: Platform> SlabCache<P> {
     /// Empties a CPU's array, and frees it if it would come back on demand.
     #[doc(alias = "cpuup_canceled")]
     pub(super) fn take_array(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize) {
-        let (mut empty, mut old) = (EmptySlabs::new(), None);
+        let mut empty = EmptySlabs::new();
+        let mut old = None;
         cx.machine().as_cpu(id, all, |cpu| {
             self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
             if P::STOCKS_ON_DEMAND {

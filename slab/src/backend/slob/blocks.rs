@@ -11,13 +11,14 @@ use super::SlobCache;
 use super::header::Header;
 use super::kind::{ListKind, is_checked};
 use super::ledger::Ledger;
+use super::want::Want;
 use crate::api::platform::Platform;
 use crate::api::spec::WORD;
 use crate::backend::context::{Context, Sink};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{PageWord, PlainAccess};
 use crate::raw::list::{Listed, Unlisted};
-use crate::raw::memory::{RawCell, align_up, at, cells_at};
+use crate::raw::memory::{RawCell, at, cells_at};
 use crate::raw::page::{View, page_view};
 use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlab, NewSlab};
@@ -160,35 +161,6 @@ impl<P: Platform> SlobCache<P> {
     pub(super) fn block_from(&self, cx: Context<P, impl Sink>, slot: Slot) -> Block {
         let (page, block) = self.block_of(cx, slot.borrow());
         Block { page, start: block.start, bytes: block.end - block.start }
-    }
-}
-
-/// A block to be found.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Want {
-    pub(super) bytes: usize,
-    /// How far into the block the byte that must be aligned is.
-    pub(super) lead: usize,
-    pub(super) align: usize,
-}
-
-impl Want {
-    /// Where the block starts, if it is to start no sooner than `from`.
-    #[inline(always)]
-    pub(super) fn start(self, from: usize) -> usize {
-        align_up(from + self.lead, self.align) - self.lead
-    }
-
-    /// Whether a page of blocks can hold it. If not, it has pages to itself.
-    #[inline(always)]
-    pub(super) fn fits_in_a_page<P: Platform>(self) -> bool {
-        self.start(0) + self.bytes <= P::PAGE_SIZE && self.bytes < P::PAGE_SIZE && self.align <= P::PAGE_SIZE
-    }
-
-    /// The order of the pages that it would have to itself.
-    #[inline(always)]
-    pub(super) fn order<P: Platform>(self) -> u8 {
-        (self.start(0) + self.bytes).max(self.align).div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8
     }
 }
 

@@ -7,8 +7,9 @@
 
 use core::ops::Range;
 
-use super::blocks::{Blocks, Want};
+use super::blocks::Blocks;
 use super::header::HEADER;
+use super::want::Want;
 use crate::api::platform::Platform;
 
 /// Bounds on the free blocks of some pages. They may be too high, but never too low.

@@ -2,10 +2,11 @@
 
 use core::cell::Cell;
 
-use super::blocks::{Block, SlobPage, Want};
+use super::blocks::{Block, SlobPage};
 use super::header::Header;
 use super::kind::ListKind;
 use super::ledger::Ledger;
+use super::want::Want;
 use super::{MIN_BLOCK, SlobCache};
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;

@@ -25,6 +25,7 @@ mod kind;
 mod ladder;
 mod ledger;
 mod pool;
+mod want;
 
 use core::ops::ControlFlow;
 use core::sync::atomic::AtomicUsize;

@@ -4,9 +4,10 @@ use core::iter;
 use core::marker::PhantomData;
 
 use super::SlobCache;
-use super::blocks::{Block, Blocks, HeldPage, SlobPage, Want};
+use super::blocks::{Block, Blocks, HeldPage, SlobPage};
 use super::bounds::Bounds;
 use super::kind::{CHECKED, ListKind, is_checked};
+use super::want::Want;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
@@ -222,7 +223,9 @@ impl<P: Platform> LockedPool<'_, P> {
         let unlink = |pool: &mut Pool| unsafe { pool.lists[kind as usize].remove(page) };
         if kind != ListKind::Whole {
             // SAFETY: by the invariant of `Block` its page is this pool's, whose lock we hold.
-            let (listed, held) = unsafe { (Listed::claim(page), HeldPage::new(Listed::claim(page), self.checked)) };
+            let listed = unsafe { Listed::claim(page) };
+            // SAFETY: its tag says that it is a page of blocks, and the invariant whether it has a ledger.
+            let held = unsafe { HeldPage::new(listed, self.checked) };
             let blocks = held.blocks::<P>();
             blocks.repair().inspect(|&address| cx.sink().damaged_list(address));
             let joined = blocks.put(block);

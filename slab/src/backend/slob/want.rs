@@ -1,0 +1,35 @@
+//! What a request asks of a page.
+
+#![deny(unsafe_code)]
+
+use crate::api::platform::Platform;
+use crate::raw::memory::align_up;
+
+/// A block to be found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Want {
+    pub(super) bytes: usize,
+    /// How far into the block the byte that must be aligned is.
+    pub(super) lead: usize,
+    pub(super) align: usize,
+}
+
+impl Want {
+    /// Where the block starts, if it is to start no sooner than `from`.
+    #[inline(always)]
+    pub(super) fn start(self, from: usize) -> usize {
+        align_up(from + self.lead, self.align) - self.lead
+    }
+
+    /// Whether a page of blocks can hold it. If not, it has pages to itself.
+    #[inline(always)]
+    pub(super) fn fits_in_a_page<P: Platform>(self) -> bool {
+        self.start(0) + self.bytes <= P::PAGE_SIZE && self.bytes < P::PAGE_SIZE && self.align <= P::PAGE_SIZE
+    }
+
+    /// The order of the pages that it would have to itself.
+    #[inline(always)]
+    pub(super) fn order<P: Platform>(self) -> u8 {
+        (self.start(0) + self.bytes).max(self.align).div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8
+    }
+}
