@@ -45,7 +45,7 @@ BREAKPOINTS = {
     + [(_GLOBAL, name) for name in ("alloc", "alloc_zeroed")],
     "kfree": [(_KFREE, "kfree"), (_GLOBAL, "dealloc")],
     "kmem_break_alloc": [(_ALLOC, name) for name in ("alloc_bulk", "alloc_node", "alloc", "try_alloc", "serve")],
-    "kmem_break_free": [(_FREE, name) for name in ("free_bulk", "free", "try_free", "free_with", "release")],
+    "kmem_break_free": [(_FREE, name) for name in ("free_bulk", "free", "try_free", "free_with", "free_any")],
 }
 
 #: The one of those after which the same call may come to another, without being inside it.

@@ -197,11 +197,11 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
 
     /// From now on every free has to look whether its slab is the reserve's.
     pub(crate) fn reserve_slab_came(self) {
-        self.owner.hooks.add_special();
+        self.owner.hooks.add_reserve_or_charged();
     }
 
     pub(crate) fn reserve_slab_went(self) {
-        self.owner.hooks.remove_special();
+        self.owner.hooks.remove_reserve_or_charged();
     }
 
     /// Takes pages for a slab of this cache.

@@ -30,8 +30,8 @@ bitflags::bitflags! {
         /// This is no cache at all, but the owner of a heap's large blocks.
         const LARGE = 1 << 11;
         /// These bits count reserve slabs and charged objects, because of which each free has to
-        /// look at its page.
-        const SPECIAL = !0 << 12;
+        /// look at its page. In most caches there are none.
+        const RESERVE_OR_CHARGED = !0 << 12;
     }
 }
 
@@ -71,7 +71,7 @@ pub(crate) struct HookWord {
 }
 
 impl HookWord {
-    const ONE_SPECIAL: usize = 1 << Hooks::SPECIAL.bits().trailing_zeros();
+    const ONE_RESERVE_OR_CHARGED: usize = 1 << Hooks::RESERVE_OR_CHARGED.bits().trailing_zeros();
 
     /// The fast path of an allocation need not be told of `free_only`.
     pub(crate) const fn new(hooks: Hooks, free_only: Hooks) -> Self {
@@ -113,18 +113,18 @@ impl HookWord {
     }
 
     /// Counts one more reserve slab or charged object.
-    pub(crate) fn add_special(&self) {
-        self.count_special(|word| word + Self::ONE_SPECIAL);
+    pub(crate) fn add_reserve_or_charged(&self) {
+        self.change_count(|word| word + Self::ONE_RESERVE_OR_CHARGED);
     }
 
-    pub(crate) fn remove_special(&self) {
-        self.count_special(|word| word - Self::ONE_SPECIAL);
+    pub(crate) fn remove_reserve_or_charged(&self) {
+        self.change_count(|word| word - Self::ONE_RESERVE_OR_CHARGED);
     }
 
     /// A count that reaches its limit, which in 32 bits is about a million, stays there. If it went
     /// round to 0, frees would leave their charges behind in pages that others get next.
-    fn count_special(&self, change: fn(usize) -> usize) {
-        let is_stuck = |word| Hooks::from_bits_retain(word).contains(Hooks::SPECIAL);
+    fn change_count(&self, change: fn(usize) -> usize) {
+        let is_stuck = |word| Hooks::from_bits_retain(word).contains(Hooks::RESERVE_OR_CHARGED);
         _ = self.on_free.fetch_update(Relaxed, Relaxed, |word| (!is_stuck(word)).then(|| change(word)));
     }
 }
@@ -134,11 +134,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_count_of_special_frees_never_wraps_round_to_none() {
-        let word = HookWord::new(Hooks::SPECIAL, Hooks::empty());
-        word.add_special();
-        assert!(word.has(Hooks::SPECIAL));
-        word.remove_special();
-        assert!(word.on_free() == Hooks::SPECIAL);
+    fn the_count_of_reserve_slabs_and_charges_never_wraps_round_to_none() {
+        let word = HookWord::new(Hooks::RESERVE_OR_CHARGED, Hooks::empty());
+        word.add_reserve_or_charged();
+        assert!(word.has(Hooks::RESERVE_OR_CHARGED));
+        word.remove_reserve_or_charged();
+        assert!(word.on_free() == Hooks::RESERVE_OR_CHARGED);
     }
 }

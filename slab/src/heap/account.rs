@@ -92,7 +92,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         while self.exchange_payer(&account, Some(group), &mut spare).is_err() {
             spare = Some(self.new_table(flags).inspect_err(|_| group.uncharge(account.block.len()))?);
         }
-        self.owner.hooks.add_special();
+        self.owner.hooks.add_reserve_or_charged();
         spare.into_iter().for_each(|table| self.heap.free_own(table));
         Ok(())
     }
@@ -109,7 +109,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         if account.table.get() != 0
             && let Ok(Some(group)) = self.exchange_payer(&account, None, &mut unused)
         {
-            self.owner.hooks.remove_special();
+            self.owner.hooks.remove_reserve_or_charged();
             group.uncharge(account.block.len());
         }
         unused.into_iter().for_each(|table| self.heap.free_own(table));

@@ -162,19 +162,19 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Refills the CPU's stock from its own node, and takes an object.
     #[inline(always)]
     pub(super) fn try_refill(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
-        if flags.are_plain() { self.refill(need, flags) } else { None }
+        if flags.are_plain() { self.alloc_quietly(need, flags) } else { None }
     }
 
-    /// The flags are plain.
+    /// Goes down the back end's whole ladder, if no hook is set. The flags are plain.
     #[inline(always)]
-    fn refill(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
+    fn alloc_quietly(&self, need: Need, flags: AllocFlags) -> Option<NonNull<u8>> {
         let cx = self.quiet_ladder(self.hooks_on(Path::Refill))?;
         self.backend.alloc_local(cx, need, flags).map(|slot| pointer(slot.into_address()))
     }
 
     /// The route of a cache that has no options.
     pub(super) fn alloc_by_refill(&self, flags: AllocFlags, _: Seen, caller: &'static Location) -> Answer {
-        self.or_serve(self.refill(self.need, flags), flags, caller)
+        self.or_serve(self.alloc_quietly(self.need, flags), flags, caller)
     }
 
     /// The route of a cache whose options are `H`.

@@ -23,7 +23,7 @@ use crate::backend::contract::{Backend, Boot, Role, Setup};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Unused;
 use crate::raw::memory::{address_of, align_up};
-use crate::raw::pages::{Cut, OwnPages, Source};
+use crate::raw::pages::{ANY_ALIGN, Cut, OwnPages, Source};
 use crate::raw::per_node::PerNode;
 use crate::raw::topology::NodeId;
 
@@ -169,7 +169,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let Some(cut) = self.boot_pages() else { return Ok(address_of(&self.boot)) };
         let first = NodeId::default();
         let mut nodes = core::iter::once(first).chain(self.machine.around(first));
-        let pages = nodes.find_map(|node| self.machine.take_pages(cut, 1, false, Source::on(node)));
+        let pages = nodes.find_map(|node| self.machine.take_pages(cut, ANY_ALIGN, false, Source::on(node)));
         pages.map(|pages| pages.start().get()).ok_or(AllocError::OutOfMemory)
     }
 }

@@ -289,7 +289,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             let heap = (*at::<Self>(address)).heap;
             _ = (*at::<Self>(address)).move_nodes(NodeMemory::None, Unused::claim());
             if let Some(descriptors) = heap.kmem_cache.get().filter(|_| !heap.is_static(address)) {
-                descriptors.release(Returned::claim(address), Origin::Heap);
+                descriptors.free_any(Returned::claim(address), Origin::Heap);
             }
         }
     }

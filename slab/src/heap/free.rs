@@ -1,10 +1,11 @@
 //! Freeing to a cache. Each step is taken only if the one before it would not do:
 //!
 //! 1. In the caller: the CPU's stock, if no hook is set, or only one that most machines have.
+//!    SLUB also tries one compare-and-swap on the object's own slab.
 //! 2. The cache's [route](super::routes). If no hook is set, that is the back end's whole ladder:
 //!    [`free_by_ladder`](KmemCache::free_by_ladder). Otherwise it is the stock and then the ladder,
 //!    if the hooks are cheap: [`free_with`](KmemCache::free_with).
-//! 3. [`release`](KmemCache::release): any object, with every check.
+//! 3. [`free_any`](KmemCache::free_any): any object, with every check.
 
 use core::hint::cold_path;
 use core::marker::PhantomData;
@@ -187,9 +188,12 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// The route of a cache that has no options. If no hook was seen, the fast path has been tried.
     pub(super) fn free_by_ladder(&self, object: GivenUp, seen: Seen, caller: Caller) {
         match self.quiet_ladder(seen) {
-            // Only a hardened cache finds bugs here.
+            // Only a hardened cache returns an error, and this one has no hooks.
             Some(cx) => _ = self.backend.free(cx, object.into_slot(cx)),
-            None => self.free_slowly(object, seen, seen.hooks().is_empty(), caller),
+            None => {
+                let is_declined = seen.hooks().is_empty();
+                self.free_slowly(object, seen, is_declined, caller);
+            }
         }
     }
 
@@ -197,7 +201,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     pub(super) fn free_with<H: HookSet>(&self, object: GivenUp, seen: Seen, caller: Caller) {
         let Err(object) = self.try_free_with::<H>(seen, object) else { return };
         cold_path();
-        self.free_slowly(object, seen, H::fits::<P>(seen.hooks()), caller);
+        let is_declined = H::fits::<P>(seen.hooks());
+        self.free_slowly(object, seen, is_declined, caller);
         no_tail_call();
     }
 
@@ -217,13 +222,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let origin = caller.into();
         let starts_slot = || self.backend.starts_slot(self.watched(), object.0.wrapping_sub(self.owner.obj_offset));
         if !self.is_checked() || starts_slot() || self.heap.identify(object.borrow(), Some(self), origin).is_some() {
-            self.release(Returned(object.0), origin);
+            self.free_any(Returned(object.0), origin);
         }
     }
 
     /// Frees an object, whatever hooks are set.
     #[inline(never)]
-    pub(super) fn release(&self, object: Returned, origin: Origin) {
+    pub(super) fn free_any(&self, object: Returned, origin: Origin) {
         let address = object.0;
         if self.take_back(object, origin) {
             self.log_call("free", address, origin);
@@ -240,7 +245,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     fn take_back(&self, Returned(object): Returned, origin: Origin) -> bool {
         // SAFETY: by the invariant of `Returned` the slot is this cache's, and it stays until it is freed.
         let slot = unsafe { SlotRef::new(object - self.owner.obj_offset) };
-        if keeps::<P>(Extras::ACCOUNTING) && self.has(Hooks::SPECIAL) {
+        if keeps::<P>(Extras::ACCOUNTING) && self.has(Hooks::RESERVE_OR_CHARGED) {
             self.uncharge(slot);
         }
         if !self.check_free(slot, origin) {

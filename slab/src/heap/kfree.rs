@@ -167,7 +167,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 Some(Block::Object(cache)) if cache.has(Hooks::HARDEN) && !cache.is_checked() && !origin.is_heap() => {
                     (cache.routes.free)(cache, block, cache.hooks_on(Path::Free), origin.into());
                 }
-                Some(Block::Object(cache)) => cache.release(Returned::claim(block.borrow().address()), origin),
+                Some(Block::Object(cache)) => cache.free_any(Returned::claim(block.borrow().address()), origin),
                 Some(Block::Large(large)) => self.free_large(OwnLarge::claim(large)),
                 None => {}
             }

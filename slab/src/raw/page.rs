@@ -196,6 +196,9 @@ pub(crate) unsafe trait View: Linked {
     }
 }
 
+/// The tag of a view that keeps nothing in it.
+pub(crate) const NO_TAG: u8 = 0;
+
 impl<V: View> Unlisted<V> {
     /// Says that the slab is ready to be looked at, and sets the view's part of the tag.
     #[inline(always)]

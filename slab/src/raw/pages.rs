@@ -101,6 +101,9 @@ fn pieces(Range { mut start, end }: Range<usize>) -> impl Iterator<Item = usize>
     })
 }
 
+/// The alignment to ask for when that of the pages themselves will do.
+pub(crate) const ANY_ALIGN: usize = 1;
+
 /// Pages that are their holder's alone.
 ///
 /// Invariant: the platform gave them, from `start` on, in the way that `cut` says. They have not been

@@ -8,8 +8,8 @@ use core::ops::Deref;
 use super::cpu::Abandoned;
 use super::list::{List, Stack, Unlisted};
 use super::machine::Machine;
-use super::page::{OwnerId, View};
-use super::pages::{Cut, OwnPages, Source};
+use super::page::{NO_TAG, OwnerId, View};
+use super::pages::{ANY_ALIGN, Cut, OwnPages, Source};
 use super::slot::{OwnRow, SlotRow};
 use crate::api::platform::Platform;
 
@@ -44,7 +44,8 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
     #[inline(always)]
     pub(crate) fn take(machine: &'m Machine<P>, owner: OwnerId, order: u8, dma: bool, source: Source) -> Option<Self> {
         let cut = Cut::Slab { order };
-        let pages = OwnPages { machine, start: machine.ask_for_pages(cut, 1, dma, source)?, cut };
+        let start = machine.ask_for_pages(cut, ANY_ALIGN, dma, source)?;
+        let pages = OwnPages { machine, start, cut };
         pages.mark(owner, source.node);
         let first = pages.first_page();
         first.set_reserve(source.is_reserve());
@@ -53,7 +54,7 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
 
     /// Leaves so many bytes unused in front of the first slot, and returns the address of that.
     #[inline(always)]
-    pub(crate) fn skip(&self, bytes: usize) -> usize {
+    pub(crate) fn offset_first_slot(&self, bytes: usize) -> usize {
         let first = self.base::<P>() + bytes % self.bytes::<P>();
         self.page().set_first_slot(first);
         first
@@ -87,7 +88,8 @@ impl<P: Platform, V: View> Drop for NewSlab<'_, P, V> {
 
 /// A slab that is ready to be given back.
 ///
-/// Invariant: it was a [`NewSlab`], none of its slots is in use or in any stock, and it is closed.
+/// Invariant: it was a [`NewSlab`], none of its slots is in use or in any stock, and it is
+/// [closed](Unlisted::close), so that inspection no longer takes it for a slab.
 #[must_use = "dropping a slab leaks it"]
 pub(crate) struct EmptySlab<V: 'static>(Unlisted<V>);
 
@@ -109,9 +111,10 @@ impl<V: View> EmptySlab<V> {
 
     #[inline(always)]
     pub(crate) fn give_back<P: Platform>(self, machine: &Machine<P>) {
-        let order = self.order();
-        if let Some(start) = NonZeroUsize::new(self.first_slot() & (P::PAGE_SIZE << order).wrapping_neg()) {
-            OwnPages { machine, start, cut: Cut::Slab { order } }.give_back();
+        let cut = Cut::Slab { order: self.order() };
+        // No slab starts at address 0.
+        if let Some(start) = NonZeroUsize::new(self.base::<P>()) {
+            OwnPages { machine, start, cut }.give_back();
         }
     }
 }
@@ -148,14 +151,14 @@ impl<V: CountsSlots> EmptySlabs<V> {
     #[inline(always)]
     pub(crate) fn push(&mut self, slab: Unlisted<V>) {
         assert!(slab.is_empty());
-        slab.close(0);
+        slab.close(NO_TAG);
         self.0.push(slab);
     }
 
     /// Takes every slab of a list, whatever damage has made of its counts.
     pub(crate) fn take_all(&mut self, list: &mut List<V>, _: Abandoned) {
         while let Some(slab) = list.pop_front() {
-            slab.close(0);
+            slab.close(NO_TAG);
             self.0.push(slab);
         }
     }

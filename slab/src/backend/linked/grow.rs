@@ -9,6 +9,7 @@ use super::page::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
+use crate::raw::page::NO_TAG;
 use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlabs, SlabLayout};
 
@@ -40,7 +41,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         };
         cx.prepare(&self.geometry, &mut slab);
         let slab = self.link_all(cx, slab);
-        slab.open(0);
+        slab.open(NO_TAG);
         self.nodes.of(source.node).slabs_of_order(size.order, &self.geometry).fetch_add(1, Relaxed);
         if source.is_reserve() {
             cx.reserve_slab_came();

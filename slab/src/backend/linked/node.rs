@@ -140,7 +140,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// If a new slab is an ordinary one, the reserve's slabs on its node become ordinary too.
     #[inline(always)]
     pub(crate) fn adopt_reserve_slabs(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, new: &SlubPage) {
-        if cx.has(Hooks::SPECIAL) && !new.is_reserve() {
+        if cx.has(Hooks::RESERVE_OR_CHARGED) && !new.is_reserve() {
             self.lock(cpu, new.node()).adopt_reserve_slabs(cx);
         }
     }
@@ -217,7 +217,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     #[doc(alias("add_partial", "add_full"))]
     #[inline(always)]
     fn add(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlubPage>, state: State, end: End) {
-        let is_reserve = cx.has(Hooks::SPECIAL) && slab.is_reserve();
+        let is_reserve = cx.has(Hooks::RESERVE_OR_CHARGED) && slab.is_reserve();
         let Some(kind) = ListKind::of(cx, is_reserve, state) else { return };
         let end = match kind {
             _ if state.is_full() => End::Back,
@@ -227,7 +227,8 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         self.list_mut(kind).push(end, slab);
     }
 
-    /// Whether a slab is empty, and the node has enough others.
+    /// Whether a slab is empty and the partial list has `min_partial` slabs, counting this one if it
+    /// is on that list.
     #[inline(always)]
     fn is_surplus(&self, state: State) -> bool {
         state.inuse() == 0 && self.lists.partial.len() >= self.slabs.min_partial.get()

@@ -20,7 +20,8 @@ use crate::raw::slab::{CountsSlots, NewSlab};
 use crate::raw::slot::Slot;
 
 page_view! {
-    /// The descriptor of a slab's first page. One that is [`Unlisted`] is frozen, and its holder's.
+    /// The descriptor of a slab's first page. Outside its node's lock, one that is [`Unlisted`] is
+    /// frozen and its holder's, or else on its way to be released.
     #[doc(alias = "struct slab")]
     SlubPage {
         /// On a 32-bit machine, the part of the [`State`] that changes.

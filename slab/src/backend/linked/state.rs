@@ -42,7 +42,8 @@ impl AtomicState<'_> {
         self.wide.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
     }
 
-    /// Like [`swap`](Self::swap), but it may fail for no reason, and so needs no loop.
+    /// Like [`swap`](Self::swap), but it may fail even though the state is `old`. That makes it
+    /// cheaper, for callers that try again or have a slower way.
     #[inline(always)]
     pub(super) fn try_swap(self, old: State, new: State) -> bool {
         self.wide.compare_exchange_weak(old.0, new.0, AcqRel, Acquire).is_ok()

@@ -49,7 +49,7 @@ impl<P: Platform, R: Rules<P>> Allocate for SheafCache<P, R> {
     #[doc(alias = "free_to_pcs")]
     #[inline(always)]
     fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
-        if cx.has(Hooks::SPECIAL) {
+        if cx.has(Hooks::RESERVE_OR_CHARGED) {
             return Err(slot);
         }
         cx.masked(
@@ -155,7 +155,8 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
             cx.note(Event::RemoteFree { node: node.number() });
             return false;
         }
-        let is_reserve = cx.has(Hooks::SPECIAL) && cx.machine().slab_of::<Page>(slot.borrow()).0.is_reserve();
+        let is_reserve =
+            cx.has(Hooks::RESERVE_OR_CHARGED) && cx.machine().slab_of::<Page>(slot.borrow()).0.is_reserve();
         self.sheaf_capacity.get() > 0 && !is_reserve
     }
 

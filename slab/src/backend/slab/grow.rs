@@ -43,15 +43,14 @@ impl<P: Platform> SlabCache<P> {
         let geometry = &self.geometry;
         let mut slab = cx.new_slab::<SlabPage>(geometry.gfporder, attempt.source)?;
         if colour > 0 {
-            slab.skip(colour * geometry.colour_off);
+            slab.offset_first_slot(colour * geometry.colour_off);
         }
         let off_slab = if geometry.layout == Layout::OffSlab { Some(self.alloc_freelist(cx, attempt)?) } else { None };
-        // A constructor may panic.
-        let off_slab =
-            scopeguard::guard(off_slab, |list| list.into_iter().for_each(|list| cx.kmalloc().free_own(list)));
+        // If a constructor panics, this guard frees the list, and `slab` gives its own pages back.
+        let guard = scopeguard::guard(off_slab, |list| list.into_iter().for_each(|list| cx.kmalloc().free_own(list)));
         cx.prepare(geometry, &mut slab);
         let random = cx.has(Hooks::HARDEN).then(|| &cx.machine().random);
-        FreeList::init(&slab, geometry, ScopeGuard::into_inner(off_slab), random);
+        FreeList::init(&slab, geometry, ScopeGuard::into_inner(guard), random);
         let slab = slab.keep();
         cx.note(Event::Grew { order: geometry.gfporder, node: attempt.source.node.number(), colour: Some(colour) });
         Some(slab)

@@ -67,7 +67,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
         )
     }
 
-    /// With several nodes, a cache is never quiet.
+    /// Node 0 is the only node. With several, the front end sees [`Hooks::NUMA`] and does not call this.
     #[inline(always)]
     fn alloc_local(&self, cx: Context<P, Quiet>, need: Need, flags: AllocFlags) -> Option<Slot> {
         self.alloc(cx, need, Attempt { flags, source: Source::on(NodeId::default()), names_node: false })
@@ -75,7 +75,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
 
     #[inline(always)]
     fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
-        if cx.has(Hooks::SPECIAL) {
+        if cx.has(Hooks::RESERVE_OR_CHARGED) {
             return Err(slot);
         }
         cx.masked(
@@ -92,7 +92,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
         self.demand_array(cx);
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
-            if cx.has(Hooks::SPECIAL) {
+            if cx.has(Hooks::RESERVE_OR_CHARGED) {
                 match self.lock(cpu, cx.machine().node_of(&slot)).put_reserved(cx, slot, &mut empty) {
                     Ok(()) => return Ok(()),
                     Err(ordinary) => slot = ordinary,
@@ -166,6 +166,7 @@ impl<P: Platform> SlabCache<P> {
         } else {
             Self::take_remote(cx, source, |room| node.take_from_lists(cx, room))
         };
+        // A new slab is made without the lock, so its colour is chosen now.
         slot.ok_or_else(|| Shortage { colour: node.next_colour(), wanted })
     }
 
@@ -208,8 +209,10 @@ impl<P: Platform> SlabCache<P> {
             node.add_reserve_slab(cx, slab);
             node.take_reserved(cx)
         } else if Self::is_home(cx, array, source) {
+            // Even if no object is wanted, the closure runs and puts the slab on the node's lists.
+            let wanted = if array.avail() == 0 { wanted } else { 0 };
             array.fill(
-                if array.avail() == 0 { wanted } else { 0 },
+                wanted,
                 #[inline(always)]
                 |room| node.take_from_new_slab(cx, slab, room),
             );

@@ -17,7 +17,7 @@ use crate::backend::hooks::Hooks;
 use crate::raw::cpu::{Abandoned, Cpu};
 use crate::raw::list::{End, List, Listed, Unlisted};
 use crate::raw::lock::{Guard, Lock};
-use crate::raw::page::{Page, View};
+use crate::raw::page::{NO_TAG, Page, View};
 use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Room, Slot, SlotRef, Slots};
 use crate::raw::topology::NodeId;
@@ -167,10 +167,10 @@ impl<P: Platform> LockedNode<'_, P> {
     #[doc(alias = "cache_grow_end")]
     #[inline(always)]
     pub(super) fn take_from_new_slab(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>, room: &mut Room) {
-        if cx.has(Hooks::SPECIAL) {
+        if cx.has(Hooks::RESERVE_OR_CHARGED) {
             self.adopt_reserve_slabs(cx);
         }
-        slab.open(0);
+        slab.open(NO_TAG);
         self.free_objects += self.geometry.num;
         self.take_and_relist(cx, slab, room);
         if room.filled() > 0 {
@@ -204,7 +204,7 @@ impl<P: Platform> LockedNode<'_, P> {
         freelist.take(room)
     }
 
-    /// The colour of the next slab.
+    /// Advances the node to its next colour, and returns that.
     #[inline(always)]
     pub(super) fn next_colour(&mut self) -> usize {
         self.colour_next = if self.colour_next + 1 < self.geometry.colour { self.colour_next + 1 } else { 0 };
@@ -293,7 +293,7 @@ impl<P: Platform> LockedNode<'_, P> {
 /// The slabs that came out of the reserve: pages that are kept for requests which cannot wait.
 impl<P: Platform> LockedNode<'_, P> {
     pub(super) fn add_reserve_slab(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>) {
-        slab.open(0);
+        slab.open(NO_TAG);
         cx.reserve_slab_came();
         self.reserve.push_front(slab);
     }

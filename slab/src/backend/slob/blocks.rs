@@ -92,7 +92,7 @@ impl Block {
         source: Source,
     ) -> Option<(Self, Unlisted<SlobPage>)> {
         let pages = cx.new_slab::<SlobPage>(want.order::<P>(), source)?;
-        let start = if want.lead == 0 { pages.first_slot() } else { pages.skip(want.start(0)) };
+        let start = if want.lead == 0 { pages.first_slot() } else { pages.offset_first_slot(want.start(0)) };
         pages.freelist.set(want.bytes as u64);
         let pages = pages.keep();
         Some((Self { page: pages.get(), start, bytes: want.bytes }, pages))

@@ -89,9 +89,10 @@ impl<P: Platform> Allocate for SlubCache<P> {
         if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
             return Err(BugKind::DoubleFree);
         }
-        match cx.masked(|cpu| self.free_to_full_slab(cx, cpu, batch)) {
+        match cx.masked(|cpu| self.try_free_to_full_slab(cx, cpu, batch)) {
             Ok(partial_slabs) if partial_slabs > self.cpu_partial_slabs.get() => self.unfreeze_older_partials(cx),
             Ok(_) => {}
+            // The slab is not full, or may not become this CPU's.
             Err(batch) => self.slabs.free_to_slab(cx, batch),
         }
         Ok(())
@@ -235,14 +236,16 @@ impl<P: Platform> SlubCache<P> {
             )
     }
 
-    /// Frees to a full slab that may become the CPU's. Returns how many partial slabs it then has.
+    /// If the slab is full and may become the CPU's, frees to it and freezes it. Returns how many
+    /// partial slabs the CPU then has.
     #[doc(alias = "put_cpu_partial")]
     #[inline(always)]
-    fn free_to_full_slab(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, batch: Batch) -> Result<usize, Batch> {
+    fn try_free_to_full_slab(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, batch: Batch) -> Result<usize, Batch> {
         if !cx.machine().is_local(cpu, batch.slab()) {
             return Err(batch);
         }
-        let partial_slabs = self.cpu_slab.of(cpu).push_partial(self.slabs.try_push_and_freeze(cx, batch)?);
+        let slab = self.slabs.try_push_and_freeze(cx, batch)?;
+        let partial_slabs = self.cpu_slab.of(cpu).push_partial(slab);
         cx.note(Event::Phrase("froze the full slab as a partial one of the CPU's"));
         Ok(partial_slabs)
     }
