@@ -22,6 +22,7 @@ use crate::backend::classes::SizeClasses;
 use crate::backend::contract::{Backend, Boot, Role, Setup};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Unused;
+use crate::raw::list::Listed;
 use crate::raw::memory::{address_of, align_up};
 use crate::raw::pages::{ANY_ALIGN, Cut, OwnPages, Source};
 use crate::raw::per_node::PerNode;
@@ -100,9 +101,14 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     pub unsafe fn teardown(&self) -> usize {
         let is_drawn_on = |cache: &KmemCache<P, B>| matches!(cache.role, Role::Descriptors | Role::Nodes);
         let newest = || self.with_registry(|registry| registry.caches().find(|cache| !is_drawn_on(cache)));
-        // SAFETY: nobody else uses any cache. Each goes before the older ones that it draws on.
+        // SAFETY: nobody else uses any cache or changes their list. Each goes before the older ones that
+        // it draws on.
         unsafe {
-            self.caches().for_each(|cache| cache.backend.retire(cache.watched(), Unused::claim()));
+            // A destroyed cache has no name, but a forgotten handle keeps it on the list, with its stocks.
+            let first = self.with_registry(|registry| registry.caches().next());
+            for cache in first.into_iter().flat_map(|first| Listed::claim(first).and_later()) {
+                cache.backend.retire(cache.watched(), Unused::claim());
+            }
             while let Some(cache) = newest() {
                 KmemCache::<P, B>::close(cache.address());
             }

@@ -54,6 +54,19 @@ fn only_a_heap_without_sheaves_lends_from_a_larger_class() {
     }
 }
 
+/// The cache's sheaf is a block of a class that is newer than the cache, and so is closed before it.
+#[test]
+fn teardown_takes_back_the_sheaves_of_a_destroyed_cache_whose_handle_was_forgotten() {
+    let heap = boot(4 * MIB);
+    let cache = heap.cache("pinned", 64);
+    cache.give(cache.take(100));
+    std::mem::forget(heap.find("pinned").unwrap());
+    drop(cache);
+    assert!(heap.find("pinned").is_none());
+    // This tears the heap down, and checks that every page has come back.
+    drop(heap);
+}
+
 #[test]
 fn slabs_are_small_unless_more_objects_are_asked_for() {
     for (objects, order) in [(0, 0), (16, 2), (1000, 3)] {
