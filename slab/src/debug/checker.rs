@@ -20,7 +20,7 @@ use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::machine::Machine;
-use crate::raw::memory::{RawCell, align_up, bytes_of, cells_at};
+use crate::raw::memory::{RawCell, align_up, cells_at};
 use crate::raw::slot::OwnRow;
 
 /// No page is smaller.
@@ -243,11 +243,6 @@ impl Guarded<'_> {
 impl Guarded<'_> {
     pub(crate) fn address(&self) -> usize {
         self.words.as_ptr().addr()
-    }
-
-    /// Fills the bytes that the object's holder may use with zeros.
-    pub(crate) fn zero(&self) {
-        bytes_of(self.words).iter().take(self.header().state.size).for_each(|byte| byte.set(0));
     }
 
     /// The header, with no look at the patterns.

@@ -24,7 +24,7 @@ use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::contract::{Allocate, Attempt, Backend, FindSlots, Need};
 use crate::backend::hooks::Hooks;
-use crate::raw::memory::{align_up, cells_at, pointer, zero};
+use crate::raw::memory::{align_up, at, cells_at, pointer, zero};
 use crate::raw::pages::Source;
 use crate::raw::slot::Slot;
 
@@ -226,10 +226,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// The same in any cache.
     #[inline(never)]
     pub(super) fn zero_any(&self, slot: &Slot) {
-        match self.is_checked() {
-            true => self.with_object(slot.borrow(), |object, _| object.zero()),
-            false => self.zero(self.watched(), slot),
+        if !self.is_checked() {
+            return self.zero(self.watched(), slot);
         }
+        // An object may be large, so the checker's lock is held only to learn its size.
+        let size = self.usable(slot.borrow());
+        // SAFETY: the slot is ours, and its object has so many bytes for its holder.
+        unsafe { at::<u8>(slot.address() + self.owner.obj_offset).write_bytes(0, size) }
     }
 
     /// Serves any request.

@@ -1,6 +1,8 @@
 //! Committing heap bugs, and reading the reports.
 
+use std::cell::Cell;
 use std::ptr::NonNull;
+use std::rc::Rc;
 
 use flagstone_slab::*;
 
@@ -26,6 +28,7 @@ on_all_with_slabs!(
     a_write_after_free_is_caught,
     hardening_catches_an_immediate_double_free,
     hardening_shuffles_slabs_by_the_seed,
+    a_checked_object_is_zeroed_with_interrupts_on,
 );
 
 fn debugged<B: Backend>() -> Booted<B> {
@@ -36,6 +39,20 @@ fn line_of(track: Option<Track>) -> u32 {
     let location = track.unwrap().site.location().unwrap();
     assert_eq!(location.file(), file!());
     location.line()
+}
+
+fn a_checked_object_is_zeroed_with_interrupts_on<B: Backend>() {
+    let heap = Plan::with(|config| config.debug = CacheFlags::RED_ZONE).boot::<B>();
+    let cache = heap.cache("zeroed", 5000);
+    let (object, neighbour) = (cache.take(1)[0], cache.take(1));
+    poke(object, 0, 0x41, 5000);
+    cache.give([object]);
+    let last_seen = Rc::new(Cell::new(0));
+    let seen = last_seen.clone();
+    let zeroed = with_interrupts(move || seen.set(peek(object, 4000, 1)[0]), || cache.zalloc(KERNEL).unwrap());
+    assert_eq!((zeroed, peek(zeroed, 0, 5000)), (object, vec![0; 5000]));
+    assert_eq!(last_seen.get(), 0x41, "it was zeroed before the last masked section ended");
+    cache.give([zeroed, neighbour[0]]);
 }
 
 fn one_byte_over_or_under_is_caught_at_the_free<B: Backend>() {
