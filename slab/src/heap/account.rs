@@ -4,6 +4,7 @@
 //! place where a slot can start. The table goes with its last charge.
 
 use core::alloc::Layout;
+use core::convert::Infallible;
 use core::ops::Range;
 use core::slice;
 use core::sync::atomic::AtomicUsize;
@@ -24,6 +25,11 @@ use crate::raw::slot::{Slot, SlotRef};
 page_view! {
     /// The descriptor of any page of a slab. Its charges are the address of its table, or 0.
     ChargedPage { half, word }
+}
+
+// SAFETY: only the charges are written, and only in the page that a slot starts in.
+unsafe impl View for ChargedPage {
+    type Permit = Infallible;
 }
 
 /// One slot's place in the accounts.

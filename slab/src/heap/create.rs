@@ -62,7 +62,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             return Ok(alias);
         }
         let cache = self.open(&blueprint, None, AllocFlags::KERNEL, &check_name)?;
-        Ok(Cache { cache, alias: None, name })
+        Ok(Cache::owning(cache, None, name))
     }
 
     /// Makes the blueprint's name an alias of the newest cache that can stand for it, if any can.
@@ -89,7 +89,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             Ok(is_named)
         });
         if joined == Ok(true) {
-            return Ok(Some(Cache { cache, alias: Some(label), name }));
+            return Ok(Some(Cache::owning(cache, Some(label), name)));
         }
         self.free_own(label.into_block());
         joined.map(|_| None)

@@ -88,8 +88,9 @@ impl<P: Platform, B: Backend> CacheRef<P, B> {
 #[must_use = "dropping a cache destroys it"]
 pub struct Cache<P: Platform, B: Backend> {
     pub(super) cache: CacheRef<P, B>,
-    /// The label that this handle takes away when it is dropped, unless that is the cache's own.
-    pub(super) alias: Option<OwnBox<Label<P, B>>>,
+    /// The label that this handle takes away when it is dropped, unless that is the cache's own. The
+    /// registry refers to it until then, so it is never changed or moved out of its box.
+    alias: Option<OwnBox<Label<P, B>>>,
     pub(super) name: Name,
 }
 
@@ -110,6 +111,11 @@ impl<P: Platform, B: Backend> Cache<P, B> {
             Err(error) => error,
         };
         Err(Refused { value: self, error })
+    }
+
+    /// The handle that owns a name: the cache's own, or else that of `alias`.
+    pub(super) fn owning(cache: CacheRef<P, B>, alias: Option<OwnBox<Label<P, B>>>, name: Name) -> Self {
+        Self { cache, alias, name }
     }
 
     /// A further handle to a cache that somebody else has made. Dropping it would take the cache's name.

@@ -38,6 +38,14 @@ page_view! {
     }
 }
 
+/// This module's [permit](View::Permit) to make a [`LargeBlock`].
+pub(crate) struct Permit(());
+
+// SAFETY: its fields are written only in a block that is `Unlisted` or an `OwnLarge`.
+unsafe impl View for LargeBlock {
+    type Permit = Permit;
+}
+
 /// In the tag: the site's three bits, whether it is a run of either kind, and whether it has been freed.
 const SITE_BITS: u8 = 7;
 const RUN: u8 = 1 << 3;
@@ -229,7 +237,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             pages.zero_from(0);
         }
         let address = pages.start();
-        let block: Unlisted<LargeBlock> = pages.into_descriptor();
+        let block: Unlisted<LargeBlock> = pages.into_descriptor(Permit(()));
         block.charges.set(group.map_or(0, address_of));
         block.count_and_mark.set(u32::from(cut.order_and_count().1) | self.mark.get() << 16);
         let tag = match cut {

@@ -71,8 +71,7 @@ impl<T: Copy> RawCell<T> {
 ///
 /// # Safety
 /// The address is aligned, and the values stay in pages of the platform's for `'a`. Those that are
-/// written through the view are the caller's. Those that are read have been written, and any bytes
-/// make a `T`.
+/// written through the view are the caller's. Those that are read hold a valid `T`.
 #[inline(always)]
 pub(crate) unsafe fn cells_at<'a, T>(address: usize, count: usize) -> &'a [RawCell<T>] {
     // SAFETY: the memory stays, and a cell claims nothing about who else writes to it.

@@ -8,8 +8,8 @@ use core::slice;
 
 use super::memory::{at, pointer};
 
-/// Invariant: the address is that of a live kmalloc block of `size` bytes or more, which nothing else
-/// refers to, and which is given back to no heap but its own.
+/// Invariant: the address is that of a live block which `kfree` would take. It has `size` bytes or more,
+/// nothing else refers to it, and it is given back to no heap but its own.
 #[must_use = "dropping a block leaks it"]
 pub(crate) struct OwnBlock {
     address: NonZeroUsize,

@@ -1,5 +1,6 @@
 //! Page descriptors, and the views through which each use sees one.
 
+use core::convert::Infallible;
 use core::num::NonZeroUsize;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -11,6 +12,7 @@ use crate::api::platform::Platform;
 
 /// Declares a view of a [`PageDescriptor`](crate::PageDescriptor). All views have the same fields,
 /// but for two that each use names for itself and keeps private: one of 32 bits, and one of 64.
+/// The type is of no use until its module implements [`View`].
 macro_rules! page_view {
     ($(#[$doc:meta])* $view:ident { $(#[$half_doc:meta])* $half:ident, $(#[$word_doc:meta])* $word:ident $(,)? }) => {
         $(#[$doc])*
@@ -31,9 +33,6 @@ macro_rules! page_view {
             $word: $crate::raw::cell::PageWord,
             links: $crate::raw::list::Links<Self>,
         }
-
-        // SAFETY: this macro gives every view one layout, in which every field is atomic.
-        unsafe impl $crate::raw::page::View for $view {}
 
         impl $crate::raw::list::Linked for $view {
             #[inline(always)]
@@ -58,6 +57,11 @@ page_view! {
     /// | `tag` | [`OPEN`], and whatever the view adds | The first |
     #[doc(alias("struct page", "pfmemalloc"))]
     Page { half, word }
+}
+
+// SAFETY: only those who own a page mark it, and the two fields that a use names are never written.
+unsafe impl View for Page {
+    type Permit = Infallible;
 }
 
 #[cfg(not(loom))]
@@ -133,8 +137,14 @@ impl Page {
 /// What all uses of a page have in common.
 ///
 /// # Safety
-/// The type was declared by [`page_view`].
+/// The type was declared by [`page_view`], which gives every view one layout of atomic fields. Any
+/// page can be seen through any view, so the type's module writes its fields only in pages that have
+/// been put to its use.
 pub(crate) unsafe trait View: Linked {
+    /// What it takes to put new pages to this use. Only the view's own module can make one, because
+    /// only that knows how the fields must start.
+    type Permit;
+
     /// The page as another use sees it. A view's own fields are only numbers: its functions act on them
     /// when they are shown a proof, such as an [`Unlisted`] slab.
     #[inline(always)]

@@ -224,7 +224,7 @@ impl<'m, P: Platform> OwnPages<'m, P> {
 
     /// Gives the proof up, for the descriptor of the first page.
     #[inline(always)]
-    pub(crate) fn into_descriptor<V: View>(self) -> Unlisted<V> {
+    pub(crate) fn into_descriptor<V: View>(self, _: V::Permit) -> Unlisted<V> {
         Unlisted(self.first_page().view())
     }
 

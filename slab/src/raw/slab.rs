@@ -60,13 +60,18 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
         first
     }
 
+    /// The slab's slots. Its maker has chosen an order and an offset that leave room for them all.
     #[inline(always)]
     pub(crate) fn slots(&mut self, layout: &impl SlabLayout) -> OwnRow<'_> {
-        OwnRow(layout.row(&**self), PhantomData)
+        let row = layout.row(&**self);
+        let bytes = self.bytes::<P>();
+        assert!((row.first & (bytes - 1)) + row.count * row.size <= bytes);
+        OwnRow(row, PhantomData)
     }
 
+    /// Makes the pages a slab, which goes back only once it is [empty](EmptySlab).
     #[inline(always)]
-    pub(crate) fn keep(self) -> Unlisted<V> {
+    pub(crate) fn keep(self, _: V::Permit) -> Unlisted<V> {
         Unlisted(ManuallyDrop::new(self).slab)
     }
 }
@@ -131,7 +136,8 @@ impl<V> Deref for EmptySlab<V> {
 /// A slab that counts the slots which have left it.
 ///
 /// # Safety
-/// Only slabs have this view, and one that says it is empty has none of its slots out.
+/// The view's module gives its [permit](View::Permit) only to a [`NewSlab`], and a slab that says it is
+/// empty has none of its slots out.
 pub(crate) unsafe trait CountsSlots: View {
     fn is_empty(&self) -> bool;
 }

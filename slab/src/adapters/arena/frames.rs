@@ -10,6 +10,7 @@ use core::sync::atomic::AtomicUsize;
 use flagstone_buddy::{Buddy, Page, Region, Relax, Request, Zone};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
+use super::donate::{Donated, Supplier};
 use crate::adapters::buddy::{BuddyPages, memory};
 use crate::api::platform::Platform;
 use crate::raw::cell::PlainAccess;
@@ -17,20 +18,6 @@ use crate::raw::memory::at;
 
 /// Frame numbers count from the start of the 2⁵¹ bytes around the arena's memory.
 const WINDOW: u64 = 1 << 51;
-
-/// Memory that has been given to an arena.
-///
-/// Invariant: it is the arena's alone for good.
-pub(super) struct Donated(pub(super) *mut [u8]);
-
-// SAFETY: by the invariant nobody else has the memory, so it may pass between CPUs.
-unsafe impl Send for Donated {}
-
-/// Is asked for so many bytes when an arena runs out.
-///
-/// Invariant: what it returns is [`Donated`].
-#[derive(Clone, Copy)]
-pub(super) struct Supplier(pub(super) fn(usize) -> Option<*mut [u8]>);
 
 /// The lock that is held while memory is added.
 type Adding<'a> = SpinMutexGuard<'a, Option<Supplier>>;
@@ -93,7 +80,8 @@ impl<P: Platform> Frames<P> {
         self.add_region(memory, &self.lock())
     }
 
-    fn add_region(&self, Donated(memory): Donated, _: &Adding) -> Option<()> {
+    fn add_region(&self, memory: Donated, _: &Adding) -> Option<()> {
+        let memory = memory.bytes();
         let address = memory.cast::<u8>().expose_provenance();
         let start = address.checked_next_multiple_of(P::PAGE_SIZE)?;
         let end = address.checked_add(memory.len())?;
@@ -161,7 +149,7 @@ impl<P: Platform> Frames<P> {
     #[inline(never)]
     fn grow(&self, size: usize, align: usize, take: &dyn Fn() -> Option<NonNull<u8>>) -> Option<NonNull<u8>> {
         let adding = self.lock();
-        let Supplier(supplier) = (*adding)?;
+        let supplier = (*adding)?;
         // Wherever so many bytes lie, they have room for their descriptors and then the block.
         let usable = size.checked_add(align)?.checked_add(3 * P::PAGE_SIZE)?;
         let wanted = usable.checked_add(usable / (P::PAGE_SIZE / size_of::<Page>() - 1))?;
@@ -173,9 +161,9 @@ impl<P: Platform> Frames<P> {
             if block.is_some() || !may_ask {
                 return block;
             }
-            let memory = supplier(wanted)?;
-            self.add_region(Donated(memory), &adding)?;
-            may_ask = memory.len() >= wanted;
+            let memory = supplier.ask(wanted)?;
+            may_ask = memory.bytes().len() >= wanted;
+            self.add_region(memory, &adding)?;
         }
     }
 }

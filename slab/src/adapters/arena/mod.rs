@@ -1,6 +1,7 @@
 //! A heap over plain ranges of memory, with no unsafe trait to implement.
 
 mod cpu_lock;
+mod donate;
 mod frames;
 pub(crate) mod one_lock;
 pub(crate) mod per_cpu;
@@ -11,7 +12,8 @@ use core::ptr;
 use spin::Once;
 use spin::mutex::SpinMutex;
 
-use self::frames::{Donated, Frames, Supplier};
+use self::donate::{Donated, Supplier};
+use self::frames::Frames;
 use self::one_lock::OneLock;
 use super::global::no_unwind;
 use crate::api::config::Config;
@@ -93,29 +95,6 @@ impl<B: Backend, const PAGE_SIZE: usize> Arena<B, OneLock<PAGE_SIZE>> {
 }
 
 impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
-    /// An arena over `memory`. Sixteen pages are enough to start, though SLAB then has a third left.
-    ///
-    /// # Safety
-    /// The arena is put in a `static`, and the memory is its alone for good.
-    pub const unsafe fn new(memory: *mut [u8]) -> Self {
-        Self {
-            heap: Heap::new(P::NEW),
-            config: Config::default_for::<P>(),
-            first: SpinMutex::new(Some(Donated(memory))),
-            supplier: None,
-            started: Once::new(),
-        }
-    }
-
-    /// An arena that serves nothing until memory is [added](Self::add) or [supplied](Self::growing).
-    ///
-    /// # Safety
-    /// The arena is put in a `static`.
-    pub const unsafe fn empty() -> Self {
-        // SAFETY: the arena will be a static, and there is no memory.
-        unsafe { Self::new(ptr::slice_from_raw_parts_mut(ptr::null_mut(), 0)) }
-    }
-
     /// Sets what the heap starts with.
     ///
     /// # Safety
@@ -123,33 +102,6 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     pub const unsafe fn with_config(mut self, config: Config) -> Self {
         self.config = config;
         self
-    }
-
-    /// Makes the arena ask `more` for memory whenever it runs out, before it reclaims any.
-    ///
-    /// `more` is told how many bytes are sure to be enough, wherever they lie. Each range costs a
-    /// page of bookkeeping at least, so it does well to round that up to a megabyte or so. It runs
-    /// on one CPU at a time, with interrupts masked, and would deadlock if it used the arena.
-    ///
-    /// # Safety
-    /// The memory that `more` returns is the arena's alone for good.
-    pub const unsafe fn growing(mut self, more: fn(usize) -> Option<*mut [u8]>) -> Self {
-        self.supplier = Some(Supplier(more));
-        self
-    }
-
-    /// Adds memory, at any time. Each page of it costs a descriptor of 64 bytes.
-    ///
-    /// # Safety
-    /// The memory is the arena's alone for good.
-    pub unsafe fn add(&self, memory: *mut [u8]) -> Result<(), Error> {
-        let platform = self.heap.platform();
-        platform.masked(|_| platform.frames().add(Donated(memory))).ok_or(Error::BadMemory)?;
-        if self.started.is_completed() {
-            // The heap may have started without the memory for its larger arrays.
-            _ = self.heap.init_late();
-        }
-        Ok(())
     }
 
     /// The heap, which this starts if need be.

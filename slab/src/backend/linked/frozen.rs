@@ -11,7 +11,7 @@ use crate::backend::hooks::Hooks;
 use crate::raw::list::Unlisted;
 use crate::raw::memory::cells_at;
 use crate::raw::page::View;
-use crate::raw::slab::{NewSlab, SlabLayout};
+use crate::raw::slab::NewSlab;
 use crate::raw::slot::Slot;
 
 /// The slab counts the slots as in use. Others may go on freeing to its own list.
@@ -78,9 +78,9 @@ impl Deref for FrozenSlab {
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Links all slots of a new slab: in order, or shuffled if the cache is hardened.
     #[inline(always)]
-    pub(super) fn link_all(&self, cx: Context<P, impl Sink>, slab: NewSlab<P, SlubPage>) -> FrozenSlab {
-        let row = self.geometry.row(&*slab);
-        // SAFETY: a `SlabLayout` gives the slab's slots, and nobody else has those of a `NewSlab`.
+    pub(super) fn link_all(&self, cx: Context<P, impl Sink>, mut slab: NewSlab<P, SlubPage>) -> FrozenSlab {
+        let row = slab.slots(&self.geometry).row();
+        // SAFETY: those are the slots of a `NewSlab`, which nobody else has.
         let words = unsafe { cells_at(row.first, row.count * row.size / size_of::<usize>()) };
         let head = self.link_words(cx, words);
         FrozenSlab { slab: SlubPage::start(slab, row.count, row.size), head, tail: 0, len: row.count }

@@ -85,7 +85,8 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// The link in the slot at an address, if one of the slab's starts there.
     #[inline(always)]
     fn link_at(&self, cx: Context<P, impl Sink>, slab: Held<SlubPage>, address: usize) -> Option<usize> {
-        // SAFETY: the slot is the slab's, which is `Held`, so nobody else takes a slot that its lists lead to.
+        // SAFETY: the slot is the slab's. Only the holder of a slab's list or of its `Unlisted` takes the slots
+        // that its links lead to, and a `Held` slab is borrowed from that holder.
         self.has_slot(&*slab, address).then(|| unsafe { self.linker(cx).read(address) })
     }
 

@@ -183,7 +183,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     /// Takes one object from the first slab of a list.
     #[inline(always)]
     fn take_from_first(&mut self, cx: Context<P, impl Sink>, cpu: Cpu<P>, kind: ListKind) -> Option<Slot> {
-        if let Some(slot) = self.slabs.try_pop_in_place(cx, self.list(kind).first()?.held()) {
+        if let Some(slot) = self.slabs.try_pop_in_place(cx, self.list_mut(kind)) {
             self.note_one_taken(cx, cpu);
             return Some(slot);
         }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | Freezing, taking the whole list, and letting a full slab go | The holder of its [`Unlisted`] |
 //! | A push that leaves it on its list, or that freezes a full one | Whoever has a [`Batch`] of its slots |
-//! | Taking one slot and leaving another | Whoever has it [`Held`] |
+//! | Taking one slot and leaving another | Whoever may change the [`List`] that it is first on |
 //! | Any that moves it between lists | Its [node](super::node), under the lock |
 
 use super::LinkedSlabs;
@@ -14,7 +14,7 @@ use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Sink};
 use crate::backend::hooks::Hooks;
-use crate::raw::list::{Held, Unlisted};
+use crate::raw::list::{List, Unlisted};
 use crate::raw::page::{View, page_view};
 use crate::raw::slab::{CountsSlots, NewSlab};
 use crate::raw::slot::Slot;
@@ -31,7 +31,15 @@ page_view! {
     }
 }
 
-// SAFETY: `inuse` counts every slot that is not on the slab's own list.
+/// This module's [permit](View::Permit) to make a [`SlubPage`].
+pub(crate) struct Permit(());
+
+// SAFETY: the state is written only by those whom the table above names, each with its proof.
+unsafe impl View for SlubPage {
+    type Permit = Permit;
+}
+
+// SAFETY: only `start` makes a permit, and `inuse` counts every slot that is not on the slab's own list.
 unsafe impl CountsSlots for SlubPage {
     #[inline(always)]
     fn is_empty(&self) -> bool {
@@ -61,7 +69,7 @@ impl SlubPage {
     #[inline(always)]
     pub(super) fn start<P: Platform>(slab: NewSlab<P, Self>, objects: usize, slot_size: usize) -> Unlisted<Self> {
         slab.word().start(objects, slot_size);
-        slab.keep()
+        slab.keep(Permit(()))
     }
 
     /// Changes the state by `f`, and returns the old one and the new.
@@ -146,15 +154,16 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         Err(batch)
     }
 
-    /// Takes a slab's first free slot with one compare-and-swap, and without freezing it. It fails if
-    /// that is the last one, if its link looks bad, or if another CPU pushes meanwhile.
+    /// Takes a slot from a list's first slab with one compare-and-swap, and without freezing it. It fails
+    /// if that is the last one, if its link looks bad, or if another CPU pushes meanwhile.
     #[inline(always)]
-    pub(super) fn try_pop_in_place(&self, cx: Context<P, impl Sink>, slab: Held<SlubPage>) -> Option<Slot> {
+    pub(super) fn try_pop_in_place(&self, cx: Context<P, impl Sink>, list: &mut List<SlubPage>) -> Option<Slot> {
+        let slab = list.first()?.held();
         let old = Some(slab.state()).filter(|state| !state.is_full() && state.free() > 1)?;
         let base = slab.first_slot();
         let head = old.head(base);
-        // SAFETY: nobody else takes from the list of a `Held` slab, so the link stays as it is, and after
-        // the swap the slot is ours.
+        // SAFETY: only the holder of its list takes from a slab that is on one, so the link stays as it is,
+        // and after the swap the slot is ours.
         let slot = unsafe {
             let next = self.linker(cx).read(head);
             if !(self.may_be_free(cx, slab, next) && slab.word().try_swap(old, old.popped(next - base))) {

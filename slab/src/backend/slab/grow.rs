@@ -50,8 +50,7 @@ impl<P: Platform> SlabCache<P> {
         let guard = scopeguard::guard(off_slab, |list| list.into_iter().for_each(|list| cx.kmalloc().free_own(list)));
         cx.prepare(geometry, &mut slab);
         let random = cx.has(Hooks::HARDEN).then(|| &cx.machine().random);
-        FreeList::init(&slab, geometry, ScopeGuard::into_inner(guard), random);
-        let slab = slab.keep();
+        let slab = FreeList::init(slab, geometry, ScopeGuard::into_inner(guard), random);
         cx.note(Event::Grew { order: geometry.gfporder, node: attempt.source.node.number(), colour: Some(colour) });
         Some(slab)
     }

@@ -29,6 +29,14 @@ page_view! {
     }
 }
 
+/// This module's [permit](View::Permit) to make a [`SlabPage`].
+pub(crate) struct Permit(());
+
+// SAFETY: its two fields are written only through a `NewSlab` or an `Unlisted` slab.
+unsafe impl View for SlabPage {
+    type Permit = Permit;
+}
+
 impl SlabPage {
     #[inline(always)]
     pub(super) fn active(&self) -> usize {
@@ -41,7 +49,7 @@ impl SlabPage {
     }
 }
 
-// SAFETY: `active` counts every slot that is not on the free list.
+// SAFETY: only `FreeList::init` makes a permit, and `active` counts every slot that is not on the free list.
 unsafe impl CountsSlots for SlabPage {
     #[inline(always)]
     fn is_empty(&self) -> bool {
@@ -136,22 +144,23 @@ impl<'a, P: Platform> FreeList<'a, P> {
     /// be off the slab, `off_slab` is the block for it, which the slab keeps.
     #[inline(always)]
     pub(super) fn init(
-        slab: &NewSlab<P, SlabPage>,
+        mut slab: NewSlab<P, SlabPage>,
         geometry: &Geometry,
         off_slab: Option<OwnBlock>,
         random: Option<&Random>,
-    ) {
+    ) -> Unlisted<SlabPage> {
         let Geometry { num, size, layout, freelist_size, .. } = *geometry;
+        let first = slab.slots(geometry).row().first;
         let last = random.map_or(num - 1, |random| random.below(num));
         let list = match (layout, off_slab) {
-            (Layout::ObjFreelist, _) => slab.first_slot() + last * size,
+            (Layout::ObjFreelist, _) => first + last * size,
             (Layout::OnSlab, _) => slab.base::<P>() + slab.bytes::<P>() - freelist_size,
             (Layout::OffSlab, Some(block)) if block.size() >= freelist_size => block.into_address(),
             (Layout::OffSlab, _) => unreachable!("an off-slab list needs a block"),
         };
         slab.freelist.set(list as u64);
         slab.active.set(0);
-        let list = FreeList::<P> { slab, geometry, _platform: PhantomData }.entries();
+        let list = FreeList::<P> { slab: &slab, geometry, _platform: PhantomData }.entries();
         (0..num).for_each(|n| list.set(n, n));
         if let Some(random) = random {
             for n in (1..num).rev() {
@@ -161,6 +170,7 @@ impl<'a, P: Platform> FreeList<'a, P> {
                 list.set(other, ours);
             }
         }
+        slab.keep(Permit(()))
     }
 }
 

@@ -35,6 +35,14 @@ page_view! {
     }
 }
 
+/// This module's [permit](View::Permit) to make a [`SlobPage`].
+pub(crate) struct Permit(());
+
+// SAFETY: its two fields are written only through a `NewSlab` or a `HeldPage`.
+unsafe impl View for SlobPage {
+    type Permit = Permit;
+}
+
 impl SlobPage {
     #[inline(always)]
     pub(super) fn bound(&self) -> usize {
@@ -94,7 +102,7 @@ impl Block {
         let pages = cx.new_slab::<SlobPage>(want.order::<P>(), source)?;
         let start = if want.lead == 0 { pages.first_slot() } else { pages.offset_first_slot(want.start(0)) };
         pages.freelist.set(want.bytes as u64);
-        let pages = pages.keep();
+        let pages = pages.keep(Permit(()));
         Some((Self { page: pages.get(), start, bytes: want.bytes }, pages))
     }
 
@@ -227,7 +235,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
     /// Makes a new page one free block. That of a checked pool is given a block for its ledger.
     #[inline(always)]
     pub(super) fn init(page: NewSlab<P, SlobPage>, ledger: Option<Block>) -> (Self, Unlisted<SlobPage>) {
-        let page = page.keep();
+        let page = page.keep(Permit(()));
         if let Some(ledger) = &ledger {
             assert!(ledger.bytes >= Ledger::<P>::BYTES);
             page.freelist.set(ledger.start as u64);
