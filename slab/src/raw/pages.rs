@@ -174,12 +174,12 @@ impl<'m, P: Platform> OwnPages<'m, P> {
     #[inline(always)]
     fn each_marked_page(&self, mut f: impl FnMut(&Page)) {
         let first = self.start.get() / P::PAGE_SIZE;
-        let frames = first..first + self.cut.pages();
+        let last = (self.start.get() + (self.size() - 1)) / P::PAGE_SIZE;
         let mut show = |frame: usize| f(self.machine.page(InPage(frame * P::PAGE_SIZE)));
         match self.cut {
-            Cut::Slab { .. } => frames.for_each(show),
-            Cut::Block { .. } => show(first),
-            Cut::Run { .. } | Cut::Exact { .. } => pieces(frames).for_each(show),
+            Cut::Slab { order: 0 } | Cut::Block { .. } => show(first),
+            Cut::Slab { .. } => (first..last + 1).for_each(show),
+            Cut::Run { .. } | Cut::Exact { .. } => pieces(first..first + self.cut.pages()).for_each(show),
         }
     }
 
