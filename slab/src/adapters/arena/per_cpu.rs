@@ -93,8 +93,10 @@ impl<C: Processor, const CPUS: usize> PerCpu<C, CPUS> {
     /// The locks are as far apart as the CPUs' stocks, so that one shift finds both.
     #[inline]
     fn act_as(&self, cpu: usize) -> Turn<'_> {
-        let lines_apart = C::CACHE_LINE.div_ceil(size_of::<OwnLine>());
-        self.locks.as_flattened()[wrap::<CPUS>(cpu) * lines_apart].0.lock::<Self>()
+        let offset = wrap::<CPUS>(cpu) * C::CACHE_LINE.max(size_of::<OwnLine>());
+        // SAFETY: a cache line is a power of two up to 256 bytes, so the offset is that of a lock.
+        let line = unsafe { &*self.locks.as_ptr().byte_add(offset).cast::<OwnLine>() };
+        line.0.lock::<Self>()
     }
 }
 
