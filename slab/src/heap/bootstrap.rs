@@ -119,8 +119,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             for cache in [self.node_cache.get(), self.kmem_cache.get()].into_iter().flatten() {
                 KmemCache::<P, B>::close(cache.address());
             }
-            if let Some((start, cut)) = NonZeroUsize::new(self.boot_area.get()).zip(self.boot_pages()) {
-                OwnPages::claim(&self.machine, start, cut).give_back();
+            if let Some((start, order)) = NonZeroUsize::new(self.boot_area.get()).zip(self.boot_order()) {
+                OwnPages::claim(&self.machine, start, Cut::Block { order }).give_back();
             }
         }
         self.with_registry(|registry| registry.state.restart());
@@ -164,18 +164,19 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         address.wrapping_sub(self.boot_area.get()) < self.boot_area_size()
     }
 
-    /// The pages that stand in for the heap's own boot area, if that is too small.
-    fn boot_pages(&self) -> Option<Cut> {
+    /// The order of the block that stands in for the heap's own boot area, if that is too small.
+    fn boot_order(&self) -> Option<u8> {
         let bytes = self.boot_area_size();
         let order = bytes.div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8;
-        (bytes > size_of::<B::BootArea>()).then_some(Cut::Block { order })
+        (bytes > size_of::<B::BootArea>()).then_some(order)
     }
 
     fn take_boot_area(&self) -> Result<usize, AllocError> {
-        let Some(cut) = self.boot_pages() else { return Ok(address_of(&self.boot)) };
+        let Some(order) = self.boot_order() else { return Ok(address_of(&self.boot)) };
         let first = NodeId::default();
         let mut nodes = core::iter::once(first).chain(self.machine.around(first));
-        let pages = nodes.find_map(|node| self.machine.take_pages(cut, ANY_ALIGN, false, Source::on(node)));
+        let pages =
+            nodes.find_map(|node| self.machine.take_pages(Cut::Block { order }, ANY_ALIGN, false, Source::on(node)));
         pages.map(|pages| pages.start().get()).ok_or(AllocError::OutOfMemory)
     }
 }

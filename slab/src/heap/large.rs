@@ -26,7 +26,7 @@ use crate::raw::lock::Lock;
 use crate::raw::machine::Machine;
 use crate::raw::memory::{address_of, at, pointer};
 use crate::raw::page::{OwnerId, Page, View, page_view};
-use crate::raw::pages::{Cut, OwnPages};
+use crate::raw::pages::{Cut, OwnPages, Source};
 
 page_view! {
     /// The descriptor of a large block's first page. Its charges are the address of its group.
@@ -203,6 +203,19 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         Some(unsafe { OwnPages::claim(&self.machine, start, cut) })
     }
 
+    /// Each arm names its cut again, so that a heap that never cuts exactly links no code for that.
+    #[inline(always)]
+    fn take_large(&self, cut: Cut, align: usize, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
+        match cut {
+            Cut::Block { order } => self.machine.take_pages(Cut::Block { order }, align, dma, source),
+            Cut::Run { blocks } => self.machine.take_pages(Cut::Run { blocks }, align, dma, source),
+            Cut::Exact { pages } if Self::CUTS_EXACTLY => {
+                self.machine.take_pages(Cut::Exact { pages }, align, dma, source)
+            }
+            Cut::Exact { .. } | Cut::Slab { .. } => None,
+        }
+    }
+
     #[doc(alias = "kmalloc_large")]
     #[inline(never)]
     pub(super) fn alloc_large(&self, request: &Request) -> Allocated {
@@ -224,11 +237,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let group = self.payer_of_large(request.flags);
         group.map_or(Ok(()), |group| group.charge(size))?;
         self.keep_under_ceiling(size / P::PAGE_SIZE);
-        let found = self.search(request, &|source| match cut {
-            // This spares a heap that never cuts exactly the code for it.
-            Cut::Exact { .. } if !Self::CUTS_EXACTLY => None,
-            _ => Some((self.machine.take_pages(cut, layout.align(), dma, source)?, source.node)),
-        });
+        let found =
+            self.search(request, &|source| Some((self.take_large(cut, layout.align(), dma, source)?, source.node)));
         let (mut pages, node) = found.inspect_err(|_| group.into_iter().for_each(|group| group.uncharge(size)))?;
         self.raise_ceiling(0);
 

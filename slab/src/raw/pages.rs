@@ -125,17 +125,22 @@ impl<P: Platform> Machine<P> {
     /// The same, but it returns only where the pages start.
     #[inline(always)]
     pub(super) fn ask_for_pages(&self, cut: Cut, align: usize, dma: bool, source: Source) -> Option<NonZeroUsize> {
-        let first = self.masked(
-            #[inline(always)]
-            |cpu| {
-                let request = source.request(cpu.id(), dma);
-                match cut {
-                    Cut::Slab { order } | Cut::Block { order } => self.platform.alloc_pages(order, request),
-                    Cut::Run { .. } => self.platform.alloc_run(cut.layout::<P>(align)?, request),
-                    Cut::Exact { .. } => self.platform.alloc_exact(cut.layout::<P>(align)?, request),
-                }
-            },
-        )?;
+        // The cut is looked at outside the masking, where it is mostly a constant. So a program links
+        // only the ways that it uses.
+        let first = match cut {
+            Cut::Slab { order } | Cut::Block { order } => self.masked(
+                #[inline(always)]
+                move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
+            ),
+            Cut::Run { .. } => {
+                let layout = cut.layout::<P>(align)?;
+                self.masked(move |cpu| self.platform.alloc_run(layout, source.request(cpu.id(), dma)))
+            }
+            Cut::Exact { .. } => {
+                let layout = cut.layout::<P>(align)?;
+                self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma)))
+            }
+        }?;
         if let Cut::Slab { order } | Cut::Block { order } = cut {
             debug_assert!(
                 first.addr().get().is_multiple_of(P::PAGE_SIZE << order),
@@ -234,18 +239,19 @@ impl<'m, P: Platform> OwnPages<'m, P> {
     pub(crate) fn give_back(self) {
         self.each_marked_page(Page::disown);
         self.machine.pages.fetch_sub(self.cut.pages(), Relaxed);
-        let platform = &self.machine.platform;
+        let machine = self.machine;
         let first = pointer(self.start);
-        self.machine.masked(
-            // SAFETY: by the invariant the platform gave the pages in that way, and they are not in use.
-            #[inline(always)]
-            |cpu| unsafe {
-                match self.cut {
-                    Cut::Slab { order } | Cut::Block { order } => platform.free_pages(first, order, cpu.id()),
-                    Cut::Run { .. } => platform.free_run(first, self.size()),
-                    Cut::Exact { .. } => platform.free_exact(first, self.size()),
-                }
-            },
-        );
+        let size = self.size();
+        // SAFETY: by the invariant the platform gave the pages in that way, and they are not in use.
+        unsafe {
+            match self.cut {
+                Cut::Slab { order } | Cut::Block { order } => machine.masked(
+                    #[inline(always)]
+                    move |cpu| machine.platform.free_pages(first, order, cpu.id()),
+                ),
+                Cut::Run { .. } => machine.masked(move |_| machine.platform.free_run(first, size)),
+                Cut::Exact { .. } => machine.masked(move |_| machine.platform.free_exact(first, size)),
+            }
+        }
     }
 }
