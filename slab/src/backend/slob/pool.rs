@@ -107,7 +107,6 @@ impl<P: Platform> LockedPool<'_, P> {
     #[inline(always)]
     pub(super) fn first_fit(&mut self, cx: Context<P, impl Sink>, want: Want, source: Source) -> Option<Block> {
         let kind = ListKind::for_block(want.bytes);
-        let rest = self.pool.rest[kind as usize];
         let mut largest = 0;
         let mut tried_all = true;
         let mut found = None;
@@ -121,7 +120,7 @@ impl<P: Platform> LockedPool<'_, P> {
                 found = Some((block, is_full, skipped));
                 break;
             }
-            if skipped == 0 && !rest.may_fit(want) {
+            if skipped == 0 && !self.pool.rest[kind as usize].may_fit(want) {
                 return None;
             }
             largest = largest.max(page.bound());
