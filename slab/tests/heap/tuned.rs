@@ -48,8 +48,9 @@ fn only_a_heap_without_sheaves_lends_from_a_larger_class() {
     for (pages, is_lent) in [(32, true), (128, false)] {
         let heap = boot(pages * PAGE);
         let larger = heap.kmalloc(128, KERNEL).unwrap();
-        let block = heap.kmalloc(60, KERNEL).unwrap();
-        assert_eq!(ksize(&heap, block), if is_lent { 128 } else { 64 }, "in {pages} pages");
+        assert!(heap.find("kmalloc-32").is_none(), "the heap's own structures must not have made the class");
+        let block = heap.kmalloc(30, KERNEL).unwrap();
+        assert_eq!(ksize(&heap, block) > 32, is_lent, "in {pages} pages");
         [larger, block].into_iter().for_each(|block| heap.kfree(block));
     }
 }
