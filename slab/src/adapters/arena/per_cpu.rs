@@ -94,7 +94,8 @@ impl<C: Processor, const CPUS: usize> PerCpu<C, CPUS> {
     #[inline]
     fn act_as(&self, cpu: usize) -> Turn<'_> {
         let offset = wrap::<CPUS>(cpu) * C::CACHE_LINE.max(size_of::<OwnLine>());
-        // SAFETY: a cache line is a power of two up to 256 bytes, so the offset is that of a lock.
+        // SAFETY: `Machine::new` compiles only for a cache line that is a power of two up to 256 bytes.
+        // Each CPU has that much room, so the offset is that of a lock.
         let line = unsafe { &*self.locks.as_ptr().byte_add(offset).cast::<OwnLine>() };
         line.0.lock::<Self>()
     }
