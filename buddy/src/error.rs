@@ -1,12 +1,16 @@
 //! Why a request was refused.
 
-/// Why a request was refused. A refused request changes nothing.
+/// Why a request was refused. A refused request takes and frees nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// No free block is large enough, or only the reserve is left.
     #[error("out of memory")]
     OutOfMemory,
+    /// [`Buddy::alloc_exact`](crate::Buddy::alloc_exact) found no gap among those that one call looks at.
+    /// Each further call looks at others. After so many more it has seen them all, unless the lists change.
+    #[error("no gap was found yet, and {0} more searches would see all that there are")]
+    SearchUnfinished(usize),
     /// The order is above [`MAX_ORDER`](crate::MAX_ORDER).
     #[error("order {0} is above the largest, {max}", max = crate::MAX_ORDER)]
     BadOrder(u8),
@@ -33,8 +37,8 @@ pub enum Error {
     /// [`Buddy::validate`](crate::Buddy::validate) found the lists damaged.
     #[error("the page lists are corrupt: {0}")]
     Corrupt(&'static str),
-    /// An exact run cannot grow over the frame, which is in use, on a CPU's list, or past the end of
-    /// the run's region.
+    /// An exact run cannot grow over the frame, which is in use, on a CPU's list, or not in the run's
+    /// zone.
     #[error("frame {0:#x} is not free for the run to grow into")]
     NotFree(usize),
     /// The exact run does not have so many frames.

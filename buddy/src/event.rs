@@ -1,5 +1,7 @@
 //! What the allocator tells whoever watches it.
 
+use crate::MigrateType;
+
 /// One step of an allocation or a free. Blocks are named by their first frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -61,5 +63,26 @@ pub enum Event {
     Spill {
         /// How many.
         frames: usize,
+    },
+    /// A type's own lists could not serve a request, so free blocks moved to them: one block, or all those
+    /// of its pageblock.
+    Steal {
+        /// The block that was found, or for an exact run a frame at one of its ends.
+        frame: usize,
+        /// How many frames moved.
+        frames: usize,
+        /// The type that it had.
+        from: MigrateType,
+        /// The request's type.
+        to: MigrateType,
+    },
+    /// The steal before this changed its pageblock's type, so what is freed there goes to the new one.
+    Claim {
+        /// The pageblock.
+        frame: usize,
+        /// The type that it had.
+        from: MigrateType,
+        /// The request's type.
+        to: MigrateType,
     },
 }

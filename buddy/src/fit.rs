@@ -1,8 +1,8 @@
 //! Choosing the place for an exact run.
 //!
-//! A *gap* is a stretch of free blocks that touch, with none before or after it in its region.
-//! Nothing keeps a list of gaps, so that blocks pay nothing for them. They are found through the
-//! free lists, each by way of its largest block.
+//! A *gap* is a stretch of free blocks that touch, with none before or after it. Nothing keeps a list of
+//! gaps, so that blocks pay nothing for them. They are found through the free lists, each by way of its
+//! largest block.
 //!
 //! ```text
 //! │ used │ 0 │   1   │       2       │   1   │ used │    a gap of 9 frames, and its blocks' orders
@@ -11,145 +11,191 @@
 //! Orders rise towards the middle of a gap and then fall, or else two buddies would have merged. So a
 //! gap whose largest block has order *n* has from 2ⁿ to 2ⁿ⁺² − 2 frames, and going up through the
 //! lists meets small gaps before large ones.
+//!
+//! A search looks at only the first few blocks of each list, so its time does not grow with the lists.
+//! It turns the lists past the blocks that were of no use, so the next search sees others.
 
 use core::ops::Range;
 
-use crate::free_area::FreeArea;
-use crate::{MAX_ORDER, Page, Region, State};
+use crate::free_area::{FreeArea, ORDERS};
+use crate::page::FreeBlock;
+use crate::region::Regions;
+use crate::{MAX_ORDER, MigrateType, Page, State};
 
-/// How many blocks of each list are looked at, before whole lists are.
+/// How many blocks of each list a search looks at.
 const GLANCE: usize = 16;
 
-/// How many blocks of the top order a search walks back over, beyond those that it needs, to find
-/// where their gap starts.
-const TOP_WALK: usize = 16;
-
 /// The frames in a block of the top order.
-pub(crate) const TOP: usize = 1 << MAX_ORDER;
+const TOP: usize = 1 << MAX_ORDER;
 
-/// A run that is looked for. It has at least one frame, and its alignment is a power of two.
+/// How many frames a search walks back over, beyond those that it needs, to find where a gap starts.
+const WALK_BACK: usize = 16 * TOP;
+
+/// The search for one run. It has at least one frame, and its alignment is a power of two.
 #[derive(Clone, Copy)]
-pub(crate) struct Wanted {
+pub(crate) struct Search<'a> {
+    pub(crate) regions: &'a Regions,
     pub(crate) frames: usize,
     pub(crate) align: usize,
+    /// The type that all the gap's blocks must have, if any.
+    pub(crate) only: Option<MigrateType>,
 }
 
-/// Free frames of one region. A block starts at the first of them.
-pub(crate) struct Gap {
-    pub(crate) region: &'static Region,
-    pub(crate) frames: Range<usize>,
+/// Where a run fits.
+pub(crate) struct Fit {
+    /// The first block of the gap. All from there to the end of the place is in free blocks.
+    pub(crate) first: &'static Page,
+    pub(crate) place: Range<usize>,
+    /// How many frames the gap has.
+    gap: usize,
 }
 
-impl Wanted {
-    /// The lowest place for the run in some frames.
-    pub(crate) fn place_in(self, frames: &Range<usize>) -> Option<Range<usize>> {
-        let start = frames.start.checked_add(self.align - 1)? & !(self.align - 1);
-        Some(start..start.checked_add(self.frames)?).filter(|place| place.end <= frames.end)
-    }
-
-    /// A gap that the run fits, and fits well, if the zone has any.
-    pub(crate) fn find(self, area: &FreeArea, region_of: impl Fn(&Page) -> Option<&'static Region>) -> Option<Gap> {
-        [GLANCE, usize::MAX].into_iter().find_map(|most| self.best_of(area, most, &region_of))
-    }
-
-    /// The smallest gap that fits, among those of the first list that leads to any.
-    fn best_of(
-        self,
-        area: &FreeArea,
-        most: usize,
-        region_of: impl Fn(&Page) -> Option<&'static Region>,
-    ) -> Option<Gap> {
-        // No gap that is long enough has only smaller blocks.
-        let lowest = (self.frames.saturating_add(1).ilog2() - 1).min(MAX_ORDER.into()) as u8;
-        for order in lowest..MAX_ORDER {
-            let mut best: Option<Gap> = None;
-            for block in area.blocks(order).take(most) {
-                let region = region_of(block)?;
-                let Some(frames) = gap_around(region, block.frame(), order) else { continue };
-                if self.place_in(&frames).is_some() && best.as_ref().is_none_or(|best| frames.len() < best.frames.len())
+impl Search<'_> {
+    /// The lowest place in the smallest gap that fits, among those of the first list that leads to any.
+    pub(crate) fn find(&self, area: &mut FreeArea) -> Option<Fit> {
+        for order in self.orders() {
+            for migrate_type in MigrateType::ALL {
+                if self.accepts(migrate_type)
+                    && let Some(fit) = self.best_in_list(area, order, migrate_type)
                 {
-                    let is_exact = frames.len() == self.frames;
-                    best = Some(Gap { region, frames });
-                    if is_exact {
-                        break;
-                    }
+                    return Some(fit);
                 }
             }
-            if best.is_some() {
-                return best;
+        }
+        None
+    }
+
+    /// Turns the lists past the blocks that a search has looked at in vain. Returns how many more searches
+    /// it takes, at most, to see all the others.
+    pub(crate) fn move_on(&self, area: &mut FreeArea) -> usize {
+        let mut longest = 0;
+        for order in self.orders() {
+            MigrateType::ALL.into_iter().for_each(|migrate_type| area.turn(order, migrate_type, GLANCE));
+            longest = longest.max(area.counts()[usize::from(order)]);
+        }
+        longest.saturating_sub(1) / GLANCE
+    }
+
+    /// The orders that the largest block of a long enough gap can have.
+    fn orders(&self) -> Range<u8> {
+        (self.frames.saturating_add(1).ilog2() as u8 - 1).min(MAX_ORDER)..ORDERS as u8
+    }
+
+    fn accepts(&self, migrate_type: MigrateType) -> bool {
+        self.only.is_none_or(|only| only == migrate_type)
+    }
+
+    fn best_in_list(&self, area: &mut FreeArea, order: u8, migrate_type: MigrateType) -> Option<Fit> {
+        let (mut best, mut passed): (Option<Fit>, _) = (None, 0);
+        for (position, page) in area.list(order, migrate_type).iter().take(GLANCE).enumerate() {
+            let Some(fit) = self.fit_around(page, order) else { continue };
+            if best.as_ref().is_none_or(|best| fit.gap < best.gap) {
+                // Gaps of the top order are not measured to their ends, so they cannot be compared.
+                let will_do = fit.gap == self.frames || order == MAX_ORDER;
+                (best, passed) = (Some(fit), position);
+                if will_do {
+                    break;
+                }
             }
         }
-        area.blocks(MAX_ORDER).take(most).enumerate().find_map(|(n, block)| {
-            let (region, frame) = (region_of(block)?, block.frame());
-            // After the first try, each gap is measured only from its last block of this order.
-            if n > 0 && free_at(region, frame + TOP) == Some(MAX_ORDER) {
+        // Otherwise gaps that are too small would gather at the head, and hide all that fit.
+        area.turn(order, migrate_type, passed);
+        best
+    }
+
+    /// The lowest place in the gap around a free block, unless the gap has a larger block, by which it is
+    /// found. A gap may be most of the memory, so only enough of it is measured.
+    fn fit_around(&self, page: &'static Page, order: u8) -> Option<Fit> {
+        let enough = self.frames.saturating_add(self.align - 1);
+        let (mut first, mut end) = (page, page.frame() + (1 << order));
+        // Below the top order, no gap has two top blocks' worth of frames.
+        while end - page.frame() < enough.max(2 * TOP)
+            && let Some(next) = self.free_at(page, end)
+        {
+            if next.order > order {
                 return None;
             }
-            let frames = self.top_gap_around(region, frame);
-            self.place_in(&frames).map(|_| Gap { region, frames })
-        })
+            end += 1 << next.order;
+        }
+        while page.frame() - first.frame() < enough.saturating_add(WALK_BACK)
+            && let Some(before) = self.free_before(first)
+        {
+            if before.order > order {
+                return None;
+            }
+            first = before.page;
+        }
+        let start = first.frame().checked_add(self.align - 1)? & !(self.align - 1);
+        let place = start..start.checked_add(self.frames)?;
+        (place.end <= end).then_some(Fit { first, place, gap: end - first.frame() })
     }
 
-    /// The gap around a block of the top order, or enough of it: it may be most of the memory.
-    fn top_gap_around(self, region: &Region, frame: usize) -> Range<usize> {
-        let enough = self.frames.saturating_add(self.align - 1);
-        let (mut start, mut end) = (frame, frame + TOP);
-        let lowest = frame.saturating_sub(enough.saturating_add(TOP_WALK * TOP));
-        while start > lowest && is_free(region, start.wrapping_sub(TOP), MAX_ORDER) {
-            start -= TOP;
+    /// The free block that starts at a frame.
+    #[inline]
+    fn free_at(&self, near: &Page, frame: usize) -> Option<FreeBlock> {
+        self.regions.beside(near, frame)?.free_block().filter(|block| self.accepts(block.migrate_type))
+    }
+
+    /// The free block that ends just before a page.
+    #[inline]
+    fn free_before(&self, page: &Page) -> Option<FreeBlock> {
+        let back = |order: u8| self.regions.beside(page, page.frame().checked_sub(1 << order)?);
+        // In a long gap it is of the top order. Otherwise, go back until some block starts or a run ends.
+        let follows_top =
+            page.frame().is_multiple_of(TOP) && back(MAX_ORDER).is_some_and(|it| it.is(State::Free(MAX_ORDER)));
+        let mut order = if follows_top { MAX_ORDER } else { 0 };
+        loop {
+            let before = back(order)?;
+            if order == MAX_ORDER || !before.is(State::Inside) {
+                return before.free_block().filter(|block| block.order == order && self.accepts(block.migrate_type));
+            }
+            order += 1;
         }
-        for order in (0..MAX_ORDER).rev() {
-            if is_free(region, start.wrapping_sub(1 << order), order) {
-                start -= 1 << order;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    extern crate std;
+
+    use std::boxed::Box;
+    use std::vec::Vec;
+
+    use crate::{Buddy, Error, Region, Request, Zone, steps};
+
+    /// An allocator that was filled with runs of these lengths, over and over. Then the first and the third
+    /// of each round were freed.
+    fn with_gaps(buddy: Buddy, lengths: [usize; 4], rounds: usize) -> Buddy {
+        let frames = lengths.iter().sum::<usize>() * rounds;
+        let region = Region::new(0, Box::leak(Box::new_uninit_slice(frames)), 0, Zone::Normal).unwrap();
+        buddy.add(Box::leak(Box::new(region))).unwrap();
+        buddy.release(0..frames).unwrap();
+        let take = |&len| (buddy.alloc_exact(len, 1, Request::new()).unwrap(), len);
+        let runs: Vec<_> = lengths.iter().cycle().take(4 * rounds).map(take).collect();
+        // SAFETY: each run is this allocator's, and has that length.
+        runs.into_iter().step_by(2).for_each(|(run, len)| unsafe { buddy.free_exact(run, len) }.unwrap());
+        buddy
+    }
+
+    #[test]
+    fn gaps_that_are_too_small_do_not_slow_the_search_for_those_between_them() {
+        for new in [Buddy::new, Buddy::ungrouped] {
+            for rounds in [100, 1000, 10_000] {
+                let buddy = with_gaps(new(), [7, 5, 5, 5], rounds);
+                let take = || _ = buddy.alloc_exact(7, 1, Request::new()).unwrap();
+                let worst = (0..rounds).map(|_| steps::count(take)).max().unwrap();
+                assert!(worst <= 60, "{worst} steps among {rounds} gaps");
             }
         }
-        while end - start < enough
-            && let Some(order) = free_at(region, end)
-        {
-            end += 1 << order;
-        }
-        start..end
     }
-}
 
-/// The gap around a free block, unless that has a larger block, by which it is found.
-#[inline]
-fn gap_around(region: &Region, frame: usize, order: u8) -> Option<Range<usize>> {
-    let (mut start, mut end) = (frame, frame + (1 << order));
-    while let Some(next) = free_at(region, end) {
-        if next > order {
-            return None;
-        }
-        end += 1 << next;
-    }
-    while let Some(before) = free_before(region, start) {
-        if before > order {
-            return None;
-        }
-        start -= 1 << before;
-    }
-    Some(start..end)
-}
-
-#[inline]
-fn is_free(region: &Region, frame: usize, order: u8) -> bool {
-    region.page(frame).is_some_and(|page| page.is(State::Free(order)))
-}
-
-/// The order of the free block that starts at a frame.
-#[inline]
-pub(crate) fn free_at(region: &Region, frame: usize) -> Option<u8> {
-    region.page(frame)?.free_order()
-}
-
-/// The order of the free block that ends just before a frame.
-#[inline]
-fn free_before(region: &Region, frame: usize) -> Option<u8> {
-    for order in 0..=MAX_ORDER {
-        let page = region.page(frame.wrapping_sub(1 << order))?;
-        if !page.is(State::Inside) {
-            return page.is(State::Free(order)).then_some(order);
+    #[test]
+    fn a_search_that_fails_takes_no_more_steps_among_more_gaps() {
+        for rounds in [100, 1000, 10_000] {
+            let buddy = with_gaps(Buddy::ungrouped(), [5, 6, 5, 5], rounds);
+            let fail = || assert!(matches!(buddy.alloc_exact(6, 1, Request::new()), Err(Error::SearchUnfinished(_))));
+            let steps = steps::count(fail);
+            assert!(steps <= 600, "{steps} steps among {rounds} gaps");
         }
     }
-    None
 }

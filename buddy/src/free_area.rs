@@ -2,29 +2,52 @@
 
 use core::ops::Range;
 
-use crate::list::List;
-use crate::request::Priority;
+use crate::list::{End, List};
+use crate::marks::CpuTuning;
+use crate::migrate_type::TYPES;
+use crate::page::FreeBlock;
+use crate::region::{Regions, aligned_blocks};
+use crate::steal::Stealing;
 use crate::zone::ZoneId;
-use crate::{Event, MAX_ORDER, Page, State};
+use crate::{Event, MAX_ORDER, Marks, MigrateType, Page, Priority, State};
 
 pub(crate) const ORDERS: usize = MAX_ORDER as usize + 1;
 
-/// Invariant: `lists[n]` holds exactly the zone's pages whose state is `Free(n)`.
+/// All of a zone that its lock guards.
+///
+/// Invariant: `lists[n][t]` holds exactly the zone's blocks whose state is `Free(n)` with the type `t`.
+/// Each of their frames has a descriptor among the allocator's regions, which every method that asks
+/// for `regions` is given.
 #[doc(alias = "free_area")]
 pub(crate) struct FreeArea {
-    lists: [List; ORDERS],
+    lists: [[List; TYPES]; ORDERS],
+    /// How many blocks each order has, of all types.
+    #[doc(alias = "nr_free")]
+    counts: [usize; ORDERS],
+    /// How many frames they have in all.
     free: usize,
-    /// How many frames only requests for the reserve may take.
-    pub(crate) reserve: usize,
-    /// How many pages move to or from a CPU's list at a time: few, in a small zone.
-    pub(crate) batch: usize,
+    pub(crate) marks: Marks,
+    pub(crate) tuning: CpuTuning,
+    /// Without it, every page is unmovable.
+    pub(crate) stealing: Option<&'static Stealing>,
+    /// It neither unwinds nor calls the allocator, so it may be called in the middle of a change.
     pub(crate) watcher: Option<fn(Event)>,
 }
 
 impl FreeArea {
-    pub(crate) const EMPTY: Self = Self { lists: [List::EMPTY; ORDERS], free: 0, reserve: 0, batch: 0, watcher: None };
+    pub(crate) const fn new(stealing: Option<&'static Stealing>) -> Self {
+        Self {
+            lists: [const { [List::EMPTY; TYPES] }; ORDERS],
+            counts: [0; ORDERS],
+            free: 0,
+            marks: Marks::NONE,
+            tuning: CpuTuning::NONE,
+            stealing,
+            watcher: None,
+        }
+    }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn tell(&self, event: impl FnOnce() -> Event) {
         if let Some(watcher) = self.watcher {
             core::hint::cold_path();
@@ -37,237 +60,246 @@ impl FreeArea {
         self.free
     }
 
-    /// How many frames move to or from a CPU's list for blocks of an order. Larger blocks get two
-    /// batches, or too few of them would share the cost.
     #[inline]
-    pub(crate) fn batch_for(&self, order: u8) -> usize {
-        self.batch << order.min(1)
+    pub(crate) fn counts(&self) -> &[usize; ORDERS] {
+        &self.counts
     }
 
-    /// How many frames a request may take.
+    /// How many frames a request may take. Those on CPUs' lists do not count.
+    #[doc(alias = "zone_watermark_ok")]
     #[inline]
     pub(crate) fn available(&self, priority: Priority) -> usize {
-        let kept = match priority {
-            Priority::Ordinary => self.reserve,
-            Priority::Atomic => self.reserve - self.reserve / 2 - self.reserve / 8,
-            Priority::Emergency => 0,
-        };
-        self.free.saturating_sub(kept)
+        self.free.saturating_sub(self.marks.floor(priority))
     }
 
-    pub(crate) fn free_blocks(&self) -> [usize; ORDERS] {
-        self.lists.each_ref().map(List::len)
-    }
-
-    /// The free blocks of one order, the newest first.
+    /// The order of the largest free block, of any type.
     #[inline]
-    pub(crate) fn blocks(&self, order: u8) -> impl Iterator<Item = &Page> {
-        self.lists[usize::from(order)].iter()
+    pub(crate) fn largest_order(&self) -> Option<u8> {
+        self.counts.iter().rposition(|&count| count > 0).map(|order| order as u8)
     }
 
-    /// Takes a block, splitting the smallest larger one if need be. The caller has asked what is
-    /// [available](Self::available).
-    #[inline(always)]
-    pub(crate) fn take(&mut self, order: u8) -> Option<&'static Page> {
-        let mut size = order;
-        let block = loop {
-            match self.lists.get_mut(usize::from(size))?.pop_front() {
-                Some(block) => break block,
-                None => size += 1,
+    /// The type that is used where one is asked for.
+    #[inline]
+    pub(crate) fn type_for(&self, asked: MigrateType) -> MigrateType {
+        if self.stealing.is_some() { asked } else { MigrateType::Unmovable }
+    }
+
+    #[inline]
+    pub(crate) fn list(&self, order: u8, migrate_type: MigrateType) -> &List {
+        &self.lists[usize::from(order)][migrate_type as usize]
+    }
+
+    /// [Turns](List::turn) one list.
+    pub(crate) fn turn(&mut self, order: u8, migrate_type: MigrateType, blocks: usize) {
+        self.lists[usize::from(order)][migrate_type as usize].turn(blocks);
+    }
+
+    /// The block that serves a request, and its order: the head of the type's lowest list that is large
+    /// enough. If the type has none, it steals first.
+    #[doc(alias = "__rmqueue")]
+    #[inline]
+    pub(crate) fn choose(&mut self, regions: &Regions, order: u8, migrate_type: MigrateType) -> Option<FreeBlock> {
+        loop {
+            let smallest = (order..ORDERS as u8).find_map(|order| self.head(order, migrate_type));
+            if smallest.is_some() {
+                return smallest;
             }
-        };
-        let mut half = size;
-        while half > order {
-            half -= 1;
-            // SAFETY: the upper half is part of the free block, so it is in the region and unused.
-            unsafe { self.insert(block.buddy_at(half), half) };
-        }
-        block.set(State::Allocated(order));
-        self.free -= 1 << order;
-        if let Some(watcher) = self.watcher {
-            tell_of_splits(watcher, block, size, order);
-        }
-        Some(block)
-    }
-
-    /// Takes a batch of blocks for a CPU: the same that as many calls of [`take`](Self::take) would
-    /// give, but without splitting a larger block that is wanted whole.
-    #[inline(always)]
-    pub(crate) fn take_batch(&mut self, order: u8, mut f: impl FnMut(&'static Page)) {
-        // A batch of one block would be no help, unless the zone is too small to spare more.
-        let blocks = (self.batch_for(order) >> order).max(self.batch.min(2));
-        let mut left = (blocks << order).min(self.available(Priority::Ordinary) >> order << order);
-        while left > 0 {
-            let Some(smallest) = (order..ORDERS as u8).find(|&size| self.lists[usize::from(size)].len() > 0) else {
-                return;
-            };
-            let size = smallest.min(left.ilog2() as u8);
-            let Some(whole) = self.take(size) else { return };
-            // SAFETY: a block's descriptors lie side by side, in their region's slice.
-            (0..1 << (size - order)).rev().for_each(|n| f(unsafe { whole.neighbour(n << order) }));
-            left -= 1 << size;
+            (self.stealing?.for_block)(self, regions, order, migrate_type)?;
         }
     }
 
-    /// Takes `block` if it is a free block of the top order.
+    /// The head of one list.
+    #[inline]
+    pub(crate) fn head(&self, order: u8, migrate_type: MigrateType) -> Option<FreeBlock> {
+        self.list(order, migrate_type).head().map(|page| FreeBlock { page, order, migrate_type })
+    }
+
+    /// Takes a block off its list, and halves it down to `order`. What is left is all `Inside`.
     ///
     /// # Safety
-    /// The page belongs to this zone.
-    pub(crate) unsafe fn take_top(&mut self, block: &Page) {
-        if block.is(State::Free(MAX_ORDER)) {
-            // SAFETY: by the invariant, a page of this zone in that state is on that list.
-            unsafe { self.lists[ORDERS - 1].remove(block) };
-            block.set(State::Allocated(MAX_ORDER));
-            self.free -= 1 << MAX_ORDER;
-            self.tell(|| Event::Take { frame: block.frame(), order: MAX_ORDER });
+    /// The block is on this zone's lists, as it says.
+    #[doc(alias("__rmqueue_smallest", "expand"))]
+    #[inline]
+    pub(crate) unsafe fn take(&mut self, regions: &Regions, block: FreeBlock, order: u8) -> &'static Page {
+        let frame = block.page.frame();
+        // SAFETY: the caller's promise.
+        unsafe { self.remove(block) };
+        self.tell(|| Event::Take { frame, order: block.order });
+        for order in (order..block.order).rev() {
+            // SAFETY: the upper half is part of the free block, so it is this zone's and unused.
+            unsafe {
+                let page = regions.buddy(block.page, order).unwrap_unchecked();
+                self.insert(FreeBlock { page, order, ..block }, End::Head);
+            }
+            self.tell(|| Event::Split { frame, buddy: frame + (1 << order), order });
         }
+        block.page
     }
 
     /// Takes some frames out of the free blocks that hold them, and leaves them `Inside`.
     ///
     /// # Safety
-    /// `block` starts a free block of this zone, at or before the frames. All from there to the end
-    /// of the frames is free, and in one region.
-    pub(crate) unsafe fn take_frames(&mut self, mut block: &'static Page, frames: Range<usize>) {
-        self.free -= frames.len();
-        let mut start = block.frame();
-        while let Some(order) = block.free_order() {
-            let end = start + (1 << order);
-            if end > frames.start {
-                // SAFETY: by the invariant, the block is on that list.
-                unsafe { self.lists[usize::from(order)].remove(block) };
-                block.set(State::Inside);
-                self.tell(|| Event::Take { frame: start, order });
-                // What is left at either end is one block for each bit of its length.
-                let mut before = frames.start.saturating_sub(start);
-                while before > 0 {
-                    let order = before.trailing_zeros();
-                    before -= 1 << order;
-                    // SAFETY: the piece is part of the block, and not of the frames.
-                    unsafe { self.put_back(block.neighbour(before as isize), order as u8) };
-                }
+    /// `first` starts a free block of this zone, at or before the frames. All from there to the end of
+    /// the frames is in such blocks.
+    pub(crate) unsafe fn take_frames(&mut self, regions: &Regions, first: &'static Page, frames: Range<usize>) {
+        let mut taken = first.frame()..first.frame();
+        while taken.end < frames.end
+            && let Some(block) = regions.beside(first, taken.end).and_then(Page::free_block)
+        {
+            taken.end += 1 << block.order;
+            if taken.end <= frames.start {
+                taken.start = taken.end;
+            } else {
+                // SAFETY: by the invariant, a free block of this zone is on the list that it names.
+                unsafe { self.take(regions, block, block.order) };
             }
-            if end >= frames.end {
-                let mut after = frames.end;
-                while after < end {
-                    let order = after.trailing_zeros();
-                    // SAFETY: the piece is part of the block, and not of the frames.
-                    unsafe { self.put_back(block.neighbour((after - start) as isize), order as u8) };
-                    after += 1 << order;
-                }
-                return;
-            }
-            // SAFETY: more of the frames lie there, in the same region.
-            (block, start) = (unsafe { block.neighbour(1 << order) }, end);
+        }
+        for spare in [taken.start..frames.start, frames.end..taken.end] {
+            // SAFETY: these frames were in the blocks that have just been taken, and are not wanted.
+            unsafe { self.put_frames(regions, first, spare) };
         }
     }
 
-    /// Lists a piece of a block that frames were taken from. Its buddy holds some, so it cannot merge.
-    ///
-    /// # Safety
-    /// As for [`put`](Self::put).
-    #[inline(always)]
-    unsafe fn put_back(&mut self, piece: &'static Page, order: u8) {
-        // SAFETY: both functions ask the same.
-        unsafe { self.insert(piece, order) };
-        self.tell(|| Event::Put { frame: piece.frame(), order });
-    }
-
-    /// Frees a block, merging it with its buddy for as long as that is free.
+    /// Frees a block. It goes to the head of its list, unless it is likely to merge soon: then it goes to
+    /// the tail, where it has time for that.
     ///
     /// # Safety
     /// The block belongs to this zone, is on no list, and is not in use.
-    #[inline(always)]
-    pub(crate) unsafe fn put(&mut self, mut block: &'static Page, mut order: u8) {
-        self.free += 1 << order;
-        let (freed, freed_order) = (block, order);
-        let max_order = block.max_order().min(MAX_ORDER);
-        while order < max_order {
-            // SAFETY: the order is below `max_order`, which every page of the larger block shares.
-            let buddy = unsafe { block.buddy_at(order) };
-            if !buddy.is(State::Free(order)) {
-                break;
-            }
-            // SAFETY: the buddy shares the block's region, so by the invariant it is on this list.
-            unsafe { self.lists[usize::from(order)].remove(buddy) };
-            let (lower, upper) = if core::ptr::from_ref(buddy) < block { (buddy, block) } else { (block, buddy) };
-            upper.set(State::Inside);
-            block = lower;
-            order += 1;
-        }
+    #[doc(alias = "__free_one_page")]
+    pub(crate) unsafe fn put(&mut self, regions: &Regions, block: FreeBlock) {
+        // SAFETY: both functions ask the same.
+        let block = unsafe { self.merge(regions, block) };
+        let end = if is_likely_to_merge(regions, block) { End::Tail } else { End::Head };
         // SAFETY: the block is unused, and the buddies that it took in are off their lists.
-        unsafe { self.insert(block, order) };
-        if let Some(watcher) = self.watcher {
-            tell_of_merges(watcher, freed, freed_order, order);
+        unsafe { self.insert(block, end) };
+        self.tell(|| Event::Put { frame: block.page.frame(), order: block.order });
+    }
+
+    /// Frees consecutive frames, as the fewest blocks, each with its pageblock's type. `near` is any
+    /// descriptor of the zone.
+    ///
+    /// # Safety
+    /// As for [`put`](Self::put), for each frame. Their state is `Inside`.
+    pub(crate) unsafe fn put_frames(&mut self, regions: &Regions, near: &'static Page, frames: Range<usize>) {
+        for (frame, order) in aligned_blocks(frames) {
+            // SAFETY: the block is part of the frames.
+            unsafe { self.put(regions, FreeBlock::in_pageblock(regions.within(near, frame), order)) };
         }
     }
 
-    /// Frees the `len` single pages whose descriptors lie side by side from `first` on.
+    /// Frees a block that has never been free. It goes to the tail, so that memory is first used from its
+    /// lowest frame up.
     ///
     /// # Safety
-    /// As for [`put`](Self::put), for each. Their state is `Inside`.
-    #[inline(always)]
-    pub(crate) unsafe fn put_run(&mut self, first: &'static Page, len: usize) {
-        let mut done = 0;
-        while done < len {
-            // SAFETY: the block is part of the unused run, and `max_order` keeps it in one region.
-            unsafe {
-                let block = first.neighbour(done as isize);
-                let order = block.frame().trailing_zeros().min((len - done).ilog2()).min(block.max_order().into());
-                self.put(block, order as u8);
-                done += 1 << order;
+    /// As for [`put`](Self::put).
+    #[doc(alias = "__free_pages_core")]
+    pub(crate) unsafe fn put_new(&mut self, regions: &Regions, block: FreeBlock) {
+        // SAFETY: as in `put`.
+        unsafe {
+            let block = self.merge(regions, block);
+            self.insert(block, End::Tail);
+            self.tell(|| Event::Put { frame: block.page.frame(), order: block.order });
+        }
+    }
+
+    /// Joins a block with its buddy, of whatever type, for as long as that is free and whole.
+    ///
+    /// # Safety
+    /// As for [`put`](Self::put).
+    #[inline]
+    unsafe fn merge(&mut self, regions: &Regions, mut block: FreeBlock) -> FreeBlock {
+        block.page.set(State::Inside);
+        while block.order < MAX_ORDER
+            && let Some(buddy) = free_buddy(regions, block.page, block.order)
+        {
+            // SAFETY: by the invariant, a free block of this zone is on the list that it names.
+            unsafe { self.remove(buddy) };
+            self.tell(|| Event::Merge { frame: block.page.frame(), buddy: buddy.page.frame(), order: block.order });
+            if block.page.frame() & (1 << block.order) != 0 {
+                block.page = buddy.page;
             }
+            block.order += 1;
+        }
+        block
+    }
+
+    /// Moves a block to the tail of a type's list.
+    ///
+    /// # Safety
+    /// As for [`take`](Self::take).
+    #[doc(alias = "move_to_free_list")]
+    pub(crate) unsafe fn move_to(&mut self, block: FreeBlock, migrate_type: MigrateType) {
+        // SAFETY: the block is on its list, and then on none.
+        unsafe {
+            self.remove(block);
+            self.insert(FreeBlock { migrate_type, ..block }, End::Tail);
         }
     }
 
     /// # Safety
     /// As for [`put`](Self::put).
     #[inline]
-    unsafe fn insert(&mut self, block: &'static Page, order: u8) {
-        block.set(State::Free(order));
+    unsafe fn insert(&mut self, FreeBlock { page, order, migrate_type }: FreeBlock, end: End) {
+        page.set_with_type(State::Free(order), migrate_type);
         // SAFETY: the block is on no list, and nobody holds it who could use its payload.
-        unsafe { self.lists[usize::from(order)].push_front(block) };
+        unsafe { self.lists[usize::from(order)][migrate_type as usize].push(page, end) };
+        self.counts[usize::from(order)] += 1;
+        self.free += 1 << order;
     }
 
-    pub(crate) fn validate(&self, zone: ZoneId) -> Result<(), &'static str> {
+    /// # Safety
+    /// As for [`take`](Self::take).
+    #[inline]
+    unsafe fn remove(&mut self, FreeBlock { page, order, migrate_type }: FreeBlock) {
+        // SAFETY: the caller's promise.
+        unsafe { self.lists[usize::from(order)][migrate_type as usize].remove(page) };
+        page.set(State::Inside);
+        self.counts[usize::from(order)] -= 1;
+        self.free -= 1 << order;
+    }
+
+    pub(crate) fn validate(&self, regions: &Regions, zone: ZoneId) -> Result<(), &'static str> {
         let mut free = 0;
-        for (order, list) in (0..).zip(&self.lists) {
-            free += list.len() << order;
-            list.validate(|block| {
-                if !block.is(State::Free(order)) || block.zone_id() != zone {
-                    return Err("a block is on the wrong list");
-                }
-                if block.frame() % (1 << order) != 0 || order > block.max_order() {
-                    return Err("a block is misaligned or leaves its region");
-                }
-                // SAFETY: the order is below `max_order`.
-                if order < block.max_order() && unsafe { block.buddy_at(order) }.is(State::Free(order)) {
-                    return Err("two free buddies are not merged");
-                }
-                Ok(())
-            })?;
+        for (order, count) in (0..).zip(self.counts) {
+            let mut listed = 0;
+            for migrate_type in MigrateType::ALL {
+                listed += self.list(order, migrate_type).validate(|page| {
+                    if !page.is(State::Free(order)) || page.migrate_type() != migrate_type || page.zone_id() != zone {
+                        return Err("a block is on the wrong list");
+                    }
+                    let last = page.frame() | ((1 << order) - 1);
+                    if page.frame() % (1 << order) != 0 || regions.beside(page, last).is_none() {
+                        return Err("a block is misaligned or leaves its zone");
+                    }
+                    if order < MAX_ORDER && free_buddy(regions, page, order).is_some() {
+                        return Err("two free buddies are not merged");
+                    }
+                    Ok(())
+                })?;
+            }
+            if listed != count {
+                return Err("an order's count differs from its lists");
+            }
+            free += count << order;
         }
         if free == self.free { Ok(()) } else { Err("a zone's free count differs from its lists") }
     }
 }
 
-// These two work the steps out from where they began and ended, so that the loops that take them
-// need not ask each time whether anybody watches.
-
-#[cold]
-#[inline(never)]
-fn tell_of_splits(watcher: fn(Event), block: &Page, from: u8, to: u8) {
-    let frame = block.frame();
-    watcher(Event::Take { frame, order: from });
-    (to..from).rev().for_each(|order| watcher(Event::Split { frame, buddy: frame + (1 << order), order }));
+/// The buddy of the block of an order that a page starts, if that buddy is free and whole.
+#[doc(alias = "find_buddy_page_pfn")]
+#[inline]
+fn free_buddy(regions: &Regions, page: &Page, order: u8) -> Option<FreeBlock> {
+    let buddy = regions.buddy(page, order)?;
+    buddy.is(State::Free(order)).then(|| FreeBlock { page: buddy, order, migrate_type: buddy.migrate_type() })
 }
 
-#[cold]
-#[inline(never)]
-fn tell_of_merges(watcher: fn(Event), block: &Page, from: u8, to: u8) {
-    let start = |order: u8| block.frame() >> order << order;
-    for order in from..to {
-        watcher(Event::Merge { frame: start(order), buddy: start(order) ^ 1 << order, order });
-    }
-    watcher(Event::Put { frame: start(to), order: to });
+/// Whether a block would merge at least twice if its buddy were freed: whether the block of the next order
+/// around the two has a free buddy.
+#[doc(alias = "buddy_merge_likely")]
+#[inline]
+fn is_likely_to_merge(regions: &Regions, block: FreeBlock) -> bool {
+    let order = block.order + 1;
+    let larger_buddy = || regions.beside(block.page, ((block.page.frame() >> order) ^ 1) << order);
+    order < MAX_ORDER && larger_buddy().is_some_and(|page| page.is(State::Free(order)))
 }

@@ -30,15 +30,22 @@
 //! freeing joins a block with its buddy for as long as that is free too.
 //!
 //! ```text
-//! node ─┬─ zone Normal ─┬─ order 0 ── page ── page      CPU 0 ── page ── page ── page
-//!       │               ├─ ...                          CPU 1 ── page
-//!       │               └─ order 10 ─ block
+//! node ─┬─ zone Normal ─┬─ order 0 ─┬─ unmovable ── page ── page      CPU 0 ── page ── page ── page
+//!       │               │           ├─ movable ──── page              CPU 1 ── page
+//!       │               │           └─ reclaimable
+//!       │               ├─ ...
+//!       │               └─ order 10 ── ...
 //!       └─ zone DMA
 //! ```
 //!
-//! A block never leaves its [`Region`], and so never spans a hole or the edge of a zone or node.
-//! Nor does an [exact run](Buddy::alloc_exact), which has any number of frames and can change its
-//! length in place.
+//! The order of the lists, the CPUs' batches and limits, the [`Marks`] and the [`MigrateType`]s follow the
+//! rules of Linux 6.1. A request that names no type is unmovable.
+//!
+//! A block never spans a hole, or the edge of a zone or node. Nor does an
+//! [exact run](Buddy::alloc_exact), which has any number of frames and can change its length in place.
+//!
+//! To read the source, start with `blocks.rs`, which has `alloc` and `free`. Below it are `per_cpu.rs`, then
+//! `free_area.rs`, which splits and merges, and then `steal.rs`. `runs.rs` and `fit.rs` add exact runs.
 //!
 //! # Locks and interrupts
 //!
@@ -49,29 +56,39 @@
 #![deny(unreachable_pub, unnameable_types)]
 
 mod allocator;
+mod blocks;
 mod error;
 mod event;
 mod fit;
 mod free_area;
 mod index;
+mod inspect;
 mod list;
 mod lock;
+mod marks;
+mod migrate_type;
 mod page;
 mod per_cpu;
 mod region;
 mod request;
 mod runs;
+mod steal;
+#[cfg(test)]
+mod steps;
 mod zone;
 
 pub use allocator::Buddy;
 pub use error::Error;
 pub use event::Event;
+pub use inspect::{TypeInfo, ZoneInfo};
 pub use lock::{Relax, Spin};
+pub use marks::{Marks, min_free_kbytes};
+pub use migrate_type::{MigrateType, PAGEBLOCK_FRAMES};
 pub use page::{Page, State};
 pub use per_cpu::CpuPages;
 pub use region::Region;
-pub use request::Request;
-pub use zone::{Zone, ZoneInfo};
+pub use request::{Priority, Request};
+pub use zone::Zone;
 
 /// The order of the largest block: 1,024 frames.
 pub const MAX_ORDER: u8 = 10;

@@ -1,91 +1,120 @@
-//! A doubly linked list of free pages, threaded through their descriptors.
+//! A ring of free blocks, threaded through their first descriptors.
+
+use core::{iter, ptr};
 
 use crate::Page;
 
-type Link = Option<&'static Page>;
-
+/// A block's neighbours in its ring. A block that is alone is its own neighbour.
 #[derive(Clone, Copy)]
 pub(crate) struct Links {
-    next: Link,
-    prev: Link,
+    next: *const Page,
+    prev: *const Page,
 }
 
-/// Invariant: the list has the sole use of the links of the pages on it.
+/// Where a block joins a list. Requests take from the head.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum End {
+    Head,
+    Tail,
+}
+
+/// The tail is the block before the head, so a list is one word. A zone has 33, and each CPU 12 for
+/// each zone.
+///
+/// Invariant: the list has the sole use of the links of the blocks on it, and they form a ring.
+#[doc(alias = "list_head")]
 pub(crate) struct List {
-    head: Link,
-    len: usize,
+    head: Option<&'static Page>,
 }
 
 impl List {
-    pub(crate) const EMPTY: Self = Self { head: None, len: 0 };
+    pub(crate) const EMPTY: Self = Self { head: None };
 
     #[inline]
-    pub(crate) fn len(&self) -> usize {
-        self.len
+    pub(crate) fn head(&self) -> Option<&'static Page> {
+        self.head
     }
 
     #[inline]
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &Page> {
-        // SAFETY: the page is on this list, which cannot change while it is borrowed.
-        core::iter::successors(self.head, |page| unsafe { (*page.links()).next })
+    pub(crate) fn tail(&self) -> Option<&'static Page> {
+        // SAFETY: by the invariant, the head's link leads to a block of the list.
+        self.head.map(|head| unsafe { &*(*head.links()).prev })
     }
 
-    /// # Safety
-    /// The page is on no list, and nobody uses its payload.
+    /// The blocks, from the head to the tail.
     #[inline]
-    pub(crate) unsafe fn push_front(&mut self, page: &'static Page) {
-        // SAFETY: the caller hands over the page's links, and the head's are the list's.
-        unsafe {
-            page.links().write(Links { next: self.head, prev: None });
-            if let Some(head) = self.head {
-                (*head.links()).prev = Some(page);
-            }
-        }
-        self.head = Some(page);
-        self.len += 1;
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &'static Page> {
+        iter::successors(self.head, |block| {
+            // SAFETY: the block is on this list, which cannot change while it is borrowed.
+            let next = unsafe { &*(*block.links()).next };
+            self.head.filter(|&head| !ptr::eq(head, next)).and(Some(next))
+        })
     }
 
     /// # Safety
-    /// The page is on this list.
+    /// The block is on no list, and nobody uses its payload.
     #[inline]
-    pub(crate) unsafe fn remove(&mut self, page: &Page) {
-        // SAFETY: the page and its neighbours are on this list.
+    pub(crate) unsafe fn push(&mut self, block: &'static Page, end: End) {
+        // SAFETY: the caller hands over the block's links, and the others are the list's.
         unsafe {
-            let Links { next, prev } = page.links().read();
-            match prev {
-                Some(prev) => (*prev.links()).next = next,
-                None => self.head = next,
-            }
-            if let Some(next) = next {
-                (*next.links()).prev = prev;
-            }
+            let Some(head) = self.head else {
+                block.links().write(Links { next: block, prev: block });
+                self.head = Some(block);
+                return;
+            };
+            let tail = (*head.links()).prev;
+            block.links().write(Links { next: head, prev: tail });
+            (*(*tail).links()).next = block;
+            (*head.links()).prev = block;
         }
-        self.len -= 1;
+        if end == End::Head {
+            self.head = Some(block);
+        }
     }
 
+    /// # Safety
+    /// The block is on this list.
     #[inline]
-    pub(crate) fn pop_front(&mut self) -> Link {
-        // SAFETY: the head is on this list.
-        self.head.inspect(|page| unsafe { self.remove(page) })
+    pub(crate) unsafe fn remove(&mut self, block: &Page) {
+        // SAFETY: the block and its neighbours are on this list.
+        unsafe {
+            let Links { next, prev } = block.links().read();
+            if ptr::eq(next, block) {
+                self.head = None;
+                return;
+            }
+            if self.head.is_some_and(|head| ptr::eq(head, block)) {
+                self.head = Some(&*next);
+            }
+            (*(*prev).links()).next = next;
+            (*(*next).links()).prev = prev;
+        }
     }
 
-    /// Checks the links and the length, and each page with `check`.
-    pub(crate) fn validate(&self, check: impl Fn(&Page) -> Result<(), &'static str>) -> Result<(), &'static str> {
-        let address = |link: Link| link.map(core::ptr::from_ref);
-        let (mut before, mut at) = (None, self.head);
-        for _ in 0..self.len {
-            let page = at.ok_or("a list is shorter than its count")?;
-            check(page)?;
-            // SAFETY: the page is on this list.
-            let links = unsafe { page.links().read() };
-            if address(links.prev) != address(before) {
+    /// Turns the ring, so that its first `blocks` blocks become its last. One with no more than that
+    /// stays as it is.
+    pub(crate) fn turn(&mut self, blocks: usize) {
+        let new_head = self.iter().nth(blocks);
+        self.head = new_head.or(self.head);
+    }
+
+    /// Checks the links, and each block with `check`. Returns the length.
+    pub(crate) fn validate(&self, check: impl Fn(&Page) -> Result<(), &'static str>) -> Result<usize, &'static str> {
+        let Some(head) = self.head else { return Ok(0) };
+        let (mut block, mut len) = (head, 1);
+        // A walk that came to any block but the head a second time would fail the test of its link back.
+        loop {
+            check(block)?;
+            // SAFETY: the block is on this list.
+            let next = unsafe { (*block.links()).next.as_ref() }.ok_or("a list is broken off")?;
+            // SAFETY: so is the next.
+            if !ptr::eq(unsafe { (*next.links()).prev }, block) {
                 return Err("a link back does not match the link forward");
             }
-            (before, at) = (at, links.next);
+            if ptr::eq(next, head) {
+                return Ok(len);
+            }
+            (block, len) = (next, len + 1);
         }
-        if at.is_some() {
-            return Err("a list does not end where its count says");
-        }
-        Ok(())
     }
 }

@@ -3,12 +3,12 @@
 use core::cell::UnsafeCell;
 use core::fmt;
 use core::mem::MaybeUninit;
-use core::ptr::NonNull;
+use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use crate::list::Links;
 use crate::zone::ZoneId;
-use crate::{MAX_ORDER, Zone};
+use crate::{MAX_ORDER, MigrateType, Zone};
 
 /// Frame numbers are below this: 52 bits of address with 4 KiB pages.
 pub(crate) const FRAME_LIMIT: u64 = 1 << 40;
@@ -38,9 +38,40 @@ const RUN_END: u8 = 0x0d;
 /// The state byte of a frame that is a whole exact run. To the outside it is `Run`.
 const RUN_OF_ONE: u8 = 0x31;
 
+/// A migrate type shares a byte with the state, and another with an order. It has the top two bits.
+const TYPE_SHIFT: u32 = 6;
+
+/// The rest of such a byte.
+const BELOW_TYPE: u8 = (1 << TYPE_SHIFT) - 1;
+
+/// # Safety
+/// The byte is a descriptor's `state` or `surroundings`.
+#[inline]
+unsafe fn type_in(byte: u8) -> MigrateType {
+    // SAFETY: this file stores nothing in their top bits but zero or a type's number.
+    unsafe { core::mem::transmute(byte >> TYPE_SHIFT) }
+}
+
+/// A block that is on a free list, or on its way to one, and which list that is.
+#[derive(Clone, Copy)]
+pub(crate) struct FreeBlock {
+    pub(crate) page: &'static Page,
+    pub(crate) order: u8,
+    pub(crate) migrate_type: MigrateType,
+}
+
+impl FreeBlock {
+    /// A block that is being freed. It goes by its pageblock's type, whatever it was allocated as.
+    #[inline]
+    pub(crate) fn in_pageblock(page: &'static Page, order: u8) -> Self {
+        Self { page, order, migrate_type: page.pageblock_type() }
+    }
+}
+
 impl State {
     /// One byte, so that a neighbour reads the state and the order together. A block on a CPU's
     /// list has its order in the low bits too.
+    #[inline(always)]
     const fn encode(self) -> u8 {
         match self {
             Self::PerCpu => 0,
@@ -80,9 +111,12 @@ pub struct Page {
     frame_low: u32,
     frame_high: u8,
     zone: ZoneId,
-    /// The order of the largest block around this frame that lies inside its region.
-    max_order: u8,
-    /// Changed by the block's holder, or under the lock of the list that the block is on.
+    /// The type of the frame's pageblock, which changes under the zone's lock. Each descriptor has a copy,
+    /// so that a free reads no other. Below it is the order of the largest aligned block around the frame
+    /// that lies inside its region.
+    surroundings: AtomicU8,
+    /// The [`State`], and above it the type that the block is listed or was allocated as. Changed by the
+    /// block's holder, or under the lock of the list that the block is on.
     state: AtomicU8,
 }
 
@@ -96,14 +130,14 @@ unsafe impl Sync for Page {}
 unsafe impl Send for Page {}
 
 impl Page {
-    pub(crate) fn reserved(frame: usize, zone: ZoneId, max_order: u8) -> Self {
+    pub(crate) fn reserved(frame: usize, zone: ZoneId, order_in_region: u8) -> Self {
         let kept = [MaybeUninit::zeroed(); 5];
         Self {
             payload: UnsafeCell::new(Payload { kept, links: [MaybeUninit::zeroed(); 2] }),
             frame_low: frame as u32,
             frame_high: (frame as u64 >> 32) as u8,
             zone,
-            max_order,
+            surroundings: AtomicU8::new(order_in_region),
             state: AtomicU8::new(State::Reserved.encode()),
         }
     }
@@ -129,21 +163,22 @@ impl Page {
     /// What the frame is doing. Unless the caller holds the frame, that can change at any time.
     #[inline]
     pub fn state(&self) -> State {
-        State::decode(self.state.load(Relaxed))
+        State::decode(self.state_byte())
     }
 
     /// The order of the block that the frame starts, if it starts one. That can change as its
     /// [state](Self::state) can.
     pub fn order(&self) -> Option<u8> {
-        let byte = self.state.load(Relaxed);
+        let byte = self.state_byte();
         (!matches!(State::decode(byte), State::Reserved | State::Inside | State::Run)).then_some(byte & 0xf)
     }
 
-    /// The first descriptor of the buddy of the block that the frame starts. A block of the top order
-    /// has none, nor has one whose buddy would leave the region.
-    pub fn buddy(&self) -> Option<&'static Page> {
-        // SAFETY: the order is below `max_order`.
-        self.order().filter(|&order| order < self.max_order).map(|order| unsafe { self.buddy_at(order) })
+    /// The type of the pageblock around the frame. A steal can change it at any time.
+    #[doc(alias = "get_pageblock_migratetype")]
+    #[inline]
+    pub fn pageblock_type(&self) -> MigrateType {
+        // SAFETY: the byte is one of the two that have a type.
+        unsafe { type_in(self.surroundings.load(Relaxed)) }
     }
 
     /// The 56 bytes that the frame's holder may use as it likes. They start as zeros. The
@@ -154,8 +189,30 @@ impl Page {
     }
 
     #[inline]
+    pub(crate) fn set_pageblock_type(&self, migrate_type: MigrateType) {
+        self.surroundings.store(self.order_in_region() | (migrate_type as u8) << TYPE_SHIFT, Relaxed);
+    }
+
+    #[inline]
+    fn order_in_region(&self) -> u8 {
+        self.surroundings.load(Relaxed) & BELOW_TYPE
+    }
+
+    #[inline]
+    fn state_byte(&self) -> u8 {
+        self.state.load(Relaxed) & BELOW_TYPE
+    }
+
+    /// The type of the zone's list that the block is on, or the type that it was allocated as.
+    #[inline]
+    pub(crate) fn migrate_type(&self) -> MigrateType {
+        // SAFETY: the byte is one of the two that have a type.
+        unsafe { type_in(self.state.load(Relaxed)) }
+    }
+
+    #[inline]
     pub(crate) fn is(&self, state: State) -> bool {
-        self.state.load(Relaxed) == state.encode()
+        self.state_byte() == state.encode()
     }
 
     #[inline]
@@ -163,44 +220,49 @@ impl Page {
         self.state.store(state.encode(), Relaxed);
     }
 
-    /// The order of the block that the frame starts, if that is on its zone's free list.
     #[inline]
-    pub(crate) fn free_order(&self) -> Option<u8> {
-        Some(self.state.load(Relaxed) ^ State::Free(0).encode()).filter(|&order| order <= MAX_ORDER)
+    pub(crate) fn set_with_type(&self, state: State, migrate_type: MigrateType) {
+        self.state.store(state.encode() | (migrate_type as u8) << TYPE_SHIFT, Relaxed);
+    }
+
+    /// The block that the frame starts, if that is on its zone's free lists.
+    #[inline]
+    pub(crate) fn free_block(&'static self) -> Option<FreeBlock> {
+        let order = self.state_byte() ^ State::Free(0).encode();
+        (order <= MAX_ORDER).then(|| FreeBlock { page: self, order, migrate_type: self.migrate_type() })
     }
 
     /// The order of the block that the frame starts, if that is allocated.
     #[inline]
     pub(crate) fn allocated_order(&self) -> Option<u8> {
-        Some(self.state.load(Relaxed) ^ State::Allocated(0).encode()).filter(|&order| order <= MAX_ORDER)
+        Some(self.state_byte() ^ State::Allocated(0).encode()).filter(|&order| order <= MAX_ORDER)
     }
 
     /// Makes an exact run of frames that are all `Inside`. Only its two ends say so.
     #[inline]
-    pub(crate) fn mark_run(run: &[Page]) {
-        match run {
-            [] => {}
-            [only] => only.state.store(RUN_OF_ONE, Relaxed),
-            [first, .., last] => {
-                first.set(State::Run);
-                last.state.store(RUN_END, Relaxed);
-            }
+    pub(crate) fn mark_run(first: &Page, last: &Page) {
+        if ptr::eq(first, last) {
+            first.state.store(RUN_OF_ONE, Relaxed);
+        } else {
+            first.set(State::Run);
+            last.state.store(RUN_END, Relaxed);
         }
     }
 
     #[inline]
-    pub(crate) fn is_marked_run(run: &[Page]) -> bool {
-        match run {
-            [] => false,
-            [only] => only.state.load(Relaxed) == RUN_OF_ONE,
-            [first, .., last] => first.is(State::Run) && last.state.load(Relaxed) == RUN_END,
+    pub(crate) fn is_marked_run(first: &Page, last: &Page) -> bool {
+        if ptr::eq(first, last) {
+            first.state_byte() == RUN_OF_ONE
+        } else {
+            first.is(State::Run) && last.state_byte() == RUN_END
         }
     }
 
     /// Makes all the frames of an exact run `Inside` again.
     #[inline]
-    pub(crate) fn unmark_run(run: &[Page]) {
-        run.first().into_iter().chain(run.last()).for_each(|end| end.set(State::Inside));
+    pub(crate) fn unmark_run(first: &Page, last: &Page) {
+        first.set(State::Inside);
+        last.set(State::Inside);
     }
 
     /// Marks the frame as the start of a block on a CPU's list.
@@ -210,7 +272,7 @@ impl Page {
     }
 
     pub(crate) fn is_parked(&self, order: u8) -> bool {
-        self.state.load(Relaxed) == State::PerCpu.encode() | order
+        self.state_byte() == State::PerCpu.encode() | order
     }
 
     #[inline]
@@ -219,36 +281,38 @@ impl Page {
     }
 
     #[inline]
-    pub(crate) fn max_order(&self) -> u8 {
-        self.max_order
-    }
-
-    #[inline]
     pub(crate) fn links(&self) -> *mut Links {
         // SAFETY: this only computes the address of a field of `self`.
         unsafe { (&raw mut (*self.payload.get()).links).cast() }
     }
 
-    /// The descriptor of the other half of the block of `order + 1` around this frame.
-    ///
-    /// # Safety
-    /// `order` is below `max_order`.
+    /// The first descriptor of the buddy of the block of an order that this frame starts, if arithmetic can
+    /// find it: if the two blocks lie inside one region.
     #[inline]
-    pub(crate) unsafe fn buddy_at(&self, order: u8) -> &'static Page {
-        let low = self.frame_low as isize;
-        // SAFETY: below `max_order`, the larger block lies inside the region.
-        unsafe { self.neighbour((low ^ 1 << order) - low) }
+    pub(crate) fn nearby_buddy(&self, order: u8) -> Option<&'static Page> {
+        let low = self.frame_low as usize;
+        // SAFETY: the block of the next order lies inside the region.
+        (order < self.order_in_region()).then(|| unsafe { self.neighbour((low ^ 1 << order).wrapping_sub(low)) })
     }
 
-    /// The descriptor of the frame that is `frames` further on.
+    /// Another frame's descriptor, if arithmetic can find it: if one aligned block has both frames, and lies
+    /// inside this one's region.
+    #[inline]
+    pub(crate) fn nearby(&self, frame: usize) -> Option<&'static Page> {
+        let is_near = (self.frame() ^ frame) >> self.order_in_region() == 0;
+        // SAFETY: the frame is in this one's region.
+        is_near.then(|| unsafe { self.neighbour(frame.wrapping_sub(self.frame())) })
+    }
+
+    /// The descriptor of the frame that is `frames` further on. That wraps around, to go back.
     ///
     /// # Safety
-    /// There is a descriptor of this allocator's at that distance.
+    /// The frame is in this one's region.
     #[inline]
-    pub(crate) unsafe fn neighbour(&self, frames: isize) -> &'static Page {
-        let address = (&raw const *self).addr().wrapping_add_signed(frames * size_of::<Self>() as isize);
-        // SAFETY: a descriptor is there, all of them are static, and `Region::new` exposed them.
-        unsafe { &*core::ptr::with_exposed_provenance(address) }
+    unsafe fn neighbour(&self, frames: usize) -> &'static Page {
+        let address = ptr::from_ref(self).addr().wrapping_add(frames.wrapping_mul(size_of::<Self>()));
+        // SAFETY: a region's descriptors lie side by side and are static, and `Region::new` exposed them.
+        unsafe { &*ptr::with_exposed_provenance(address) }
     }
 }
 

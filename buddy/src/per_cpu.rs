@@ -1,34 +1,42 @@
 //! Small blocks that one CPU keeps at hand, so that it seldom needs a zone's lock.
 
-use core::{iter, ptr};
-
 use crate::free_area::FreeArea;
+use crate::list::{End, List};
 use crate::lock::{Lock, Relax, Spin};
+use crate::migrate_type::TYPES;
+use crate::page::FreeBlock;
+use crate::region::{Regions, aligned_blocks};
 use crate::zone::{ZONES, ZoneId};
-use crate::{Event, Page, State};
+use crate::{Event, MigrateType, Page, State};
 
 /// The order of the largest block that a CPU keeps.
 #[doc(alias = "PAGE_ALLOC_COSTLY_ORDER")]
 pub(crate) const MAX_CPU_ORDER: u8 = 3;
 
+/// How many lists a CPU has for each zone.
+const LISTS: usize = (MAX_CPU_ORDER as usize + 1) * TYPES;
+
+/// How often a CPU that only frees doubles what it gives back at a time.
+const MAX_FACTOR: u8 = 5;
+
 /// One CPU's lists of blocks up to order 3. Give an array of them to
 /// [`Buddy::set_cpus`](crate::Buddy::set_cpus).
-#[doc(alias = "per_cpu_pages")]
 #[repr(align(128))]
 pub struct CpuPages<R = Spin>([Aligned<R>; ZONES]);
 
-/// A list that has a cache line to itself, and is found with a shift.
+/// Makes the size a power of two, so that a zone's lists are found with a shift.
 #[repr(align(64))]
-struct Aligned<R>(HotList<R>);
+struct Aligned<R>(Lock<CpuLists, R>);
 
 impl<R: Relax> CpuPages<R> {
     /// Empty lists.
     pub const fn new() -> Self {
-        Self([const { Aligned(Lock::new(Stacks { frames: 0, tops: [None; _] })) }; ZONES])
+        Self([const { Aligned(Lock::new(CpuLists { frames: 0, factor: 0, lists: [List::EMPTY; _] })) }; ZONES])
     }
 
-    #[inline(always)]
-    pub(crate) fn list(&self, zone: ZoneId) -> &HotList<R> {
+    /// Another CPU takes this lock only to empty, count or check the lists.
+    #[inline]
+    pub(crate) fn of(&self, zone: ZoneId) -> &Lock<CpuLists, R> {
         &self.0[zone.index()].0
     }
 }
@@ -39,185 +47,207 @@ impl<R: Relax> Default for CpuPages<R> {
     }
 }
 
-type Link = Option<&'static Page>;
-
-/// One CPU's blocks of one zone. Another CPU takes the lock only to empty, count or check them.
+/// One CPU's free blocks of one zone: a list for each order and type, with the block that was freed last,
+/// and so is most likely to be in the cache, at its head.
 ///
-/// The quick paths try it with `try_lock_weak`, which has no loop: with one, the compiler gives
-/// them a stack frame.
-pub(crate) type HotList<R> = Lock<Stacks, R>;
-
-/// Free blocks of one zone: a stack for each order, with the most recently used on top.
-///
-/// Invariant: it has the sole use of its blocks' links, each is on the stack of its order, and they
-/// have `frames` frames. That holds whenever a watcher is called, since one may panic.
-#[repr(C)]
-pub(crate) struct Stacks {
+/// Invariant: each block is of that zone and of its list's order, and they have `frames` frames.
+#[doc(alias = "per_cpu_pages")]
+pub(crate) struct CpuLists {
     frames: usize,
-    tops: [Link; MAX_CPU_ORDER as usize + 1],
+    /// Rises while the CPU only frees, and falls when it allocates.
+    #[doc(alias = "free_factor")]
+    factor: u8,
+    lists: [List; LISTS],
 }
 
-/// Where a block on a stack says which is below it.
-#[inline(always)]
-fn below(block: &Page) -> *mut Link {
-    block.links().cast()
+#[doc(alias = "order_to_pindex")]
+#[inline]
+fn list_number(order: u8, migrate_type: MigrateType) -> usize {
+    usize::from(order) * TYPES + migrate_type as usize
 }
 
-/// Whether `page` is the descriptor that lies `distance` further on in memory than `from`.
-#[inline(always)]
-fn lies_at(page: &Page, from: &Page, distance: isize) -> bool {
-    ptr::eq(page, ptr::from_ref(from).wrapping_offset(distance))
+/// The order and the type of a list.
+fn kind_of_list(number: usize) -> (u8, MigrateType) {
+    ((number / TYPES) as u8, MigrateType::ALL[number % TYPES])
 }
 
-impl Stacks {
-    #[inline(always)]
+impl CpuLists {
     pub(crate) fn frames(&self) -> usize {
         self.frames
     }
 
-    /// The blocks of one stack, from the top down.
-    pub(crate) fn blocks(&self, order: u8) -> impl Iterator<Item = &Page> {
-        // SAFETY: the list has the sole use of the link of a block that is on it.
-        iter::successors(self.tops[usize::from(order)], |block| unsafe { below(block).read() })
+    pub(crate) fn list(&self, order: u8, migrate_type: MigrateType) -> &List {
+        &self.lists[list_number(order, migrate_type)]
     }
 
+    /// Allocates the head of a list.
     #[inline(always)]
-    fn top(&mut self, order: u8) -> &mut Link {
-        &mut self.tops[usize::from(order)]
-    }
-
-    #[inline(always)]
-    pub(crate) fn pop(&mut self, order: u8) -> Link {
-        let block = (*self.top(order))?;
-        // SAFETY: the list has the sole use of the link of a block that is on it.
-        *self.top(order) = unsafe { below(block).read() };
+    pub(crate) fn pop(&mut self, order: u8, migrate_type: MigrateType) -> Option<&'static Page> {
+        let list = &mut self.lists[list_number(order, migrate_type)];
+        let page = list.head()?;
+        // SAFETY: the head is on the list.
+        unsafe { list.remove(page) };
         self.frames -= 1 << order;
-        block.set(State::Allocated(order));
-        Some(block)
+        self.factor /= 2;
+        page.set_with_type(State::Allocated(order), migrate_type);
+        Some(page)
     }
 
     /// # Safety
-    /// The block has that order, is of the list's zone, is on no list, and is not in use.
+    /// The block is of the lists' zone, is on no list, and is not in use.
     #[inline(always)]
-    pub(crate) unsafe fn push(&mut self, block: &'static Page, order: u8) {
-        block.park(order);
-        // SAFETY: nobody has a use for the link of a block that is neither listed nor held.
-        unsafe { below(block).write(self.top(order).replace(block)) };
+    pub(crate) unsafe fn push(&mut self, FreeBlock { page, order, migrate_type }: FreeBlock, end: End) {
+        page.park(order);
+        // SAFETY: nobody has a use for the links of a block that is neither listed nor held.
+        unsafe { self.lists[list_number(order, migrate_type)].push(page, end) };
         self.frames += 1 << order;
     }
 
-    /// Takes a batch of blocks from a zone.
+    /// Whether a block can be freed with a [`push`](Self::push) alone.
+    #[inline(always)]
+    pub(crate) fn has_room(&self, order: u8, limit: usize) -> bool {
+        self.frames + (1 << order) < limit && !self.is_in_the_way(order)
+    }
+
+    /// A CPU that frees larger blocks and allocates nothing would only keep them from merging.
+    #[doc(alias = "free_high")]
+    #[inline(always)]
+    fn is_in_the_way(&self, order: u8) -> bool {
+        order > 0 && self.factor > 0
+    }
+
+    /// Allocates a block. An empty list first takes a batch from the zone.
     ///
     /// # Safety
-    /// `area` is the list's zone.
+    /// `area` is the lists' zone.
+    #[doc(alias = "rmqueue_pcplist")]
+    pub(crate) unsafe fn alloc(
+        &mut self,
+        area: &mut FreeArea,
+        regions: &Regions,
+        order: u8,
+        migrate_type: MigrateType,
+    ) -> Option<&'static Page> {
+        if self.list(order, migrate_type).head().is_none() {
+            // SAFETY: both functions ask the same.
+            unsafe { self.refill(area, regions, order, migrate_type) };
+        }
+        let page = self.pop(order, migrate_type)?;
+        area.tell(|| Event::CpuTake { frame: page.frame(), order });
+        Some(page)
+    }
+
+    /// Takes a batch of blocks from the zone, and keeps them in the order taken.
+    ///
+    /// # Safety
+    /// `area` is the lists' zone.
     #[doc(alias = "rmqueue_bulk")]
-    #[inline(always)]
-    pub(crate) unsafe fn refill(&mut self, area: &mut FreeArea, order: u8) {
-        let (mut top, mut blocks) = (*self.top(order), 0);
-        area.take_batch(order, |block| {
-            block.park(order);
-            // SAFETY: the block has just left the list's zone, so nobody has a use for its link.
-            unsafe { below(block).write(top.replace(block)) };
-            blocks += 1;
-        });
-        *self.top(order) = top;
-        self.frames += blocks << order;
-        if blocks > 0 {
-            area.tell(|| Event::Refill { blocks, order });
+    unsafe fn refill(&mut self, area: &mut FreeArea, regions: &Regions, order: u8, migrate_type: MigrateType) {
+        let batch = area.tuning.batch;
+        // One block would be no help, unless the zone is too small to spare more.
+        let wanted = (batch >> order).max(batch.min(2));
+        let mut blocks = 0;
+        while blocks < wanted
+            && let Some(source) = area.choose(regions, order, migrate_type)
+        {
+            // Taken one by one, the next blocks would be the pieces of this one, from the lowest up. So all
+            // that are wanted of it are taken at once, which spares their splits.
+            let doublings = (source.order - order).min((wanted - blocks).ilog2() as u8);
+            // SAFETY: the source has just been chosen from the zone's lists. Each piece is part of what is
+            // taken from it, and so is unused.
+            unsafe {
+                let whole = area.take(regions, source, order + doublings);
+                for piece in 0..1 << doublings {
+                    let page = regions.within(whole, whole.frame() + (piece << order));
+                    self.push(FreeBlock { page, order, migrate_type }, End::Tail);
+                }
+            }
+            blocks += 1 << doublings;
         }
+        area.tell(|| Event::Refill { blocks, order });
     }
 
-    /// Gives back all but at most `keep` frames. The hottest blocks stay, and those of the order
-    /// `favoured` have first claim, so that an order that is no longer used makes way.
+    /// Frees a block, and gives some back to the zone if the CPU then holds too many.
     ///
     /// # Safety
-    /// `area` is the list's zone.
-    #[doc(alias = "free_pcppages_bulk")]
-    pub(crate) unsafe fn spill(&mut self, area: &mut FreeArea, keep: usize, favoured: u8) {
-        let before = self.frames;
-        let is_alone = self.tops.iter().flatten().count() == usize::from(self.tops[usize::from(favoured)].is_some());
-        let mut cold = [None; MAX_CPU_ORDER as usize + 1];
-        if is_alone {
-            let kept = keep.min(before) >> favoured;
-            // SAFETY: by the invariant, the one stack has all the frames that are counted.
-            cold[usize::from(favoured)] = unsafe { self.cut_unchecked(favoured, kept) };
-            self.frames = kept << favoured;
+    /// As for [`push`](Self::push), and `area` is the lists' zone.
+    #[doc(alias("free_unref_page_commit", "nr_pcp_free"))]
+    pub(crate) unsafe fn free(&mut self, area: &mut FreeArea, regions: &Regions, block: FreeBlock) {
+        // SAFETY: the caller's promise.
+        unsafe { self.push(block, End::Head) };
+        area.tell(|| Event::CpuPut { frame: block.page.frame(), order: block.order });
+        let (batch, limit) = (area.tuning.batch, area.tuning.limit);
+        let frames = if self.is_in_the_way(block.order) {
+            self.frames
+        } else if self.frames >= limit {
+            // A batch stays, for the next allocations.
+            let (scaled, most) = (batch << self.factor, limit - batch);
+            if scaled < most && self.factor < MAX_FACTOR {
+                self.factor += 1;
+            }
+            scaled.min(most)
         } else {
-            self.frames = 0;
-            for order in (0..MAX_CPU_ORDER + 1).map(|step| (favoured + step) % (MAX_CPU_ORDER + 1)) {
-                let (kept, rest) = self.cut(order, (keep - self.frames) >> order);
-                cold[usize::from(order)] = rest;
-                self.frames += kept << order;
-            }
-        }
-        for (order, chain) in (0..).zip(&cold).filter(|(_, chain)| chain.is_some()) {
-            // SAFETY: the blocks were on this list, so they are free and of its zone.
-            unsafe { give_back(area, *chain, order) };
-        }
-        if self.frames < before {
-            area.tell(|| Event::Spill { frames: before - self.frames });
-        }
+            return;
+        };
+        // SAFETY: the caller's promise.
+        unsafe { self.spill(area, regions, frames, list_number(block.order, block.migrate_type)) };
     }
 
-    /// Ends a stack after at most so many blocks. Returns how many it has now, and the rest.
-    #[inline(always)]
-    fn cut(&mut self, order: u8, most: usize) -> (usize, Link) {
-        let mut link = self.top(order);
-        for kept in 0..most {
-            let Some(block) = *link else { return (kept, None) };
-            // SAFETY: the list has the sole use of the link of a block that is on it.
-            link = unsafe { &mut *below(block) };
-        }
-        (most, link.take())
-    }
-
-    /// Ends a stack after exactly so many blocks, and returns the rest. That is quicker, since the walk
-    /// need not look for the stack's end.
+    /// Gives every block back to the zone.
     ///
     /// # Safety
-    /// The stack has at least so many blocks.
-    #[inline(always)]
-    unsafe fn cut_unchecked(&mut self, order: u8, kept: usize) -> Link {
-        // SAFETY: there is a block for each step, and the list has the sole use of its link.
-        let link = (0..kept).fold(self.top(order), |link, _| unsafe { &mut *below(link.unwrap_unchecked()) });
-        link.take()
-    }
-
-    pub(crate) fn validate(&mut self, zone: ZoneId) -> Result<(), &'static str> {
-        let mut frames = 0;
-        for order in 0..=MAX_CPU_ORDER {
-            let belongs = |block: &&Page| block.is_parked(order) && block.zone_id() == zone;
-            // SAFETY: the list has the sole use of the link of a block that is on it.
-            let next = |block: &&Page| unsafe { below(block).read() }.filter(belongs);
-            let blocks = iter::successors(self.top(order).filter(belongs), next);
-            frames += blocks.take(self.frames + 1).count() << order;
+    /// `area` is the lists' zone.
+    #[doc(alias = "drain_pages_zone")]
+    pub(crate) unsafe fn drain(&mut self, area: &mut FreeArea, regions: &Regions) {
+        if self.frames > 0 {
+            // SAFETY: both functions ask the same.
+            unsafe { self.spill(area, regions, self.frames, 0) };
         }
-        if frames == self.frames { Ok(()) } else { Err("a CPU's list is damaged") }
     }
-}
 
-/// Frees a chain of blocks. Those that were freed together are often neighbours, and merge sooner
-/// as a run.
-///
-/// # Safety
-/// The blocks have that order, are of that zone, and are on no list but this chain.
-#[inline(always)]
-unsafe fn give_back(area: &mut FreeArea, mut next: Link, order: u8) {
-    let size = 1 << order;
-    while let Some(mut first) = next {
-        let mut len = 0;
-        while let Some(block) = next {
-            if lies_at(block, first, -size) {
-                first = block;
-            } else if !lies_at(block, first, len) {
-                break;
+    /// Gives blocks back until at least so many frames have gone: from the tail of one list until that is
+    /// empty, and then from the next lists in turn.
+    ///
+    /// # Safety
+    /// `area` is the lists' zone.
+    #[doc(alias = "free_pcppages_bulk")]
+    unsafe fn spill(&mut self, area: &mut FreeArea, regions: &Regions, frames: usize, first_list: usize) {
+        let (mut gone, mut number, frames) = (0, first_list, frames.min(self.frames));
+        while gone < frames {
+            let (list, (order, migrate_type)) = (&mut self.lists[number], kind_of_list(number));
+            let Some(first) = list.tail() else {
+                number = (number + 1) % LISTS;
+                continue;
+            };
+            // Blocks that follow one another would merge as they are put. So they are put as the larger
+            // blocks that they make up, which leaves the zone's lists the same.
+            let mut stretch = first.frame()..first.frame();
+            while gone < frames
+                && let Some(page) = list.tail().filter(|page| page.frame() == stretch.end)
+            {
+                // SAFETY: the tail is on the list.
+                unsafe { list.remove(page) };
+                page.set(State::Inside);
+                stretch.end += 1 << order;
+                gone += 1 << order;
             }
-            len += size;
-            // SAFETY: the link is the chain's until the block goes back to the zone, below.
-            next = unsafe { below(block).read() };
-            block.set(State::Inside);
+            for (frame, order) in aligned_blocks(stretch) {
+                // SAFETY: these frames have just left the list, so they are unused and of its zone.
+                unsafe { area.put(regions, FreeBlock { page: regions.within(first, frame), order, migrate_type }) };
+            }
         }
-        // SAFETY: the descriptors lie side by side, are all `Inside`, and have left the chain.
-        unsafe { area.put_run(first, len as usize) };
+        self.frames -= gone;
+        area.tell(|| Event::Spill { frames: gone });
+    }
+
+    pub(crate) fn validate(&self, zone: ZoneId) -> Result<(), &'static str> {
+        let mut frames = 0;
+        for (number, list) in self.lists.iter().enumerate() {
+            let (order, _) = kind_of_list(number);
+            let belongs = |page: &Page| page.is_parked(order) && page.zone_id() == zone;
+            let check = |page: &Page| if belongs(page) { Ok(()) } else { Err("a block is on the wrong CPU list") };
+            frames += list.validate(check)? << order;
+        }
+        if frames == self.frames { Ok(()) } else { Err("a CPU's count differs from its lists") }
     }
 }

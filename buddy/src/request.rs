@@ -1,41 +1,51 @@
 //! Where an allocation may come from.
 
-use crate::Zone;
+use crate::{MigrateType, Zone};
 
 /// Where an allocation may come from.
 ///
 /// ```
-/// use flagstone_buddy::{Request, Zone};
+/// use flagstone_buddy::{Priority, Request, Zone};
 ///
-/// let for_a_device = Request::new().node(1).zone(Zone::Dma);
+/// let for_a_handler = Request::new().node(1).zone(Zone::Dma).priority(Priority::Atomic);
 /// ```
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
+#[doc(alias = "gfp_t")]
 #[must_use]
 pub struct Request {
     pub(crate) node: usize,
     pub(crate) zone: Zone,
-    reserve: bool,
-    atomic: bool,
-    cpu: Option<usize>,
+    pub(crate) priority: Priority,
+    pub(crate) migrate_type: MigrateType,
+    pub(crate) cpu: Option<usize>,
+    pub(crate) drain: bool,
 }
 
-/// How far into a zone's reserve a request may go.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Priority {
+/// How far a request may go into a zone's reserve: the frames below its [min mark](crate::Marks::min).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Priority {
     /// It leaves all of the reserve.
+    #[default]
     Ordinary,
-    /// It leaves 3/8.
-    #[doc(alias("ALLOC_HIGH", "ALLOC_HARDER"))]
+    /// Its caller cannot wait for memory to be freed. It leaves 3/8.
+    #[doc(alias("GFP_ATOMIC", "ALLOC_HIGH", "ALLOC_HARDER"))]
     Atomic,
-    /// It may take the last frame.
-    #[doc(alias = "ALLOC_NO_WATERMARKS")]
+    /// Its caller needs memory in order to free some. It may take the last frame.
+    #[doc(alias("__GFP_MEMALLOC", "ALLOC_NO_WATERMARKS"))]
     Emergency,
 }
 
 impl Request {
-    /// Any zone of node 0, above the reserve.
+    /// Unmovable pages from any zone of node 0, above the reserve.
     pub const fn new() -> Self {
-        Self { node: 0, zone: Zone::Normal, reserve: false, atomic: false, cpu: None }
+        Self {
+            node: 0,
+            zone: Zone::Normal,
+            priority: Priority::Ordinary,
+            migrate_type: MigrateType::Unmovable,
+            cpu: None,
+            drain: true,
+        }
     }
 
     /// The only node to try. To fall back on others, ask again in order of distance.
@@ -48,17 +58,14 @@ impl Request {
         Self { zone, ..self }
     }
 
-    /// Whether the reserve may be used: all of it, unless the request is [atomic](Self::atomic).
-    pub const fn reserve(self, reserve: bool) -> Self {
-        Self { reserve, ..self }
+    /// How much of the reserve it may use.
+    pub const fn priority(self, priority: Priority) -> Self {
+        Self { priority, ..self }
     }
 
-    /// Whether the caller has the [reserve](Self::reserve) only because it cannot wait. It then
-    /// leaves 3/8 of it, for those who need memory in order to free some. By itself this does not
-    /// open the reserve.
-    #[doc(alias = "GFP_ATOMIC")]
-    pub const fn atomic(self, atomic: bool) -> Self {
-        Self { atomic, ..self }
+    /// Which pages it should lie among.
+    pub const fn migrate_type(self, migrate_type: MigrateType) -> Self {
+        Self { migrate_type, ..self }
     }
 
     /// The calling CPU, whose lists then serve blocks up to order 3.
@@ -66,18 +73,15 @@ impl Request {
         Self { cpu: Some(cpu), ..self }
     }
 
-    /// The CPU whose lists may serve it. They are never refilled from the reserve.
-    #[inline(always)]
-    pub(crate) fn cpu_above_reserve(self) -> Option<usize> {
-        if self.reserve { None } else { self.cpu }
+    /// Makes it fail without first emptying the CPUs' lists, as Linux's requests that cannot reclaim do.
+    #[doc(alias = "GFP_NOWAIT")]
+    pub const fn without_draining(self) -> Self {
+        Self { drain: false, ..self }
     }
+}
 
-    #[inline(always)]
-    pub(crate) fn priority(self) -> Priority {
-        match (self.reserve, self.atomic) {
-            (false, _) => Priority::Ordinary,
-            (true, true) => Priority::Atomic,
-            (true, false) => Priority::Emergency,
-        }
+impl Default for Request {
+    fn default() -> Self {
+        Self::new()
     }
 }

@@ -1,14 +1,18 @@
 //! Runs: consecutive frames that are no single block.
 
-use crate::fit::{self, TOP, Wanted};
+use crate::fit::{Fit, Search};
+use crate::free_area::FreeArea;
 use crate::lock::Relax;
-use crate::zone::ZoneId;
-use crate::{Buddy, Error, MAX_ORDER, Page, Region, Request, State, Zone};
+use crate::{Buddy, Error, MigrateType, Page, Request, State};
 
 impl<R: Relax> Buddy<R> {
     /// Allocates exactly so many frames, the first at a multiple of `align` frames, wherever free
-    /// blocks of any orders touch within a region. It prefers a small gap, and takes its low end,
-    /// which leaves room to [grow](Self::resize_exact).
+    /// blocks of any orders touch. It prefers a small gap, and takes its low end, which leaves room to
+    /// [grow](Self::resize_exact).
+    ///
+    /// A call looks at a bounded number of gaps. If none of them fits and there are others, it fails with
+    /// [`Error::SearchUnfinished`]. A caller who has the time asks again, as often as that says, and can
+    /// let interrupts in between.
     ///
     /// ```
     /// # use flagstone_buddy::{Buddy, Region, Request, Zone};
@@ -25,22 +29,28 @@ impl<R: Relax> Buddy<R> {
     /// }
     /// # Ok::<(), flagstone_buddy::Error>(())
     /// ```
-    #[doc(alias = "alloc_pages_exact")]
+    #[doc(alias("alloc_pages_exact", "alloc_contig_pages"))]
     pub fn alloc_exact(&self, frames: usize, align: usize, request: Request) -> Result<&'static Page, Error> {
         if frames == 0 || !align.is_power_of_two() {
             return Err(Error::BadRange);
         }
-        let wanted = Wanted { frames, align };
-        let run = self.search(ZoneId::new(request.node, request.zone)?, frames, request.priority(), |area, _| {
-            let gap = wanted.find(area, |block| self.region(block.frame()))?;
-            let place = wanted.place_in(&gap.frames)?;
-            let run = gap.region.pages_in(&place);
-            // SAFETY: the gap is of this zone, starts with a block, and holds the place.
-            unsafe { area.take_frames(gap.region.page(gap.frames.start)?, place) };
-            Page::mark_run(run);
-            run.first()
+        let search = Search { regions: &self.regions, frames, align, only: None };
+        let mut searches_left = 0;
+        let run = self.search(frames, request, |area, _| {
+            let Some(Fit { first, place, .. }) = find_or_steal(area, search, request.migrate_type) else {
+                searches_left = search.move_on(area).max(searches_left);
+                return None;
+            };
+            // SAFETY: the fit was found in this zone, and its blocks are still free.
+            unsafe {
+                let run = self.regions.within(first, place.start);
+                let last = self.regions.within(run, place.end - 1);
+                area.take_frames(&self.regions, first, place);
+                Page::mark_run(run, last);
+                Some(run)
+            }
         });
-        run.ok_or(Error::OutOfMemory)
+        if searches_left > 0 { run.or(Err(Error::SearchUnfinished(searches_left))) } else { run }
     }
 
     /// Frees what [`alloc_exact`](Self::alloc_exact) gave.
@@ -50,18 +60,17 @@ impl<R: Relax> Buddy<R> {
     /// done with its payloads, and knows its length.
     #[doc(alias = "free_pages_exact")]
     pub unsafe fn free_exact(&self, first: &'static Page, frames: usize) -> Result<(), Error> {
-        let (_, run) = self.exact_run(first, frames)?;
-        self.zone(first.zone_id()).with(|area| {
-            Page::unmark_run(run);
-            // SAFETY: the run's holder gives it up, it lies in one region, and is now all `Inside`.
-            unsafe { area.put_run(first, frames) };
-        });
+        let last = self.last_of_run(first, frames)?;
+        let mut area = self.zone(first.zone_id()).lock();
+        Page::unmark_run(first, last);
+        // SAFETY: the run's holder gives it up, and it is now all `Inside`.
+        unsafe { area.put_frames(&self.regions, first, first.frame()..first.frame() + frames) };
         Ok(())
     }
 
     /// Changes the length of an exact run, which stays where it is. It can always shrink. It can
     /// grow if the frames after it are free, and the request may have so many from the run's zone.
-    /// The request's node is not looked at.
+    /// The request's node and migrate type are not looked at.
     ///
     /// # Safety
     /// As for [`free_exact`](Self::free_exact), but only the frames that it loses are given up.
@@ -72,88 +81,58 @@ impl<R: Relax> Buddy<R> {
         new_frames: usize,
         request: Request,
     ) -> Result<(), Error> {
-        let (region, run) = self.exact_run(first, frames)?;
+        let last = self.last_of_run(first, frames)?;
         let (id, end) = (first.zone_id(), first.frame() + frames);
         let new_end = first.frame().checked_add(new_frames).filter(|_| new_frames > 0).ok_or(Error::BadRange)?;
-        let kept = match (request.zone, id.zone()) {
-            (Zone::Normal, Zone::Dma) => self.kept_from_fallback(id, request.priority()),
-            (Zone::Dma, Zone::Normal) => usize::MAX,
-            _ => 0,
-        };
-        self.zone(id).with(|area| {
-            let mut free_until = end;
-            while free_until < new_end {
-                free_until += 1 << fit::free_at(region, free_until).ok_or(Error::NotFree(free_until))?;
-            }
-            if new_frames.saturating_sub(frames) > area.available(request.priority()).saturating_sub(kept) {
-                return Err(Error::OutOfMemory);
-            }
-            Page::unmark_run(run);
-            if let Some(lost) = run.get(new_frames) {
-                // SAFETY: the run's holder gives these frames up, and they are all `Inside`.
-                unsafe { area.put_run(lost, frames - new_frames) };
-            } else if let Some(next) = region.page(end).filter(|_| new_end > end) {
-                // SAFETY: these frames of the run's region were seen to be in free blocks, just above.
-                unsafe { area.take_frames(next, end..new_end) };
-            }
-            Page::mark_run(region.pages_in(&(first.frame()..new_end)));
-            Ok(())
-        })
-    }
-
-    /// Allocates `count` adjacent blocks of the top order, the first at a multiple of `align`
-    /// frames. The search takes time in proportion to the zone's size.
-    #[doc(alias = "alloc_contig_pages")]
-    pub fn alloc_run(&self, count: usize, align: usize, request: Request) -> Result<&'static Page, Error> {
-        if count == 0 || !align.is_power_of_two() {
-            return Err(Error::BadRange);
+        let mut area = self.zone(id).lock();
+        let mut free_until = end;
+        while free_until < new_end {
+            let block = self.regions.beside(last, free_until).and_then(Page::free_block);
+            free_until += 1 << block.ok_or(Error::NotFree(free_until))?.order;
         }
-        let len = count.checked_mul(TOP).ok_or(Error::OutOfMemory)?;
-        let run = self.search(ZoneId::new(request.node, request.zone)?, len, request.priority(), |area, id| {
-            let mut regions = self.regions().filter(|region| region.zone == id);
-            let run = regions.find_map(|region| free_run(region, len, align.max(TOP)))?;
-            // SAFETY: the region is of this zone.
-            run.iter().step_by(TOP).for_each(|block| unsafe { area.take_top(block) });
-            run.first()
-        });
-        run.ok_or(Error::OutOfMemory)
+        if new_frames.saturating_sub(frames) > self.spare_frames(&area, id, request) {
+            return Err(Error::OutOfMemory);
+        }
+        Page::unmark_run(first, last);
+        // SAFETY: the frames that the run gains were seen to be in free blocks of its zone, just above. Its
+        // holder gives up those that it loses, and they are all `Inside`.
+        unsafe {
+            if new_end > end {
+                area.take_frames(&self.regions, self.regions.within(last, end), end..new_end);
+            } else {
+                area.put_frames(&self.regions, last, new_end..end);
+            }
+            Page::mark_run(first, self.regions.within(first, new_end - 1));
+        }
+        Ok(())
     }
 
-    /// Frees `count` adjacent blocks of the top order.
-    ///
-    /// # Safety
-    /// As for [`free`](Self::free), for each block.
-    pub unsafe fn free_run(&self, first: &'static Page, count: usize) -> Result<(), Error> {
-        let blocks = (0..count).map(|n| {
-            let frame = first.frame().saturating_add(n.saturating_mul(TOP));
-            let block = self.page(frame).filter(|block| block.is(State::Allocated(MAX_ORDER)));
-            block.ok_or(Error::NotAllocated(frame))
-        });
-        blocks.clone().try_for_each(|block| block.map(drop))?;
-        // SAFETY: each block is this allocator's and allocated, so its holder is giving it up.
-        blocks.flatten().try_for_each(|block| unsafe { self.free(block, None) })
-    }
-
-    /// The region and the descriptors of an exact run, if its two ends are marked as such.
+    /// The last descriptor of an exact run, if its two ends are marked as such.
     #[inline]
-    fn exact_run(&self, first: &Page, frames: usize) -> Result<(&'static Region, &'static [Page]), Error> {
-        let start = first.frame();
-        let region = self.region(start).filter(|_| first.state() == State::Run).ok_or(Error::NotAllocated(start))?;
-        let run = region.pages_in(&(start..start.saturating_add(frames)));
-        if run.len() == frames && Page::is_marked_run(run) { Ok((region, run)) } else { Err(Error::BadLength(frames)) }
+    fn last_of_run(&self, first: &Page, frames: usize) -> Result<&'static Page, Error> {
+        if first.state() != State::Run {
+            return Err(Error::NotAllocated(first.frame()));
+        }
+        let last = frames.checked_sub(1).and_then(|rest| self.regions.beside(first, first.frame().checked_add(rest)?));
+        last.filter(|last| Page::is_marked_run(first, last)).ok_or(Error::BadLength(frames))
     }
 }
 
-/// The first `len` frames of `region` that start at a multiple of `align` and are all in free
-/// blocks of the top order.
-fn free_run(region: &Region, len: usize, align: usize) -> Option<&'static [Page]> {
-    let mut start = region.frames().start;
-    loop {
-        start = start.checked_next_multiple_of(align)?;
-        let run = Some(region.pages_in(&(start..start.checked_add(len)?))).filter(|run| run.len() == len)?;
-        match run.iter().step_by(TOP).find(|block| !block.is(State::Free(MAX_ORDER))) {
-            Some(taken) => start = taken.frame() + TOP,
-            None => return Some(run),
+/// Finds a place among a type's own free blocks, or else among all. The pageblocks at the two ends of the
+/// latter are stolen, since the run shares them. Those between are all its own, and mix nothing.
+fn find_or_steal(area: &mut FreeArea, search: Search, migrate_type: MigrateType) -> Option<Fit> {
+    let own = Search { only: Some(area.type_for(migrate_type)), ..search }.find(area);
+    if own.is_some() {
+        return own;
+    }
+    let stealing = area.stealing?;
+    let fit = search.find(area)?;
+    for frame in [fit.place.start, fit.place.end - 1] {
+        let end = search.regions.beside(fit.first, frame)?;
+        if end.pageblock_type() != migrate_type {
+            // SAFETY: the place is in this zone.
+            unsafe { (stealing.pageblock)(area, search.regions, end, migrate_type) };
         }
     }
+    Some(fit)
 }

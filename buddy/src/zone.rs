@@ -1,15 +1,12 @@
 //! Zones: the classes of memory that each node has.
 
+use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 
-use crate::free_area::{FreeArea, ORDERS};
-use crate::lock::{Lock, Relax};
-use crate::per_cpu::HotList;
-use crate::request::Priority;
-use crate::{Error, Event, MAX_NODES, Page, State};
-
-/// A CPU's list holds at most this many batches.
-const HIGH_BATCHES: usize = 4;
+use crate::free_area::FreeArea;
+use crate::lock::{Guard, Lock, Relax};
+use crate::steal::Stealing;
+use crate::{Error, MAX_NODES, Priority};
 
 /// How many zones there are over all nodes.
 pub(crate) const ZONES: usize = 2 * MAX_NODES;
@@ -65,10 +62,10 @@ impl ZoneId {
         Self(self.0 | 1)
     }
 
-    /// The node's DMA zone.
+    /// The zone that a request falls back on.
     #[inline]
-    pub(crate) fn lowest(self) -> Self {
-        Self(self.0 & !1)
+    pub(crate) fn below(self) -> Option<Self> {
+        (self.zone() == Zone::Normal).then_some(Self(self.0 & !1))
     }
 }
 
@@ -100,137 +97,92 @@ impl HighestZones {
     }
 }
 
-/// A zone's figures at one moment, in frames.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ZoneInfo {
-    /// The node that it is on.
-    pub node: usize,
-    /// Which of the node's zones it is.
-    pub zone: Zone,
-    /// Frames that have been released to it.
-    pub managed: usize,
-    /// Free frames, those on CPUs' lists included.
-    pub free: usize,
-    /// Frames kept for requests that may use the reserve.
-    pub reserve: usize,
-    /// Frames kept on top of that from requests that a higher zone could have served.
-    pub lowmem_reserve: usize,
-    /// Free blocks of each order, as in Linux's `/proc/buddyinfo`.
-    pub free_blocks: [usize; ORDERS],
-}
-
 /// A zone's free memory, and its lock.
-#[repr(align(128))]
+#[doc(alias = "struct zone")]
+#[repr(C, align(128))]
 pub(crate) struct ZoneState<R> {
-    // Written under `area`'s lock, and read without it.
+    // These are written under `area`'s lock, and read without it. The first two are all that the CPUs'
+    // quick paths know of the zone. Both are 0 while somebody watches, so that every call comes by way of
+    // the zone, which tells the watcher.
+    /// The zone can spare an ordinary request a block of any order below this.
+    quick_orders: AtomicU8,
+    /// A CPU's limit.
+    quick_limit: AtomicUsize,
     managed: AtomicUsize,
-    /// How many pages a CPU's list may hold: none while the reserve has been broken into, so that
-    /// frees mend that first.
-    high: AtomicUsize,
     area: Lock<FreeArea, R>,
 }
 
 impl<R: Relax> ZoneState<R> {
-    pub(crate) const fn new() -> Self {
-        Self { managed: AtomicUsize::new(0), high: AtomicUsize::new(0), area: Lock::new(FreeArea::EMPTY) }
+    pub(crate) const fn new(stealing: Option<&'static Stealing>) -> Self {
+        Self {
+            quick_orders: AtomicU8::new(0),
+            quick_limit: AtomicUsize::new(0),
+            managed: AtomicUsize::new(0),
+            area: Lock::new(FreeArea::new(stealing)),
+        }
     }
 
-    #[inline(always)]
-    pub(crate) fn with<T>(&self, f: impl FnOnce(&mut FreeArea) -> T) -> T {
-        let mut area = self.area.lock();
-        let result = f(&mut area);
-        self.high.store(if area.free() < area.reserve { 0 } else { HIGH_BATCHES * area.batch }, Relaxed);
-        result
+    #[inline]
+    pub(crate) fn lock(&self) -> LockedZone<'_, R> {
+        LockedZone { zone: self, area: self.area.lock() }
     }
 
+    /// How many frames have been released to it.
     #[inline]
     pub(crate) fn managed(&self) -> usize {
         self.managed.load(Relaxed)
     }
 
-    /// Makes frames free for the first time.
-    ///
-    /// # Safety
-    /// They are this zone's, lie in one region, and have been reserved until now.
-    pub(crate) unsafe fn release(&self, pages: &'static [Page]) {
-        let Some(first) = pages.first() else { return };
-        pages.iter().for_each(|page| page.set(State::Inside));
-        self.with(|area| {
-            self.managed.fetch_add(pages.len(), Relaxed);
-            area.batch = (self.managed() / 4096).clamp(1, 32);
-            // SAFETY: frames that were reserved are on no list, and have no holder.
-            unsafe { area.put_run(first, pages.len()) };
-        });
+    pub(crate) fn add_managed(&self, frames: usize) {
+        self.managed.fetch_add(frames, Relaxed);
     }
 
-    #[inline(always)]
-    pub(crate) fn take_block(&self, order: u8, priority: Priority) -> Option<&'static Page> {
-        self.with(|area| if area.available(priority) >> order > 0 { area.take(order) } else { None })
+    /// Whether a CPU may hand out a block of the order from its own lists, without asking the zone.
+    #[inline]
+    pub(crate) fn lets_cpus_serve(&self, order: u8) -> bool {
+        order < self.quick_orders.load(Relaxed)
     }
 
-    /// Takes a block by way of a CPU's list, which gets a batch if it has none.
-    ///
-    /// # Safety
-    /// The list is one of this zone's.
-    #[inline(always)]
-    pub(crate) unsafe fn take_through(&self, list: &HotList<R>, order: u8) -> Option<&'static Page> {
-        self.with(|area| {
-            let mut list = list.lock();
-            let block = list.pop(order).or_else(|| {
-                // SAFETY: the list and the area are the same zone's.
-                unsafe { list.refill(area, order) };
-                list.pop(order)
-            })?;
-            area.tell(|| Event::CpuTake { frame: block.frame(), order });
-            Some(block)
-        })
+    /// A CPU may keep a freed block without asking the zone, if it then holds fewer frames than this.
+    #[inline]
+    pub(crate) fn quick_limit(&self) -> usize {
+        self.quick_limit.load(Relaxed)
     }
+}
 
-    /// # Safety
-    /// The block is this zone's, has that order, and is given up.
-    #[inline(never)]
-    pub(crate) unsafe fn put_block(&self, block: &'static Page, order: u8) {
-        // SAFETY: a block that was allocated is on no list, and its holder is done with it.
-        self.with(|area| unsafe { area.put(block, order) });
+/// A zone whose lock is held. Dropping it brings what the quick paths know up to date.
+pub(crate) struct LockedZone<'a, R> {
+    zone: &'a ZoneState<R>,
+    area: Guard<'a, FreeArea, R>,
+}
+
+impl<R> Drop for LockedZone<'_, R> {
+    fn drop(&mut self) {
+        let area = &*self.area;
+        let (orders, limit) = if area.watcher.is_some() {
+            (0, 0)
+        } else {
+            let by_marks = area.available(Priority::Ordinary).checked_ilog2().map_or(0, |order| order as u8 + 1);
+            let by_blocks = area.largest_order().map_or(0, |order| order + 1);
+            (by_marks.min(by_blocks), area.tuning.limit)
+        };
+        self.zone.quick_orders.store(orders, Relaxed);
+        self.zone.quick_limit.store(limit, Relaxed);
     }
+}
 
-    /// Puts a block on a CPU's list, unless that has no room or is locked.
-    ///
-    /// # Safety
-    /// As for [`put_block`](Self::put_block), and the list is one of this zone's.
-    #[inline(always)]
-    pub(crate) unsafe fn try_put_on(&self, list: &HotList<R>, block: &'static Page, order: u8) -> bool {
-        let list = list.try_lock_weak().filter(|list| list.frames() < self.room_below(order));
-        // SAFETY: a block that was allocated is on no list, and its holder is done with it.
-        list.map(|mut list| unsafe { list.push(block, order) }).is_some()
+impl<R> Deref for LockedZone<'_, R> {
+    type Target = FreeArea;
+
+    #[inline]
+    fn deref(&self) -> &FreeArea {
+        &self.area
     }
+}
 
-    /// Frees a block by way of a CPU's list. If that has no room, the block goes to the zone, and so
-    /// does a batch from the list.
-    ///
-    /// # Safety
-    /// As for [`try_put_on`](Self::try_put_on).
-    #[inline(never)]
-    pub(crate) unsafe fn put_through(&self, list: &HotList<R>, block: &'static Page, order: u8) {
-        self.with(|area| {
-            let mut list = list.lock();
-            // SAFETY: the block has been given up, and it, the list and the area are one zone's.
-            unsafe {
-                if list.frames() < self.room_below(order) {
-                    list.push(block, order);
-                    area.tell(|| Event::CpuPut { frame: block.frame(), order });
-                } else {
-                    area.put(block, order);
-                    list.spill(area, self.high.load(Relaxed).saturating_sub(area.batch_for(order)), order);
-                }
-            }
-        });
-    }
-
-    /// A CPU's list has room for a block of the order if it holds fewer frames than this.
-    #[inline(always)]
-    fn room_below(&self, order: u8) -> usize {
-        self.high.load(Relaxed).saturating_sub((1 << order) - 1)
+impl<R> DerefMut for LockedZone<'_, R> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut FreeArea {
+        &mut self.area
     }
 }

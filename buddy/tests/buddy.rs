@@ -4,8 +4,8 @@ mod common;
 
 use std::collections::BTreeSet;
 
-use common::{ANY, add, buddy_of, config, free, region, take_all};
-use flagstone_buddy::{Buddy, Error, MAX_ORDER, Page, State, Zone};
+use common::{ANY, EMERGENCY, add, buddy_of, config, free, in_pieces, region, take_all};
+use flagstone_buddy::{Buddy, Error, MAX_ORDER, MigrateType, Page, State, Zone};
 use proptest::prelude::*;
 
 fn free_blocks(buddy: &Buddy) -> Vec<[usize; 11]> {
@@ -88,8 +88,6 @@ fn bad_requests_name_their_cause_and_change_nothing() {
     assert_eq!(buddy.release(32..41), Err(Error::NotReserved(40)));
     assert_eq!(buddy.alloc(11, ANY).unwrap_err(), Error::BadOrder(11));
     assert_eq!(buddy.alloc(0, ANY.node(8)).unwrap_err(), Error::BadNode(8));
-    assert_eq!(buddy.alloc_run(0, 1, ANY).unwrap_err(), Error::BadRange);
-    assert_eq!(buddy.alloc_run(usize::MAX, 1, ANY).unwrap_err(), Error::OutOfMemory);
     assert_eq!(buddy.set_cpus(&mut []), Err(Error::CpusAlreadySet));
     assert_eq!(free(&buddy, buddy.page(16).unwrap(), None), Err(Error::NotAllocated(16)));
     assert_eq!(free_blocks(&buddy), before);
@@ -111,27 +109,11 @@ fn a_cpu_gets_its_last_page_back_and_others_can_still_have_it() {
 fn the_reserve_serves_only_those_who_may_use_it_and_is_mended_first() {
     let buddy = buddy_of(0..64);
     buddy.set_reserve(10);
-    let ordinary = ANY.cpu(0);
-    let mut pages = take_all(&buddy, ordinary);
+    let mut pages = take_all(&buddy, ANY.cpu(0));
     assert_eq!(pages.len(), 54);
-    assert_eq!(take_all(&buddy, ordinary.reserve(true)).len(), 10);
+    assert_eq!(take_all(&buddy, EMERGENCY.cpu(0)).len(), 10);
     pages.drain(..11).for_each(|page| free(&buddy, page, Some(0)).unwrap());
-    assert_eq!(take_all(&buddy, ordinary).len(), 1);
-}
-
-#[test]
-fn a_run_is_adjacent_aligned_and_steps_over_blocks_in_use() {
-    let buddy = buddy_of(1024..9 * 1024);
-    let first = buddy.alloc_run(1, 2048, ANY).unwrap();
-    let run = buddy.alloc_run(3, 1, ANY).unwrap();
-    assert_eq!((first.frame(), run.frame()), (2048, 3072));
-    assert_eq!(buddy.alloc_run(4, 1, ANY).unwrap_err(), Error::OutOfMemory);
-    // SAFETY: the blocks are this allocator's, and no payload is in use.
-    unsafe {
-        assert_eq!(buddy.free_run(run, 4), Err(Error::NotAllocated(6144)));
-        buddy.free_run(run, 3).unwrap();
-    }
-    assert_eq!(free_blocks(&buddy)[0][10], 7);
+    assert_eq!(take_all(&buddy, ANY.cpu(0)).len(), 1);
 }
 
 #[test]
@@ -178,9 +160,10 @@ proptest! {
     fn random_operations_agree_with_a_set_of_free_frames(
         first in 0..3000usize,
         len in 1..3000usize,
+        piece in 1..4000usize,
         steps in prop::collection::vec((any::<bool>(), 0..=MAX_ORDER, 0..5usize, any::<usize>()), 1..120),
     ) {
-        let buddy = buddy_of(first..first + len);
+        let buddy = in_pieces(first..first + len, piece);
         let start = free_blocks(&buddy);
         let mut model: BTreeSet<usize> = (first..first + len).collect();
         let mut held = Vec::new();
@@ -188,7 +171,7 @@ proptest! {
             let order = if pick % 2 == 0 { order % 4 } else { order };
             let frames = |start: usize| start..start + (1 << order);
             if allocate || held.is_empty() {
-                if let Ok(block) = buddy.alloc(order, ANY.cpu(cpu)) {
+                if let Ok(block) = buddy.alloc(order, ANY.cpu(cpu).migrate_type(MigrateType::ALL[pick % 3])) {
                     prop_assert_eq!(block.frame() % (1 << order), 0);
                     prop_assert!(frames(block.frame()).all(|frame| model.remove(&frame)));
                     held.push((block, frames(block.frame())));
@@ -208,21 +191,6 @@ proptest! {
         buddy.drain();
         prop_assert_eq!(free_blocks(&buddy), start);
     }
-}
-
-#[test]
-fn a_cpu_takes_pages_a_batch_at_a_time_and_keeps_at_most_four_batches() {
-    // One page of a batch for every 4,096 of the zone.
-    let (buddy, batch) = (buddy_of(0..8 * 4096), 8);
-    let parked = || (0..8 * 4096).filter(|&frame| buddy.page(frame).unwrap().state() == State::PerCpu).count();
-    let request = ANY.cpu(0);
-    let mut pages = vec![buddy.alloc(0, request).unwrap()];
-    assert_eq!(parked(), batch - 1);
-    pages.extend((1..5 * batch).map(|_| buddy.alloc(0, request).unwrap()));
-    pages.drain(..4 * batch).for_each(|page| free(&buddy, page, Some(0)).unwrap());
-    assert_eq!(parked(), 4 * batch);
-    free(&buddy, pages[0], Some(0)).unwrap();
-    assert_eq!(parked(), 3 * batch);
 }
 
 #[test]

@@ -2,10 +2,10 @@
 
 mod common;
 
-use common::{ANY, buddy_of, free};
-use flagstone_buddy::{Buddy, Page, State};
+use common::{ANY, buddy_of, free, take_all};
+use flagstone_buddy::{Buddy, Error, Page, State, Zone};
 
-/// So many frames make a batch 8 pages, and a CPU's limit 32.
+/// So many frames make a batch 7 pages, and a CPU's limit 28.
 const FRAMES: usize = 8 * 4096;
 
 /// How many blocks of each order are on CPUs' lists.
@@ -40,20 +40,46 @@ fn a_cpu_keeps_blocks_up_to_order_three() {
 }
 
 #[test]
-fn an_empty_stack_takes_a_batch_of_pages_or_two_of_larger_blocks() {
+fn an_empty_list_takes_a_batch_and_at_least_two_blocks() {
     let buddy = buddy_of(0..FRAMES);
     (0..4).for_each(|order| _ = buddy.alloc(order, ANY.cpu(order.into())).unwrap());
-    assert_eq!(parked(&buddy), [7, 7, 3, 1]);
+    assert_eq!(parked(&buddy), [6, 2, 1, 1]);
 }
 
 #[test]
-fn an_order_that_is_no_longer_used_makes_way() {
+fn the_batch_follows_the_zones_size_and_the_limit_its_low_mark() {
+    let tuning = |buddy: &Buddy| buddy.zones().map(|zone| (zone.cpu_batch, zone.cpu_limit)).next().unwrap();
+    let sizes = [1, 12_287, 12_288, FRAMES, 300_000].map(|frames| tuning(&buddy_of(0..frames)));
+    assert_eq!(sizes, [(1, 4), (1, 4), (3, 12), (7, 28), (63, 252)]);
     let buddy = buddy_of(0..FRAMES);
-    let (pages, large) = (blocks(&buddy, 0, 32), blocks(&buddy, 2, 20));
-    pages.into_iter().for_each(|page| free(&buddy, page, Some(0)).unwrap());
-    assert_eq!(parked(&buddy), [32, 0, 0, 0]);
-    large.into_iter().for_each(|block| free(&buddy, block, Some(0)).unwrap());
-    assert!(matches!(parked(&buddy), [0, 0, 4..=8, 0]), "{:?}", parked(&buddy));
+    buddy.set_reserve(800);
+    assert_eq!(tuning(&buddy), (7, 1000 / 4));
+}
+
+#[test]
+fn a_cpu_that_only_frees_gives_back_more_each_time_and_all_after_a_larger_block() {
+    let buddy = buddy_of(0..FRAMES);
+    let (pages, pair) = (blocks(&buddy, 0, 70), buddy.alloc(1, ANY).unwrap());
+    let held = || buddy.cpu_frames(0, Zone::Normal, 0);
+    let given_back = pages.into_iter().map(|page| {
+        let before = held();
+        free(&buddy, page, Some(0)).unwrap();
+        before + 1 - held()
+    });
+    assert_eq!(given_back.filter(|&frames| frames > 0).collect::<Vec<_>>(), [7, 14, 21, 21]);
+    free(&buddy, pair, Some(0)).unwrap();
+    assert_eq!(held(), 0);
+}
+
+#[test]
+fn only_a_request_that_drains_gets_a_page_from_a_cpus_list_when_the_zone_is_at_its_mark() {
+    let buddy = buddy_of(0..64);
+    buddy.set_reserve(10);
+    let page = take_all(&buddy, ANY)[0];
+    free(&buddy, page, Some(0)).unwrap();
+    assert_eq!(buddy.alloc(0, ANY.cpu(0).without_draining()).unwrap_err(), Error::OutOfMemory);
+    assert_eq!(page.state(), State::PerCpu);
+    assert_eq!(take_all(&buddy, ANY.cpu(1)).len(), 1);
 }
 
 #[test]

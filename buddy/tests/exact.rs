@@ -4,8 +4,8 @@ mod common;
 
 use std::ops::Range;
 
-use common::{ANY, add, buddy_of, config, free, free_exact, resize, take_all};
-use flagstone_buddy::{Buddy, Error, Page, State, Zone};
+use common::{ANY, EMERGENCY, add, buddy_of, config, free, free_exact, in_pieces, resize, search_all, take_all};
+use flagstone_buddy::{Buddy, Error, MigrateType, Page, State, Zone};
 use proptest::prelude::*;
 
 /// An allocator of 4,096 frames in which only these are free.
@@ -46,24 +46,34 @@ fn a_run_takes_the_low_end_of_the_smallest_gap() {
 }
 
 #[test]
-fn the_one_gap_that_fits_is_found_behind_many_that_do_not() {
+fn the_one_gap_that_fits_is_found_behind_many_that_do_not_by_asking_again() {
     let gaps: Vec<_> = std::iter::once(1..7).chain((1..200).map(|n| 8 * n..8 * n + 2)).collect();
-    assert_eq!(with_gaps(&gaps).alloc_exact(6, 1, ANY).unwrap().frame(), 1);
+    for request in MigrateType::ALL.map(|migrate_type| ANY.migrate_type(migrate_type).without_draining()) {
+        let buddy = with_gaps(&gaps);
+        assert_eq!(buddy.alloc_exact(6, 1, request).unwrap_err(), Error::SearchUnfinished(12));
+        assert_eq!(search_all(&buddy, 6, 1, request).unwrap().frame(), 1);
+    }
 }
 
 #[test]
-fn a_run_takes_frames_from_cpus_lists_but_does_not_cross_into_another_region() {
-    let buddy = buddy_of(0..6);
-    add(&buddy, 6..12, 0, Zone::Normal);
-    for frame in [2, 8] {
-        let run = buddy.alloc_exact(6, 1, ANY).unwrap();
-        assert_eq!(resize(&buddy, run, 6, 7, ANY), Err(Error::NotFree(run.frame() + 6)));
-        free_exact(&buddy, run, 6).unwrap();
-        free(&buddy, buddy.alloc(0, ANY).unwrap(), Some(frame % 4)).unwrap();
-    }
+fn a_run_takes_frames_from_cpus_lists_but_does_not_cross_into_another_zone() {
+    let buddy = buddy_of(6..12);
+    add(&buddy, 0..6, 0, Zone::Dma);
+    add(&buddy, 12..18, 1, Zone::Normal);
     assert_eq!(buddy.alloc_exact(7, 1, ANY).unwrap_err(), Error::OutOfMemory);
     free(&buddy, buddy.alloc(0, ANY).unwrap(), Some(0)).unwrap();
-    assert!([(); 2].iter().all(|()| buddy.alloc_exact(6, 1, ANY).is_ok()));
+    for start in [0, 6] {
+        let run = buddy.alloc_exact(6, 1, ANY).unwrap();
+        assert_eq!(resize(&buddy, run, 6, 7, ANY), Err(Error::NotFree(start + 6)));
+    }
+}
+
+#[test]
+fn a_run_of_many_top_blocks_is_aligned_and_steps_over_blocks_in_use() {
+    let buddy = buddy_of(1024..9 * 1024);
+    let starts = [(1024, 2048), (3072, 1024)].map(|(len, align)| buddy.alloc_exact(len, align, ANY).unwrap().frame());
+    assert_eq!(starts, [2048, 3072]);
+    assert_eq!(buddy.alloc_exact(4096, 1, ANY).unwrap_err(), Error::OutOfMemory);
 }
 
 #[test]
@@ -108,7 +118,7 @@ fn a_run_leaves_the_reserve_and_the_dma_zones_share() {
     buddy.alloc_exact(1014, 1, ANY).unwrap();
     assert_eq!(buddy.alloc_exact(1011, 1, ANY).unwrap_err(), Error::OutOfMemory);
     let (run, mut len) = (buddy.alloc_exact(1000, 1, ANY).unwrap(), 1000);
-    let lengths = [ANY, ANY.zone(Zone::Dma), ANY.reserve(true)].map(|request| {
+    let lengths = [ANY, ANY.zone(Zone::Dma), EMERGENCY].map(|request| {
         while resize(&buddy, run, len, len + 1, request).is_ok() {
             len += 1;
         }
@@ -136,17 +146,18 @@ proptest! {
     fn runs_and_blocks_agree_with_a_map_of_free_frames(
         first in 0..3000usize,
         len in 1..5000usize,
+        piece in 1..6000usize,
         steps in prop::collection::vec((0..6u8, 1..3000usize, 0..10u32, any::<usize>()), 1..80),
     ) {
-        let buddy = buddy_of(first..first + len);
+        let buddy = in_pieces(first..first + len, piece);
         let start: Vec<_> = buddy.zones().collect();
         let mut is_free: Vec<_> = (0..first + len + 3000).map(|frame| (first..first + len).contains(&frame)).collect();
         let mut held: Vec<Held> = Vec::new();
         for (what, size, shift, pick) in steps {
             let (size, which) = ((size >> shift).max(1), pick % held.len().max(1));
-            let mut new = None;
+            let (mut new, request) = (None, ANY.migrate_type(MigrateType::ALL[pick / 7 % 3]));
             match (what, held.get(which).copied()) {
-                (0, _) => new = buddy.alloc(shift as u8 % 4, ANY).ok().map(|block| (block, None)),
+                (0, _) => new = buddy.alloc(shift as u8 % 4, request).ok().map(|block| (block, None)),
                 (1, Some(old)) => {
                     is_free[frames_of(old)].fill(true);
                     give_up(&buddy, held.swap_remove(which));
@@ -161,7 +172,7 @@ proptest! {
                 }
                 _ => {
                     let align = if pick % 3 == 0 { 1 << (pick % 13) } else { 1 };
-                    new = buddy.alloc_exact(size, align, ANY).ok().map(|run| (run, Some(size)));
+                    new = search_all(&buddy, size, align, request).map(|run| (run, Some(size)));
                     let mut gap = 0;
                     let fits = (0..is_free.len()).rev().any(|frame| {
                         gap = if is_free[frame] { gap + 1 } else { 0 };

@@ -3,8 +3,8 @@
 
 mod common;
 
-use common::{ANY, add, buddy_of, free, free_exact, resize, take_all};
-use flagstone_buddy::{Buddy, CpuPages, Region, State, Zone};
+use common::{ANY, add, buddy_of, free, free_exact, in_pieces, resize, take_all};
+use flagstone_buddy::{Buddy, CpuPages, MigrateType, Region, State, Zone};
 
 #[test]
 fn blocks_split_and_merge_while_their_holders_use_the_payloads() {
@@ -38,12 +38,13 @@ fn regions_whose_descriptors_touch_stay_apart() {
 }
 
 #[test]
-fn a_run_is_taken_and_given_back() {
-    let buddy = buddy_of(0..2048);
-    let run = buddy.alloc_run(2, 1, ANY).unwrap();
-    // SAFETY: the blocks are this allocator's, and no payload is in use.
-    unsafe { buddy.free_run(run, 2) }.unwrap();
-    assert_eq!((buddy.free_frames(), buddy.validate()), (2048, Ok(())));
+fn blocks_runs_and_steals_span_regions_that_touch() {
+    let buddy = in_pieces(0..64, 5);
+    let blocks = MigrateType::ALL.map(|migrate_type| buddy.alloc(3, ANY.cpu(0).migrate_type(migrate_type)).unwrap());
+    blocks.into_iter().for_each(|block| free(&buddy, block, Some(0)).unwrap());
+    let run = buddy.alloc_exact(63, 1, ANY).unwrap();
+    free_exact(&buddy, run, 63).unwrap();
+    assert_eq!((buddy.alloc(6, ANY).unwrap().frame(), buddy.validate()), (0, Ok(())));
 }
 
 #[test]

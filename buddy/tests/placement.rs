@@ -2,7 +2,7 @@
 
 mod common;
 
-use common::{ANY, buddy_of, free, free_exact, resize};
+use common::{ANY, free, free_exact, resize, with_cpus_and};
 use flagstone_buddy::{Buddy, Page};
 use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
@@ -27,7 +27,10 @@ struct Heap {
 
 impl Heap {
     fn new(seed: u8) -> Self {
-        Self { buddy: buddy_of(FRAMES), random: TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]) }
+        Self {
+            buddy: with_cpus_and(Buddy::ungrouped(), FRAMES),
+            random: TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]),
+        }
     }
 
     fn alloc(&mut self, size: usize) -> Option<Block> {

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use common::{ANY, add, buddy_of, config, free, region, take_all};
+use common::{ANY, add, buddy_of, config, free, free_exact, in_pieces, region, take_all};
 use flagstone_buddy::{Buddy, Error, State, Zone};
 use proptest::prelude::*;
 
@@ -18,11 +18,32 @@ fn a_node_that_starts_empty_serves_the_memory_that_it_gets_later() {
         let request = ANY.node(1).cpu(0);
         assert_eq!(buddy.alloc(0, request).unwrap_err(), Error::OutOfMemory);
         add(&buddy, 4096..8192, 1, zone);
-        let blocks = [buddy.alloc(0, request), buddy.alloc(3, request), buddy.alloc_run(2, 1, request)];
+        let blocks = [buddy.alloc(0, request), buddy.alloc(3, request), buddy.alloc_exact(2 * 1024, 1024, request)];
         assert_eq!(blocks.map(|block| block.unwrap().node()), [1; 3]);
         free(&buddy, blocks[0].unwrap(), Some(0)).unwrap();
         assert_eq!(take_all(&buddy, request).len(), 2048 - 8);
     }
+}
+
+#[test]
+fn regions_that_touch_form_large_blocks_even_if_some_frames_were_taken_meanwhile() {
+    let buddy = buddy_of(16..32);
+    let early = buddy.alloc(1, ANY).unwrap();
+    (2..=128).for_each(|n| add(&buddy, n * 16..n * 16 + 16, 0, Zone::Normal));
+    let top = buddy.alloc(10, ANY).unwrap();
+    assert_eq!((top.frame(), buddy.block(2047).unwrap().frame()), (1024, 1024));
+    [top, early].into_iter().for_each(|block| free(&buddy, block, None).unwrap());
+    assert_eq!(buddy.alloc_exact(2048, 1, ANY).unwrap().frame(), 16);
+}
+
+#[test]
+fn a_cpus_batch_may_span_regions() {
+    let buddy = in_pieces(0..32768, 3);
+    let pages = [(); 40].map(|()| buddy.alloc(0, ANY.cpu(0)).unwrap());
+    assert!(pages.iter().all(|&page| std::ptr::eq(page, buddy.page(page.frame()).unwrap())));
+    pages.into_iter().for_each(|page| free(&buddy, page, Some(0)).unwrap());
+    buddy.drain();
+    assert_eq!((buddy.zones().next().unwrap().free_blocks[10], buddy.validate()), (32, Ok(())));
 }
 
 #[test]
@@ -65,12 +86,9 @@ fn a_zone_never_has_more_free_frames_than_frames() {
 fn the_highest_frames_can_be_described_and_freed_as_a_run() {
     let end = (1u64 << 40).min(usize::MAX as u64) as usize;
     let buddy = buddy_of(end - 2048..end);
-    let run = buddy.alloc_run(1, 1, ANY).unwrap();
-    // SAFETY: the block is this allocator's, and no payload is in use.
-    unsafe {
-        assert_eq!(buddy.free_run(run, usize::MAX), Err(Error::NotAllocated(run.frame() + 1024)));
-        buddy.free_run(run, 1).unwrap();
-    }
+    let run = buddy.alloc_exact(1024, 1024, ANY).unwrap();
+    assert_eq!(free_exact(&buddy, run, usize::MAX), Err(Error::BadLength(usize::MAX)));
+    free_exact(&buddy, run, 1024).unwrap();
     assert_eq!(buddy.free_frames(), 2048);
 }
 

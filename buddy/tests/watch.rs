@@ -4,9 +4,10 @@ mod common;
 
 use std::cell::RefCell;
 
-use common::{ANY, add, buddy_of, free, free_exact};
-use flagstone_buddy::Event::{self, CpuPut, CpuTake, Merge, Put, Refill, Spill, Split, Take};
-use flagstone_buddy::{Buddy, CpuPages, Page, Zone};
+use common::{ANY, add, free, free_exact, with_cpus_and};
+use flagstone_buddy::Event::{self, Claim, CpuPut, CpuTake, Merge, Put, Refill, Spill, Split, Steal, Take};
+use flagstone_buddy::MigrateType::{Movable, Unmovable};
+use flagstone_buddy::{Buddy, CpuPages, Zone};
 
 thread_local!(static HEARD: RefCell<Vec<Event>> = const { RefCell::new(Vec::new()) });
 
@@ -14,15 +15,24 @@ fn hear(event: Event) {
     HEARD.with_borrow_mut(|heard| heard.push(event));
 }
 
+fn watch(buddy: &Buddy, on: bool) {
+    // SAFETY: `hear` only notes the event.
+    unsafe { buddy.watch(on.then_some(hear)) };
+}
+
+fn buddy_of(frames: std::ops::Range<usize>) -> Buddy {
+    with_cpus_and(Buddy::ungrouped(), frames)
+}
+
 fn watched(frames: std::ops::Range<usize>) -> Buddy {
     let buddy = buddy_of(frames);
-    buddy.watch(Some(hear));
+    watch(&buddy, true);
     buddy
 }
 
 fn list(buddy: &Buddy, cpu: Option<usize>, order: u8) -> Vec<usize> {
-    let mut frames = vec![0; buddy.free_list(0, Zone::Normal, cpu, order, &mut [])];
-    buddy.free_list(0, Zone::Normal, cpu, order, &mut frames);
+    let mut frames = vec![0; buddy.free_list(0, Zone::Normal, cpu, order, Unmovable, &mut [])];
+    buddy.free_list(0, Zone::Normal, cpu, order, Unmovable, &mut frames);
     frames
 }
 
@@ -39,14 +49,14 @@ fn each_split_and_merge_names_the_buddy() {
 
 #[test]
 fn each_use_of_a_cpus_list_is_heard_until_the_watcher_goes() {
-    let buddy = watched(5..6);
+    let buddy = watched(5..7);
     let pair = || free(&buddy, buddy.alloc(0, ANY.cpu(1)).unwrap(), Some(1)).unwrap();
     let (taken, kept) = (CpuTake { frame: 5, order: 0 }, CpuPut { frame: 5, order: 0 });
     (0..2).for_each(|_| pair());
     assert_eq!(HEARD.take(), [Take { frame: 5, order: 0 }, Refill { blocks: 1, order: 0 }, taken, kept, taken, kept]);
     buddy.drain();
     assert_eq!(HEARD.take(), [Put { frame: 5, order: 0 }, Spill { frames: 1 }]);
-    buddy.watch(None);
+    watch(&buddy, false);
     pair();
     assert!((0..100).any(|_| buddy.alloc_cached(0, ANY.cpu(1)).is_some()) && HEARD.take().is_empty());
 }
@@ -54,7 +64,7 @@ fn each_use_of_a_cpus_list_is_heard_until_the_watcher_goes() {
 #[test]
 fn a_watcher_that_comes_before_the_cpus_hears_their_lists() {
     let buddy = Buddy::new();
-    buddy.watch(Some(hear));
+    watch(&buddy, true);
     buddy.set_cpus(Box::leak(Box::new([CpuPages::new()]))).unwrap();
     add(&buddy, 5..6, 0, Zone::Normal);
     free(&buddy, buddy.alloc(0, ANY).unwrap(), Some(0)).unwrap();
@@ -99,16 +109,19 @@ fn the_lists_are_read_in_the_order_of_their_use() {
     for (cpu, order) in [(Some(1), 0), (Some(4), 0), (Some(2), 4), (None, 11)] {
         assert_eq!(list(&buddy, cpu, order), []);
     }
-    assert_eq!(buddy.free_list(8, Zone::Normal, None, 0, &mut [0]), 0);
+    assert_eq!(buddy.free_list(8, Zone::Normal, None, 0, Unmovable, &mut [0]), 0);
 }
 
 #[test]
-fn a_block_has_a_buddy_only_within_its_region() {
-    let buddy = buddy_of(0..12);
-    let blocks = [2, 2, 2].map(|order| buddy.alloc(order, ANY).unwrap());
-    assert_eq!(
-        blocks.map(|block| (block.frame(), block.buddy().map(Page::frame))),
-        [(8, None), (0, Some(4)), (4, Some(0))]
-    );
-    assert!(buddy.page(1).unwrap().buddy().is_none());
+fn a_steal_says_what_moved_and_whether_the_pageblock_changed_type() {
+    let heard = |frames| {
+        let buddy = common::buddy_of(frames);
+        watch(&buddy, true);
+        buddy.alloc(9, ANY).unwrap();
+        buddy.alloc(0, ANY.migrate_type(Movable)).unwrap();
+        HEARD.take().into_iter().filter(|event| matches!(event, Steal { .. } | Claim { .. })).collect::<Vec<_>>()
+    };
+    let (from, to) = (Movable, Unmovable);
+    let first = [Steal { frame: 1024, frames: 600, from, to }, Claim { frame: 1024, from, to }];
+    assert_eq!(heard(1024..1624), [first[0], first[1], Steal { frame: 1536, frames: 88, from: to, to: from }]);
 }

@@ -4,10 +4,12 @@
 
 use std::ops::Range;
 
-use flagstone_buddy::{Buddy, CpuPages, Error, Page, Region, Request, Zone};
+use flagstone_buddy::{Buddy, CpuPages, Error, Page, Priority, Region, Request, Zone};
 use proptest::test_runner::{Config, RngSeed};
 
 pub const ANY: Request = Request::new();
+pub const ATOMIC: Request = ANY.priority(Priority::Atomic);
+pub const EMERGENCY: Request = ANY.priority(Priority::Emergency);
 
 pub fn region(frames: Range<usize>, node: usize, zone: Zone) -> Result<&'static mut Region, Error> {
     let descriptors = Box::leak(Box::new_uninit_slice(frames.len()));
@@ -20,7 +22,10 @@ pub fn add(buddy: &Buddy, frames: Range<usize>, node: usize, zone: Zone) {
 }
 
 pub fn buddy_of(frames: Range<usize>) -> Buddy {
-    let buddy = Buddy::new();
+    with_cpus_and(Buddy::new(), frames)
+}
+
+pub fn with_cpus_and(buddy: Buddy, frames: Range<usize>) -> Buddy {
     buddy.set_cpus(Box::leak(Box::new([const { CpuPages::new() }; 4]))).unwrap();
     add(&buddy, frames, 0, Zone::Normal);
     buddy
@@ -39,6 +44,22 @@ pub fn free_exact(buddy: &Buddy, run: &'static Page, len: usize) -> Result<(), E
 pub fn resize(buddy: &Buddy, run: &'static Page, len: usize, new_len: usize, request: Request) -> Result<(), Error> {
     // SAFETY: as in `free_exact`.
     unsafe { buddy.resize_exact(run, len, new_len, request) }
+}
+
+/// Asks for an exact run as often as it takes to see every gap.
+pub fn search_all(buddy: &Buddy, len: usize, align: usize, request: Request) -> Option<&'static Page> {
+    match buddy.alloc_exact(len, align, request) {
+        Err(Error::SearchUnfinished(more)) => (0..more).find_map(|_| buddy.alloc_exact(len, align, request).ok()),
+        first => first.ok(),
+    }
+}
+
+/// An allocator whose frames come as regions of `piece` frames that touch, each with descriptors of its own.
+pub fn in_pieces(frames: Range<usize>, piece: usize) -> Buddy {
+    let mut pieces = frames.clone().step_by(piece).map(|start| start..frames.end.min(start + piece));
+    let buddy = buddy_of(pieces.next().unwrap());
+    pieces.rev().for_each(|piece| add(&buddy, piece, 0, Zone::Normal));
+    buddy
 }
 
 pub fn take_all(buddy: &Buddy, request: Request) -> Vec<&'static Page> {
