@@ -206,7 +206,13 @@ fn the_reserve_switch_alone_still_opens_all_of_the_reserve() {
     let buddy = with_buddy().memory;
     buddy.set_reserve(PAGES);
     assert!(buddy.alloc(0, Request::new()).is_err());
-    assert_eq!(buddy.alloc(flagstone_buddy::MAX_ORDER, Request::new().reserve(true)).unwrap().frame(), 0);
+    assert_eq!(
+        buddy
+            .alloc(flagstone_buddy::MAX_ORDER, Request::new().priority(flagstone_buddy::Priority::Emergency))
+            .unwrap()
+            .frame(),
+        0
+    );
 }
 
 // The exhaustive enums have no variants.

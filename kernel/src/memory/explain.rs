@@ -173,9 +173,11 @@ pub fn watch<T>(verb: &'static str, call: impl FnOnce() -> T) -> T {
         return call();
     }
     with_story(|story| story.call = Some(Line::new(verb)));
-    cpu::masked(|| BUDDY.watch(Some(buddy_step)));
+    // SAFETY: the watcher only notes the event, and the kernel does not unwind.
+    cpu::masked(|| unsafe { BUDDY.watch(Some(buddy_step)) });
     let result = call();
-    cpu::masked(|| BUDDY.watch(None));
+    // SAFETY: there is no watcher.
+    cpu::masked(|| unsafe { BUDDY.watch(None) });
     with_story(Story::end_call);
     result
 }

@@ -10,7 +10,7 @@ use flagstone_boot::cpu::Once;
 use flagstone_boot::layout::{DESCRIPTORS, LINEAR, PAGE_SIZE};
 use flagstone_boot::mmu::{self, Access};
 use flagstone_boot::{Machine, Ram, cpu, smp, symbols};
-use flagstone_buddy::{Buddy, CpuPages, Page, Region, Relax, Request, Zone, ZoneInfo};
+use flagstone_buddy::{Buddy, CpuPages, MigrateType, Page, Priority, Region, Relax, Request, Zone, ZoneInfo};
 
 use crate::cores;
 use crate::ranges::Ranges;
@@ -150,6 +150,14 @@ pub fn parked(zone: &ZoneInfo) -> usize {
     zone.free.saturating_sub(zone.free_blocks.iter().enumerate().map(|(order, count)| count << order).sum())
 }
 
+/// As [`Buddy::free_list`], for the lists of all migrate types, one after the other.
+pub fn free_list(zone: &ZoneInfo, holder: Option<usize>, order: u8, frames: &mut [usize]) -> usize {
+    MigrateType::ALL.into_iter().fold(0, |count, migrate_type| {
+        let rest = frames.get_mut(count..).unwrap_or_default();
+        count + cpu::masked(|| BUDDY.free_list(zone.node, zone.zone, holder, order, migrate_type, rest))
+    })
+}
+
 pub fn validate() -> Result<(), flagstone_buddy::Error> {
     cpu::masked(|| BUDDY.validate())
 }
@@ -189,7 +197,8 @@ pub fn node_of(block: NonNull<u8>) -> Option<usize> {
 pub fn alloc_page(reserve: bool) -> Option<NonNull<u8>> {
     #[inline(always)]
     fn request(node: usize, reserve: bool) -> Request {
-        Request::new().node(node).reserve(reserve).cpu(cpu::id())
+        let priority = if reserve { Priority::Emergency } else { Priority::Ordinary };
+        Request::new().node(node).priority(priority).cpu(cpu::id())
     }
     #[cold]
     fn from_zones(reserve: bool) -> Option<&'static Page> {

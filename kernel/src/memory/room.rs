@@ -33,5 +33,5 @@ pub fn baseline() -> usize {
 
 /// Whether a megabyte can be had without the reserve.
 pub fn has_room() -> bool {
-    settled_pages() >= pages::zones().map(|zone| zone.reserve).sum::<usize>() + 256
+    settled_pages() >= pages::zones().map(|zone| zone.marks.min).sum::<usize>() + 256
 }

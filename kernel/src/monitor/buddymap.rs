@@ -4,7 +4,7 @@ use core::fmt::{self, Write};
 use core::ops::Range;
 
 use flagstone_boot::layout::PAGE_SIZE;
-use flagstone_boot::{cpu, println};
+use flagstone_boot::println;
 use flagstone_buddy::{MAX_ORDER, Page, State};
 
 use super::look::zone_name;
@@ -40,7 +40,7 @@ pub fn free_lists() {
         println!("order   size  blocks{:CELLS$}   next to be used", "");
         for order in 0..=MAX_ORDER {
             let mut first = [0; SHOWN];
-            let count = cpu::masked(|| BUDDY.free_list(zone.node, zone.zone, None, order, &mut first));
+            let count = pages::free_list(&zone, None, order, &mut first);
             let bar = fmt::from_fn(|f| write!(f, "{:.<width$}", "", width = count.min(CELLS)));
             let more = if count > CELLS { '>' } else { ' ' };
             let addresses =

@@ -58,7 +58,7 @@ pub fn meminfo(monitor: usize, given: usize) {
         let counts = move |node: usize| only.is_none_or(|only| only == node);
         let sum = |figure: fn(ZoneInfo) -> usize| pages::zones().filter(|zone| counts(zone.node)).map(figure).sum();
         let cpus = smp::online().filter(|&cpu| counts(cores::node(cpu))).count();
-        [sum(|zone| zone.managed), sum(|zone| zone.free), sum(|zone| zone.reserve), cpus]
+        [sum(|zone| zone.managed), sum(|zone| zone.free), sum(|zone| zone.marks.min), cpus]
     };
     let [total, free, reserve, cpus] = figures(None);
     let slab = with_heap!(|heap| heap.pages());

@@ -7,7 +7,7 @@ use core::ptr;
 
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, println};
-use flagstone_buddy::{Page, Request, State, Zone};
+use flagstone_buddy::{Page, Priority, Request, State, Zone};
 
 use crate::cores;
 use crate::input::command::PagesWanted;
@@ -42,7 +42,8 @@ fn take(PagesWanted { order, node, dma, atomic }: PagesWanted) -> Outcome<&'stat
     let mut nodes: [usize; flagstone_boot::MAX_NODES] = core::array::from_fn(|node| node);
     let nodes = &mut nodes[..machine.nodes];
     nodes.sort_unstable_by_key(|&other| (other != first, machine.distances[first][other], other));
-    let request = Request::new().zone(if dma { Zone::Dma } else { Zone::Normal }).reserve(atomic).atomic(atomic);
+    let priority = if atomic { Priority::Atomic } else { Priority::Ordinary };
+    let request = Request::new().zone(if dma { Zone::Dma } else { Zone::Normal }).priority(priority);
     let found = nodes.iter().find_map(|&node| cpu::masked(|| BUDDY.alloc(order, request.node(node)).ok()));
     found.ok_or_else(|| format_args!("out of memory: no block of order {order} can be had").into())
 }

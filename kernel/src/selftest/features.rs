@@ -23,7 +23,7 @@ const KERNEL: AllocFlags = AllocFlags::KERNEL;
 pub fn numa<B: BuiltIn>() -> Verdict {
     needs(pages::machine().nodes > 1, "a second node")?;
     let cache = B::heap().create(Spec::new("selftest", 256))?;
-    let has_memory = |node| pages::zones().any(|zone| zone.node == node && zone.free > zone.reserve + 64);
+    let has_memory = |node| pages::zones().any(|zone| zone.node == node && zone.free > zone.marks.min + 64);
     let mut held = Held::take(&cache, 0)?;
     for node in (0..pages::machine().nodes).filter(|&node| has_memory(node)) {
         held.objects.push(cache.alloc_node(KERNEL | AllocFlags::THISNODE, node)?);
@@ -64,7 +64,7 @@ fn short_of_memory<B: BuiltIn>(test: impl FnOnce(&'static Heap<B>) -> Verdict) -
             // Running out is the point here, and not worth a warning.
             let level = log::max_level();
             log::set_max_level(level.min(log::LevelFilter::Error));
-            let spare = || pages::zones().map(|zone| zone.free.saturating_sub(zone.reserve)).sum::<usize>();
+            let spare = || pages::zones().map(|zone| zone.free.saturating_sub(zone.marks.min)).sum::<usize>();
             // Zones share the reserve by size, not by what they have free, so close in on the figure.
             let mut reserve = 0;
             while let excess @ 257.. = spare() {

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use flagstone_boot::layout::{self, LINEAR};
 use flagstone_boot::{cpu, mmu, probe, smp};
-use flagstone_buddy::{Request, State};
+use flagstone_buddy::{Priority, Request, State};
 use flagstone_slab::Cpus;
 
 use super::{Verdict, ensure};
@@ -50,7 +50,7 @@ pub fn guard_pages() -> Verdict {
 
 pub fn buddy_split_and_merge() -> Verdict {
     let zone = pages::zones().max_by_key(|zone| zone.free).expect("the machine has memory");
-    let request = Request::new().node(zone.node).zone(zone.zone).reserve(true);
+    let request = Request::new().node(zone.node).zone(zone.zone).priority(Priority::Emergency);
     cpu::masked(|| BUDDY.drain());
     // The list is made first, and with room to spare, since making it may take pages too.
     let mut taken = Vec::with_capacity(pages::zones().map(|zone| zone.free_blocks[0]).sum::<usize>() + 128);

@@ -125,7 +125,7 @@ pub fn slab_tuning() -> Verdict {
 }
 
 pub fn slab_alien_arrays() -> Verdict {
-    let has_memory = |node| pages::zones().any(|zone| zone.node == node && zone.free > zone.reserve + 256);
+    let has_memory = |node| pages::zones().any(|zone| zone.node == node && zone.free > zone.marks.min + 256);
     let node = |cpu: usize| Some(cores::node(cpu)).filter(|&node| has_memory(node));
     let far = smp::online().find(|&cpu| node(0).is_some() && node(cpu).is_some() && node(cpu) != node(0));
     needs(far.is_some(), "cores and memory on a second node")?;

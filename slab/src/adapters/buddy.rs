@@ -3,9 +3,9 @@
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
-use flagstone_buddy::{Buddy, Page, Relax, Request, State, Zone};
+use flagstone_buddy::{Buddy, Error, Page, Priority, Relax, Request, State, Zone};
 
-use crate::api::platform::{MAX_ORDER, PageDescriptor, PageRequest, Pages};
+use crate::api::platform::{PageDescriptor, PageRequest, Pages};
 use crate::raw::memory::at;
 
 /// A platform whose pages come from a [`Buddy`]. Implementing this implements [`Pages`].
@@ -67,7 +67,12 @@ pub(super) fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull
 #[inline(always)]
 fn translate(PageRequest { cpu, node, dma, reserve, atomic }: PageRequest) -> Request {
     let zone = if dma { Zone::Dma } else { Zone::Normal };
-    Request::new().node(node).zone(zone).reserve(reserve).atomic(atomic).cpu(cpu)
+    let priority = match (reserve, atomic) {
+        (false, _) => Priority::Ordinary,
+        (true, true) => Priority::Atomic,
+        (true, false) => Priority::Emergency,
+    };
+    Request::new().node(node).zone(zone).priority(priority).cpu(cpu)
 }
 
 // SAFETY: buddy's blocks are exclusive and aligned by frame number, which `base` preserves. Its
@@ -122,31 +127,29 @@ unsafe impl<T: BuddyPages> Pages for T {
     }
 
     fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
-        // Buddy aligns frame numbers, which is of no use beyond the alignment of the map itself.
-        if !self.base().is_multiple_of(layout.align()) {
-            return None;
-        }
-        let count = (layout.size() / T::FRAME_SIZE) >> MAX_ORDER;
-        let align = layout.align().div_ceil(T::FRAME_SIZE);
-        memory(self, self.buddy().alloc_run(count, align, translate(request)).ok()?)
+        self.alloc_exact(layout, request)
     }
 
     unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
-        let count = (size / T::FRAME_SIZE) >> MAX_ORDER;
-        // SAFETY: `alloc_run` had the run from buddy with so many blocks, and it is not in use.
-        let freed = unsafe { self.buddy().free_run(self.page(run.addr().get()), count) };
-        debug_assert_eq!(freed, Ok(()));
+        // SAFETY: `alloc_run` had the run from `alloc_exact`, and it is not in use.
+        unsafe { self.free_exact(run, size) }
     }
 
     const HAS_EXACT_RUNS: bool = true;
 
     fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+        // Buddy aligns frame numbers, which is of no use beyond the alignment of the map itself.
         if !self.base().is_multiple_of(layout.align()) {
             return None;
         }
         let frames = layout.size() / T::FRAME_SIZE;
         let align = layout.align().div_ceil(T::FRAME_SIZE);
-        memory(self, self.buddy().alloc_exact(frames, align, translate(request)).ok()?)
+        let search = || self.buddy().alloc_exact(frames, align, translate(request));
+        let run = match search() {
+            Err(Error::SearchUnfinished(more)) => (0..more).find_map(|_| search().ok()),
+            first => first.ok(),
+        };
+        memory(self, run?)
     }
 
     unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {

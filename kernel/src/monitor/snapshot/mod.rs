@@ -127,7 +127,7 @@ fn write_zone(f: &mut fmt::Formatter, zone: &ZoneInfo) -> fmt::Result {
     let lists =
         holders.flat_map(|holder| (0..=MAX_ORDER).map(move |order| (holder, order))).filter_map(|(holder, order)| {
             let mut frames = [0; BLOCKS];
-            let count = cpu::masked(|| BUDDY.free_list(zone.node, zone.zone, holder, order, &mut frames));
+            let count = pages::free_list(zone, holder, order, &mut frames);
             (count > 0).then_some((holder, order, count, frames))
         });
     json::array(f, lists, |f, (holder, order, count, frames)| {

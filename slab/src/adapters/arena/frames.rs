@@ -56,7 +56,7 @@ struct FirstRange {
 impl<P: Platform> Frames<P> {
     pub(super) const fn new() -> Self {
         let first = UnsafeCell::new(FirstRange { start: 0, bytes: 0 });
-        Self { buddy: Buddy::new(), base: AtomicUsize::new(0), first, supplier: SpinMutex::new(None) }
+        Self { buddy: Buddy::ungrouped(), base: AtomicUsize::new(0), first, supplier: SpinMutex::new(None) }
     }
 
     pub(super) fn allocator(&self) -> &Buddy<RelaxLike<P>> {
