@@ -173,7 +173,7 @@ impl<'a, B: Backend> Player<'a, B> {
         let stride = stride(trace);
         let samples = vec![(0, 0); trace.steps.len().div_ceil(stride)];
         let mut sources = Vec::with_capacity(trace.caches.len() + MOST_CLASSES + 1);
-        sources.extend(trace.caches.iter().map(|cache| Source::new(cache.label(), None)));
+        sources.extend(trace.caches.iter().map(|cache| Source::new(cache.name.clone(), None)));
         sources.push(Source::new("kmalloc-large".into(), None));
         let classes = Vec::with_capacity(MOST_CLASSES);
 

@@ -80,11 +80,13 @@ pub fn print(runs: &[Run]) {
         println!("{label:<26}{}", each(runs, |run, f| write!(f, "{:>12}", value(run))));
     }
     println!("\nThe caches that waste most at the peak, in bytes of rounding, free and parked objects:");
-    println!("{}", each(runs, |run, f| write!(f, "  {:<24}", run.allocator.to_uppercase())));
+    // No label is cut, since those of two call sites may differ only at the end.
+    let width = |run: &Run| run.peak.waste.iter().take(WORST).map(|(label, _)| label.len() + 1).fold(16, usize::max);
+    println!("{}", each(runs, |run, f| write!(f, "  {:<1$}", run.allocator.to_uppercase(), width(run) + 8)));
     for rank in 0..WORST {
         let cell = |run: &Run, f: &mut fmt::Formatter| match run.peak.waste.get(rank) {
-            Some((label, bytes)) => write!(f, "  {:<16.16}{bytes:>8}", label.replace('=', ":")),
-            None => write!(f, "{:26}", ""),
+            Some((label, bytes)) => write!(f, "  {:<1$}{bytes:>8}", label.replace('=', ":"), width(run)),
+            None => write!(f, "  {:1$}", "", width(run) + 8),
         };
         println!("{}", each(runs, cell));
     }

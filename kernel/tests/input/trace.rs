@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::time::Duration;
 
-use flagstone::input::trace::{Action, Counts, Trace, TraceError};
+use flagstone::input::trace::{Action, Counts, Step, Trace, TraceError};
 
 pub const FORMS: &str = include_str!("../../traces/forms.txt");
 pub const MORE_FORMS: &str = include_str!("../../traces/more-forms.txt");
@@ -55,20 +55,91 @@ fn the_steps_follow_the_rules() {
     let then = [Action::Free, Action::Free, Action::Free, alloc(None, 60, false), Action::Free];
     assert_eq!(trace.steps.iter().map(|step| step.action).collect::<Vec<_>>(), [first, then].concat());
     assert_eq!(trace.steps.iter().map(|step| step.cpu).collect::<Vec<_>>(), [0, 1, 2, 3, 0, 1, 95, 0, 0, 2]);
-    assert_eq!(trace.caches.iter().map(|cache| cache.label()).collect::<Vec<_>>(), ["size-256", "size-3008"]);
+    assert_eq!(caches_used(&trace), ["size-256@new_packet+0x4", "size-3008@new_task+0x8"]);
     assert!(trace.warnings.len() == 1 && trace.warnings[0].starts_with("28 events were lost"));
 }
 
+/// The name of the cache of each `kmem_cache_alloc`.
+fn caches_used(trace: &Trace) -> Vec<String> {
+    let cache = |step: &Step| if let Action::Alloc { cache, .. } = step.action { cache } else { None };
+    trace.steps.iter().filter_map(cache).map(|cache| trace.caches[usize::from(cache)].name.clone()).collect()
+}
+
 #[test]
-fn caches_go_by_name_or_else_by_size_and_the_name_of_their_frees() {
-    let alloc = |ptr, name| {
-        format!("a-1 [0] 1.0: kmem_cache_alloc: ptr={ptr}00 {name} bytes_req=8 bytes_alloc=64 gfp_flags=x\n")
+fn an_object_is_of_the_cache_that_it_or_its_free_or_its_call_site_s_other_objects_name() {
+    let alloc = |ptr, site, size, name| {
+        format!(
+            "kmem_cache_alloc: call_site={site}/0x80 ptr={ptr}00 {name} bytes_req=8 bytes_alloc={size} gfp_flags=x\n"
+        )
     };
-    let free = "a-1 [0] 1.0: kmem_cache_free: ptr=300 name=di\x1bnode\n";
-    let trace =
-        read([alloc(1, "name=one"), alloc(2, "name=two"), alloc(3, ""), alloc(4, "name=one"), free.into()].concat())
-            .unwrap();
-    assert_eq!(trace.caches.iter().map(|cache| cache.label()).collect::<Vec<_>>(), ["one", "two", "di?node"]);
+    let free = |ptr, name| format!("kmem_cache_free: call_site=z+0x4/0x8 ptr={ptr}00 name={name}\n");
+    let events = [
+        (alloc(1, "f+0x4", 64, "name=own") + &free(1, "other"), "own"),
+        (alloc(2, "f+0x4", 64, ""), "one"),
+        (alloc(3, "f+0x4", 64, "") + &free(3, "one"), "one"),
+        (alloc(3, "f+0x4", 64, "") + &free(3, "t\x01o"), "t?o"),
+        (alloc(3, "f+0x4", 64, "") + "kfree: ptr=300\n", "one"),
+        (alloc(4, "g+0x4", 64, "") + &free(4, "own"), "own"),
+        (alloc(5, "f+0x4", 32, ""), "size-32@f+0x4"),
+        (alloc(6, "f+0x8", 64, ""), "size-64@f+0x8"),
+        ("kmem_cache_alloc: ptr=700 bytes_req=8 bytes_alloc=64 gfp_flags=x\n".into(), "size-64"),
+    ];
+    let (lines, caches): (String, Vec<_>) = events.into_iter().unzip();
+    let trace = read(lines).unwrap();
+    assert_eq!(caches_used(&trace), caches);
+    assert_eq!(trace.caches.len(), 6, "{:?}", trace.caches);
+}
+
+#[test]
+fn real_caches_of_one_size_stay_apart() {
+    for (name, expected) in [("files.txt.gz", [4057, 120]), ("forks.txt.gz", [417, 1208])] {
+        let used = caches_used(&read(file(name)).unwrap());
+        assert_eq!(["filp", "maple_node"].map(|cache| used.iter().filter(|&used| used == cache).count()), expected);
+    }
+}
+
+#[test]
+fn a_kernel_that_was_debugged_gets_one_warning_and_alignment_gets_none() {
+    let warnings = |trace: Trace| trace.warnings.into_iter().filter(|text| text.contains("debug")).collect::<Vec<_>>();
+    let event = "a-1 [0] 1.0: kmem_cache_alloc: ptr=100 bytes_req=192 bytes_alloc=520 gfp_flags=x\n";
+    let [warning] = &warnings(read(format!("{FORMS}{event}{event}")).unwrap())[..] else { panic!("not one warning") };
+    assert!(warning.starts_with("2 lines, from line 21 on") && warning.contains("rounding"), "{warning}");
+    for name in ["boot.txt.gz", "files.txt.gz", "forks.txt.gz", "forms.txt", "more-forms.txt"] {
+        assert_eq!(warnings(read(file(name)).unwrap()), [""; 0], "{name}");
+    }
+}
+
+#[test]
+fn lines_that_are_wrapped_at_any_width_are_said_to_be() {
+    let clean = forks(400);
+    for width in 60..=140 {
+        let between_words = |line: &str| line[..=width].rfind(' ').unwrap();
+        for cut in [&between_words as &dyn Fn(&str) -> usize, &|_| width] {
+            let mut wrapped = String::new();
+            for mut line in clean.lines() {
+                while line.len() > width && !line.starts_with('#') {
+                    let (start, rest) = line.split_at(cut(line));
+                    wrapped += &format!("{start}\n");
+                    line = rest.trim_start();
+                }
+                wrapped += &format!("{line}\n");
+            }
+            let message = read(wrapped).map(|trace| trace.counts).unwrap_err().to_string();
+            assert!(message.contains("seems to be wrapped"), "{width}: {message}");
+        }
+    }
+    let perf = "\n0.1 a/1 kmem:kmalloc(call_site: -21307, ptr: 0x200,\nbytes_req: 24, bytes_alloc: 32)\n";
+    assert!(read(perf).unwrap_err().to_string().starts_with("line 2 seems to be wrapped"));
+}
+
+#[test]
+fn lttng_s_text_is_named_with_the_forms_that_are_read() {
+    for event in ["kmem_kmalloc", "kmem_cache_alloc"] {
+        let fields = "call_site = 0xFFFF1, ptr = 0xFFFF2, bytes_req = 32, bytes_alloc = 32, gfp_flags = 3264";
+        let line = format!("[12:00:01.1] (+0.1) host {event}: {{ cpu_id = 1 }}, {{ {fields} }}\n");
+        let message = read(line).unwrap_err().to_string();
+        assert!(["LTTng", "ftrace", "trace-cmd", "perf"].iter().all(|word| message.contains(word)), "{message}");
+    }
 }
 
 #[test]
@@ -83,7 +154,11 @@ fn messy_files_count_as_the_clean_one_does() {
         };
         let (first, second) = clean.as_bytes().split_at(clean.len() / 2);
         let noise = " => kfree+0x10/0x20\n  sh-9 [001] ..... 5.0: tracing_mark_write: 1.0: kfree: ptr=1234\n";
+        let grepped = |word: &str| clean.replace(word, &format!("\x1b[01;31m\x1b[K{word}\x1b[m\x1b[K")).into_bytes();
         let forms = [
+            ("a coloured event", grepped("kmalloc")),
+            ("colours all over", grepped("0")),
+            ("other events with our fields", each_line(&|line| format!("{line}\nmm_page_alloc: pfn=1 gfp_flags=x\n"))),
             ("gzip", gzip(clean.as_bytes())),
             ("two gzip members", [gzip(first), gzip(second), vec![0; 9]].concat()),
             ("CRLF", each_line(&|line| format!("{line}\r\n"))),
@@ -198,7 +273,6 @@ fn a_line_that_names_an_event_and_is_not_read_is_counted() {
         format!("  worker 41 3 0 00000000 00000012 [00000007] 0.012ms (+0.001ms): {event}"),
         format!("# a-1 [001] 1.0: {event}"),
         format!(" a-1 [001] 1.0: {event} a-1 [002] 1.0: {event}"),
-        format!(" a-1 [001] 1.0: \x1b[1m{event}"),
         format!("tracing_mark_write: 1.0: {event}"),
         format!("{} a-1 [001] 1.0: {event}", "x".repeat(5000)),
         r#"{"name": "kfree", "cpu": 1, "ptr": 4096}"#.into(),

@@ -44,6 +44,18 @@ fn the_figures_repeat_and_follow_the_kernel_parameters() {
 }
 
 #[test]
+fn caches_of_one_size_are_reported_apart_and_under_their_whole_names() {
+    let event = |n| {
+        let site = format!("a_function_with_a_long_name+0x{n}/0x80");
+        format!(" a-1 [0] 1.0: kmem_cache_alloc: call_site={site} ptr={n}00 bytes_req=8 bytes_alloc=64 gfp_flags=x\n")
+    };
+    let run = replay(path(&file(event(4) + &event(8))), &[]).exits(0);
+    for offset in [4, 8] {
+        assert!(run.text.contains(&format!("size-64@a_function_with_a_long_name+0x{offset} ")), "{}", run.text);
+    }
+}
+
+#[test]
 fn make_replay_writes_csv_and_a_chart_with_names_as_plain_text() {
     let event = |name: &str, rest: &str| format!(" a-1 [009] 1.0: {name}: {rest}\n");
     let trace = file(

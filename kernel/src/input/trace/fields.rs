@@ -5,9 +5,21 @@ use super::text::{integer, split_once, words};
 /// `__GFP_ZERO`, for tools that print the flags as a number.
 const GFP_ZERO: u64 = 0x100;
 
+/// Every field that one of our events has.
+const KEYS: [&[u8]; 8] =
+    [b"call_site", b"ptr", b"name", b"bytes_req", b"bytes_alloc", b"gfp_flags", b"node", b"accounted"];
+
+/// Whether a line has fields with no event's name before them, as the rest of a wrapped line does.
+pub(super) fn stand_alone(line: &[u8]) -> bool {
+    let is_field = |word: &[u8]| KEYS.iter().any(|&key| matches!(word.strip_prefix(key), Some([b'=' | b':', ..])));
+    // In every form, an event's name has a colon in it or after it.
+    words(line).find(|word| is_field(word) || word.contains(&b':')).is_some_and(is_field)
+}
+
 /// The values that a replay needs, as they were printed.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Fields<'a> {
+    pub(super) call_site: &'a [u8],
     pub(super) ptr: Option<&'a [u8]>,
     pub(super) bytes_req: Option<&'a [u8]>,
     pub(super) bytes_alloc: Option<&'a [u8]>,
@@ -61,6 +73,7 @@ impl<'a> Fields<'a> {
 
     fn add(&mut self, key: &[u8], value: &'a [u8]) -> Option<()> {
         match key {
+            b"call_site" => self.call_site = value,
             b"ptr" if self.ptr.is_some() => return None,
             b"ptr" => self.ptr = Some(value),
             b"bytes_req" => self.bytes_req = Some(value),

@@ -1,7 +1,7 @@
 //! One line of a trace: a [context](super::context), the event's name, and its [fields](super::fields).
 
 use super::context::{self, Context};
-use super::fields::Fields;
+use super::fields::{self, Fields};
 use super::text::{contains, number, split_once, words};
 
 /// What a line is.
@@ -13,6 +13,10 @@ pub(super) enum Line<'a> {
     Event(Event<'a>),
     /// It names one of our events, in a form that cannot be read.
     Unread,
+    /// It has an event's fields, but no event.
+    Fields,
+    /// It is one of our events, as LTTng prints them.
+    Lttng,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +44,9 @@ pub(super) struct Event<'a> {
 }
 
 pub(super) fn parse(line: &[u8]) -> Line<'_> {
+    if line.ends_with(b" }") && contains(line, b" ptr = ") && names_event(line) {
+        return Line::Lttng;
+    }
     // ftrace pads a task's name on the left, so a line that starts with `#` is a comment.
     if !line.starts_with(b"#")
         && let Some((before, kind, after)) = split_at_name(line)
@@ -52,6 +59,7 @@ pub(super) fn parse(line: &[u8]) -> Line<'_> {
     }
     match lost(line) {
         Some(events) => Line::Lost(events),
+        None if fields::stand_alone(line) => Line::Fields,
         None if resembles_event(line) => Line::Unread,
         None => Line::Other,
     }
@@ -85,7 +93,11 @@ fn split_at_name(line: &[u8]) -> Option<(&[u8], Kind, &[u8])> {
 /// Whether a line has an event's name and a pointer's field, in any form.
 fn resembles_event(line: &[u8]) -> bool {
     let has_ptr = [&b"ptr="[..], b"ptr:", b"ptr\""].iter().any(|field| contains(line, field));
-    has_ptr && EVENTS.iter().any(|(name, _)| contains(line, name))
+    has_ptr && names_event(line)
+}
+
+fn names_event(line: &[u8]) -> bool {
+    EVENTS.iter().any(|(name, _)| contains(line, name))
 }
 
 /// ftrace's `CPU:2 [LOST 3 EVENTS]`, trace-cmd's `CPU:1 [25 EVENTS DROPPED]`, perf's

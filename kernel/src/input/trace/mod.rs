@@ -1,5 +1,7 @@
 //! Linux's allocation traces, from text to a list of steps. docs/replay.md has the rules.
 
+mod caches;
+mod colour;
 mod context;
 mod fields;
 mod file;
@@ -14,6 +16,8 @@ use core::time::Duration;
 
 use hashbrown::HashMap;
 
+use self::caches::{Clue, Origins};
+use self::fields::Fields;
 pub use self::file::text_size;
 use self::file::{End, LONGEST};
 use self::line::{Event, Kind, Line};
@@ -25,6 +29,10 @@ const LARGEST_BLOCK: u64 = 4 << 20;
 /// What to do about lines that cannot be read.
 const PLAIN_FORM: &str = "print the trace with plain perf script or trace-cmd report, or turn ftrace's verbose, raw, hex \
     and bin off under options/ and read it again";
+
+/// What objects with padding mean.
+const DEBUGGED: &str = "have padded objects, so the recording kernel seems to have been debugged, by slub_debug or KASAN; \
+    the padding counts as rounding, and every allocator holds more pages than the workload needs";
 
 /// Why a file cannot be replayed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -54,8 +62,18 @@ pub enum TraceError {
     /// On this line, this field of an event is missing or is no number.
     #[error("line {0}: the event's {1} is missing or damaged")]
     Damaged(usize, &'static str),
+    /// The event on this line goes on in the next.
+    #[error(
+        "line {0} seems to be wrapped, as by a mail program or a bug tracker; each event must be on one line, so get the trace as a file"
+    )]
+    Wrapped(usize),
+    /// It is in LTTng's form.
+    #[error(
+        "the trace is LTTng's, which is not read; use the text of ftrace, trace-cmd report, perf script or perf trace"
+    )]
+    Lttng,
     /// It has more caches than a [`Step`] can name.
-    #[error("line {0}: a trace may use at most 65536 caches")]
+    #[error("line {0}: a trace may use at most 65536 caches and call sites")]
     TooManyCaches(usize),
     /// There is not the memory to hold it.
     #[error("the trace is too large for this machine")]
@@ -118,17 +136,10 @@ impl Action {
 /// A cache that the trace uses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cache {
-    /// What the trace calls it, with anything unprintable replaced.
-    pub name: Option<String>,
+    /// What the trace calls it, or else its size and call site, with anything unprintable replaced.
+    pub name: String,
     /// The size of its objects.
     pub size: u32,
-}
-
-impl Cache {
-    /// Its name, or else its size.
-    pub fn label(&self) -> String {
-        self.name.clone().unwrap_or_else(|| format!("size-{}", self.size))
-    }
 }
 
 /// A trace that has been read.
@@ -158,7 +169,8 @@ struct Live {
     bytes: u32,
     footprint: u64,
     cpu: u16,
-    cache: Option<u16>,
+    /// Which of the steps allocated it.
+    step: usize,
 }
 
 #[derive(Default)]
@@ -166,19 +178,24 @@ struct Reader {
     trace: Trace,
     live: HashMap<u64, Live>,
     free_slots: Vec<u32>,
-    /// By the name in the allocation, if there is one, and the size.
-    caches: HashMap<(Option<String>, u32), u16>,
+    origins: Origins,
     footprint: u64,
     started: Option<Duration>,
     /// How many fields the last whole event of each kind had.
     fields: [usize; 4],
     lines: usize,
+    /// Whether the last line named an event.
+    after_event: bool,
+    /// What is wrong with the last line, unless the next shows that it is only wrapped.
+    damage: Option<TraceError>,
     lost: u64,
     hidden: u64,
-    /// The lines that name an event but were not read, that were read only in part, and that tell no CPU.
+    /// The lines that name an event but were not read, that were read only in part, that tell no CPU, and
+    /// whose objects have debugging's padding.
     unread: Lines,
     too_long: Lines,
     without_cpu: Lines,
+    padded: Lines,
 }
 
 /// Some of a file's lines.
@@ -201,16 +218,16 @@ fn push<T>(list: &mut Vec<T>, item: T) -> Result<(), TraceError> {
     list.try_reserve(1).map(|()| list.push(item)).map_err(|_| TraceError::TooLarge)
 }
 
+fn cache_footprint(size: u32) -> u64 {
+    if u64::from(size) <= LARGEST_BLOCK { size.into() } else { 0 }
+}
+
 fn kmalloc_footprint(bytes: u32) -> u64 {
     match u64::from(bytes) {
         _ if bytes == Action::ABSURD => 0,
         size @ ..=LARGEST_BLOCK => size.next_power_of_two().max(32),
         size => size.next_multiple_of(LARGEST_BLOCK),
     }
-}
-
-fn printable(name: &[u8]) -> String {
-    name.iter().take(60).map(|&byte| if byte.is_ascii_graphic() { byte.into() } else { '?' }).collect()
 }
 
 impl Trace {
@@ -222,14 +239,15 @@ impl Trace {
         let (mut reader, mut blank) = (Reader::default(), true);
         file::each_line(file, |line, end| {
             blank &= line.is_empty();
-            reader.line(line, end).inspect(|()| progress(reader.lines))
+            reader.line(&colour::remove(line), end).inspect(|()| progress(reader.lines))
         })?;
+        reader.damage.take().map_or(Ok(()), Err)?;
         match reader.trace.counts.events {
             0 if blank => Err(TraceError::Empty),
             0 if reader.hidden > 0 => Err(TraceError::HiddenPointers),
             0 if reader.unread.count > 0 => Err(TraceError::Unread(reader.unread.count, reader.unread.first)),
             0 => Err(TraceError::NoEvents(reader.lines)),
-            _ => Ok(reader.finish()),
+            _ => reader.finish(),
         }
     }
 }
@@ -240,21 +258,32 @@ impl Reader {
         if end == End::TooLong {
             self.too_long.add(self.lines);
         }
-        match line::parse(line) {
-            Line::Event(event) if end != End::File || self.looks_whole(&event) => self.event(event)?,
+        let line = line::parse(line);
+        if self.after_event && line == Line::Fields {
+            return Err(TraceError::Wrapped(self.lines - 1));
+        }
+        self.damage.take().map_or(Ok(()), Err)?;
+        self.after_event = matches!(line, Line::Event(_) | Line::Unread);
+        match line {
+            Line::Event(event) if end != End::File || self.looks_whole(&event) => match self.event(event) {
+                Err(damage @ TraceError::Damaged(..)) => self.damage = Some(damage),
+                result => result?,
+            },
             Line::Event(_) => {
                 self.trace.warnings.push(format!("line {}, the last, is cut short and is skipped", self.lines))
             }
             Line::Unread => self.unread.add(self.lines),
             Line::Lost(events) => self.lost = self.lost.saturating_add(events),
-            Line::Other => {}
+            Line::Lttng => return Err(TraceError::Lttng),
+            Line::Fields | Line::Other => {}
         }
         Ok(())
     }
 
-    /// Adds a warning for each way in which the replay may differ from what happened.
-    fn finish(self) -> Trace {
-        let Self { mut trace, lost, hidden, unread, too_long, without_cpu, .. } = self;
+    /// Settles the caches, and adds a warning for each way in which the replay may differ from what happened.
+    fn finish(self) -> Result<Trace, TraceError> {
+        let Self { mut trace, origins, lost, hidden, unread, too_long, without_cpu, padded, .. } = self;
+        trace.caches = origins.into_caches(&mut trace.steps)?;
         if lost > 0 {
             trace.warnings.push(format!("{lost} events were lost when the trace was recorded; raise buffer_size_kb"));
         }
@@ -265,11 +294,12 @@ impl Reader {
             (unread, format!("name an event but are unread; {PLAIN_FORM}")),
             (too_long, format!("are unread after their first {LONGEST} bytes")),
             (without_cpu, "tell no CPU, and count as CPU 0".into()),
+            (padded, DEBUGGED.into()),
         ];
         for (Lines { count, first }, what) in doubts.into_iter().filter(|(lines, _)| lines.count > 0) {
             trace.warnings.push(format!("{count} lines, from line {first} on, {what}"));
         }
-        trace
+        Ok(trace)
     }
 
     /// Whether a last line without an ending is all there: it has as many fields as others of its
@@ -325,31 +355,31 @@ impl Reader {
         match (sizes, old) {
             (Some((bytes, object_size)), _) => {
                 counts.reused += u64::from(old.is_some());
-                let cache = object_size.map(|size| self.cache(fields.name, size)).transpose()?;
-                self.allocate(ptr, cpu, cache, bytes, fields.zeroes())?;
+                let cache = object_size.map(|size| self.origin(&fields, bytes, size)).transpose()?;
+                let footprint = object_size.map_or(kmalloc_footprint(bytes), cache_footprint);
+                self.allocate(ptr, cpu, cache, bytes, footprint, fields.zeroes())?;
             }
             (None, None) => counts.unknown_frees += 1,
             (None, Some(old)) => {
                 counts.frees += 1;
                 counts.cross_cpu_frees += u64::from(old.cpu != cpu);
-                if let (Some(cache), Some(name)) = (old.cache, fields.name) {
-                    self.trace.caches[usize::from(cache)].name.get_or_insert_with(|| printable(name));
+                if let Action::Alloc { cache: Some(origin), .. } = &mut self.trace.steps[old.step].action
+                    && let Some(name) = fields.name
+                {
+                    *origin = self.origins.after_free(*origin, name, self.lines)?;
                 }
             }
         }
         Ok(())
     }
 
-    fn cache(&mut self, name: Option<&[u8]>, size: u32) -> Result<u16, TraceError> {
-        let key = (name.map(printable), size);
-        if let Some(&cache) = self.caches.get(&key) {
-            return Ok(cache);
+    /// What a `kmem_cache_alloc` itself tells of its cache.
+    fn origin(&mut self, fields: &Fields, bytes_req: u32, bytes_alloc: u32) -> Result<u16, TraceError> {
+        if caches::is_padded(bytes_req, bytes_alloc) {
+            self.padded.add(self.lines);
         }
-        let cache = self.trace.caches.len().try_into().map_err(|_| TraceError::TooManyCaches(self.lines))?;
-        push(&mut self.trace.caches, Cache { name: key.0.clone(), size })?;
-        self.caches.try_reserve(1).map_err(|_| TraceError::TooLarge)?;
-        self.caches.insert(key, cache);
-        Ok(cache)
+        let clue = fields.name.map_or_else(|| Clue::CallSite(fields.call_site.into()), |name| Clue::Name(name.into()));
+        self.origins.number(clue, bytes_alloc, self.lines)
     }
 
     fn step(&mut self, step: Step) -> Result<(), TraceError> {
@@ -359,15 +389,18 @@ impl Reader {
         push(&mut self.trace.steps, step)
     }
 
-    fn allocate(&mut self, ptr: u64, cpu: u16, cache: Option<u16>, bytes: u32, zero: bool) -> Result<(), TraceError> {
+    fn allocate(
+        &mut self,
+        ptr: u64,
+        cpu: u16,
+        cache: Option<u16>,
+        bytes: u32,
+        footprint: u64,
+        zero: bool,
+    ) -> Result<(), TraceError> {
         let slot = self.free_slots.pop().unwrap_or(self.trace.slots as u32);
-        let footprint = match cache.map(|cache| self.trace.caches[usize::from(cache)].size.into()) {
-            Some(size @ ..=LARGEST_BLOCK) => size,
-            Some(_) => 0,
-            None => kmalloc_footprint(bytes),
-        };
         self.live.try_reserve(1).map_err(|_| TraceError::TooLarge)?;
-        self.live.insert(ptr, Live { slot, bytes, footprint, cpu, cache });
+        self.live.insert(ptr, Live { slot, bytes, footprint, cpu, step: self.trace.steps.len() });
         self.footprint += footprint;
 
         let Trace { counts, slots, footprint, .. } = &mut self.trace;

@@ -1,5 +1,7 @@
 //! Words and numbers in bytes that need not be UTF-8.
 
+use alloc::string::String;
+
 pub(super) fn number(digits: &[u8], radix: u32) -> Option<u64> {
     let digit =
         |sum: u64, &byte: &u8| sum.checked_mul(radix.into())?.checked_add(char::from(byte).to_digit(radix)?.into());
@@ -26,4 +28,9 @@ pub(super) fn contains(text: &[u8], part: &[u8]) -> bool {
 
 pub(super) fn words(line: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
     line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
+}
+
+/// A name from a trace, made short enough and safe to print.
+pub(super) fn printable(name: &[u8]) -> String {
+    name.iter().take(60).map(|&byte| if byte.is_ascii_graphic() { byte.into() } else { '?' }).collect()
 }
