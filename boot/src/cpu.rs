@@ -60,7 +60,12 @@ pub fn wait_until(mut done: impl FnMut() -> bool) {
         }
         is_done
     };
-    while !masked(&mut done_or_sleep) {}
+    while !masked(&mut done_or_sleep) {
+        // The architecture promises to take a pending interrupt only at a barrier like this one. Without
+        // it, a core may mask again first, and never run the handler that it waits for.
+        // SAFETY: a barrier only.
+        unsafe { asm!("isb", options(nostack, preserves_flags)) };
+    }
 }
 
 /// Waits until an interrupt is pending, masked or not.
