@@ -3,9 +3,9 @@
 use core::time::Duration;
 
 use tock_registers::interfaces::{ReadWriteable, Readable, Writeable};
-use tock_registers::registers::{ReadOnly, ReadWrite};
 use tock_registers::{register_bitfields, register_structs};
 
+use crate::mmio::{ReadOnly, ReadWrite};
 use crate::{Uart, UartKind, cpu, mmu, probe, timer};
 
 /// Enough for the firmware's last 32 bytes to leave at 2400 baud.
@@ -35,9 +35,6 @@ register_structs! {
         (0x3c => @END),
     }
 }
-
-// SAFETY: each access is one volatile load or store of a device's register.
-unsafe impl Sync for Pl011 {}
 
 impl Pl011 {
     /// Starts a UART, if its flags are those of an idle PL011. Nothing is written until they are.

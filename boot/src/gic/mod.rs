@@ -7,8 +7,8 @@ use core::arch::asm;
 
 use tock_registers::interfaces::{Readable, Writeable};
 use tock_registers::register_structs;
-use tock_registers::registers::{ReadOnly, ReadWrite, WriteOnly};
 
+use crate::mmio::{ReadOnly, ReadWrite, WriteOnly};
 use crate::{Gic, Machine};
 
 /// All our interrupts have this priority, and the mask lets them through.
@@ -85,16 +85,12 @@ fn barrier() {
     unsafe { asm!("dsb sy", "isb", options(nostack, preserves_flags)) };
 }
 
+/// Cores share it without a lock: the registers that are read and then written are private to a core,
+/// or are set up by the boot core alone.
 pub(crate) enum Controller {
     V2(v2::Gic),
     V3(v3::Gic),
 }
-
-// SAFETY: registers are accessed by single volatile loads and stores. Those that are read and then
-// written are private to a core, or are set up by the boot core alone.
-unsafe impl Sync for Controller {}
-// SAFETY: likewise.
-unsafe impl Send for Controller {}
 
 impl Controller {
     /// # Safety

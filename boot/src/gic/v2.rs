@@ -4,9 +4,9 @@ use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use tock_registers::interfaces::{Readable, Writeable};
 use tock_registers::register_structs;
-use tock_registers::registers::{ReadOnly, ReadWrite, WriteOnly};
 
 use super::{Bank, PRIORITY_MASK};
+use crate::mmio::{ReadOnly, ReadWrite, WriteOnly};
 use crate::{cpu, mmu};
 
 const ENABLE: u32 = 1;

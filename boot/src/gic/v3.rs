@@ -6,10 +6,10 @@ use core::ops::Range;
 use core::time::Duration;
 
 use tock_registers::interfaces::{ReadWriteable, Readable, Writeable};
-use tock_registers::registers::{ReadOnly, ReadWrite};
 use tock_registers::{register_bitfields, register_structs};
 
 use super::{Bank, IrqError, PRIORITY_MASK};
+use crate::mmio::{ReadOnly, ReadWrite};
 use crate::{Core, cpu, mmu, timer};
 
 // In the distributor's control register. Which of the two low bits enables our group depends on
