@@ -17,10 +17,12 @@ register_structs! {
     CpuInterface {
         (0x00 => control: ReadWrite<u32>),
         (0x04 => priority_mask: ReadWrite<u32>),
-        (0x08 => _reserved),
+        (0x08 => _reserved0),
         (0x0c => acknowledge: ReadOnly<u32>),
         (0x10 => end: WriteOnly<u32>),
-        (0x14 => @END),
+        (0x14 => _reserved1),
+        (0xd0 => active_priorities: [WriteOnly<u32>; 4]),
+        (0xe0 => @END),
     }
 }
 
@@ -48,6 +50,8 @@ impl Gic {
         self.targets[cpu::id()].store(self.distributor.targets[0].get().max(1), Relaxed);
         self.distributor.disable_private();
         self.distributor.enable_private(mask);
+        // A kernel that called kexec in a handler has left a priority active, which would hold off ours.
+        self.interface.active_priorities.iter().for_each(|priorities| priorities.set(0));
         self.interface.priority_mask.set(PRIORITY_MASK);
         self.interface.control.set(self.interface.control.get() & BYPASS | ENABLE);
     }

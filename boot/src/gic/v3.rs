@@ -119,6 +119,7 @@ impl Gic {
         write_icc!("icc_pmr_el1", PRIORITY_MASK.into());
         // Ending an interrupt also deactivates it.
         write_icc!("icc_ctlr_el1", 0);
+        clear_active_priorities();
         write_icc!("icc_igrpen1_el1", 1);
         Ok(())
     }
@@ -134,6 +135,24 @@ impl Gic {
         let [aff0, aff1, aff2, _, aff3, ..] = self.cores[cpu].0.to_le_bytes().map(u64::from);
         let (range, target) = (aff0 / 16, 1 << (aff0 % 16));
         write_icc!("icc_sgi1r_el1", aff3 << 48 | range << 44 | aff2 << 32 | u64::from(ipi) << 24 | aff1 << 16 | target);
+    }
+}
+
+/// A kernel that called kexec in a handler has left a priority active, which would hold off ours.
+/// Those of group 0 are the firmware's, and touching them may trap to it.
+fn clear_active_priorities() {
+    let control: u64;
+    // SAFETY: as for `write_icc`.
+    unsafe { asm!("mrs {}, icc_ctlr_el1", out(reg) control, options(nostack, preserves_flags)) };
+    // Each register has 32 priorities, and one that the core does not need is undefined.
+    let priority_bits = (control >> 8 & 0b111) + 1;
+    write_icc!("icc_ap1r0_el1", 0);
+    if priority_bits >= 6 {
+        write_icc!("icc_ap1r1_el1", 0);
+    }
+    if priority_bits >= 7 {
+        write_icc!("icc_ap1r2_el1", 0);
+        write_icc!("icc_ap1r3_el1", 0);
     }
 }
 
