@@ -6,7 +6,7 @@
 //! other cores. The crate allocates through the global allocator, and does not care whose it is.
 //!
 //! Each module uses only those before it here: `command_line`, `tree`, `cpu`, `timer`, `layout`,
-//! `table`, `fault`, `probe`, `mmu`, `symbols`, `semihosting`, `mmio`, `pl011`, `console`, `gic`, `irq`,
+//! `table`, `fault`, `probe`, `mapping`, `mmu`, `symbols`, `semihosting`, `mmio`, `pl011`, `console`, `gic`, `irq`,
 //! `psci`, `spin_table`, `smp`, `board`, `power`, `fatal`, `exception` and `entry`.
 //!
 //! Only the reading of device trees and command lines is built for the host, where it is tested.
@@ -42,6 +42,8 @@ mod gic;
 pub mod irq;
 #[cfg(target_os = "none")]
 pub mod layout;
+#[cfg(any(target_os = "none", test))]
+mod mapping;
 #[cfg(target_os = "none")]
 mod mmio;
 #[cfg(target_os = "none")]

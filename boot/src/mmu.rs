@@ -1,7 +1,6 @@
 //! Mapping everything but the image.
 //!
-//! Mappings are only ever added, so no entry that a core may have cached changes, and neither
-//! break-before-make nor TLB maintenance is needed.
+//! Mappings are only ever [added](crate::mapping), so no TLB has to be flushed.
 
 use core::arch::asm;
 use core::ops::Range;
@@ -9,14 +8,14 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
 use aarch64_paging::descriptor::{El1Attributes, PhysicalAddress};
-use aarch64_paging::paging::{Constraints, El1And0, MemoryRegion, PageTable, RootTable, Translation, VaRange};
+use aarch64_paging::paging::{El1And0, MemoryRegion, PageTable, RootTable, Translation, VaRange};
 
 use crate::cpu::Mutex;
 use crate::layout::{self, IMAGE, LINEAR, PAGE_SIZE, TREE};
 pub use crate::table::Access;
 use crate::table::{LOAD_ADDRESS, ROOT};
 use crate::tree::check::{HEADER_SIZE, total_size};
-use crate::{TreeError, probe};
+use crate::{TreeError, mapping, probe};
 
 /// Page tables come from the global allocator, which during boot gives memory inside the image.
 struct InImage;
@@ -72,7 +71,8 @@ pub unsafe fn map(address: usize, physical: Range<usize>, access: Access) {
     });
     let region = MemoryRegion::new(address - LINEAR, address - LINEAR + physical.len());
     let start = PhysicalAddress(physical.start / PAGE_SIZE * PAGE_SIZE);
-    table.map_range(&region, start, access.attributes(), Constraints::NO_CONTIGUOUS_HINT).expect("it is in the window");
+    mapping::add(table, &region, start, access.attributes())
+        .expect("it is in the window, and is mapped in no other way");
     publish();
 }
 

@@ -1,4 +1,7 @@
 //! Checking a device tree's structure, which the `fdt` crate takes on trust in places.
+//!
+//! `dtoolkit` checks a tree in one call, but refuses names of more than 31 characters, and real trees
+//! have those. `fdt-raw` and `fdt-rs` check only the header before they read.
 
 use alloc::vec::Vec;
 use core::ops::Range;

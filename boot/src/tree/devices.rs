@@ -1,5 +1,9 @@
 //! The interrupt controller and the timer.
 
+use alloc::vec::Vec;
+use core::iter;
+use core::ops::Range;
+
 use super::machine::TreeError::{self, Damaged, Lacks};
 use super::machine::{Gic, PAGE, PHYS_LIMIT, Timer, Warnings};
 use super::node::Node;
@@ -22,6 +26,16 @@ pub(super) fn gic_node<'t, 'a>(root: Node<'t, 'a>) -> Result<Node<'t, 'a>, TreeE
     match node.widths().interrupt {
         Some(3 | 4) => Ok(node),
         _ => Err(Damaged("an interrupt has neither three cells nor four")),
+    }
+}
+
+/// The physical addresses that the GIC's driver may map.
+pub(super) fn gic_registers(gic: &Gic) -> Vec<Range<usize>> {
+    match *gic {
+        Gic::V2 { distributor, cpu_interface } => [distributor, cpu_interface].map(|start| start..start + PAGE).into(),
+        Gic::V3 { distributor, ref redistributors, .. } => {
+            redistributors.iter().cloned().chain(iter::once(distributor..distributor + FRAME)).collect()
+        }
     }
 }
 

@@ -111,6 +111,12 @@ impl Reserved {
         self.ranges.iter().any(|range| range.contains(&address))
     }
 
+    /// Whether some of a range will be mapped as memory, being in RAM and not inside one reservation.
+    pub(super) fn leaves_as_memory(&self, range: &Range<usize>, ram: &[Ram]) -> bool {
+        let is_reserved = |part: &Range<usize>| self.ranges.iter().any(|range| common(range, part) == *part);
+        ram.iter().map(|ram| common(&ram.range, range)).any(|part| !part.is_empty() && !is_reserved(&part))
+    }
+
     /// Finds the initrd. U-Boot and kexec reserve it, so that the kernel does not overwrite it
     /// before reading it; its pages are therefore taken out of the reservations.
     pub(super) fn take_initrd(&mut self, chosen: Node, ram: &[Ram], warnings: &mut Warnings) -> Option<Range<usize>> {

@@ -16,9 +16,10 @@ mod uart;
 
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::ops::Range;
 
 use self::machine::TreeError::{self, Damaged, Lacks};
-use self::machine::{Gic, Machine, Salvage, Uart, Warnings};
+use self::machine::{Machine, Salvage, Uart, Warnings};
 use self::memory::Reserved;
 use self::node::{Node, Tree};
 
@@ -48,16 +49,15 @@ impl Machine {
         }
 
         // One address cannot be mapped both as a device and as memory.
-        let is_ram = |address| memory.iter().any(|ram| ram.range.contains(&address)) && !reserved.contains(address);
-        let (Gic::V2 { distributor, .. } | Gic::V3 { distributor, .. }) = gic;
-        if is_ram(distributor) {
+        let is_ram = |registers: &Range<usize>| reserved.leaves_as_memory(registers, &memory);
+        if devices::gic_registers(&gic).iter().any(is_ram) {
             return Err(Damaged("the GIC lies in memory"));
         }
         let bootargs = bootargs(root);
         let mut uarts = Vec::new();
         for (uart, node) in uart::candidates(root, bootargs.as_deref().unwrap_or_default(), &mut warnings) {
             let irq = node.map_or(Ok(None), |node| interrupt::number(node, 0, gic_node))?.filter(|&id| id >= 32);
-            if is_ram(uart.address) {
+            if is_ram(&(uart.address..uart.address + uart::REGISTERS)) {
                 warnings.add("a UART whose address lies in memory is ignored");
             } else {
                 uarts.push(Uart { irq, ..uart });

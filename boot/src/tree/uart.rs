@@ -13,7 +13,7 @@ const MODELS: [&str; 2] = [PL011, "arm,sbsa-uart"];
 /// Later ones are not looked at.
 const MAX_UARTS: usize = 32;
 /// The bytes up to the last register that the driver uses.
-const REGISTERS: usize = 0x3c;
+pub(super) const REGISTERS: usize = 0x3c;
 
 /// A UART whose interrupt has yet to be found, and its node if it has one.
 pub(super) type Found<'t, 'a> = (Uart, Option<Node<'t, 'a>>);

@@ -2,7 +2,7 @@
 
 use flagstone_boot::{Machine, Salvage};
 
-use crate::{dtc, parse};
+use crate::{dtc, parse, warned};
 
 #[track_caller]
 fn refused(changes: &str, words: &str) {
@@ -33,6 +33,20 @@ fn what_is_wrong_is_named() {
     refused("&timer { interrupts = <1 13 4>; };", "timer interrupt");
     refused("&gic { compatible = \"arm,gic-v3\"; redistributor-stride = <0 0x1000>; };", "stride");
     refused("&ram { reg = <0 0 1 0>; };", "GIC lies in memory");
+}
+
+#[test]
+fn no_page_is_both_a_device_s_and_memory() {
+    refused("&ram { reg = <0 0x8010000 0 0x100000>; };", "GIC lies in memory");
+    let v3 = "compatible = \"arm,gic-v3\"; reg = <1 0 0x10000>, <3 0 0x40000>;";
+    refused(&format!("&gic {{ {v3} }}; &ram {{ reg = <0 0x8f20000 0 0x1000>; }};"), "GIC lies in memory");
+    // This UART starts below RAM, and ends in it.
+    assert_eq!(warned("&chosen { bootargs = \"earlycon=pl011,0x3ffffff0\"; };", "in memory").uarts.len(), 1);
+}
+
+#[test]
+fn a_name_may_be_longer_than_the_specification_allows_as_in_the_raspberry_pi_s_tree() {
+    assert!(parse("&timer { arm,cpu-registers-not-fw-configured; };").is_ok());
 }
 
 #[test]
