@@ -15,7 +15,7 @@ pub enum BoardError {
     #[error(transparent)]
     Tree(#[from] TreeError),
     /// The physical address that should have been the console's.
-    #[error("no PL011 UART answers at {0:#x}")]
+    #[error("no UART answers at {0:#x}")]
     NoUart(usize),
     /// Time cannot be told.
     #[error("the firmware has not set CNTFRQ_EL0, and the device tree's timer has no clock-frequency")]

@@ -7,14 +7,14 @@ use arrayvec::ArrayVec;
 use log::{Level, LevelFilter, Log};
 
 use crate::cpu::{self, Mutex, Once};
-use crate::pl011::Pl011;
-use crate::{Uart, semihosting, timer};
+use crate::serial::Serial;
+use crate::{Interrupt, Uart, semihosting, timer, uart};
 
 /// Where the text goes.
 enum Port {
     Uart {
-        registers: &'static Pl011,
-        irq: Option<u32>,
+        serial: &'static dyn Serial,
+        irq: Option<Interrupt>,
     },
     /// This takes no input, and so serves only to say why there is no UART.
     Semihosting,
@@ -36,9 +36,9 @@ static MID_LINE: AtomicBool = AtomicBool::new(false);
 /// No UART's address is that of RAM in use, and the early heap is the global allocator.
 pub(crate) unsafe fn init(uarts: impl IntoIterator<Item = Uart>) -> Option<Uart> {
     // SAFETY: the caller's promise.
-    let found = uarts.into_iter().find_map(|uart| Some((uart, unsafe { Pl011::start(uart) }?)));
-    if let Some((uart, registers)) = found {
-        PORT.call_once(|| Port::Uart { registers, irq: uart.irq });
+    let found = uarts.into_iter().find_map(|uart| Some((uart, unsafe { uart::start(uart) }?)));
+    if let Some((uart, serial)) = found {
+        PORT.call_once(|| Port::Uart { serial, irq: uart.irq });
     } else if semihosting::is_present() {
         PORT.call_once(|| Port::Semihosting);
     }
@@ -47,12 +47,12 @@ pub(crate) unsafe fn init(uarts: impl IntoIterator<Item = Uart>) -> Option<Uart>
     found.map(|(uart, _)| uart)
 }
 
-fn uart() -> Option<&'static Pl011> {
-    if let Port::Uart { registers, .. } = PORT.get()? { Some(registers) } else { None }
+fn serial() -> Option<&'static dyn Serial> {
+    if let Port::Uart { serial, .. } = PORT.get()? { Some(*serial) } else { None }
 }
 
 /// The UART's interrupt. Without one, input waits for the next tick.
-pub(crate) fn irq() -> Option<u32> {
+pub(crate) fn irq() -> Option<Interrupt> {
     if let Port::Uart { irq, .. } = PORT.get()? { *irq } else { None }
 }
 
@@ -63,12 +63,12 @@ pub fn use_carriage_returns() {
 
 /// The next byte that has been typed. If there is none, its coming will wake the first core.
 pub fn read() -> Option<u8> {
-    uart()?.get()
+    serial()?.get()
 }
 
 /// The interrupt has done its job by waking the core. The byte waits for [`read`].
 pub(crate) fn interrupt() {
-    uart().inspect(|uart| uart.stop_interrupts());
+    serial().inspect(|serial| serial.stop_interrupts());
 }
 
 /// Lets this core print without the lock, whose holder may never run again, and nobody else.
@@ -81,14 +81,18 @@ pub(crate) fn seize() {
 /// Waits until the last byte has left the wire, and lets no more follow it.
 pub(crate) fn close() {
     CLOSED.store(true, Relaxed);
-    uart().inspect(|uart| uart.flush());
+    serial().inspect(|&serial| _ = uart::flush(serial));
 }
 
 fn send(bytes: &[u8]) {
     let Some(port) = PORT.get().filter(|_| !CLOSED.load(Relaxed)) else { return };
     let put = |byte: u8| {
         match port {
-            Port::Uart { registers, .. } => registers.put(byte),
+            Port::Uart { serial, .. } => {
+                while !serial.try_put(byte) {
+                    cpu::relax();
+                }
+            }
             Port::Semihosting => semihosting::put(byte),
         }
         MID_LINE.store(byte != b'\n', Relaxed);

@@ -5,7 +5,7 @@ use core::time::Duration;
 use crate::cpu::Once;
 use crate::gic::Controller;
 pub use crate::gic::IrqError;
-use crate::{Machine, console, cpu, timer};
+use crate::{Interrupt, Machine, console, cpu, timer};
 
 /// Asks a core to look at its mailbox, or only wakes it.
 pub(crate) const IPI_CALL: u32 = 0;
@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 struct Interrupts {
     gic: Controller,
     timer: u32,
-    uart: Option<u32>,
+    uart: Option<Interrupt>,
     on_tick: fn(),
 }
 
@@ -77,7 +77,7 @@ pub(crate) fn handle(answer_call: fn()) {
             // Afterwards, so that a slow handler still leaves the thread a whole period.
             timer::arm();
         }
-        _ if Some(id) == interrupts.uart => console::interrupt(),
+        _ if interrupts.uart.is_some_and(|uart| uart.number == id) => console::interrupt(),
         _ => log::warn!("unexpected interrupt {id}"),
     });
 }

@@ -6,10 +6,11 @@
 //! other cores. The crate allocates through the global allocator, and does not care whose it is.
 //!
 //! Each module uses only those before it here: `command_line`, `tree`, `cpu`, `timer`, `layout`,
-//! `table`, `fault`, `probe`, `mapping`, `mmu`, `symbols`, `semihosting`, `mmio`, `pl011`, `console`, `gic`, `irq`,
-//! `psci`, `spin_table`, `smp`, `board`, `power`, `fatal`, `exception` and `entry`.
+//! `table`, `fault`, `probe`, `mapping`, `mmu`, `symbols`, `semihosting`, `mmio`, `serial`, `pl011`,
+//! `ns16550`, `uart`, `console`, `gic`, `irq`, `psci`, `spin_table`, `smp`, `board`, `power`, `fatal`,
+//! `exception` and `entry`.
 //!
-//! Only the reading of device trees and command lines is built for the host, where it is tested.
+//! The host builds and tests the readers of device trees and command lines, `mapping` and `ns16550`.
 
 #![no_std]
 
@@ -19,7 +20,7 @@ pub mod command_line;
 mod tree;
 
 pub use tree::machine::{
-    Conduit, Core, Gic, MAX_CPUS, MAX_NODES, Machine, Ram, Salvage, Timer, TreeError, Uart, UartKind,
+    Conduit, Core, Gic, Interrupt, MAX_CPUS, MAX_NODES, Machine, Ram, Salvage, Timer, TreeError, Uart, UartKind,
 };
 
 #[cfg(target_os = "none")]
@@ -48,6 +49,8 @@ mod mapping;
 mod mmio;
 #[cfg(target_os = "none")]
 pub mod mmu;
+#[cfg(any(target_os = "none", test))]
+mod ns16550;
 #[cfg(target_os = "none")]
 mod pl011;
 #[cfg(target_os = "none")]
@@ -58,6 +61,8 @@ pub mod probe;
 mod psci;
 #[cfg(target_os = "none")]
 mod semihosting;
+#[cfg(any(target_os = "none", test))]
+mod serial;
 #[cfg(target_os = "none")]
 pub mod smp;
 #[cfg(target_os = "none")]
@@ -68,3 +73,5 @@ pub mod symbols;
 mod table;
 #[cfg(target_os = "none")]
 pub mod timer;
+#[cfg(target_os = "none")]
+mod uart;

@@ -1,15 +1,10 @@
-//! The PL011 serial port. Its speed and line settings stay as the firmware left them.
-
-use core::time::Duration;
+//! The PL011 serial port.
 
 use tock_registers::interfaces::{ReadWriteable, Readable, Writeable};
 use tock_registers::{register_bitfields, register_structs};
 
 use crate::mmio::{ReadOnly, ReadWrite};
-use crate::{Uart, UartKind, cpu, mmu, probe, timer};
-
-/// Enough for the firmware's last 32 bytes to leave at 2400 baud.
-const DRAINING: Duration = Duration::from_millis(200);
+use crate::serial::Serial;
 
 register_bitfields![u32,
     Flags [
@@ -36,41 +31,41 @@ register_structs! {
     }
 }
 
+/// A PL011 is known by its flags. The identification registers are no help, since some boards leave them out.
 impl Pl011 {
-    /// Starts a UART, if its flags are those of an idle PL011. Nothing is written until they are.
-    /// The identification registers are no help, since some boards leave them out.
-    ///
-    /// # Safety
-    /// The address is not that of RAM in use, and the early heap is the global allocator.
-    pub(crate) unsafe fn start(uart: Uart) -> Option<&'static Self> {
-        // SAFETY: the caller's promise. If nothing is there, the probe finds that out.
-        let this = unsafe { mmu::map_device::<Self>(uart.address) };
-        probe::read_word((&raw const this.flags).expose_provenance()).ok()?;
-        if !timer::poll(DRAINING, || this.flags.matches_all(Flags::TX_EMPTY::SET + Flags::TX_FULL::CLEAR))
-            || uart.kind == UartKind::Unlisted && this.flags.read(Flags::RESERVED) != 0
-        {
-            return None;
-        }
-        this.stop_interrupts();
-        // The control register may not be changed while the UART is on, or has a byte on the wire.
-        let on = Control::ENABLE::SET + Control::TX_ENABLE::SET + Control::RX_ENABLE::SET;
-        if uart.kind == UartKind::Pl011 && !this.control.matches_all(on) {
-            this.flush();
-            this.control.modify(Control::ENABLE::CLEAR);
-            this.control.modify(on);
-        }
-        Some(this)
+    pub(crate) fn flags_address(&self) -> usize {
+        (&raw const self.flags).expose_provenance()
     }
 
-    pub(crate) fn put(&self, byte: u8) {
-        while self.flags.is_set(Flags::TX_FULL) {
-            cpu::relax();
-        }
-        self.data.set(byte.into());
+    pub(crate) fn is_idle(&self) -> bool {
+        self.flags.matches_all(Flags::TX_EMPTY::SET + Flags::TX_FULL::CLEAR)
     }
 
-    /// The next byte that has come. If there is none, its coming will raise the interrupt.
-    pub(crate) fn get(&self) -> Option<u8> {
+    pub(crate) fn has_unknown_flags(&self) -> bool {
+        self.flags.read(Flags::RESERVED) != 0
+    }
+
+    pub(crate) fn is_on(&self) -> bool {
+        self.control.matches_all(Control::ENABLE::SET + Control::TX_ENABLE::SET + Control::RX_ENABLE::SET)
+    }
+
+    /// The control register may not be changed while the UART is on, or has a byte on the wire.
+    pub(crate) fn turn_on(&self) {
+        self.control.modify(Control::ENABLE::CLEAR);
+        self.control.modify(Control::ENABLE::SET + Control::TX_ENABLE::SET + Control::RX_ENABLE::SET);
+    }
+}
+
+impl Serial for Pl011 {
+    fn try_put(&self, byte: u8) -> bool {
+        let has_room = !self.flags.is_set(Flags::TX_FULL);
+        if has_room {
+            self.data.set(byte.into());
+        }
+        has_room
+    }
+
+    fn get(&self) -> Option<u8> {
         if self.flags.is_set(Flags::RX_EMPTY) {
             self.interrupt_mask.write(Interrupts::RX::SET + Interrupts::RX_TIMEOUT::SET);
             return None;
@@ -78,12 +73,11 @@ impl Pl011 {
         Some(self.data.get() as u8)
     }
 
-    pub(crate) fn stop_interrupts(&self) {
+    fn stop_interrupts(&self) {
         self.interrupt_mask.set(0);
     }
 
-    /// Waits until the last byte has left the wire.
-    pub(crate) fn flush(&self) {
-        timer::poll(DRAINING, || !self.flags.is_set(Flags::BUSY));
+    fn is_sending(&self) -> bool {
+        self.flags.is_set(Flags::BUSY)
     }
 }

@@ -9,7 +9,7 @@ use tock_registers::interfaces::{Readable, Writeable};
 use tock_registers::register_structs;
 
 use crate::mmio::{ReadOnly, ReadWrite, WriteOnly};
-use crate::{Gic, Machine};
+use crate::{Gic, Interrupt, Machine};
 
 /// All our interrupts have this priority, and the mask lets them through.
 const PRIORITY: u8 = 0xa0;
@@ -71,9 +71,11 @@ impl Bank {
         self.set_enable[0].set(mask);
     }
 
-    /// Enables a shared interrupt, as one that is sensitive to its level.
-    fn enable_shared(&self, id: usize) {
-        self.trigger[id / 16].set(self.trigger[id / 16].get() & !(0b10 << (id % 16 * 2)));
+    fn enable_shared(&self, interrupt: Interrupt) {
+        let id = interrupt.number as usize;
+        // Each interrupt has two bits, of which the upper is set for an edge.
+        let (trigger, bit) = (&self.trigger[id / 16], id % 16 * 2 + 1);
+        trigger.set(trigger.get() & !(1 << bit) | u32::from(interrupt.is_edge) << bit);
         self.priority[id].set(PRIORITY);
         self.set_enable[id / 32].set(1 << (id % 32));
     }
@@ -117,10 +119,10 @@ impl Controller {
     }
 
     /// Enables a shared interrupt, and sends it to this core.
-    pub(crate) fn route_here(&self, id: u32) {
+    pub(crate) fn route_here(&self, interrupt: Interrupt) {
         match self {
-            Self::V2(gic) => gic.route_here(id as usize),
-            Self::V3(gic) => gic.route_here(id as usize),
+            Self::V2(gic) => gic.route_here(interrupt),
+            Self::V3(gic) => gic.route_here(interrupt),
         }
     }
 

@@ -7,7 +7,7 @@ use tock_registers::register_structs;
 
 use super::{Bank, PRIORITY_MASK};
 use crate::mmio::{ReadOnly, ReadWrite, WriteOnly};
-use crate::{cpu, mmu};
+use crate::{Interrupt, cpu, mmu};
 
 const ENABLE: u32 = 1;
 /// The bits of the CPU interface's control register that firmware set for the bypass signals.
@@ -56,9 +56,9 @@ impl Gic {
         self.interface.control.set(self.interface.control.get() & BYPASS | ENABLE);
     }
 
-    pub(super) fn route_here(&self, id: usize) {
-        self.distributor.targets[id].set(self.targets[cpu::id()].load(Relaxed));
-        self.distributor.enable_shared(id);
+    pub(super) fn route_here(&self, interrupt: Interrupt) {
+        self.distributor.targets[interrupt.number as usize].set(self.targets[cpu::id()].load(Relaxed));
+        self.distributor.enable_shared(interrupt);
     }
 
     pub(super) fn send(&self, cpu: usize, ipi: u32) {

@@ -10,7 +10,7 @@ use tock_registers::{register_bitfields, register_structs};
 
 use super::{Bank, IrqError, PRIORITY_MASK};
 use crate::mmio::{ReadOnly, ReadWrite};
-use crate::{Core, cpu, mmu, timer};
+use crate::{Core, Interrupt, cpu, mmu, timer};
 
 // In the distributor's control register. Which of the two low bits enables our group depends on
 // whether the controller has two security states.
@@ -124,11 +124,11 @@ impl Gic {
         Ok(())
     }
 
-    pub(super) fn route_here(&self, id: usize) {
-        let bank = &self.distributor.bank;
+    pub(super) fn route_here(&self, interrupt: Interrupt) {
+        let (bank, id) = (&self.distributor.bank, interrupt.number as usize);
         bank.group[id / 32].set(bank.group[id / 32].get() | 1 << (id % 32));
         self.distributor.route[id].set(self.cores[cpu::id()].0);
-        bank.enable_shared(id);
+        bank.enable_shared(interrupt);
     }
 
     pub(super) fn send(&self, cpu: usize, ipi: u32) {

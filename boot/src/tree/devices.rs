@@ -69,7 +69,8 @@ pub(super) fn timer<'t, 'a>(
     let node = root.devices(&["arm,armv8-timer", "arm,armv7-timer"]).next().ok_or(Lacks("timer"))?;
     // Unless it names them, it lists its secure, physical, virtual and hypervisor interrupts.
     let index = node.strings("interrupt-names").position(|name| name == b"virt").unwrap_or(2);
-    let irq = interrupt::number(node, index, gic)?.filter(|&id| id < 32).ok_or(Lacks("timer interrupt"))?;
+    let irq = interrupt::find(node, index, gic)?.map(|irq| irq.number);
+    let irq = irq.filter(|&number| number < 32).ok_or(Lacks("timer interrupt"))?;
 
     // Believing in a counter that is far too slow would make the ticks follow each other without a gap.
     let stated = node.number("clock-frequency");

@@ -5,6 +5,7 @@
 
 use core::iter;
 
+use super::machine::Interrupt;
 use super::machine::TreeError::{self, Damaged};
 use super::node::{Node, cells};
 
@@ -12,6 +13,9 @@ use super::node::{Node, cells};
 const MAX_HOPS: usize = 64;
 /// The rows of maps and lists that may be read on the way.
 const MAX_ROWS: usize = 4096;
+
+/// The flags for a rising and a falling edge, in the third cell of a GIC's specifier.
+const EDGES: u32 = 0b11;
 
 /// An interrupt, as one node on its way sees it.
 #[derive(Clone, Copy)]
@@ -30,19 +34,25 @@ struct Way<'t, 'a> {
     rows: usize,
 }
 
-/// The GIC's number for one of a device's interrupts. There is none if the device lacks that
+/// One of a device's interrupts, as the GIC knows it. There is none if the device lacks that
 /// interrupt, or if it goes to another controller.
-pub(super) fn number<'t, 'a>(device: Node<'t, 'a>, index: usize, gic: Node<'t, 'a>) -> Result<Option<u32>, TreeError> {
+pub(super) fn find<'t, 'a>(
+    device: Node<'t, 'a>,
+    index: usize,
+    gic: Node<'t, 'a>,
+) -> Result<Option<Interrupt>, TreeError> {
     let mut way = Way { gic, hops: 0, rows: 0 };
     let mut next = way.start(device, index)?;
     while let Some(signal) = next {
         if signal.at == gic {
             let mut cells = cells(signal.specifier);
-            return Ok(match (cells.next(), cells.next()) {
+            let number = match (cells.next(), cells.next()) {
                 (Some(0), Some(shared @ 0..988)) => Some(32 + shared),
                 (Some(1), Some(private @ 0..16)) => Some(16 + private),
                 _ => None,
-            });
+            };
+            let is_edge = cells.next().is_some_and(|flags| flags & EDGES != 0);
+            return Ok(number.map(|number| Interrupt { number, is_edge }));
         }
         way.hop()?;
         next = match (signal.at.bytes("interrupt-map"), signal.at.bytes("interrupt-controller")) {

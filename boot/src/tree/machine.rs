@@ -50,15 +50,35 @@ pub struct Core {
     pub release_address: Option<usize>,
 }
 
-/// A PL011 serial port.
+/// An interrupt, as the GIC knows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interrupt {
+    /// Shared interrupts have the numbers from 32 on.
+    pub number: u32,
+    /// Whether the device gives a pulse, rather than holding its line until it is served.
+    pub is_edge: bool,
+}
+
+/// A serial port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Uart {
     /// Its physical address.
     pub address: usize,
     /// Its interrupt, if that is known and goes straight to the GIC.
-    pub irq: Option<u32>,
+    pub irq: Option<Interrupt>,
     /// How much is known of it.
     pub kind: UartKind,
+}
+
+impl Uart {
+    /// The physical addresses up to the last register that its driver uses.
+    pub(crate) fn registers(&self) -> Range<usize> {
+        let bytes = match self.kind {
+            UartKind::Pl011 | UartKind::Sbsa | UartKind::Unlisted => 0x3c,
+            UartKind::Ns16550 { stride } => 8 * usize::from(stride),
+        };
+        self.address..self.address + bytes
+    }
 }
 
 /// What is at a UART's address.
@@ -68,8 +88,13 @@ pub enum UartKind {
     Pl011,
     /// The subset of Arm's Server Base System Architecture, which has no control register.
     Sbsa,
-    /// The tree does not say, so it may be anything.
+    /// It is taken for a PL011, but the tree does not say, so it may be anything.
     Unlisted,
+    /// A 16550 whose registers are read and written as bytes.
+    Ns16550 {
+        /// How many bytes apart they are.
+        stride: u8,
+    },
 }
 
 /// The generic timer.

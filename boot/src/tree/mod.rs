@@ -56,15 +56,15 @@ impl Machine {
         let bootargs = bootargs(root);
         let mut uarts = Vec::new();
         for (uart, node) in uart::candidates(root, bootargs.as_deref().unwrap_or_default(), &mut warnings) {
-            let irq = node.map_or(Ok(None), |node| interrupt::number(node, 0, gic_node))?.filter(|&id| id >= 32);
-            if is_ram(&(uart.address..uart.address + uart::REGISTERS)) {
+            let irq = node.map_or(Ok(None), |node| interrupt::find(node, 0, gic_node))?.filter(|irq| irq.number >= 32);
+            if is_ram(&uart.registers()) {
                 warnings.add("a UART whose address lies in memory is ignored");
             } else {
                 uarts.push(Uart { irq, ..uart });
             }
         }
         if uarts.is_empty() {
-            return Err(Lacks("PL011 UART"));
+            return Err(Lacks("PL011 or 16550 UART"));
         }
 
         let seed = chosen.and_then(|chosen| chosen.bytes("rng-seed")).filter(|seed| !seed.is_empty());

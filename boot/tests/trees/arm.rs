@@ -2,10 +2,10 @@
 
 use flagstone_boot::{Conduit, Gic, Machine, Timer, Uart, UartKind};
 
-use crate::dtc;
+use crate::{dtc, level};
 
 const TWO_BANKS: [(usize, usize); 2] = [(0x8000_0000, 0x1_0000_0000), (0x8_8000_0000, 0x9_0000_0000)];
-const MOTHERBOARD_UART: Uart = Uart { address: 0x1c09_0000, irq: Some(37), kind: UartKind::Pl011 };
+const MOTHERBOARD_UART: Uart = Uart { address: 0x1c09_0000, irq: level(37), kind: UartKind::Pl011 };
 const GIC_400: Gic = Gic::V2 { distributor: 0x2c00_1000, cpu_interface: 0x2c00_2000 };
 const VIDEO_MEMORY: (usize, usize) = (0x1800_0000, 0x1880_0000);
 const LOADER: (usize, usize) = (0x8000_0000, 0x8001_0000);
@@ -100,7 +100,7 @@ fn the_fvp_has_a_gic_v3_and_eight_threaded_cores() {
 #[test]
 fn juno_boots_on_its_second_cluster() {
     let expected = Facts {
-        uarts: vec![Uart { address: 0x7ff8_0000, irq: Some(115), kind: UartKind::Pl011 }],
+        uarts: vec![Uart { address: 0x7ff8_0000, irq: level(115), kind: UartKind::Pl011 }],
         gic: Gic::V2 { distributor: 0x2c01_0000, cpu_interface: 0x2c02_f000 },
         timer: Timer { irq: 27, frequency: None },
         memory: vec![(0x8000_0000, 0xff00_0000), (0x8_8000_0000, 0xa_0000_0000)],

@@ -8,7 +8,12 @@ mod damaged;
 mod dtc;
 mod specification;
 
-use flagstone_boot::{Machine, TreeError};
+use flagstone_boot::{Interrupt, Machine, TreeError};
+
+/// An interrupt that is sensitive to its level.
+const fn level(number: u32) -> Option<Interrupt> {
+    Some(Interrupt { number, is_edge: false })
+}
 
 /// Reads `nested.dts`, with some changes.
 fn parse(changes: &str) -> Result<Machine, TreeError> {

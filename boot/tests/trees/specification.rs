@@ -5,7 +5,7 @@ use flagstone_boot::{Gic, Machine, Timer, UartKind};
 use crate::{dtc, machine, parse, warned};
 
 fn uart_irq(changes: &str) -> Option<u32> {
-    machine(changes).uarts[0].irq
+    machine(changes).uarts[0].irq.map(|irq| irq.number)
 }
 
 fn cores(machine: Machine) -> Vec<(u64, Option<usize>)> {

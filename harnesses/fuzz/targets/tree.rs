@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|blob: &[u8]| {
 
     assert!(!machine.uarts.is_empty() && (16..32).contains(&machine.timer.irq));
     for uart in &machine.uarts {
-        assert!(!is_ram(uart.address) && uart.irq.is_none_or(|irq| (32..1020).contains(&irq)));
+        assert!(!is_ram(uart.address) && uart.irq.is_none_or(|irq| (32..1020).contains(&irq.number)));
         assert!(salvage.uarts.iter().any(|other| other.address == uart.address));
     }
     if let Gic::V3 { stride: Some(stride), .. } = machine.gic {

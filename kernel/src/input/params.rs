@@ -146,9 +146,9 @@ impl Params {
             "quiet" => self.loglevel = LevelFilter::Warn,
             "debug" => self.loglevel = LevelFilter::Debug,
             // `flagstone-boot` has acted on these two already.
-            "console" => _ = word.read("ttyAMA and a number, or pl011,0xADDRESS", UartName::console)?,
+            "console" => _ = word.read("ttyAMA0, ttyS0 or what earlycon takes", UartName::console)?,
             "earlycon" if word.value.is_none() => {}
-            "earlycon" => _ = word.read("pl011,0xADDRESS", UartName::earlycon)?,
+            "earlycon" => _ = word.read("pl011,0xADDRESS or uart,mmio,0xADDRESS", UartName::earlycon)?,
             "init_on_alloc" => heap.init_on_alloc = word.switch()?,
             "init_on_free" => heap.init_on_free = word.switch()?,
             "slab_stats" => heap.statistics = word.switch()?,

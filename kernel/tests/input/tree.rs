@@ -38,7 +38,7 @@ fn everything_comes_from_the_tree() {
     );
     assert_eq!([0, 1, 2].map(|node| machine.distances[node][..3].to_vec()), [[10, 30, 20], [30, 10, 40], [20, 50, 10]]);
     assert_eq!(
-        (machine.uarts[0].address, machine.uarts[0].irq, machine.timer.irq, machine.psci),
+        (machine.uarts[0].address, machine.uarts[0].irq.map(|irq| irq.number), machine.timer.irq, machine.psci),
         (0x900_0000, Some(33), 27, Some(Conduit::Hvc))
     );
     assert_eq!(machine.gic, Gic::V2 { distributor: 0x800_0000, cpu_interface: 0x801_0000 });

@@ -49,6 +49,40 @@ const UNTIDY_LOADER: &[u32] = &[
     0x1400_03e6, //       b    0x1000
 ];
 
+/// Takes an interrupt of the highest priority from a GICv2 and never ends it, as a kernel does that
+/// calls kexec in a handler.
+const LOADER_IN_A_GICV2_HANDLER: &[u32] = &[
+    0xd2a1_0001, //       mov  x1, #0x8000000           the distributor
+    0xd2a1_0023, //       mov  x3, #0x8010000           the CPU interface
+    0x5280_0022, //       mov  w2, #1
+    0xb900_0022, //       str  w2, [x1]
+    0xb900_0062, //       str  w2, [x3]
+    0x5280_1fe2, //       mov  w2, #0xff
+    0xb900_0462, //       str  w2, [x3, #4]             the priority mask
+    0x52a0_4002, //       mov  w2, #0x2000000
+    0xb90f_0022, //       str  w2, [x1, #0xf00]         an IPI to itself
+    0xb940_0c62, //       ldr  w2, [x3, #12]            acknowledged
+    0x1400_03e6, //       b    0x1000
+];
+
+/// Leaves a GICv3's highest priority active, as such a kernel does.
+const LOADER_IN_A_GICV3_HANDLER: &[u32] = &[
+    0xd280_0021, //       mov  x1, #1
+    0xd518_c901, //       msr  icc_ap1r0_el1, x1
+    0x1400_03ee, //       b    0x1000
+];
+
+/// Gives the PCI card in slot 1 the ports from 0x1000 on, which `virt` shows at 0x3eff1000.
+const PCI_LOADER: &[u32] = &[
+    0xd2a7_e001, //       mov  x1, #0x3f000000
+    0xf290_0001, //       movk x1, #0x8000              the card's configuration
+    0x5282_0002, //       mov  w2, #0x1000
+    0xb900_1022, //       str  w2, [x1, #16]            its first base address
+    0x5280_0022, //       mov  w2, #1
+    0x7900_0822, //       strh w2, [x1, #4]             its ports are on
+    0x1400_03ea, //       b    0x1000
+];
+
 /// An image with a loader in its first page, and then the kernel.
 fn behind(loader: &[u32]) -> NamedTempFile {
     let kernel = std::fs::read(image("slab")).unwrap();
@@ -77,6 +111,28 @@ fn what_a_loader_leaves_at_el2_does_no_harm_with_or_without_vhe() {
         finish(&mut qemu(behind(UNTIDY_LOADER).path(), &arguments), "")
             .says(&["entered at EL2", "2 of 2 cores"])
             .passes_self_tests();
+    }
+}
+
+#[test]
+fn an_interrupt_that_the_last_kernel_never_ended_holds_off_none() {
+    for (version, loader) in [(2, LOADER_IN_A_GICV2_HANDLER), (3, LOADER_IN_A_GICV3_HANDLER)] {
+        let arguments = format!("-M gic-version={version} -smp 2 -append run=meminfo");
+        finish(&mut qemu(behind(loader).path(), &arguments), "").says(&["2 of 2 cores"]).passes_self_tests();
+    }
+}
+
+#[test]
+fn a_16550_can_be_the_only_uart() {
+    let card = "-M highmem=off -serial none -monitor none -chardev stdio,id=io -device pci-serial,chardev=io,addr=1";
+    // kvmtool's interrupt is a level, and Firecracker's and crosvm's are edges.
+    for (trigger, line) in [(4, ""), (1, "console=ttyS0 earlycon=uart,mmio,0x3eff1000")] {
+        let uart = format!("compatible = \"ns16550a\"; reg = <0 0x3eff1000 0 8>; interrupts = <0 4 {trigger}>;");
+        let changes = format!("&inner {{ status = \"disabled\"; }}; / {{ uart {{ {uart} }}; }};");
+        let run =
+            nested(behind(PCI_LOADER).path(), &changes, card, &format!("selftest=0 {line}"), "meminfo\rpoweroff\r");
+        assert!(!run.text.contains("warning"), "{}", run.text);
+        run.says(&["flagstone> ", "cpus=4"]).exits(0);
     }
 }
 
@@ -156,7 +212,7 @@ fn a_tree_that_is_circular_or_wrong_about_the_machine_gets_a_message() {
         ),
         ("&timer { interrupts = <1 13 4>, <1 14 4>, <1 9 4>; };", "the timer's interrupt does not arrive as number 25"),
         ("&cpu1 { enable-method = \"spin-table\"; cpu-release-addr = <0 0x40200100>; };", "in the kernel's image"),
-        ("&uart { status = \"disabled\"; };", "no PL011 UART answers at 0x9080000"),
+        ("&uart { status = \"disabled\"; };", "no UART answers at 0x9080000"),
         ("&gic { reg = <3 0x190000 0x1000>, <1 0x10000 0x100>; };", "external abort"),
     ] {
         nested(&image("slab"), changes, "", "", "").says(&[message]).exits(3);
