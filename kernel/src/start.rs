@@ -5,7 +5,6 @@ use core::fmt::Display;
 
 use flagstone_boot::{Machine, board, console, cpu, fatal, irq, mmu, power, smp, timer};
 use flagstone_slab::Config;
-use log::Level;
 
 use crate::allocator::{Allocator, Features};
 use crate::input::params::Params;
@@ -22,7 +21,6 @@ extern "C" fn start_kernel(device_tree: usize) -> ! {
     let machine = setup_arch(device_tree);
     let params = parse_args(machine);
     let allocator = pick_allocator(&params);
-    log::set_max_level(params.loglevel);
     log::info!("start_kernel: Flagstone {} with {}", env!("CARGO_PKG_VERSION"), allocator.name());
     describe(machine);
 
@@ -51,11 +49,13 @@ fn parse_args(machine: &'static Machine) -> Params {
         |bytes| give_up(format_args!("the command line has {bytes} bytes, and may have 65536; use a script"));
     let line = machine.bootargs.as_deref().unwrap_or_else(too_long);
     let seed = machine.seed.unwrap_or_else(|| timer::now().as_nanos() as u64);
+    // The level is read first, since it also holds for the warnings about the words before it.
+    log::set_max_level(Params::parse(line, seed, drop).loglevel);
     let mut params = Params::parse(line, seed, |warning| log::warn!("{warning}"));
     if params.run.is_none() {
         console::use_carriage_returns();
     }
-    if params.heap.harden.is_some() && machine.seed.is_none() && params.loglevel >= Level::Warn {
+    if params.heap.harden.is_some() && machine.seed.is_none() {
         log::warn!("the device tree has no rng-seed, so the secrets of slab_harden come from the clock");
     }
     core::mem::take(&mut params.debug).apply(&mut params.heap);
@@ -71,7 +71,7 @@ fn pick_allocator(params: &Params) -> Allocator {
     for parameter in params.without_effect_on(allocator) {
         if !parameter.turns_off {
             log::warn!("kernel parameter {} has no effect on {heap}, the kernel's heap", parameter.name);
-        } else if params.loglevel >= Level::Info {
+        } else {
             log::info!("kernel parameter {} has no effect on {heap}, which lacks what it turns off", parameter.name);
         }
     }

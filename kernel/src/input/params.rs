@@ -33,6 +33,8 @@ pub struct Params {
     pub debug: SlabDebug,
     /// `slub_max_order`, which wins over its twin wherever that comes.
     slub_max_order: Option<u8>,
+    /// Whether everything is logged, whatever the other words say.
+    ignore_loglevel: bool,
     particular: Vec<Particular>,
 }
 
@@ -78,15 +80,16 @@ impl Word {
 
     fn switch(self) -> Result<bool, Warning> {
         let is_one_of =
-            |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(self.value.unwrap_or("1")));
-        match (is_one_of(["1", "y", "yes", "on"]), is_one_of(["0", "n", "no", "off"])) {
+            |words: [&str; 6]| words.iter().any(|word| word.eq_ignore_ascii_case(self.value.unwrap_or("1")));
+        match (is_one_of(["1", "y", "yes", "on", "t", "true"]), is_one_of(["0", "n", "no", "off", "f", "false"])) {
             (false, false) => Err(self.bad("0 or 1")),
             (on, _) => Ok(on),
         }
     }
 
+    /// As in Linux, an order that is too high stands for the highest.
     fn order(self) -> Result<u8, Warning> {
-        self.read("0 to 10", |value| number(value)?.try_into().ok().filter(|&order| order <= MAX_ORDER))
+        self.read("0 to 10", number).map(|order| order.min(MAX_ORDER.into()) as u8)
     }
 }
 
@@ -99,7 +102,9 @@ fn loglevel(value: &str) -> Option<LevelFilter> {
         Some(5 | 6) => Some(LevelFilter::Warn),
         Some(7) => Some(LevelFilter::Info),
         Some(8) => Some(LevelFilter::Debug),
-        _ => value.parse().ok(),
+        Some(9..) => Some(LevelFilter::Trace),
+        None if value.strip_prefix('-').and_then(number).is_some() => Some(LevelFilter::Off),
+        None => value.parse().ok(),
     }
 }
 
@@ -118,10 +123,14 @@ impl Params {
             heap: Config::new(),
             debug: SlabDebug::default(),
             slub_max_order: None,
+            ignore_loglevel: false,
             particular: Vec::new(),
         };
         for word in words(line).map(|(name, value)| Word { name, value }) {
             _ = params.set(word, seed, &mut warn).map_err(&mut warn);
+        }
+        if params.ignore_loglevel {
+            params.loglevel = LevelFilter::Trace;
         }
         if let Some(order) = params.slub_max_order.or(params.heap.slab_max_order) {
             params.heap.slub_max_order = order;
@@ -142,8 +151,9 @@ impl Params {
             "allocator" => self.allocator = Some(word.read("an allocator's name, such as slub", Allocator::named)?),
             "interactive" => self.interactive = word.switch()?,
             "selftest" => self.selftest = word.switch()?,
-            "loglevel" => self.loglevel = word.read("0 to 8, error, warn, info, debug or trace", loglevel)?,
-            "quiet" => self.loglevel = LevelFilter::Warn,
+            "loglevel" => self.loglevel = word.read("a number, error, warn, info, debug or trace", loglevel)?,
+            "ignore_loglevel" => self.ignore_loglevel = word.switch()?,
+            "quiet" => self.loglevel = LevelFilter::Error,
             "debug" => self.loglevel = LevelFilter::Debug,
             // `flagstone-boot` has acted on these two already.
             "console" => _ = word.read("ttyAMA and a number, or pl011,0xADDRESS", UartName::console)?,
@@ -238,6 +248,7 @@ mod tests {
         let heap = accepted("slab_min_order=2 slab-min_objects=5 init_on_alloc=ON init-on-free=Yes slab_stats=nO").heap;
         assert_eq!((heap.slub_min_order, heap.slub_min_objects), (2, 5));
         assert!(heap.init_on_alloc && heap.init_on_free && !heap.statistics);
+        assert!(accepted("init_on_alloc=true").heap.init_on_alloc && !accepted("selftest=False").selftest);
         let merges = ["slab_nomerge slab_merge", "slub_nomerge slub_merge", "slub_nomerge", "slab_merge=0"];
         assert_eq!(merges.map(|line| accepted(line).heap.merge), [true, true, false, false]);
         assert!(accepted("earlycon earlycon=pl011,mmio32,0xfe201000 console=ttyAMA1 console=ttyAMA0,115200n8 run=\"a -- b\" -- selftest=0 single").selftest);
@@ -255,7 +266,9 @@ mod tests {
     fn a_numbered_loglevel_lets_through_what_linuxs_does() {
         use LevelFilter::*;
         let lines = ["loglevel=0", "loglevel=4", "loglevel=5", "loglevel=7", "loglevel=8", "quiet", "quiet debug"];
-        assert_eq!(lines.map(|line| accepted(line).loglevel), [Off, Error, Warn, Info, Debug, Warn, Debug]);
+        assert_eq!(lines.map(|line| accepted(line).loglevel), [Off, Error, Warn, Info, Debug, Error, Debug]);
+        let lines = ["loglevel=9", "loglevel=15", "loglevel=-1", "ignore_loglevel quiet", "ignore_loglevel=0"];
+        assert_eq!(lines.map(|line| accepted(line).loglevel), [Trace, Trace, Off, Trace, Info]);
     }
 
     #[test]
@@ -276,7 +289,7 @@ mod tests {
     #[test]
     fn a_bad_word_is_named_and_changes_nothing() {
         let (params, warnings) =
-            parse("slab_debgu=F slub_max_order=11 slab_debug=X selftest=maybe loglevel=9 run console=tty0");
+            parse("slab_debgu=F slub_max_order=big slab_debug=X selftest=maybe loglevel=loud run console=tty0");
         let named = ["'slab_debgu'", "slub_max_order", "'X'", "'maybe'", "loglevel", "run", "'tty0'"];
         assert!(
             warnings.len() == 7 && warnings.iter().zip(named).all(|(warning, word)| warning.contains(word)),
@@ -284,5 +297,11 @@ mod tests {
         );
         assert!(params.selftest && params.heap.slub_max_order == 3 && params.run.is_none());
         assert_eq!(params.debug.rules, [("*", CacheFlags::empty())]);
+    }
+
+    #[test]
+    fn an_order_that_is_too_high_is_held_to_the_highest() {
+        let heap = accepted("slab_max_order=11 slub_max_order=256 slab_min_order=99").heap;
+        assert_eq!((heap.slab_max_order, heap.slub_max_order, heap.slub_min_order), (Some(10), 10, 10));
     }
 }

@@ -43,3 +43,14 @@ fn a_command_line_from_linux_boots_quietly_and_its_commands_still_run() {
     let run = monitor("slab", "console=ttyAMA0 quiet init_on_alloc=on -- single -- \"a -- b\"", "meminfo").exits(0);
     assert!(run.text.starts_with("> meminfo\ntotal_pages="), "{}", run.text);
 }
+
+#[test]
+fn quiet_leaves_only_errors_and_a_high_loglevel_shows_everything() {
+    // A word that is unknown, one that SLAB does not heed, and a lack of memory each get a warning.
+    let (warned, commands) = ("nonsense slub_min_order=1 slab_max_order=11", "kmalloc 1000M; kmalloc 1000M");
+    let run = monitor("slab", &format!("{warned} quiet"), commands).says(&["error: out of memory"]);
+    assert!(run.text.starts_with("> kmalloc") && !run.text.contains("warning"), "{}", run.text);
+    let run = monitor("slab", &format!("{warned} quiet loglevel=15"), commands);
+    assert!(!run.text.contains("bad value"), "{}", run.text);
+    run.says(&["'nonsense'", "has no effect", "is on node 0", "warning: out of memory"]);
+}
