@@ -14,7 +14,7 @@ use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Group, Spec, Tun
 use crate::cores;
 use crate::memory::heaps::{BuiltIn, Cache};
 use crate::memory::{pages, platform, reaper, room, watch};
-use crate::outcome::{Failure, Outcome};
+use crate::outcome::{Failure, Outcome, fail};
 use crate::pattern::{self, Xorshift};
 
 const TICK: Duration = Duration::from_micros(500);
@@ -32,11 +32,21 @@ struct Shared<B: BuiltIn> {
     ops: AtomicUsize,
     interrupt_ops: AtomicUsize,
     errors: AtomicUsize,
+    /// How many calls have failed for want of memory.
+    shortages: AtomicUsize,
+    /// When the run ends.
+    until: Duration,
     /// The state of the handlers' random numbers.
     dice: AtomicU64,
 }
 
 impl<B: BuiltIn> Shared<B> {
+    /// This is asked before each allocation. When memory is short, a single one shrinks every cache
+    /// on every core, so a whole burst of them could outlast the run many times over.
+    fn has_time(&self) -> bool {
+        timer::now() < self.until
+    }
+
     /// An object's first word says where it came from and how large it is. The rest is a pattern.
     fn stamp(&self, object: NonNull<u8>, source: usize, size: usize) -> NonNull<u8> {
         // SAFETY: the object is new, and has at least a word.
@@ -48,13 +58,14 @@ impl<B: BuiltIn> Shared<B> {
     }
 
     fn fine<T>(&self, result: Result<T, impl Into<Error>>) -> Option<T> {
-        let error = match result.map_err(Into::into) {
+        match result.map_err(Into::into) {
             Ok(value) => return Some(value),
-            Err(error) => error,
-        };
-        if !matches!(error, Error::Alloc(AllocError::OutOfMemory | AllocError::Injected) | Error::Unsupported(..)) {
-            log::error!("stress: {error}");
-            self.errors.fetch_add(1, Relaxed);
+            Err(Error::Alloc(AllocError::OutOfMemory)) => _ = self.shortages.fetch_add(1, Relaxed),
+            Err(Error::Alloc(AllocError::Injected) | Error::Unsupported(..)) => {}
+            Err(error) => {
+                log::error!("stress: {error}");
+                self.errors.fetch_add(1, Relaxed);
+            }
         }
         None
     }
@@ -104,18 +115,18 @@ impl<B: BuiltIn> Shared<B> {
 
     fn interrupt(&self) {
         let mut dice = Xorshift::new(self.dice.fetch_add(1, Relaxed));
-        for _ in 0..4 {
+        for _ in (0..4).take_while(|_| self.has_time()) {
             if let Some(object) = self.alloc(&mut dice, AllocFlags::ATOMIC) {
                 self.pass(&mut dice, object);
+                self.interrupt_ops.fetch_add(2, Relaxed);
             }
         }
-        self.interrupt_ops.fetch_add(8, Relaxed);
     }
 
     /// A burst of allocations, long enough to empty an array, and then as many frees.
     fn burst(&self, dice: &mut Xorshift) -> usize {
-        let mut held: ArrayVec<_, 400> =
-            (0..dice.below(400)).filter_map(|_| self.alloc(dice, AllocFlags::KERNEL)).collect();
+        let tries = (0..dice.below(400)).take_while(|_| self.has_time());
+        let mut held: ArrayVec<_, 400> = tries.filter_map(|_| self.alloc(dice, AllocFlags::KERNEL)).collect();
         let ops = 2 * held.len();
         while let Some(object) = held.swap_pop(dice.below(held.len().max(1))) {
             if dice.below(3) == 0 { self.pass(dice, object) } else { self.free(object) }
@@ -125,7 +136,7 @@ impl<B: BuiltIn> Shared<B> {
 
     fn bulk(&self, dice: &mut Xorshift, cache: &Cache<B>, source: usize) -> usize {
         let objects = &mut [NonNull::dangling(); 200][..dice.below(200)];
-        if self.fine(cache.alloc_bulk(AllocFlags::KERNEL, objects)).is_none() {
+        if !self.has_time() || self.fine(cache.alloc_bulk(AllocFlags::KERNEL, objects)).is_none() {
             return 0;
         }
         objects.iter().for_each(|&object| _ = self.stamp(object, source, SIZES[source]));
@@ -155,13 +166,13 @@ impl<B: BuiltIn> Shared<B> {
         }
     }
 
-    fn work(&self, seed: u64, until: Duration) {
+    fn work(&self, seed: u64) {
         let mut dice = Xorshift::new(seed ^ (cpu::id() as u64) << 32);
         let administers = smp::online().last() == Some(cpu::id());
-        while timer::now() < until {
+        while self.has_time() {
             let source = dice.below(SIZES.len());
             self.ops.fetch_add(self.burst(&mut dice) + self.bulk(&mut dice, &self.caches[source], source), Relaxed);
-            if administers {
+            if administers && self.has_time() {
                 self.administer(&mut dice);
             }
             cores::idle_until(|| true);
@@ -175,6 +186,7 @@ pub struct Summary {
     pub ops: usize,
     pub interrupt_ops: usize,
     pub errors: usize,
+    pub shortages: usize,
     pub leaked_pages: isize,
 }
 
@@ -187,41 +199,53 @@ pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> 
         Spec::new("stress-3000", SIZES[3]).flags(CacheFlags::HWCACHE_ALIGN),
     ];
     let caches = specs.into_iter().map(|spec| B::heap().create(spec)).collect::<Result<_, _>>()?;
-    let [ops, interrupt_ops, errors] = Default::default();
+    let [ops, interrupt_ops, errors, shortages] = Default::default();
     let shared = Shared {
         caches,
         table: [const { AtomicPtr::new(core::ptr::null_mut()) }; _],
         ops,
         interrupt_ops,
         errors,
+        shortages,
+        until: timer::now() + time,
         dice: seed.into(),
     };
 
-    let (group, until) = (platform::select_group(Some(&GROUP)), timer::now() + time);
+    let group = platform::select_group(Some(&GROUP));
     // Many cores' handlers at full rate would leave an emulator no time for their threads.
     let tick = TICK * smp::online().count().div_ceil(4) as u32;
-    cores::with_tick(tick, || shared.interrupt(), || cores::everywhere(|| shared.work(seed, until)));
+    cores::with_tick(tick, || shared.interrupt(), || cores::everywhere(|| shared.work(seed)));
     platform::select_group(group);
 
     let _paused = reaper::pause();
     shared.table.iter().filter_map(|place| NonNull::new(place.load(Relaxed))).for_each(|object| shared.free(object));
     B::heap().validate()?;
-    let Shared { caches, ops, interrupt_ops, errors, .. } = shared;
+    let Shared { caches, ops, interrupt_ops, errors, shortages, .. } = shared;
     drop(caches);
     let damage = usize::from(pages::validate().is_err()) + usize::from(GROUP.usage() != 0);
     Ok(Summary {
         ops: ops.into_inner() + interrupt_ops.load(Relaxed),
         interrupt_ops: interrupt_ops.into_inner(),
         errors: errors.into_inner() + damage + watch::bugs() - bugs,
+        shortages: shortages.into_inner(),
         leaked_pages: before as isize - room::settled_pages() as isize,
     })
 }
 
 pub fn run<B: BuiltIn>(seconds: u64, seed: u64) -> Outcome {
-    let Summary { ops, interrupt_ops, errors, leaked_pages } = measure::<B>(Duration::from_secs(seconds), seed)?;
+    let Summary { ops, interrupt_ops, errors, shortages, leaked_pages } =
+        measure::<B>(Duration::from_secs(seconds), seed)?;
     println!("ops={ops} errors={errors} leaked_pages={leaked_pages} in_interrupts={interrupt_ops} seed={seed}");
+    if shortages > 0 {
+        println!(
+            "memory was short: {shortages} allocations failed, so this tested less than it might; free some first"
+        );
+    }
     if errors > 0 || leaked_pages != 0 {
         return Err(Failure::fault("the stress test failed"));
+    }
+    if ops == interrupt_ops && seconds > 0 {
+        fail!("no allocation outside the handlers succeeded, so little was tested");
     }
     Ok(())
 }

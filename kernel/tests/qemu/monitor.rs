@@ -232,3 +232,12 @@ fn whatis_names_any_address() {
     ];
     monitor("slab", "", addresses).says(&names).exits(0);
 }
+
+#[test]
+fn stress_says_when_it_could_do_little() {
+    let commands = "fail 100%; stress 1; fail off; create a 4096; alloc a 1M; free a 150; shrink all; stress 1";
+    let run = boot("slab", &[("MEM", "32M"), ("APPEND", "selftest=0"), ("CMD", commands)]);
+    let [injected, short] = run.outputs("stress")[..] else { panic!("{}", run.text) };
+    assert!(injected.contains("error: no allocation outside the handlers succeeded"), "{injected}");
+    assert!(short.contains("errors=0 leaked_pages=0") && short.contains("memory was short"), "{short}");
+}
