@@ -23,11 +23,6 @@ pub fn string(text: impl Display) -> impl Display {
     })
 }
 
-/// A value, or `null`.
-pub fn or_null(value: Option<impl Display>) -> impl Display {
-    fmt::from_fn(move |f| if let Some(value) = &value { value.fmt(f) } else { f.write_str("null") })
-}
-
 /// Writes an array, in which `write` writes each item.
 pub fn array<T>(
     f: &mut fmt::Formatter,

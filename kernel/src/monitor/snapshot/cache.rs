@@ -1,14 +1,15 @@
 //! One cache as a snapshot has it: all of it counted, and a bounded share of it in detail.
 
-use core::fmt::{self, Display, Write};
+use core::cell::Cell;
+use core::fmt::{self, Write};
 use core::ops::Range;
 
 use arrayvec::{ArrayString, ArrayVec};
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{MAX_CPUS, MAX_NODES};
 use flagstone_slab::{CacheInfo, Part, Place};
+use nojson::JsonObjectFormatter;
 
-use crate::json;
 use crate::memory::{heaps, pages};
 use crate::monitor::look::zone_name;
 
@@ -168,65 +169,65 @@ impl Picture {
         self.spans.sort_unstable();
     }
 
-    /// What `whatis` says of those objects of a checked cache of which it knows more than their
-    /// place, and how far into its slot an object starts.
-    pub fn notes(&self, is_checked: bool) -> impl Display {
-        fmt::from_fn(move |f| {
-            let size = self.info.as_ref().filter(|info| is_checked && info.objects_per_slab > 0).map(|info| info.size);
-            let has_last = |slab: &&Slab| self.last.is_some_and(|last| slab.bytes.contains(&last));
-            let slabs = self.slabs.iter().filter(has_last).chain(self.slabs.iter().filter(|slab| !has_last(slab)));
-            let slots = slabs.flat_map(|slab| size.map(|size| slab.slots.clone().step_by(size))).flatten();
-            let mut offset = 0;
-            let notes = slots.take(NOTES).filter_map(|slot| {
-                let mut found = heaps::whatis(slot).ok()??;
-                found.address = found.object?;
-                offset = found.address - slot;
-                (found.allocated.is_some() || found.place == Some(Place::SetAside)).then_some((slot, found))
-            });
-            f.write_str(r#""notes":"#)?;
-            json::array(f, notes, |f, (slot, found)| write!(f, "[{},{}]", slot - LINEAR, json::string(found)))?;
-            write!(f, r#","object_offset":{offset}"#)
-        })
-    }
-
-    fn write_slab(&self, f: &mut fmt::Formatter, number: u8, Slab { bytes, slots, .. }: &Slab) -> fmt::Result {
-        let page = pages::descriptor(bytes.start).ok_or(fmt::Error)?;
-        write!(f, r#"{{"address":{},"bytes":{},"#, bytes.start - LINEAR, bytes.len())?;
-        write!(f, r#""first":{},"length":{},"#, slots.start - LINEAR, slots.len())?;
-        write!(f, r#""node":{},"zone":"{}","free":"#, page.node(), zone_name(page.zone()))?;
-        let spans = self.spans.iter().filter(|span| span.slab == number);
-        json::array(f, spans, |f, span| write!(f, "[{},{},{}]", span.start, span.end, span.place))?;
-        f.write_char('}')
-    }
-}
-
-impl Display for Picture {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+    /// Writes the cache's totals, the places of its free objects, and its lists of slabs.
+    pub fn write(&self, f: &mut JsonObjectFormatter) -> fmt::Result {
         let info = self.info.as_ref().ok_or(fmt::Error)?;
-        write!(
-            f,
-            r#""object_size":{},"slot_size":{},"per_slab":{},"#,
-            self.object_size, info.size, info.objects_per_slab
-        )?;
-        write!(f, r#""objects":{},"slabs":{},"pages":{},"#, info.total_objects, info.slabs, info.pages)?;
-        write!(f, r#""stock":"{}","places":"#, self.stock)?;
-        json::array(f, (0..).zip(&self.places), |f, (index, Holding { words, objects }): (u8, _)| {
-            write!(f, r#"{{"words":"{words}","count":{objects},"slots":"#)?;
-            let stocked = self.stocked.iter().filter(|&&(place, _)| place == index);
-            json::array(f, stocked, |f, (_, slot)| write!(f, "{}", slot.wrapping_sub(LINEAR)))?;
-            f.write_char('}')
-        })?;
-        f.write_str(r#","lists":"#)?;
-        json::array(
-            f,
-            self.lists.iter().enumerate(),
-            |f, (index, &List { name: ListName { name, cpu, node }, slabs })| {
-                write!(f, r#"{{"name":{},"#, json::or_null(name.map(json::string)))?;
-                write!(f, r#""cpu":{},"node":{},"count":{slabs},"slabs":"#, json::or_null(cpu), json::or_null(node))?;
-                let shown = (0..).zip(&self.slabs).filter(|(_, slab)| slab.list == index && slab.is_complete);
-                json::array(f, shown, |f, (number, slab)| self.write_slab(f, number, slab))?;
-                f.write_char('}')
-            },
-        )
+        f.members([("object_size", self.object_size), ("slot_size", info.size), ("per_slab", info.objects_per_slab)])?;
+        f.members([("objects", info.total_objects), ("slabs", info.slabs), ("pages", info.pages)])?;
+        f.member("stock", self.stock)?;
+        let places = (0..self.places.len()).map(|index| nojson::object(move |f| self.write_place(f, index)));
+        f.member("places", nojson::array(|f| f.elements(places.clone())))?;
+        let lists = (0..self.lists.len()).map(|index| nojson::object(move |f| self.write_list(f, index)));
+        f.member("lists", nojson::array(|f| f.elements(lists.clone())))
+    }
+
+    /// Writes what `whatis` says of those objects of a checked cache of which it knows more than
+    /// their place, and how far into its slot an object starts.
+    pub fn write_notes(&self, f: &mut JsonObjectFormatter, is_checked: bool) -> fmt::Result {
+        let size = self.info.as_ref().filter(|info| is_checked && info.objects_per_slab > 0).map(|info| info.size);
+        let has_last = |slab: &&Slab| self.last.is_some_and(|last| slab.bytes.contains(&last));
+        let slabs = self.slabs.iter().filter(has_last).chain(self.slabs.iter().filter(|slab| !has_last(slab)));
+        let slots = slabs.flat_map(|slab| size.map(|size| slab.slots.clone().step_by(size))).flatten();
+        let offset = Cell::new(0);
+        let notes = slots.take(NOTES).filter_map(|slot| {
+            let mut found = heaps::whatis(slot).ok()??;
+            found.address = found.object?;
+            offset.set(found.address - slot);
+            let is_of_note = found.allocated.is_some() || found.place == Some(Place::SetAside);
+            is_of_note.then_some(nojson::array(move |f| {
+                f.element(slot - LINEAR)?;
+                f.element(nojson::json(|f| f.string(&found)))
+            }))
+        });
+        f.member("notes", nojson::array(|f| f.elements(notes.clone())))?;
+        f.member("object_offset", offset.get())
+    }
+
+    fn write_place(&self, f: &mut JsonObjectFormatter, index: usize) -> fmt::Result {
+        let Holding { words, objects } = &self.places[index];
+        f.member("words", words.as_str())?;
+        f.member("count", objects)?;
+        let stocked = self.stocked.iter().filter(|&&(place, _)| usize::from(place) == index);
+        f.member("slots", nojson::array(|f| f.elements(stocked.clone().map(|(_, slot)| slot.wrapping_sub(LINEAR)))))
+    }
+
+    fn write_list(&self, f: &mut JsonObjectFormatter, index: usize) -> fmt::Result {
+        let List { name: ListName { name, cpu, node }, slabs } = self.lists[index];
+        f.member("name", name)?;
+        f.members([("cpu", cpu), ("node", node)])?;
+        f.member("count", slabs)?;
+        let shown = (0..).zip(&self.slabs).filter(|(_, slab)| slab.list == index && slab.is_complete);
+        let shown = shown.map(|(number, slab)| nojson::object(move |f| self.write_slab(f, number, slab)));
+        f.member("slabs", nojson::array(|f| f.elements(shown.clone())))
+    }
+
+    fn write_slab(&self, f: &mut JsonObjectFormatter, number: u8, Slab { bytes, slots, .. }: &Slab) -> fmt::Result {
+        let page = pages::descriptor(bytes.start).ok_or(fmt::Error)?;
+        f.members([("address", bytes.start - LINEAR), ("bytes", bytes.len())])?;
+        f.members([("first", slots.start - LINEAR), ("length", slots.len()), ("node", page.node())])?;
+        f.member("zone", zone_name(page.zone()))?;
+        let spans = self.spans.iter().filter(|span| span.slab == number);
+        let spans = spans.map(|span| [span.start, span.end, span.place.into()]);
+        f.member("free", nojson::array(|f| f.elements(spans.clone())))
     }
 }

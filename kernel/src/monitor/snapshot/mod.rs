@@ -13,15 +13,18 @@ use flagstone_boot::layout::{LINEAR, PAGE_SIZE};
 use flagstone_boot::{cpu, println, smp};
 use flagstone_buddy::{MAX_ORDER, State, ZoneInfo};
 use flagstone_slab::CacheFlags;
+use nojson::JsonObjectFormatter;
 
 use self::cache::Picture;
 use super::look::zone_name;
 use super::records::Records;
-use crate::json;
 use crate::memory::heaps::{self, BuiltIn};
 use crate::memory::pages::{self, BUDDY};
 use crate::memory::watch;
 use crate::outcome::Outcome;
+
+/// Writes some members of a JSON object.
+type Members<'a> = &'a dyn Fn(&mut JsonObjectFormatter) -> fmt::Result;
 
 /// How many blocks of each of buddy's lists are named.
 const BLOCKS: usize = 8;
@@ -35,20 +38,17 @@ static PICTURE: cpu::Mutex<Picture> = cpu::Mutex::new(Picture::new());
 
 /// Prints every part that has changed. `last` is the value of `$`.
 pub fn print<B: BuiltIn>(last: Option<usize>, records: &Records<B>) -> Outcome {
-    print_if_changed(
-        "machine",
-        "",
-        &format_args!(r#""allocator":"{}","linear":"{LINEAR:#x}","page_size":{PAGE_SIZE}"#, B::NAME),
-    );
-    let names = fmt::from_fn(|f| {
+    print_if_changed("machine", "", &|f| {
+        f.member("allocator", B::NAME)?;
+        f.member("linear", nojson::json(|f| f.string(format_args!("{LINEAR:#x}"))))?;
+        f.member("page_size", PAGE_SIZE)
+    });
+    let names = nojson::array(|f| {
         let own = B::heap().caches().map(|cache| [cache.name(); 2]);
         let merged = records.aliases().filter_map(|alias| Some([alias, B::heap().find(&alias)?.name()]));
-        f.write_str(r#""names":"#)?;
-        json::array(f, own.chain(merged), |f, [name, cache]| {
-            write!(f, "[{},{}]", json::string(name), json::string(cache))
-        })
+        own.chain(merged).try_for_each(|[name, cache]| f.element([&*name, &*cache]))
     });
-    print_if_changed("names", "", &names);
+    print_if_changed("names", "", &|f| f.member("names", &names));
 
     for cache in B::heap().caches() {
         let picture = &mut *PICTURE.lock();
@@ -58,32 +58,40 @@ pub fn print<B: BuiltIn>(last: Option<usize>, records: &Records<B>) -> Outcome {
         let is_checked = cache.flags().intersects(CacheFlags::DEBUG);
         // A bug may set an object aside, which changes nothing but what `whatis` says of it.
         let bugs = if is_checked { watch::bugs() } else { 0 };
-        if has_changed("cache", &cache.name(), &format_args!("{picture}{bugs}")) {
-            print_part("cache", &cache.name(), &format_args!("{picture},{}", picture.notes(is_checked)));
+        if has_changed("cache", &cache.name(), &format_args!("{}{bugs}", nojson::object(|f| picture.write(f)))) {
+            print_part("cache", &cache.name(), &|f| {
+                picture.write(f)?;
+                picture.write_notes(f, is_checked)
+            });
         }
     }
     for zone in pages::zones() {
         let mut name = arrayvec::ArrayString::<32>::new();
         _ = write!(name, "node {} {}", zone.node, zone_name(zone.zone));
-        print_if_changed("zone", &name, &fmt::from_fn(|f| write_zone(f, &zone)));
+        print_if_changed("zone", &name, &|f| write_zone(f, &zone));
     }
-    if let Some(address) = last {
-        let found = heaps::whatis(address)?;
-        let cache = json::or_null(found.as_ref().and_then(|found| found.cache).map(json::string));
-        let (address, whatis) = (address.saturating_sub(LINEAR), json::or_null(found.as_ref().map(json::string)));
-        print_if_changed("last", "", &format_args!(r#""address":{address},"cache":{cache},"whatis":{whatis}"#));
-    }
-    println!(r#"snapshot {{"part":"end"}}"#);
+    // While `$` names nothing, it is told as a null pointer, so that the view forgets the old value.
+    let found = last.map(heaps::whatis).transpose()?.flatten();
+    print_if_changed("last", "", &|f| {
+        f.member("address", last.unwrap_or(0).saturating_sub(LINEAR))?;
+        f.member("cache", found.as_ref().and_then(|found| found.cache.as_deref()))?;
+        f.member("whatis", found.as_ref().map(|found| nojson::json(move |f| f.string(found))))
+    });
+    println!("snapshot {}", nojson::object(|f| f.member("part", "end")));
     Ok(())
 }
 
-fn print_part(part: &str, name: &str, fields: &dyn Display) {
-    println!(r#"snapshot {{"part":"{part}","name":{},{fields}}}"#, json::string(name));
+fn print_part(part: &str, name: &str, members: Members) {
+    let line = nojson::object(|f| {
+        f.members([("part", part), ("name", name)])?;
+        members(f)
+    });
+    println!("snapshot {line}");
 }
 
-fn print_if_changed(part: &str, name: &str, fields: &dyn Display) {
-    if has_changed(part, name, fields) {
-        print_part(part, name, fields);
+fn print_if_changed(part: &str, name: &str, members: Members) {
+    if has_changed(part, name, &nojson::object(members)) {
+        print_part(part, name, members);
     }
 }
 
@@ -121,8 +129,8 @@ fn allocated_blocks() -> impl Iterator<Item = usize> {
 }
 
 /// Writes a zone's lists that are not empty: each CPU's, and then its own.
-fn write_zone(f: &mut fmt::Formatter, zone: &ZoneInfo) -> fmt::Result {
-    write!(f, r#""pages":{},"free":{},"lists":"#, zone.managed, zone.free)?;
+fn write_zone(f: &mut JsonObjectFormatter, zone: &ZoneInfo) -> fmt::Result {
+    f.members([("pages", zone.managed), ("free", zone.free)])?;
     let holders = smp::online().map(Some).chain([None]);
     let lists =
         holders.flat_map(|holder| (0..=MAX_ORDER).map(move |order| (holder, order))).filter_map(|(holder, order)| {
@@ -130,9 +138,13 @@ fn write_zone(f: &mut fmt::Formatter, zone: &ZoneInfo) -> fmt::Result {
             let count = cpu::masked(|| BUDDY.free_list(zone.node, zone.zone, holder, order, &mut frames));
             (count > 0).then_some((holder, order, count, frames))
         });
-    json::array(f, lists, |f, (holder, order, count, frames)| {
-        write!(f, r#"{{"cpu":{},"order":{order},"count":{count},"blocks":"#, json::or_null(holder))?;
-        json::array(f, frames.iter().take(count), |f, frame| write!(f, "{}", frame * PAGE_SIZE))?;
-        f.write_char('}')
-    })
+    let lists = lists.map(|(holder, order, count, frames)| {
+        nojson::object(move |f| {
+            f.member("cpu", holder)?;
+            f.member("order", order)?;
+            f.member("count", count)?;
+            f.member("blocks", &frames.map(|frame| frame * PAGE_SIZE)[..count.min(BLOCKS)])
+        })
+    });
+    f.member("lists", nojson::array(|f| f.elements(lists.clone())))
 }
