@@ -24,6 +24,7 @@ MOST_REPORTS = 3
 
 SNAPSHOT = re.compile(r'snapshot (\{"part":.*\})')
 SENTENCE = re.compile(r"(buddy|reap|reclaim|shrink|destroy|tune|\w*alloc\w*|\w*free\w*)( \S+)?: .*")
+PROMPTS = re.compile(r"^(?:(?:flagstone>|>|\$ )\s*)*")
 BAD_PARAMETER = re.compile(r"warning: (unknown kernel parameter|bad value).*")
 
 
@@ -59,12 +60,12 @@ def lines_of(command: list[str], variables: dict[str, str]) -> Iterator[str]:
 def parse_script(text: str) -> list[Json]:
     """Cuts a script up as the monitor does. Each command gets the comments before it and on its line."""
     if any(ord(c) < 0xA0 and not (c.isprintable() or c in "\t\n\v\f\r\x85") for c in text):
-        raise Refusal("the script has control characters, and so is not text")
+        raise Refusal("the script has control characters, and so is not UTF-8 text")
     commands, comments = [], []
     for line in re.split("[\r\n]", text):
         code, _, comment = line.partition("#")
         comments.append(comment.strip())
-        for command in filter(None, map(str.strip, code.split(";"))):
+        for command in filter(None, (PROMPTS.sub("", piece.strip()) for piece in code.split(";"))):
             commands.append({"text": command, "comment": " ".join(filter(None, comments))})
             comments = []
     if not 0 < len(commands) <= MOST_COMMANDS:
@@ -144,7 +145,7 @@ def record_script(text: str, allocators: list[str]) -> Json:
     """Runs a script on each allocator, with a snapshot after each command."""
     commands = parse_script(text)
     texts = [command["text"] for command in commands]
-    if any("snapshot" in text.split()[:1] for text in texts):
+    if any(re.match(r"(cpu=\S*\s+)?snapshot(\s|$)", text) for text in texts):
         raise Refusal("the view takes the snapshots itself; leave that command out")
     built = subprocess.run([SCRIPTS / "image"], stdout=subprocess.PIPE, text=True, check=False)
     if built.returncode:

@@ -2,7 +2,7 @@
 
 use arrayvec::{ArrayString, ArrayVec};
 
-use super::number;
+use super::numbers::{hexadecimal, number};
 
 /// A name for an address.
 pub type Label = ArrayString<32>;
@@ -10,7 +10,7 @@ pub type Label = ArrayString<32>;
 /// The words that start with `$`, and their values.
 #[derive(Default)]
 pub struct Addresses {
-    /// The value of `$`.
+    /// The value of `$`: what the last allocation returned, unless it failed.
     pub last: Option<usize>,
     /// A table that grew would have to come from the heap that the monitor shows.
     named: ArrayVec<(Label, usize), 64>,
@@ -21,10 +21,12 @@ pub struct Addresses {
 pub enum NoAddress<'a> {
     /// It is not spelled as one, or its offset takes it out of range.
     Malformed,
-    /// It starts with `$` alone, and nothing has been allocated.
+    /// It starts with `$` alone, which has no value.
     NothingAllocated,
     /// No address has this name.
     Unnamed(&'a str),
+    /// It is a name that lacks its `$`.
+    BareName(&'a str),
 }
 
 /// There is no room for another name.
@@ -39,6 +41,12 @@ pub fn label(word: &str) -> Option<Label> {
     Label::from(word).ok().filter(|_| starts_well && is_plain)
 }
 
+/// An address without what a double click takes along from a log: `[<…>]`, `…:` or `addr=…`.
+fn without_surroundings(word: &str) -> &str {
+    let word = word.trim_start_matches(['[', '<', '(']).trim_end_matches([']', '>', ')', ':', ',', '.']);
+    ["addr=", "object="].iter().find_map(|key| word.strip_prefix(key)).unwrap_or(word)
+}
+
 impl Addresses {
     /// With a value for `$`, and no names.
     pub fn with_last(address: usize) -> Self {
@@ -51,11 +59,16 @@ impl Addresses {
         self.named.try_push((name, address)).map_err(|_| TooManyNames)
     }
 
-    /// Reads a number, or else `$` or `$NAME` with an offset or without.
+    /// Reads a hexadecimal number, `$` or `$NAME`, with an offset or without.
     pub fn read<'a>(&self, word: &'a str) -> Result<usize, NoAddress<'a>> {
-        let Some(rest) = word.strip_prefix('$') else { return number(word).ok_or(NoAddress::Malformed) };
-        let (name, offset) = rest.split_at(rest.find(['+', '-']).unwrap_or(rest.len()));
-        let base = self.value(name)?;
+        let word = without_surroundings(word);
+        let (base, offset) = word.split_at(word.find(['+', '-']).unwrap_or(word.len()));
+        let base = match base.strip_prefix('$') {
+            Some(name) => self.value(name)?,
+            // After `let a`, nobody means 0xa by `a`.
+            None if self.named.iter().any(|(name, _)| name == base) => return Err(NoAddress::BareName(base)),
+            None => hexadecimal(base).ok_or(NoAddress::Malformed)?,
+        };
         let address = match offset.split_at_checked(1) {
             Some(("+", offset)) => number(offset).and_then(|offset| base.checked_add(offset)),
             Some((_, offset)) => number(offset).and_then(|offset| base.checked_sub(offset)),
@@ -87,7 +100,8 @@ mod tests {
             ["$", "$+8", "$-0x1", "$a_1", "$a_1+1k", "7"].map(read),
             [0x1000, 0x1008, 0xfff, 64, 1088, 7].map(Ok)
         );
-        assert_eq!(["$8", "$é", "$a_1-65", "$+", "a_1"].map(read), [Err(NoAddress::Malformed); 5]);
+        assert_eq!(["$8", "$é", "$a_1-65", "$+", "phys=0x8"].map(read), [Err(NoAddress::Malformed); 5]);
+        assert_eq!([read("a_1+8"), read("a_2+8")], [Err(NoAddress::BareName("a_1")), Ok(0xaa)]);
         assert_eq!(read("$b+8"), Err(NoAddress::Unnamed("b")));
         assert_eq!(Addresses::default().read("$"), Err(NoAddress::NothingAllocated));
     }

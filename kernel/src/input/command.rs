@@ -8,15 +8,24 @@ use flagstone_slab::{AllocFlags, CacheFlags, Failures, Policy, Tunables};
 
 use super::addresses::{self, Addresses, Label, NoAddress};
 use super::help::{self, Help};
-use super::{check, failures, number};
+use super::{check, failures, flags, linux_names, number, numbers};
 
 /// The description of a command.
 pub fn help(name: &str) -> Result<&'static Help, ParseError<'_>> {
-    help::find(name).ok_or_else(|| match help::nearest(name) {
-        Some(nearest) => ParseError::Mistyped(name, nearest),
-        None => ParseError::UnknownCommand(name),
-    })
+    help::find(name).ok_or_else(|| unknown(name, name))
 }
+
+/// The most helpful error for a line whose command has a name that we do not know.
+fn unknown<'a>(name: &'a str, line: &str) -> ParseError<'a> {
+    match (linux_names::counterpart(line), help::nearest(name)) {
+        (Some(ours), _) => ParseError::Linuxs(name, ours.form),
+        (None, Some(nearest)) => ParseError::Mistyped(name, nearest),
+        (None, None) => ParseError::UnknownCommand(name),
+    }
+}
+
+/// How many words of a command are read. No command has a use for more.
+const MOST_WORDS: usize = 32;
 
 /// What is wrong with a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,6 +36,9 @@ pub enum ParseError<'a> {
     /// There is no such command, but the second is spelled much like it.
     #[error("unknown command '{0}'; did you mean {1}?")]
     Mistyped(&'a str, &'static str),
+    /// The line is what one would say to Linux. The form of our command for that comes second.
+    #[error("unknown command '{0}'; here that is: {1}")]
+    Linuxs(&'a str, &'static str),
     /// The command takes no such word, or not twice. Its form comes second.
     #[error("unexpected word '{0}'; the form is: {1}")]
     Unexpected(&'a str, &'static str),
@@ -36,12 +48,15 @@ pub enum ParseError<'a> {
     /// The word is no value for the argument.
     #[error("'{1}' is not a valid {0}")]
     Bad(&'static str, &'a str),
-    /// `$` has no value yet.
-    #[error("'{0}' has no value: nothing has been allocated yet")]
+    /// `$` has no value.
+    #[error("'{0}' has no value: the last allocation failed, or there has been none")]
     NoAddress(&'a str),
     /// No address has the name.
     #[error("'${0}' has no value; give it one with let {0}")]
     Unnamed(&'a str),
+    /// The word is a name without its `$`, and might also be hexadecimal.
+    #[error("'{0}' is the name of an address; write ${0}")]
+    BareName(&'a str),
 }
 
 /// A command, with the arguments that [`HELP`](help::HELP) gives it.
@@ -159,10 +174,8 @@ pub struct PagesWanted {
     pub order: u8,
     /// The node to ask first, if not the core's own.
     pub node: Option<usize>,
-    /// Whether it must be of the DMA zone.
-    pub dma: bool,
-    /// Whether it may come from the reserve.
-    pub atomic: bool,
+    /// Whether it must be of the DMA zone, and how much of the reserve it may use.
+    pub flags: AllocFlags,
 }
 
 /// A way for the kernel to end.
@@ -178,7 +191,7 @@ pub enum Crash {
 
 /// The words of a command that have not been used yet.
 struct Words<'a, 'b> {
-    words: ArrayVec<&'a str, 16>,
+    words: ArrayVec<&'a str, MOST_WORDS>,
     form: &'static str,
     addresses: &'b Addresses,
 }
@@ -199,8 +212,14 @@ impl<'a> Words<'a, '_> {
         read(word).ok_or(ParseError::Bad(what, word))
     }
 
+    /// A number, whose unit may be the next word, as in `4 KiB`.
     fn number(&mut self, what: &'static str) -> Parsed<'a, usize> {
-        self.value(what, number)
+        let unit = self.words.get(1).and_then(|word| numbers::unit(word));
+        let value = self.value(what, |word| number(word)?.checked_mul(unit.unwrap_or(1)))?;
+        if unit.is_some() {
+            self.next();
+        }
+        Ok(value)
     }
 
     fn optional_number(&mut self, what: &'static str) -> Parsed<'a, Option<usize>> {
@@ -220,6 +239,7 @@ impl<'a> Words<'a, '_> {
         self.addresses.read(word).map_err(|error| match error {
             NoAddress::Malformed => ParseError::Bad("ADDR", word),
             NoAddress::NothingAllocated => ParseError::NoAddress(word),
+            NoAddress::BareName(name) => ParseError::BareName(name),
             NoAddress::Unnamed(name) => ParseError::Unnamed(name),
         })
     }
@@ -235,30 +255,40 @@ impl<'a> Words<'a, '_> {
         word.map(|word| value(word).and_then(read).ok_or(ParseError::Bad(key, word))).transpose()
     }
 
-    fn cache_flags(&mut self) -> Parsed<'a, CacheFlags> {
-        let named = [
-            ("hwcache", CacheFlags::HWCACHE_ALIGN),
-            ("reclaim", CacheFlags::RECLAIM_ACCOUNT),
-            ("dma", CacheFlags::DMA),
-            ("account", CacheFlags::ACCOUNT),
-            ("nomerge", CacheFlags::NO_MERGE),
-        ];
-        let debug = self.option("debug", |letters| letters.chars().map(check).collect())?.unwrap_or_default();
-        Ok(named.into_iter().filter(|(name, _)| self.flag(name)).map(|(_, flag)| flag).chain([debug]).collect())
+    /// Makes a word of each flag that `|` joins to another. It waits until the names have been
+    /// read, since a name may have that character.
+    fn split_flags(&mut self) -> Parsed<'a, ()> {
+        for word in self.words.take().into_iter().flat_map(|word| word.split('|')).filter(|word| !word.is_empty()) {
+            self.words.try_push(word).map_err(|_| ParseError::Unexpected(word, self.form))?;
+        }
+        Ok(())
     }
 
-    fn alloc_flags(&mut self) -> AllocFlags {
-        let contexts =
-            [("atomic", AllocFlags::ATOMIC), ("nowait", AllocFlags::NOWAIT), ("memalloc", AllocFlags::MEMALLOC)];
-        let context =
-            contexts.into_iter().find(|(name, _)| self.flag(name)).map_or(AllocFlags::KERNEL, |(_, flags)| flags);
-        let named = [
-            ("zero", AllocFlags::ZERO),
-            ("dma", AllocFlags::DMA),
-            ("thisnode", AllocFlags::THISNODE),
-            ("account", AllocFlags::ACCOUNT),
-        ];
-        named.into_iter().filter(|(name, _)| self.flag(name)).map(|(_, flag)| flag).chain([context]).collect()
+    /// Each flag of a table that is among the words.
+    fn flags<T: Copy>(&mut self, table: &'static flags::Table<T>) -> impl Iterator<Item = T> {
+        table.iter().filter_map(|&(flag, spellings)| {
+            let spells_it = |word: &&str| spellings.iter().any(|spelling| spelling.eq_ignore_ascii_case(word));
+            self.words.remove(self.words.iter().position(spells_it)?);
+            Some(flag)
+        })
+    }
+
+    fn cache_flags(&mut self) -> Parsed<'a, CacheFlags> {
+        self.split_flags()?;
+        let debug = self.option("debug", |letters| letters.chars().map(check).collect())?;
+        Ok(self.flags(flags::FOR_CACHES).chain(debug).collect())
+    }
+
+    fn page_flags(&mut self) -> Parsed<'a, AllocFlags> {
+        self.split_flags()?;
+        let context = self.flags(flags::CONTEXTS).next().unwrap_or(AllocFlags::KERNEL);
+        let added: AllocFlags = self.flags(flags::FOR_PAGES).collect();
+        // Linux adds __GFP_MEMALLOC to a context. For the heap it is one of its own.
+        Ok(if added.contains(AllocFlags::MEMALLOC) { added } else { added | context })
+    }
+
+    fn alloc_flags(&mut self) -> Parsed<'a, AllocFlags> {
+        Ok(self.page_flags()? | self.flags(flags::FOR_OBJECTS).collect())
     }
 
     fn order(&mut self) -> Parsed<'a, Order> {
@@ -296,7 +326,7 @@ impl<'a> Words<'a, '_> {
             "alloc" => Command::Alloc {
                 name: self.word("NAME")?,
                 count: self.number("COUNT")?,
-                flags: self.alloc_flags(),
+                flags: self.alloc_flags()?,
                 node: self.option("node", number)?,
             },
             "free" => Command::Free {
@@ -307,7 +337,7 @@ impl<'a> Words<'a, '_> {
             "kmalloc" => Command::Kmalloc {
                 size: self.number("SIZE")?,
                 align: self.option("align", |word| number(word).filter(|align| align.is_power_of_two()))?.unwrap_or(1),
-                flags: self.alloc_flags(),
+                flags: self.alloc_flags()?,
                 node: self.option("node", number)?,
             },
             "krealloc" => Command::Krealloc { address: self.address()?, size: self.number("SIZE")? },
@@ -317,8 +347,7 @@ impl<'a> Words<'a, '_> {
                     number(word)?.try_into().ok().filter(|&order| order <= MAX_ORDER)
                 })?,
                 node: self.option("node", number)?,
-                dma: self.flag("dma"),
-                atomic: self.flag("atomic"),
+                flags: self.page_flags()?,
             }),
             "free_pages" => Command::FreePages(self.address()?),
             "let" => {
@@ -392,9 +421,13 @@ impl<'a> Words<'a, '_> {
 
 /// Reads a command, and the core that `cpu=K` names for it.
 pub fn parse<'a>(line: &'a str, addresses: &Addresses) -> Parsed<'a, (Command<'a>, Option<usize>)> {
-    let mut all = line.split_whitespace();
-    let help = help(all.next().unwrap_or(""))?;
-    let mut words = Words { form: help.form, words: all.by_ref().take(16).collect(), addresses };
+    let mut all = line.split_whitespace().peekable();
+    // The core may come first, as a variable does in a shell.
+    let core = all.next_if(|word| word.starts_with("cpu="));
+    let name = all.next().ok_or(ParseError::Missing("COMMAND", "[cpu=K] COMMAND"))?;
+    let help = help::find(name).ok_or_else(|| unknown(name, line))?;
+    let words = core.into_iter().chain(&mut all).take(MOST_WORDS).collect();
+    let mut words = Words { form: help.form, words, addresses };
     let cpu = words.option("cpu", number)?;
     let command = words.command(help.name())?;
     words.next().or(all.next()).map_or(Ok((command, cpu)), |word| Err(ParseError::Unexpected(word, words.form)))
@@ -467,6 +500,86 @@ mod tests {
         for help in help::HELP {
             assert!(parse(help.example, &Addresses::with_last(0x1000)).is_ok(), "{}", help.example);
             assert_eq!(help.example.split(' ').next(), Some(help.name()));
+        }
+    }
+
+    #[track_caller]
+    fn mean_the_same(pairs: &[(&str, &str)]) {
+        let addresses = Addresses::with_last(0x1000);
+        for (pasted, plain) in pairs {
+            assert_eq!(parse(pasted, &addresses), Ok(parse(plain, &addresses).unwrap()), "{pasted}");
+        }
+    }
+
+    #[test]
+    fn the_core_may_come_before_the_command() {
+        mean_the_same(&[("cpu=1 alloc a 1", "alloc a 1 cpu=1"), ("cpu=2 reap", "reap cpu=2")]);
+        assert!(parse("cpu=1", &Addresses::default()).unwrap_err().to_string().contains("COMMAND is missing"));
+    }
+
+    #[test]
+    fn numbers_and_addresses_are_read_as_books_and_logs_print_them() {
+        mean_the_same(&[
+            ("kmalloc 1KiB", "kmalloc 1024"),
+            ("kmalloc 4 kB zero", "kmalloc 4096 zero"),
+            ("create a 64 bytes", "create a 64"),
+            ("alloc a 10,000", "alloc a 10000"),
+            ("alloc a 10_000", "alloc a 10000"),
+            ("whatis ffff000040478000", "whatis 0xffff000040478000"),
+            ("whatis 0000000040478000", "whatis 0x40478000"),
+            ("whatis 0xffff_0070_0000_0000", "whatis 0xffff007000000000"),
+            ("whatis [<FFFF800000000100>]", "whatis 0xffff800000000100"),
+            ("peek 0xffff000040478000: 16", "peek 0xffff000040478000"),
+            ("kfree addr=0xffff000040478000", "kfree 0xffff000040478000"),
+            ("whatis ffff000040478000+16", "whatis 0xffff000040478010"),
+        ]);
+    }
+
+    #[test]
+    fn linuxs_flags_work_wherever_ours_do() {
+        mean_the_same(&[
+            ("kmalloc 8 GFP_ATOMIC", "kmalloc 8 atomic"),
+            ("kmalloc 8 GFP_KERNEL", "kmalloc 8"),
+            ("kmalloc 8 GFP_KERNEL|__GFP_ZERO|GFP_DMA", "kmalloc 8 zero dma"),
+            ("kmalloc 8 GFP_ATOMIC | __GFP_MEMALLOC", "kmalloc 8 memalloc"),
+            ("alloc a 1 GFP_NOWAIT |__GFP_THISNODE node=1", "alloc a 1 nowait thisnode node=1"),
+            ("alloc a 1 GFP_KERNEL_ACCOUNT", "alloc a 1 account"),
+            ("alloc a 1 ATOMIC|ZERO", "alloc a 1 atomic zero"),
+            ("alloc_pages 0 GFP_KERNEL", "alloc_pages 0"),
+            ("alloc_pages 0 GFP_ATOMIC|__GFP_DMA", "alloc_pages 0 atomic dma"),
+            ("create a 64 SLAB_HWCACHE_ALIGN", "create a 64 hwcache"),
+            ("create a 64 SLAB_RECLAIM_ACCOUNT|SLAB_ACCOUNT | SLAB_CACHE_DMA", "create a 64 reclaim account dma"),
+            ("create a 64 SLAB_RED_ZONE|SLAB_POISON|SLAB_NO_MERGE debug=U", "create a 64 debug=ZPU nomerge"),
+        ]);
+        let refused = [
+            ("kmalloc 8 GFP_KERNEL|GFP_ATOMIC", "'GFP_KERNEL'"),
+            ("kmalloc 8 GFP_ATOMIC|__GFP_NOFAIL", "'__GFP_NOFAIL'"),
+            ("alloc_pages 0 __GFP_ZERO", "'__GFP_ZERO'"),
+            ("create a 64 GFP_DMA", "'GFP_DMA'"),
+        ];
+        for (line, word) in refused {
+            assert!(parse(line, &Addresses::default()).unwrap_err().to_string().contains(word), "{line}");
+        }
+    }
+
+    #[test]
+    fn what_one_would_say_to_linux_gets_the_name_of_our_command() {
+        let lines = [
+            ("kmem_cache_create b 64", "create NAME SIZE"),
+            ("kmem_cache_alloc_node(b, GFP_KERNEL, 1)", "alloc NAME COUNT"),
+            ("kmem_cache_free b $", "kfree ADDR"),
+            ("p = kzalloc(64, GFP_KERNEL)", "kmalloc SIZE"),
+            ("kmalloc(64, GFP_KERNEL)", "kmalloc SIZE"),
+            ("cat /proc/slabinfo", "slabinfo [PATTERN]"),
+            ("less /proc/meminfo", "meminfo"),
+            ("sudo slabtop -o", "slabtop [PATTERN]"),
+            ("echo 'a 8 4 0' > /proc/slabinfo", "tune NAME"),
+            ("echo 1 > /sys/kernel/slab/a/shrink", "shrink NAME"),
+            ("cat /sys/kernel/slab/a/order", "show NAME"),
+        ];
+        for (line, form) in lines {
+            let message = parse(line, &Addresses::default()).unwrap_err().to_string();
+            assert!(message.contains(&format!("; here that is: {form}")), "{line}: {message}");
         }
     }
 }

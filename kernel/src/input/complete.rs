@@ -23,8 +23,9 @@ const TAKE_A_CACHE: [(&str, usize); 10] = [
 pub fn candidates(line: &str, caches: CacheNames, mut visit: impl FnMut(&str, &str)) {
     let command = line.rsplit(';').next().unwrap_or(line);
     let (before, word) = command.rsplit_once(' ').unwrap_or(("", command));
-    let name = before.split_whitespace().next().and_then(help::find).map_or("", help::Help::name);
-    let position = before.split_whitespace().filter(|word| !word.starts_with("cpu=")).count();
+    let mut words = before.split_whitespace().filter(|word| !word.starts_with("cpu="));
+    let position = words.clone().count();
+    let name = words.next().and_then(help::find).map_or("", help::Help::name);
     let cache_option = word.strip_prefix("cache=");
     let mut offer = |candidate: &str| {
         if let Some(rest) = candidate.strip_prefix(cache_option.unwrap_or(word)) {

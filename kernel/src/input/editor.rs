@@ -47,6 +47,8 @@ enum After {
     Escape,
     /// `ESC [` or `ESC O`, and the first digit since, or 0.
     Sequence(u8),
+    /// The first byte of a character that may be a no-break space.
+    C2,
 }
 
 /// The line being typed, and those before it.
@@ -113,6 +115,11 @@ impl Editor {
                 let name = if byte == b'~' { digit } else { byte };
                 (keys.iter().chain(&numbered).find(|key| key.0 == name).map(|key| key.1), After::Nothing)
             }
+            // Web pages and books have no-break spaces. Any other character beyond ASCII leaves a
+            // mark, since 4×16 must not become 416.
+            (_, 0xc2) => (None, After::C2),
+            (After::C2, 0xa0) => (Some(b' '), After::Nothing),
+            (After::C2, 0x80..) | (_, 0xc3..) => (Some(b'?'), After::Nothing),
             (_, 0x7f) => (Some(BACKSPACE), After::Nothing),
             (_, TAB) => (Some(TAB), After::Tab),
             _ => (Some(byte), After::Nothing),
@@ -227,7 +234,7 @@ mod tests {
     fn keys_edit_the_line() {
         assert_eq!(lines("shx\x7fow\r\nab\x1b[D\x1b[Dx\x1b[3~\x1b[Fy\n"), ["show", "xby"]);
         assert_eq!(lines("free a 10 \x17all\rjunk\x15ok\rabc\x1bOH\x1b[1;5C\x0b\r"), ["free a all", "ok", "a"]);
-        assert_eq!(lines("wrong\x03\x7f\x1b[Aé\r"), ["", ""]);
+        assert_eq!(lines("wrong\x03\x7f\x1b[A\r"), ["", ""]);
     }
 
     #[test]
@@ -269,5 +276,15 @@ mod tests {
     #[test]
     fn a_line_that_lost_characters_is_not_run() {
         assert_eq!(lines(&format!("{}\rhelp\r", "x".repeat(241))), [&TooLong.to_string(), "help"]);
+    }
+
+    #[test]
+    fn a_pasted_character_beyond_ascii_does_not_join_its_neighbours() {
+        assert_eq!(lines("show\u{a0}a\rkmalloc 4×16 # “µ”\r"), ["show a", "kmalloc 4?16 # ???"]);
+    }
+
+    #[test]
+    fn tab_completes_after_a_core_that_comes_first() {
+        assert_eq!(lines("cpu=1 sho\ti\t\r"), ["cpu=1 show inode "]);
     }
 }

@@ -34,7 +34,11 @@ pub const HELP: &[Help] = &[
     ),
     entry("krealloc ADDR SIZE", "Resize a block", "krealloc $ 4k"),
     entry("kfree ADDR [cache=NAME]", "Free a block or an object, to a named cache if you like", "kfree $"),
-    entry("alloc_pages ORDER [node=K] [dma] [atomic]", "Take a block of 2^ORDER pages from buddy", "alloc_pages 3"),
+    entry(
+        "alloc_pages ORDER [node=K] [dma] [atomic|memalloc]",
+        "Take a block of 2^ORDER pages from buddy",
+        "alloc_pages 3",
+    ),
     entry("free_pages ADDR", "Give a block of pages back to buddy", "free_pages $"),
     entry("let NAME [ADDR]", "Name an address, $ unless told, so that $NAME stands for it", "let first $+8"),
     entry("peek ADDR [LEN]", "Show memory", "peek $ 32"),

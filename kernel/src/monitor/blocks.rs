@@ -8,7 +8,7 @@ use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, println};
 use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Name, Place};
 
-use super::{Monitor, caches};
+use super::{Monitor, caches, shortage};
 use crate::allocator::Features;
 use crate::memory::explain;
 use crate::memory::heaps::{self, BuiltIn, CacheRef, KmemCache};
@@ -50,7 +50,7 @@ impl<B: BuiltIn> Monitor<B> {
 
     pub(super) fn kmalloc(&mut self, size: usize, align: usize, flags: AllocFlags, node: Option<usize>) -> Outcome {
         let layout = Layout::from_size_align(size, align).map_err(|_| AllocError::TooLarge)?;
-        self.new_block("kmalloc", None, || match node {
+        self.new_block("kmalloc", None, flags, || match node {
             Some(node) => B::heap().kmalloc_node(layout, flags, node),
             None => B::heap().kmalloc_layout(layout, flags),
         })
@@ -63,16 +63,17 @@ impl<B: BuiltIn> Monitor<B> {
             None => self.vet(address, false)?,
         }
         // SAFETY: the block is live, or the heap will see that it is not.
-        self.new_block("krealloc", Some(address), || unsafe {
+        self.new_block("krealloc", Some(address), AllocFlags::KERNEL, || unsafe {
             B::heap().krealloc(pointer(address), size, AllocFlags::KERNEL)
         })
     }
 
-    /// Keeps the block that `allocate` gives, in place of the `old` one.
+    /// Keeps the block that `allocate` gives for some `flags`, in place of the `old` one.
     fn new_block(
         &mut self,
         verb: &'static str,
         old: Option<usize>,
+        flags: AllocFlags,
         allocate: impl FnOnce() -> Result<NonNull<u8>, AllocError>,
     ) -> Outcome {
         if !self.blocks.make_room() {
@@ -82,7 +83,7 @@ impl<B: BuiltIn> Monitor<B> {
         let is_new = |block: &NonNull<u8>| block.addr().get() > NOTHING && Some(block.addr().get()) != old;
         self.blocks.push(block.ok().filter(is_new));
         explain::flush();
-        let block = block?;
+        let block = block.map_err(|error| shortage::explain(error, flags))?;
         old.filter(|&old| old != block.addr().get()).inspect(|&old| self.blocks.remove(old));
         self.addresses.last = Some(block.addr().get());
         self.last_keeper = None;

@@ -5,14 +5,14 @@ use core::mem::MaybeUninit;
 use flagstone_boot::println;
 use flagstone_slab::{AllocError, AllocFlags, Error, Refused, Spec};
 
-use super::Monitor;
 use super::kept::Kept;
 use super::records::Record;
+use super::{Monitor, shortage};
 use crate::input::command::Order;
 use crate::memory::explain;
 use crate::memory::heaps::{BuiltIn, Cache, CacheRef, KmemCache};
 use crate::memory::pages;
-use crate::outcome::{Failure, Outcome, fail};
+use crate::outcome::{Outcome, fail};
 
 /// What `create … ctor` attaches.
 pub fn constructor(object: &mut [MaybeUninit<u8>]) {
@@ -28,9 +28,13 @@ impl<B: BuiltIn> Monitor<B> {
         if name == "all" {
             fail!("'all' cannot be a cache's name, since shrink gives it a meaning");
         }
-        let cache = B::heap()
-            .create(spec)
-            .map_err(|error| -> Failure { format_args!("cannot create '{name}': {error}").into() })?;
+        let cache = match B::heap().create(spec) {
+            Ok(cache) => cache,
+            Err(Error::Alloc(error)) => {
+                fail!("cannot create '{name}': {}", shortage::explain(error, AllocFlags::KERNEL))
+            }
+            Err(error) => fail!("cannot create '{name}': {error}"),
+        };
         let merged = Some(KmemCache::name(&cache)).filter(|other| **other != *name);
         self.records.add(cache.name(), Some(cache))?;
         merged.inspect(|other| println!("merged={other}"));
@@ -84,11 +88,12 @@ impl<B: BuiltIn> Monitor<B> {
             Some((object, node)) => println!("allocated={allocated} addr={object:p} node={node}"),
             None => println!("allocated=0"),
         }
+        outcome.map_err(|error| shortage::explain(error, flags))?;
         if let Some(object) = last {
             self.addresses.last = Some(object.addr().get());
             self.last_keeper = self.records.get(name).map(|record| record.name);
         }
-        Ok(outcome?)
+        Ok(())
     }
 
     pub(super) fn free(&mut self, name: &str, count: Option<usize>, order: Order) -> Outcome {

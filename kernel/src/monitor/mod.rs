@@ -12,6 +12,7 @@ mod look;
 mod page_blocks;
 mod prompt;
 mod records;
+mod shortage;
 mod snapshot;
 mod tables;
 
@@ -143,6 +144,10 @@ impl<B: BuiltIn> Monitor<B> {
     /// Runs the commands that direct the cores themselves here, and any other on its core.
     fn dispatch(&mut self, command: Command, cpu: Option<usize>) -> Outcome {
         use Command::*;
+        if matches!(command, Alloc { .. } | Kmalloc { .. } | Krealloc { .. } | AllocPages(_)) {
+            // If this one fails, the `kfree $` that was meant for it must not free an older block.
+            self.addresses.last = None;
+        }
         match (command, cpu.unwrap_or(0)) {
             (_, cpu) if !smp::is_online(cpu) => fail!("cpu={cpu} is not online"),
             (Reap, _) => {

@@ -8,7 +8,9 @@ use core::ptr;
 use flagstone_boot::layout::LINEAR;
 use flagstone_boot::{cpu, println};
 use flagstone_buddy::{Page, Request, State, Zone};
+use flagstone_slab::{AllocError, AllocFlags};
 
+use super::shortage;
 use crate::cores;
 use crate::input::command::PagesWanted;
 use crate::memory::pages::{self, BUDDY};
@@ -33,7 +35,7 @@ fn next(block: &Page) -> *mut Link {
 }
 
 /// Asks the node that was named, or else this core's and then the others, the nearest first.
-fn take(PagesWanted { order, node, dma, atomic }: PagesWanted) -> Outcome<&'static Page> {
+fn take(PagesWanted { order, node, flags }: PagesWanted) -> Outcome<&'static Page> {
     let machine = pages::machine();
     let first = node.unwrap_or(cores::node(cpu::id()));
     if first >= machine.nodes {
@@ -42,9 +44,12 @@ fn take(PagesWanted { order, node, dma, atomic }: PagesWanted) -> Outcome<&'stat
     let mut nodes: [usize; flagstone_boot::MAX_NODES] = core::array::from_fn(|node| node);
     let nodes = &mut nodes[..machine.nodes];
     nodes.sort_unstable_by_key(|&other| (other != first, machine.distances[first][other], other));
-    let request = Request::new().zone(if dma { Zone::Dma } else { Zone::Normal }).reserve(atomic).atomic(atomic);
+    let request = Request::new()
+        .zone(if flags.contains(AllocFlags::DMA) { Zone::Dma } else { Zone::Normal })
+        .reserve(flags.intersects(AllocFlags::ATOMIC | AllocFlags::MEMALLOC))
+        .atomic(flags.contains(AllocFlags::ATOMIC));
     let found = nodes.iter().find_map(|&node| cpu::masked(|| BUDDY.alloc(order, request.node(node)).ok()));
-    found.ok_or_else(|| format_args!("out of memory: no block of order {order} can be had").into())
+    found.ok_or_else(|| shortage::explain(AllocError::OutOfMemory, flags).into())
 }
 
 impl PageBlocks {

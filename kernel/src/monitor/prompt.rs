@@ -44,7 +44,7 @@ pub fn help(name: Option<&str>) -> Outcome {
         println!("{:<11} {}", help.name(), help.what);
     }
     println!("help COMMAND shows its form and an example. Add cpu=K to run a command on that");
-    println!("core. Numbers are decimal or 0x, with k or M if you like. $ is the last address");
-    println!("allocated: try $+8. Tab completes commands and the names of caches.");
+    println!("core. Numbers are decimal or 0x, with k or M if you like; addresses are hex.");
+    println!("$ is the last address allocated: try $+8. Tab completes commands and caches.");
     Ok(())
 }

@@ -32,7 +32,7 @@ fn damaged(good: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
 
 fn sentence(words: Vec<String>) -> impl Strategy<Value = String> {
     let word = prop_oneof![6 => select(words), 1 => "\\PC{0,6}", 1 => "(\\$[+-]?|0x)?[0-9]{0,21}[kM%]?"];
-    prop::collection::vec((word, select(vec![" ", " ", "", "=", "\"", ","])), 0..20)
+    prop::collection::vec((word, select(vec![" ", " ", "", "=", "\"", ",", "|", "_"])), 0..20)
         .prop_map(|words| words.into_iter().map(|(word, gap)| word + gap).collect())
 }
 

@@ -65,7 +65,7 @@ fn only_an_atomic_request_gets_the_reserve_and_every_block_is_found_again() {
 
 #[test]
 fn free_pages_takes_only_what_alloc_pages_gave() {
-    let before = "kmalloc 64k; let large; alloc_pages 2; let freed; alloc_pages 2; free_pages $freed";
+    let before = "kmalloc 64k; let large; alloc_pages 2; let freed; alloc_pages 2; let kept; free_pages $freed";
     let refused = [
         "free_pages $large",
         "free_pages $freed",
@@ -78,7 +78,7 @@ fn free_pages_takes_only_what_alloc_pages_gave() {
         "alloc_pages 0 node=1",
         "buddymap 0",
     ];
-    let commands = format!("{before}; buddyinfo; {}; buddyinfo; free_pages $", refused.join("; "));
+    let commands = format!("{before}; buddyinfo; {}; buddyinfo; free_pages $kept", refused.join("; "));
     let run = monitor("slub", "slab_debug", &commands).says(&["give it to free_pages", "freed_pages=4\nexit 2"]);
     assert_eq!(run.text.matches("\nerror: ").count(), refused.len(), "{}", run.text);
     assert_eq!(run.outputs("buddyinfo")[0], run.outputs("buddyinfo")[1]);
@@ -115,4 +115,15 @@ fn buddymap_draws_the_lists_and_each_block_beside_its_buddy() {
     let counts = lists.lines().skip(2).map(|row| row.split_whitespace().nth(2).unwrap().parse::<usize>().unwrap());
     assert!(counts.eq(free_blocks(run.outputs("buddyinfo")[0])), "{}", run.text);
     assert!(around.lines().chain(lists.lines()).all(|line| line.len() <= 80), "{}", run.text);
+}
+
+#[test]
+fn running_out_says_that_the_free_pages_are_the_reserve_and_who_may_use_it() {
+    let ordinary = "alloc a 100000; meminfo; kmalloc 64k; alloc_pages 0";
+    let commands = format!("create a 4096; {ordinary}; alloc a 1000 atomic; alloc_pages 0 memalloc");
+    let run = boot("slab", &[("MEM", "32M"), ("APPEND", "selftest=0 slab_reap=0"), ("CMD", &commands)]);
+    let free = run.figures("meminfo", "free_pages")[0];
+    let error =
+        format!("error: out of memory: {free} free pages are the reserve, which only atomic and memalloc may use");
+    run.says(&[&error, &error, &error, "which only memalloc may use", "> alloc_pages 0 memalloc\naddr="]);
 }

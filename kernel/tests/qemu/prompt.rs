@@ -7,7 +7,7 @@ use flagstone::input::help::HELP;
 use crate::harness::*;
 
 fn typed(keys: &str) -> Run {
-    finish(&mut qemu(image("slab"), "-append selftest=0"), keys)
+    finish(&mut qemu(image("slab"), "-smp 2 -append selftest=0"), keys)
 }
 
 /// `make run` on a terminal.
@@ -66,4 +66,29 @@ fn help_gives_a_form_a_sentence_and_an_example_that_works() {
     let expected: Vec<_> =
         HELP.iter().map(|help| format!("{}\n  {}.\n  Example: {}", help.form, help.what, help.example)).collect();
     assert_eq!(run.outputs("?"), expected);
+}
+
+#[test]
+fn lines_that_are_pasted_from_the_manual_and_from_linux_run() {
+    let keys = "flagstone> create a 64 SLAB_HWCACHE_ALIGN\r> cpu=1 alloc a 10,000 GFP_ATOMIC\r\
+        kmalloc 1KiB GFP_KERNEL | __GFP_ZERO\rwhatis ffff800000000100\rpoweroff\r";
+    typed(keys).says(&["allocated=10000", "usable=1024", "section=text"]).exits(0);
+}
+
+#[test]
+fn after_a_failed_allocation_the_dollar_names_nothing() {
+    let failures = [
+        "fail 1; kmalloc 64",
+        "fail 1; krealloc $ 4k",
+        "fail 1; alloc a 1",
+        "fail 3; alloc a 5",
+        "alloc nothing 1",
+        "alloc_pages 0 node=1",
+    ];
+    let rounds = failures.map(|failure| format!("kmalloc 64; {failure}; kfree $")).join("; ");
+    let run = monitor("slab", "", &format!("create a 64; kmalloc 8; snapshot; {rounds}; snapshot"));
+    let refusals = run.outputs("kfree").into_iter().filter(|output| output.starts_with("error: '$' has no value"));
+    assert_eq!(refusals.count(), failures.len(), "{}", run.text);
+    // The view must stop pointing at the object that `$` was.
+    assert!(run.outputs("snapshot")[1].contains(r#""address":0,"cache":null,"whatis":null"#), "{}", run.text);
 }
