@@ -17,8 +17,6 @@ mod bench;
 mod clock;
 #[cfg(target_os = "none")]
 mod cores;
-#[cfg(target_os = "none")]
-mod json;
 #[cfg(all(target_os = "none", feature = "lab"))]
 mod lab;
 #[cfg(target_os = "none")]

@@ -10,7 +10,6 @@ use flagstone_slab::Config;
 use super::player::{Breakdown, Player, Stop};
 use super::report::Run;
 use crate::input::trace::Trace;
-use crate::json;
 use crate::memory::heaps::BuiltIn;
 use crate::memory::spare;
 
@@ -53,7 +52,13 @@ fn print_moment(allocator: &str, trace: &Trace, step: usize, memory: &Breakdown)
         write!(f, r#""events":{step},"microseconds":{},"#, time.unwrap_or(&trace.duration).as_micros())?;
         write!(f, r#""held":{},"live":{live},"rounding":{rounding},"metadata":{metadata},"#, pages * PAGE_SIZE)?;
         write!(f, r#""free":{free},"parked":{parked},"waste":"#)?;
-        json::array(f, waste.iter().take(WORST), |f, (name, bytes)| write!(f, "[{},{bytes}]", json::string(name)))
+        let worst = waste.iter().take(WORST).map(|(name, bytes)| {
+            nojson::array(move |f| {
+                f.element(name)?;
+                f.element(bytes)
+            })
+        });
+        write!(f, "{}", nojson::array(|f| f.elements(worst.clone())))
     });
     println!(r#"snapshot {{"part":"moment","name":"{allocator}",{fields}}}"#);
 }
