@@ -47,6 +47,8 @@ mod debug;
 mod heap;
 mod inspect;
 
+mod entry;
+
 mod adapters;
 
 #[cfg(all(test, loom))]
@@ -61,8 +63,7 @@ pub use adapters::allocator::WithFlags;
 #[cfg(feature = "buddy")]
 pub use adapters::arena::{
     Arena, ArenaPlatform,
-    one_lock::OneLock,
-    per_cpu::{PerCpu, Processor},
+    per_cpu::{OneLock, PerCpu, Processor, Unmasked},
 };
 #[cfg(feature = "buddy")]
 pub use adapters::buddy::BuddyPages;
@@ -72,8 +73,8 @@ pub use api::config::{Config, Failures, Observer};
 pub use api::error::{AllocError, Error, Refused};
 pub use api::flags::{AllocFlags, CacheFlags, Extras};
 pub use api::group::Group;
-pub use api::info::{CacheInfo, Census, Leak, Mark, Place, SlabState, Tunables, Usage, Whatis};
-pub use api::platform::{Cpus, MAX_NODES, MAX_ORDER, PageDescriptor, PageRequest, Pages, Platform};
+pub use api::info::{CacheInfo, Census, Leak, Mark, Place, Shortage, SlabState, Usage, Whatis};
+pub use api::platform::{Cpus, MAX_NODES, MAX_ORDER, PageDescriptor, PageRequest, Pages, Platform, Reserve};
 pub use api::policy::Policy;
 pub use api::report::{BugKind, Report};
 pub use api::shrinker::{ShrinkRequest, Shrinker};
@@ -81,14 +82,14 @@ pub use api::site::{Site, Track};
 pub use api::spec::{Name, Spec};
 pub use api::statistics::Statistics;
 pub use api::step::Step;
-pub use backend::contract::Backend;
 pub use backend::sheaves::barn::Sheaves;
 pub use backend::slab::Slab;
 pub use backend::slob::Slob;
 pub use backend::slub::Slub;
 pub use backend::tuned::Tuned;
-pub use heap::Heap;
-pub use heap::cache::KmemCache;
-pub use heap::handles::{Cache, CacheRef};
-pub use heap::prefill::PrefilledSheaf;
-pub use inspect::walk::Part;
+pub use entry::backend::{AnyBackend, Backend};
+pub use entry::cache::KmemCache;
+pub use entry::handles::{Cache, CacheRef};
+pub use entry::heap::Heap;
+pub use entry::prefill::PrefilledSheaf;
+pub use inspect::snapshot::{FreeSpan, SlabList, SlabPicture, Snapshot};

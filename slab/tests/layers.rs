@@ -4,7 +4,8 @@ use std::fs;
 use std::path::Path;
 
 /// From the bottom up. Those in one group know nothing of each other.
-const LAYERS: [&[&str]; 6] = [&["api"], &["raw"], &["backend", "debug"], &["heap"], &["inspect"], &["adapters"]];
+const LAYERS: [&[&str]; 7] =
+    [&["api"], &["raw"], &["backend", "debug"], &["heap"], &["inspect"], &["entry"], &["adapters"]];
 
 /// Each source file in a layer: its path from `src`, and its code without comments.
 fn sources() -> Vec<(String, String)> {
@@ -56,7 +57,11 @@ fn imports_go_only_downward_and_by_the_modules_own_path() {
 fn no_back_end_names_the_front_end() {
     for (path, code) in sources().iter().filter(|(path, _)| path.starts_with("backend/")) {
         let mut words = code.split(|c: char| !c.is_alphanumeric() && c != '_');
-        assert_eq!(words.find(|word| ["KmemCache", "Heap", "Checker"].contains(word)), None, "in {path}");
+        assert_eq!(
+            words.find(|word| ["KmemCache", "Heap", "AnyCache", "AnyHeap", "Checker"].contains(word)),
+            None,
+            "in {path}"
+        );
     }
 }
 
@@ -64,9 +69,40 @@ fn no_back_end_names_the_front_end() {
 fn the_front_end_names_no_back_end() {
     for (path, code) in sources().iter().filter(|(path, _)| path.starts_with("heap/") || path.starts_with("inspect/")) {
         for module in words_after(code, "backend::") {
-            assert!(["classes", "context", "contract", "hooks"].contains(&module), "{path} imports backend::{module}");
+            assert!(
+                ["classes", "context", "contract", "counters", "hooks", "setup"].contains(&module),
+                "{path} imports backend::{module}"
+            );
         }
         assert!(!code.contains("NAME ==") && !code.contains("KEY"), "{path} asks which back end it has");
+        assert!(!code.contains("Backend>") && !code.contains("Design"), "{path} is compiled once for each back end");
+        assert!(
+            !code.to_lowercase().contains("hoard") || path.starts_with("inspect/"),
+            "{path} knows a back end's policy"
+        );
+    }
+}
+
+/// A file uses another by importing it, or by calling a method that only that file gives the heap or a cache.
+#[test]
+fn each_file_of_the_front_end_uses_only_those_before_it() {
+    let sources = sources();
+    let code_of = |name: &str| &sources.iter().find(|(path, _)| *path == format!("heap/{name}.rs")).unwrap().1;
+    let order: Vec<_> = words_after(code_of("mod"), "mod ").collect();
+    assert_eq!(order.len() + 1, sources.iter().filter(|(path, _)| path.starts_with("heap/")).count());
+    for (place, &name) in order.iter().enumerate() {
+        for &later in &order[place + 1..] {
+            assert!(!code_of(name).contains(&format!("super::{later}::")), "{name} imports {later}");
+            let methods =
+                ["(super) fn ", "(crate) fn ", ") unsafe fn "].map(|prefix| words_after(code_of(later), prefix));
+            for method in methods.into_iter().flatten() {
+                let is_earlier_too =
+                    order[..=place].iter().any(|other| code_of(other).contains(&format!("fn {method}(")));
+                let is_called =
+                    ["self", "heap", "cache"].iter().any(|on| code_of(name).contains(&format!("{on}.{method}(")));
+                assert!(is_earlier_too || !is_called, "{name} calls {method} of {later}");
+            }
+        }
     }
 }
 

@@ -103,7 +103,7 @@ fn reports<B: Backend>() {
 /// Checked kmalloc blocks have no header of SLOB's, so no other object is read in search of one.
 #[test]
 fn slob_leaves_other_objects_unread_when_it_checks_a_pointer() {
-    let plan = small().and(|config| (config.debug, config.debug_caches) = (CacheFlags::RED_ZONE, "kmalloc"));
+    let plan = small().and(|config| config.debug_rules = &[("kmalloc", CacheFlags::RED_ZONE)]);
     let heap = plan.boot::<Slob>();
     let cache = heap.cache("unwritten", 64);
     let objects = cache.take(2);

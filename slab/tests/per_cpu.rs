@@ -269,7 +269,7 @@ fn slab_gives_an_array_to_a_cpu_that_allocates_or_only_frees() {
     let heap = heap::<Slab, Board>(4 * MIB);
     let cache = TypedCache::new(heap, "handed", CacheFlags::NO_MERGE).unwrap();
     let parked = || cache.census().unwrap().parked_bytes / cache.info().size;
-    cache.tune(Tunables { limit: 100, batchcount: 10, shared: 0 }).unwrap();
+    cache.set_policy(Policy::arrays(100, 10, 0)).unwrap();
     let boxes: Vec<_> = (0..55u64).map(|n| cache.alloc(n, KERNEL).unwrap()).collect();
     assert_eq!(parked(), 5);
     CPU.set(1);

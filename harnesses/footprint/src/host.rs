@@ -83,8 +83,7 @@ fn main() {
             ["by-hand", count] => pairs(threads::heap::<Chosen>(1), count),
             ["per-cpu", count] => pairs(leak(Arena::<Chosen, PerCpu<Thread<false>, 4>>::new(memory(MIB))), count),
             ["one-lock", count] => pairs(leak(Arena::<Chosen>::new(memory(MIB))), count),
-            ["masking", count] => pairs(leak(Arena::<Chosen>::new(memory(MIB)).masking(|f| f())), count),
-            _ => panic!("expected: smallest, smallest-talc, or by-hand|per-cpu|one-lock|masking COUNT"),
+            _ => panic!("expected: smallest, smallest-talc, or by-hand|per-cpu|one-lock COUNT"),
         }
     }
 }

@@ -50,7 +50,7 @@ fn run<B: Backend>(settings: u8, operations: &[[u8; 4]]) {
             (3 | 4, _) => {
                 (0..a.min(live.len())).for_each(|n| free(&caches, live.swap_remove((b + n * c) % live.len())))
             }
-            (5, Some(cache)) => _ = cache.tune(Tunables { limit: b, batchcount: c, shared: a % 4 }),
+            (5, Some(cache)) => _ = cache.set_policy(Policy::arrays(b, c, a % 4)),
             (6, _) => _ = heap.reap(Duration::from_secs(now)),
             (7, Some(cache)) if b > 127 => {
                 assert!(cache.map().is_ok_and(|map| map.to_string().lines().all(|line| line.len() <= 80)))

@@ -4,18 +4,16 @@
 //! `core`'s. [`Serve`] does the work, and one macro implements each of them by it.
 
 use core::alloc::Layout;
-use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::global::{FLAGS, no_unwind};
+use super::global::FLAGS;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
-use crate::api::site::Origin;
-use crate::backend::contract::{Backend, Role};
-use crate::heap::Heap;
-use crate::heap::alloc::Request;
-use crate::heap::cache::KmemCache;
-use crate::heap::free::GivenUp;
+use crate::api::unwind::no_unwind;
+use crate::backend::setup::Role;
+use crate::entry::backend::Backend;
+use crate::entry::cache::KmemCache;
+use crate::entry::heap::Heap;
 use crate::raw::memory::pointer;
 
 /// An allocator whose every request has the same flags, for a collection that grows in an interrupt
@@ -63,8 +61,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// SLOB's kmalloc caches have no one size.
     #[inline]
     pub(super) fn holds(&self, layout: Layout) -> bool {
-        let is_plain = self.owner.ctor.is_none() && self.role == Role::Named;
-        is_plain && layout.size() <= self.object_size() && layout.align() <= self.alignment
+        let is_plain = self.any.owner.ctor.is_none() && self.any.role == Role::Named;
+        is_plain && layout.size() <= self.object_size() && layout.align() <= self.any.alignment
     }
 }
 
@@ -77,8 +75,10 @@ unsafe trait Serve {
     #[track_caller]
     fn take(&self, layout: Layout, flags: AllocFlags) -> Option<NonNull<u8>>;
 
+    /// # Safety
+    /// The block is a live one of this allocator's, and is not used again.
     #[track_caller]
-    fn give(&self, block: GivenUp);
+    unsafe fn give(&self, block: NonNull<u8>);
 
     /// Makes a block fit `new`, and keeps its bytes. It may leave the job to `take` and `give`.
     ///
@@ -96,12 +96,13 @@ enum Refit {
 unsafe impl<P: Platform, B: Backend> Serve for Heap<P, B> {
     #[inline]
     fn take(&self, layout: Layout, flags: AllocFlags) -> Option<NonNull<u8>> {
-        self.alloc_block(layout.into(), flags, Origin::Global).ok()
+        self.alloc_block(layout.into(), flags, None).ok()
     }
 
     #[inline]
-    fn give(&self, block: GivenUp) {
-        no_unwind(|| self.free_block(block, Origin::Global));
+    unsafe fn give(&self, block: NonNull<u8>) {
+        // SAFETY: the block is a live one of kmalloc's, and is given up.
+        no_unwind(|| unsafe { self.free_block(block.addr().get(), None) });
     }
 
     unsafe fn refit(&self, block: NonNull<u8>, old: Layout, new: Layout, flags: AllocFlags) -> Refit {
@@ -111,7 +112,7 @@ unsafe impl<P: Platform, B: Backend> Serve for Heap<P, B> {
             if new.size() <= old.size() && address.is_multiple_of(new.align()) {
                 Some(self.resize_tightly(address, old.size(), new.into(), flags).unwrap_or(block))
             } else {
-                self.resize(address, &Request::new(new.into(), flags, Origin::Global)).ok()
+                self.resize(address, new.into(), flags, None).ok()
             }
         }))
     }
@@ -125,14 +126,21 @@ unsafe impl<P: Platform, B: Backend> Serve for KmemCache<P, B> {
     }
 
     #[inline]
-    fn give(&self, object: GivenUp) {
-        let caller = Location::caller();
-        no_unwind(|| self.free_for(object, caller));
+    unsafe fn give(&self, object: NonNull<u8>) {
+        // A closure would hide the caller, so a guard stands in for `no_unwind`.
+        let abort = scopeguard::guard((), |()| no_unwind(|| panic!("a free to a collection's cache has panicked")));
+        // SAFETY: the object is a live one of this cache, and is given up.
+        unsafe { self.free(object) };
+        scopeguard::ScopeGuard::into_inner(abort);
     }
 
-    unsafe fn refit(&self, object: NonNull<u8>, _: Layout, new: Layout, _: AllocFlags) -> Refit {
+    unsafe fn refit(&self, object: NonNull<u8>, old: Layout, new: Layout, flags: AllocFlags) -> Refit {
         let fits = new.size() <= self.object_size() && object.addr().get().is_multiple_of(new.align());
-        if fits { Refit::Done(Some(pointer(object.addr()))) } else { Refit::MustMove }
+        if !fits {
+            return Refit::MustMove;
+        }
+        let fails = new.size() > old.size() && self.any.fail_if_injected(flags).is_err();
+        Refit::Done((!fails).then(|| pointer(object.addr())))
     }
 }
 
@@ -153,8 +161,7 @@ impl<A: Serve> WithFlags<'_, A> {
     unsafe fn take_back(self, block: NonNull<u8>, layout: Layout) {
         if layout.size() > 0 {
             // SAFETY: a block that is not empty came from this allocator's `take`, and is not used again.
-            let block = unsafe { GivenUp::new(block.addr().get()) };
-            self.allocator.give(block);
+            unsafe { self.allocator.give(block) };
         }
     }
 

@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use flagstone_buddy::{Buddy, Page, Relax, Request, State, Zone};
 
-use crate::api::platform::{MAX_ORDER, PageDescriptor, PageRequest, Pages};
+use crate::api::platform::{PageDescriptor, PageRequest, Pages, Reserve};
 use crate::raw::memory::at;
 
 /// A platform whose pages come from a [`Buddy`]. Implementing this implements [`Pages`].
@@ -65,9 +65,9 @@ pub(super) fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull
 }
 
 #[inline(always)]
-fn translate(PageRequest { cpu, node, dma, reserve, atomic }: PageRequest) -> Request {
+fn translate(PageRequest { cpu, node, dma, reserve }: PageRequest) -> Request {
     let zone = if dma { Zone::Dma } else { Zone::Normal };
-    Request::new().node(node).zone(zone).reserve(reserve).atomic(atomic).cpu(cpu)
+    Request::new().node(node).zone(zone).reserve(reserve != Reserve::None).atomic(reserve == Reserve::Most).cpu(cpu)
 }
 
 // SAFETY: buddy's blocks are exclusive and aligned by frame number, which `base` preserves. Its
@@ -101,8 +101,8 @@ unsafe impl<T: BuddyPages> Pages for T {
         self.buddy().zones().filter(|zone| zone.node == node).map(|zone| zone.managed).sum()
     }
 
-    fn unused_pages(&self) -> usize {
-        self.buddy().free_frames()
+    fn unused_pages(&self) -> Option<usize> {
+        Some(self.buddy().free_frames())
     }
 
     fn drain_cpu(&self, cpu: usize) {
@@ -121,26 +121,8 @@ unsafe impl<T: BuddyPages> Pages for T {
         BuddyPages::has_dma_zone(self)
     }
 
-    fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
-        // Buddy aligns frame numbers, which is of no use beyond the alignment of the map itself.
-        if !self.base().is_multiple_of(layout.align()) {
-            return None;
-        }
-        let count = (layout.size() / T::FRAME_SIZE) >> MAX_ORDER;
-        let align = layout.align().div_ceil(T::FRAME_SIZE);
-        memory(self, self.buddy().alloc_run(count, align, translate(request)).ok()?)
-    }
-
-    unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
-        let count = (size / T::FRAME_SIZE) >> MAX_ORDER;
-        // SAFETY: `alloc_run` had the run from buddy with so many blocks, and it is not in use.
-        let freed = unsafe { self.buddy().free_run(self.page(run.addr().get()), count) };
-        debug_assert_eq!(freed, Ok(()));
-    }
-
-    const HAS_EXACT_RUNS: bool = true;
-
     fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+        // Buddy aligns frame numbers, which is of no use beyond the alignment of the map itself.
         if !self.base().is_multiple_of(layout.align()) {
             return None;
         }

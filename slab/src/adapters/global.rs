@@ -5,12 +5,11 @@ use core::ptr::{self, NonNull};
 
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
-use crate::api::site::Origin;
-use crate::backend::contract::{Backend, Need};
-use crate::heap::Heap;
-use crate::heap::alloc::{Allocated, Request};
-use crate::heap::free::GivenUp;
-use crate::raw::memory::at;
+use crate::api::unwind::no_unwind;
+use crate::backend::contract::Need;
+use crate::entry::backend::Backend;
+use crate::entry::heap::Heap;
+use crate::heap::request::Allocated;
 
 pub(super) const FLAGS: AllocFlags = AllocFlags::KERNEL.union(AllocFlags::IMPLIED);
 
@@ -26,17 +25,16 @@ unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        no_unwind(|| self.alloc_block(layout.into(), FLAGS | AllocFlags::ZERO, Origin::Global))
+        no_unwind(|| self.alloc_block(layout.into(), FLAGS | AllocFlags::ZERO, None))
             .map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
     #[inline(always)]
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
         // SAFETY: a block from `alloc` is a live one of kmalloc's, and is not used again.
-        let block = unsafe { GivenUp::new(block.addr()) };
         no_unwind(
             #[inline(always)]
-            || self.free_block(block, Origin::Global),
+            || unsafe { self.free_block(block.addr(), None) },
         );
     }
 
@@ -54,7 +52,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     pub(super) fn alloc_or_null(&self, layout: Layout) -> *mut u8 {
         no_unwind(
             #[inline(always)]
-            || self.alloc_block(layout.into(), FLAGS, Origin::Global).map_or(ptr::null_mut(), NonNull::as_ptr),
+            || self.alloc_block(layout.into(), FLAGS, None).map_or(ptr::null_mut(), NonNull::as_ptr),
         )
     }
 
@@ -68,25 +66,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         unsafe {
             // It is not worth reclaiming for, or a part of the reserve.
             if new.size < size / 2
-                && !Self::shrinks_in_place(new)
-                && let Ok(smaller) = self.alloc_block(new, flags - flags.for_metadata(), Origin::Global)
+                && !self.any.shrinks_in_place(block, new)
+                && let Ok(smaller) = self.move_block(block, new.size, new, flags - flags.for_metadata(), None)
             {
-                smaller.as_ptr().copy_from_nonoverlapping(at(block), new.size);
-                self.free_block(GivenUp::new(block), Origin::Global);
                 return Ok(smaller);
             }
-            self.resize(block, &Request::new(new, flags, Origin::Global))
+            self.resize(block, new, flags, None)
         }
     }
-}
-
-/// A global allocator must not unwind, and a collection whose free did would keep a block that is
-/// free. A panic cannot leave an `extern "C"` function: it aborts.
-#[inline(always)]
-pub(crate) fn no_unwind<T>(f: impl FnOnce() -> T) -> T {
-    #[inline(always)]
-    extern "C" fn call<T, F: FnOnce() -> T>(f: F) -> T {
-        f()
-    }
-    call(f)
 }

@@ -9,8 +9,8 @@ use super::typed::{CacheBox, TypedCache};
 use crate::api::error::{Error, Refused};
 use crate::api::flags::{AllocFlags, CacheFlags};
 use crate::api::platform::Platform;
-use crate::backend::contract::Backend;
-use crate::heap::Heap;
+use crate::entry::backend::Backend;
+use crate::entry::heap::Heap;
 use crate::raw::cell::Link;
 
 /// A [`TypedCache`] for a `static`. It is made when it is first used, and is never destroyed.

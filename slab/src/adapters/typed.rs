@@ -12,10 +12,10 @@ use crate::api::error::{AllocError, Error, Refused};
 use crate::api::flags::{AllocFlags, CacheFlags};
 use crate::api::platform::Platform;
 use crate::api::spec::Spec;
-use crate::backend::contract::Backend;
-use crate::heap::Heap;
-use crate::heap::cache::KmemCache;
-use crate::heap::handles::Cache;
+use crate::entry::backend::Backend;
+use crate::entry::cache::KmemCache;
+use crate::entry::handles::Cache;
+use crate::entry::heap::Heap;
 use crate::raw::cell::OnDrop;
 
 /// A cache that moves values of `T` into [`CacheBox`]es. Dropping it destroys it.
@@ -57,7 +57,7 @@ fn spec_of<T>(name: &str, flags: CacheFlags) -> Spec<'_> {
 }
 
 impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
-    /// Makes a cache for `T`. Without [`NO_MERGE`](CacheFlags::NO_MERGE) it may share the slabs, and
+    /// Makes a cache for `T`. In a heap that [merges](crate::Config::merge) it may share the slabs, and
     /// the figures, of an older cache of the same size.
     pub fn new(heap: &'static Heap<P, B>, name: &str, flags: CacheFlags) -> Result<Self, Error> {
         heap.create(spec_of::<T>(name, flags)).map(|cache| Self { cache, _invariant: PhantomData })
@@ -123,7 +123,9 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
 }
 
 impl<T: Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P, B> {
-    /// Makes a cache for `T`. `T`'s `default` and `drop` may run in any context that uses the heap.
+    /// Makes a cache for `T`. `T`'s `default` and `drop` may run in any call on this cache, and `drop`
+    /// in the heap's `shrink`, `reap` and `take_offline`. No allocation elsewhere runs either, so a request
+    /// that is short of memory does not shrink this cache if `T` has anything to drop.
     pub fn new(heap: &'static Heap<P, B>, name: &str, flags: CacheFlags) -> Result<Self, Error>
     where
         T: Default,
@@ -150,7 +152,8 @@ impl<T: Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P, B> {
             // SAFETY: a cache's destructor is given only objects that its constructor has made.
             unsafe { object.cast::<T>().drop_in_place() }
         }
-        let spec = Spec { dtor: Some(dtor::<T>), ..spec_of::<T>(name, flags).ctor(ctor::<T, F>) };
+        let spec =
+            Spec { dtor: mem::needs_drop::<T>().then_some(dtor::<T>), ..spec_of::<T>(name, flags).ctor(ctor::<T, F>) };
         heap.create(spec).map(|cache| Self(TypedCache { cache, _invariant: PhantomData }))
     }
 
@@ -187,7 +190,7 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
     pub fn into_pin(this: Self) -> Result<Pin<Self>, Self> {
         // SAFETY: an object never moves, and its value is dropped before it is freed. If the handle
         // is forgotten the object stays live, and so does its cache.
-        if this.cache.owner.dtor.is_none() { Ok(unsafe { Pin::new_unchecked(this) }) } else { Err(this) }
+        if this.cache.any.owner.ctor.is_none() { Ok(unsafe { Pin::new_unchecked(this) }) } else { Err(this) }
     }
 
     /// Gives the object up for good, and lends it for as long as the cache is borrowed.
@@ -204,7 +207,7 @@ impl<'c, T, P: Platform, B: Backend> CacheBox<'c, T, P, B> {
     /// Moves the value out and frees the object. An object of a [`ConstructedCache`] must keep
     /// its value, so its handle is given back.
     pub fn into_inner(this: Self) -> Result<T, Self> {
-        if this.cache.owner.dtor.is_some() {
+        if this.cache.any.owner.ctor.is_some() {
             return Err(this);
         }
         let this = ManuallyDrop::new(this);
@@ -245,7 +248,7 @@ impl<T, P: Platform, B: Backend> Drop for CacheBox<'_, T, P, B> {
         // SAFETY: by the invariant the object is a live one of the cache, and ours. This runs last,
         // even if the value's destructor panics.
         let _free = OnDrop(|| unsafe { cache.free(object.cast()) });
-        if cache.owner.dtor.is_none() {
+        if cache.any.owner.ctor.is_none() {
             // SAFETY: by the invariant the object holds a `T`, which nothing uses after this.
             unsafe { object.drop_in_place() };
         }

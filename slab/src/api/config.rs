@@ -5,20 +5,22 @@ use core::time::Duration;
 
 use super::error::Error;
 use super::flags::{CacheFlags, Extras};
-use super::platform::{Cpus, keeps};
+use super::platform::{Cpus, finds_bugs, keeps};
 use super::report::Report;
 use super::step::Step;
+use super::unwind::no_unwind;
 
 /// A heap's settings. Start from [`Config::new`], and change the fields that you need.
 ///
 /// ```
 /// let mut config = flagstone_slab::Config::new();
-/// config.merge = false;
+/// config.merge = true;
 /// ```
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub struct Config {
-    /// Whether compatible caches share their slabs. On by default.
+    /// Whether compatible caches share their slabs, as in Linux. That saves memory, but they then
+    /// share their figures too, and a leak in one is blamed on the last to be destroyed.
     #[doc(alias = "slab_nomerge")]
     pub merge: bool,
     /// Whether SLAB batches frees to other nodes in alien arrays. On by default.
@@ -40,13 +42,12 @@ pub struct Config {
     pub statistics: bool,
     /// A random seed, which turns on encoded links, shuffled slabs and a check for double frees.
     pub harden: Option<u64>,
-    /// Checks, out of [`CacheFlags::DEBUG`], for the caches that `debug_caches` names.
+    /// Checks, out of [`CacheFlags::DEBUG`], for every cache that no rule names.
     pub debug: CacheFlags,
-    /// Patterns with `*` and `?`, separated by commas. The default is `*`.
-    pub debug_caches: &'static str,
-    /// Patterns as in `debug_caches`, each with the checks, [`TRACE`](CacheFlags::TRACE) or
-    /// [`FAILSLAB`](CacheFlags::FAILSLAB) for the caches that it names. The first rule that names a
-    /// cache decides for it, and `debug` decides for the rest.
+    /// Names, each with the checks, [`TRACE`](CacheFlags::TRACE) or [`FAILSLAB`](CacheFlags::FAILSLAB)
+    /// for those caches. Names are separated by commas, and may have `*` and `?` in them. The first
+    /// rule that names a cache decides for it. The name of a kmalloc class of Linux's stands for
+    /// whichever classes serve its sizes here.
     #[doc(alias = "slab_debug")]
     pub debug_rules: &'static [(&'static str, CacheFlags)],
     /// Whether a cache does without the checks that these settings ask for, where they would
@@ -54,15 +55,18 @@ pub struct Config {
     pub debug_keeps_order: bool,
     /// Whether each step of the bootstrap goes to the `log` crate.
     pub log_bootstrap: bool,
-    /// Who is told of bugs and steps. By default, bugs go to the `log` crate.
+    /// Whether the logger may allocate. If so, a heap that is the global allocator does not warn it
+    /// of being out of memory, which it could not survive. That is assumed by default.
+    pub logger_allocates: bool,
+    /// Who is told of bugs and steps.
     pub observer: &'static dyn Observer,
 }
 
 impl Config {
-    /// Linux's defaults.
+    /// Linux's defaults, except that caches do not merge.
     pub const fn new() -> Self {
         Self {
-            merge: true,
+            merge: false,
             alien_arrays: true,
             slab_max_order: None,
             slub_min_order: 0,
@@ -73,17 +77,17 @@ impl Config {
             statistics: false,
             harden: None,
             debug: CacheFlags::empty(),
-            debug_caches: "*",
             debug_rules: &[],
             debug_keeps_order: false,
             log_bootstrap: false,
+            logger_allocates: true,
             observer: &Logger,
         }
     }
 
-    /// The defaults for a platform. Without debugging, nothing goes to the log.
+    /// The defaults for a platform. A heap that can find no bug links no code to report one.
     pub(crate) const fn default_for<P: Cpus>() -> Self {
-        if keeps::<P>(Extras::DEBUGGING) { Self::new() } else { Self { observer: &Silent, ..Self::new() } }
+        if finds_bugs::<P>() { Self::new() } else { Self { observer: &Silent, ..Self::new() } }
     }
 
     /// Refuses settings that need what the heap is built without.
@@ -104,11 +108,10 @@ impl Config {
         self.harden.is_some() && self.init_on_free
     }
 
-    /// The checks that these settings turn on for a cache.
-    pub(crate) fn debug_for(&self, name: &str) -> CacheFlags {
-        let names = |globs: &str| globs.split(',').any(|glob| matches(glob.as_bytes(), name.as_bytes()));
-        let mut rules = self.debug_rules.iter().copied().chain([(self.debug_caches, self.debug)]);
-        let flags = rules.find(|&(globs, _)| names(globs)).map_or(CacheFlags::empty(), |(_, flags)| flags);
+    /// The checks that these settings turn on for the cache that `is_called` some patterns.
+    pub(crate) fn debug_for(&self, is_called: impl Fn(&str) -> bool) -> CacheFlags {
+        let rule = self.debug_rules.iter().find(|(patterns, _)| patterns.split(',').any(&is_called));
+        let flags = rule.map_or(self.debug, |&(_, flags)| flags);
         flags & (CacheFlags::DEBUG | CacheFlags::TRACE | CacheFlags::FAILSLAB)
     }
 
@@ -142,15 +145,22 @@ pub enum Failures {
     },
 }
 
-/// Watches a heap. Only [`report`](Self::report) may use the heap, or unwind (which under
-/// the global allocator aborts): the other methods can be called with its locks held.
+/// Watches a heap.
 pub trait Observer: Sync {
-    /// A heap bug has been found, and the object set aside.
+    /// A heap bug has been found, and the object set aside. No lock is held.
+    ///
+    /// By default the report goes to the `log` crate. If no logger takes errors and the bug would
+    /// otherwise be lost, the program ends with the report, by a panic that cannot be caught.
     fn report(&self, report: &Report) {
-        log::error!("{report}");
+        if log::log_enabled!(log::Level::Error) {
+            log::error!("{report}");
+        } else if !report.is_known_to_caller {
+            no_unwind(|| panic!("{report}"));
+        }
     }
 
-    /// A step of an allocation or free, while [tracing](crate::Heap::set_tracing) is on.
+    /// A step of an allocation or free, while [tracing](crate::Heap::set_tracing) is on. It comes in
+    /// the middle of that work, so it must not use the heap, and a panic here ends the program.
     fn step(&self, _step: Step) {}
 
     /// The time since boot, for the records of debugged objects and to space out warnings.
@@ -185,43 +195,17 @@ impl Observer for Silent {
     }
 }
 
-/// Matches a glob. After a mismatch, only the last `*` need take one more byte.
-fn matches(mut glob: &[u8], mut name: &[u8]) -> bool {
-    let mut after_star = None;
-    while let [byte, rest_of_name @ ..] = name {
-        (glob, name) = match (glob, after_star) {
-            ([b'*', rest @ ..], _) => *after_star.insert((rest, name)),
-            ([wanted, rest @ ..], _) if *wanted == b'?' || wanted == byte => (rest, rest_of_name),
-            (_, Some((rest, from))) => *after_star.insert((rest, &from[1..])),
-            (_, None) => return false,
-        };
-    }
-    glob.iter().all(|&byte| byte == b'*')
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn globs_choose_the_caches_to_debug() {
-        let chosen = |debug_caches, name| {
-            let config = Config { debug: CacheFlags::POISON, debug_caches, ..Config::new() };
-            config.debug_for(name) == CacheFlags::POISON
-        };
-        for glob in ["*", "kmalloc-64", "kmalloc-*", "*-6?", "dentry,k*l*4", "kmalloc-64**"] {
-            assert!(chosen(glob, "kmalloc-64"), "{glob}");
-        }
-        for glob in ["", "kmalloc", "kmalloc-64?", "*-6", "dma-*", "k*x*4"] {
-            assert!(!chosen(glob, "kmalloc-64"), "{glob}");
-        }
-    }
+    use crate::api::spec::Name;
 
     #[test]
     fn the_first_rule_that_names_a_cache_decides_for_it() {
         let debug_rules = const { &[("zs_*", CacheFlags::empty()), ("dentry,z*", CacheFlags::TRACE)] };
         let config = Config { debug: CacheFlags::RED_ZONE, debug_rules, ..Config::new() };
-        let chosen = ["zs_handle", "zram", "inode"].map(|name| config.debug_for(name));
+        let chosen =
+            ["zs_handle", "zram", "inode"].map(|name| config.debug_for(|glob| Name::made_of(&[name]).matches(glob)));
         assert_eq!(chosen, [CacheFlags::empty(), CacheFlags::TRACE, CacheFlags::RED_ZONE]);
     }
 }

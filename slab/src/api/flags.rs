@@ -30,11 +30,14 @@ impl AllocFlags {
     /// asking where it may not wait.
     pub(crate) const IMPLIED: Self = Self::from_bits_retain(1 << 31);
 
+    /// Marks the second half of a call that has had its chance of an injected failure.
+    pub(crate) const SPARED: Self = Self::from_bits_retain(1 << 29);
+
     /// Marks a request for one of the heap's own structures, which must not need another.
     pub(crate) const OWN: Self = Self::from_bits_retain(1 << 30);
 
     /// Whether an object from the CPU's own stock will do as it is.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn are_plain(self) -> bool {
         !self.intersects(Self::ZERO.union(Self::DMA).union(Self::THISNODE).union(Self::ACCOUNT))
     }
@@ -88,7 +91,7 @@ bitflags::bitflags! {
     /// A [`Config`](crate::Config), a platform or a cache that asks for what was left out is refused.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Extras: u32 {
-        /// Heap checks, statistics, tracing, injected failures, and messages to the `log` crate.
+        /// Heap checks, statistics, tracing, injected failures, and warnings to the `log` crate.
         const DEBUGGING = 1;
         /// Hardened free lists, `init_on_alloc` and `init_on_free`.
         const HARDENING = 1 << 1;

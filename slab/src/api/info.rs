@@ -3,6 +3,8 @@
 use core::fmt;
 use core::ops::Range;
 
+use super::flags::AllocFlags;
+use super::policy::Policy;
 use super::site::{Site, Track};
 use super::spec::Name;
 use super::statistics::Statistics;
@@ -30,17 +32,6 @@ impl fmt::Display for SlabState {
     }
 }
 
-/// The sizes of SLAB's arrays.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tunables {
-    /// How many objects a CPU's array holds.
-    pub limit: usize,
-    /// How many objects a refill or a flush moves.
-    pub batchcount: usize,
-    /// How many batches each node's shared array holds.
-    pub shared: usize,
-}
-
 /// A cache's figures at one moment: those of a line of Linux's `/proc/slabinfo`, as which it
 /// displays.
 #[derive(Clone, Debug, Default)]
@@ -60,8 +51,8 @@ pub struct CacheInfo {
     pub objects_per_slab: usize,
     /// How many pages a slab has.
     pub pages_per_slab: usize,
-    /// SLAB's tunables.
-    pub tunables: Option<Tunables>,
+    /// How much it keeps at hand, in those settings that its allocator has.
+    pub policy: Policy,
     /// Slabs that are not empty.
     pub active_slabs: usize,
     /// All slabs.
@@ -92,9 +83,22 @@ pub struct Census {
 pub struct Usage {
     /// Those in live objects and blocks, with their padding, and in the heap's own structures.
     pub used: usize,
-    /// Those in free objects, wherever they are kept, and in the platform's
-    /// [unused pages](crate::Pages::unused_pages).
+    /// Those in free objects, wherever they are kept, and in `unused_pages`.
     pub free: usize,
+    /// How many pages the platform has free, if it [counts them](crate::Pages::unused_pages).
+    pub unused_pages: Option<usize>,
+}
+
+/// A request that found no memory, from [`Heap::last_failure`](crate::Heap::last_failure).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Shortage {
+    /// How many bytes it asked for.
+    pub bytes: usize,
+    /// Its flags.
+    pub flags: AllocFlags,
+    /// How many pages the heap held then.
+    pub pages: usize,
 }
 
 /// Where an object is.
@@ -135,7 +139,9 @@ pub struct Whatis {
     /// The object or large block that it belongs to; none between objects, and in those blocks of
     /// SLOB's that have no header.
     pub object: Option<usize>,
-    /// Where that is; none between objects.
+    /// How many bytes of the object its holder may use. The address may lie before them, or after.
+    pub size: Option<usize>,
+    /// Where the object is; none between objects.
     pub place: Option<Place>,
     /// The slab or large block around it.
     pub slab: Range<usize>,
@@ -146,6 +152,9 @@ pub struct Whatis {
     /// Its last free, likewise.
     pub freed: Option<Track>,
     pub(crate) large_site: Option<Site>,
+    /// How wide the red zone before the object is, and the one after its `size`.
+    pub(crate) red_zone: usize,
+    pub(crate) red_zone_after: usize,
 }
 
 impl Whatis {
@@ -155,12 +164,15 @@ impl Whatis {
             address,
             cache: None,
             object: None,
+            size: None,
             place: None,
             slab,
             node,
             allocated: None,
             freed: None,
             large_site: None,
+            red_zone: 0,
+            red_zone_after: 0,
         }
     }
 }

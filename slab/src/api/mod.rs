@@ -14,3 +14,4 @@ pub(crate) mod site;
 pub(crate) mod spec;
 pub(crate) mod statistics;
 pub(crate) mod step;
+pub(crate) mod unwind;

@@ -27,12 +27,13 @@ impl PageDescriptor {
 
 /// The machine's CPUs, numbered from 0.
 ///
-/// The heap never calls [`masked`](Self::masked) or [`on_cpu`](Self::on_cpu) from inside either.
+/// The heap never calls [`masked`](Self::masked) or [`on_cpu`](Self::on_cpu) from inside either. If
+/// one of those panics, the call that it was part of may leak memory, but the heap stays sound.
 ///
 /// # Safety
 /// Two closures that were given, or run for, the same CPU number never overlap, and each sees the
 /// writes of the one before. Every CPU number is below [`cpu_count`](Self::cpu_count), which never
-/// changes, and neither does a CPU's node.
+/// changes, and neither does a CPU's node. No other method unwinds.
 pub unsafe trait Cpus: Sync + 'static {
     /// The size of a cache line: a power of two from 16 to 256.
     const CACHE_LINE: usize = 64;
@@ -91,11 +92,20 @@ pub struct PageRequest {
     pub node: usize,
     /// Whether only the DMA zone will do.
     pub dma: bool,
-    /// Whether the reserve may be used.
-    pub reserve: bool,
-    /// Whether the request is [`ATOMIC`](crate::AllocFlags::ATOMIC), and so should leave a part of
-    /// the reserve to those who free memory. Linux leaves 3/8.
-    pub atomic: bool,
+    /// How much of the reserve may be used.
+    pub reserve: Reserve,
+}
+
+/// How far a request may go into the pages that are kept for those who cannot wait.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Reserve {
+    /// It leaves them alone.
+    #[default]
+    None,
+    /// It is [`ATOMIC`](crate::AllocFlags::ATOMIC), and leaves a part to those who free memory. Linux leaves 3/8.
+    Most,
+    /// It is [`MEMALLOC`](crate::AllocFlags::MEMALLOC), and may take the last page.
+    All,
 }
 
 /// The machine's page allocator. Allocation and freeing are called with interrupts masked.
@@ -103,7 +113,8 @@ pub struct PageRequest {
 /// # Safety
 /// A block is the heap's alone until it is freed, and its address is a multiple of its size. Each
 /// page has a descriptor of its own that never moves. A descriptor's first 40 bytes start as
-/// zeros and are written only by heaps; the rest is the heap's while it holds the page.
+/// zeros and are written only by heaps; the rest is the heap's while it holds the page. No method
+/// unwinds.
 pub unsafe trait Pages: Sync + 'static {
     /// The size of a page: a power of two from 4 KiB to 64 KiB.
     const PAGE_SIZE: usize = 4096;
@@ -132,9 +143,9 @@ pub unsafe trait Pages: Sync + 'static {
     /// reclaims, which it does not do for a request that is larger than all of them.
     fn node_pages(&self, node: usize) -> usize;
 
-    /// How many pages are free on all nodes. Only [`Heap::usage`](crate::Heap::usage) asks.
-    fn unused_pages(&self) -> usize {
-        0
+    /// How many pages are free on all nodes, if that is known. Only [`Heap::usage`](crate::Heap::usage) asks.
+    fn unused_pages(&self) -> Option<usize> {
+        None
     }
 
     /// Takes back the free pages that are kept for a CPU which has [gone offline](crate::Heap::take_offline).
@@ -155,29 +166,15 @@ pub unsafe trait Pages: Sync + 'static {
         false
     }
 
-    /// Allocates more than a block of [`MAX_ORDER`]. The size is a multiple of that block's, and
-    /// the address need only have the layout's alignment.
-    fn alloc_run(&self, _layout: Layout, _request: PageRequest) -> Option<NonNull<u8>> {
-        None
-    }
-
-    /// Frees a run.
-    ///
-    /// # Safety
-    /// The run came from [`alloc_run`](Self::alloc_run) with this size, and is not in use.
-    unsafe fn free_run(&self, _run: NonNull<u8>, _size: usize) {}
-
-    /// Whether the next three work. If so, [`Tuned`](crate::Tuned) gives a large block exactly the
-    /// pages that it needs, and resizes it in place.
-    const HAS_EXACT_RUNS: bool = false;
-
-    /// Allocates any whole number of pages. The address need only have the layout's alignment.
+    /// Allocates a *run*: any whole number of pages, whose address need only have the layout's
+    /// alignment. Without runs no block is larger than [`MAX_ORDER`] allows, and
+    /// [`Tuned`](crate::Tuned) rounds large blocks up to a power of two as the others do.
     #[doc(alias = "alloc_pages_exact")]
     fn alloc_exact(&self, _layout: Layout, _request: PageRequest) -> Option<NonNull<u8>> {
         None
     }
 
-    /// Gives an exact run another whole number of pages where it is, and returns whether it could.
+    /// Gives a run another whole number of pages where it is, and returns whether it could.
     /// Shrinking always can. A run outside the DMA zone must not grow for a request that asks for that.
     ///
     /// # Safety
@@ -187,7 +184,7 @@ pub unsafe trait Pages: Sync + 'static {
         false
     }
 
-    /// Frees an exact run.
+    /// Frees a run.
     ///
     /// # Safety
     /// The run came from [`alloc_exact`](Self::alloc_exact), has `size` bytes by now, and is not in use.
@@ -200,7 +197,13 @@ pub trait Platform: Cpus + Pages {}
 impl<T: Cpus + Pages> Platform for T {}
 
 /// Whether the heaps of a platform have an extra. What a false answer guards is not linked.
-#[inline(always)]
+#[inline]
 pub(crate) const fn keeps<P: Cpus>(extra: Extras) -> bool {
     !P::WITHOUT.contains(extra)
+}
+
+/// Whether an allocation or a free can come upon a bug, and so needs the code that reports one.
+#[inline]
+pub(crate) const fn finds_bugs<P: Cpus>() -> bool {
+    keeps::<P>(Extras::DEBUGGING) || keeps::<P>(Extras::HARDENING)
 }

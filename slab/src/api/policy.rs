@@ -1,7 +1,7 @@
 //! How much a cache keeps at hand.
 
-/// New values for some of a cache's settings, under the names that
-/// [`show`](crate::KmemCache::show) gives them. A setting that is `None` stays as it is.
+/// Some of a cache's settings, under the names that [`show`](crate::KmemCache::show) gives them. One
+/// that is `None` is left as it is by [`set_policy`](crate::KmemCache::set_policy).
 ///
 /// ```
 /// # use flagstone_slab::*;
@@ -32,6 +32,12 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// SLAB's three settings, in the order of Linux's `/proc/slabinfo`.
+    #[doc(alias = "tunables")]
+    pub fn arrays(limit: usize, batchcount: usize, shared: usize) -> Self {
+        Self { limit: Some(limit), batchcount: Some(batchcount), shared: Some(shared), ..Self::default() }
+    }
+
     /// The names of the settings that it changes.
     pub(crate) fn keys(&self) -> impl Iterator<Item = &'static str> {
         let all = [

@@ -69,9 +69,36 @@ pub struct Report {
     pub freed: Option<Track>,
     /// The call that found the bug, unless that was the heap's own.
     pub found_by: Option<Site>,
+    /// Whether the call that found the bug returns it too, so that it is not lost with the report.
+    pub(crate) is_known_to_caller: bool,
     pub(crate) detail: Detail,
     pub(crate) neighbour: Option<Neighbour>,
     pub(crate) dump: Dump,
+    /// The objects that kept a checked cache from being destroyed.
+    pub(crate) remaining: ArrayVec<Remaining, SITES_LISTED>,
+}
+
+/// How many call sites a report of remaining objects lists, and how many objects of each.
+const SITES_LISTED: usize = 8;
+const OBJECTS_LISTED: usize = 4;
+
+/// The live objects that one call site has left in a cache.
+#[derive(Clone, Debug)]
+pub(crate) struct Remaining {
+    /// It is known if the cache stores users.
+    site: Option<Site>,
+    objects: usize,
+    first_few: ArrayVec<usize, OBJECTS_LISTED>,
+}
+
+impl fmt::Display for Remaining {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}", self.objects)?;
+        self.site.iter().try_for_each(|site| write!(f, " from {site}"))?;
+        f.write_str(" at")?;
+        self.first_few.iter().try_for_each(|object| write!(f, " {object:#x}"))?;
+        f.write_str(if self.objects > self.first_few.len() { " ..." } else { "" })
+    }
 }
 
 /// The bytes around a bug.
@@ -116,14 +143,27 @@ impl Report {
             allocated: None,
             freed: None,
             found_by: (!origin.is_heap()).then(|| Site::new(origin.resolve(observer), observer)),
+            is_known_to_caller: false,
             detail: Detail::None,
             neighbour: None,
             dump: Dump::default(),
+            remaining: ArrayVec::new(),
         }
     }
 
     pub(crate) fn saying(self, detail: Detail) -> Self {
         Self { detail, ..self }
+    }
+
+    /// Counts one more object as remaining, unless its site is one too many to list.
+    pub(crate) fn add_remaining(&mut self, object: usize, site: Option<Site>) {
+        if !self.remaining.iter().any(|group| group.site == site) {
+            _ = self.remaining.try_push(Remaining { site, objects: 0, first_few: ArrayVec::new() });
+        }
+        if let Some(group) = self.remaining.iter_mut().find(|group| group.site == site) {
+            group.objects += 1;
+            _ = group.first_few.try_push(object);
+        }
     }
 
     pub(crate) fn at(self, address: usize) -> Self {
@@ -144,7 +184,14 @@ impl fmt::Display for Report {
             Detail::None => {}
             Detail::Text(text) => write!(f, "\n  {text}")?,
             Detail::FreedTo(other) => write!(f, "\n  it was freed to {other}")?,
-            Detail::Remaining(live) => write!(f, "\n  {live} objects are still live")?,
+            Detail::Remaining(live) => {
+                write!(f, "\n  {live} objects are still live")?;
+                self.remaining.iter().try_for_each(|group| write!(f, "\n    {group}"))?;
+                let listed: usize = self.remaining.iter().map(|group| group.objects).sum();
+                if self.remaining.is_full() && listed < *live {
+                    write!(f, "\n    {} from other sites", live - listed)?;
+                }
+            }
             Detail::Copy { len, useroffset, usersize } => {
                 write!(f, "\n  {len} bytes were to be copied; the window is {usersize} bytes at offset {useroffset}")?
             }

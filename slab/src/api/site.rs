@@ -7,7 +7,7 @@ use core::time::Duration;
 use super::config::Observer;
 
 /// A call site, as it is passed down a slow path.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Origin {
     /// The heap itself.
     Heap,
@@ -33,21 +33,13 @@ impl Origin {
     }
 }
 
-/// The [`Origin`] of a user's call, in one word.
-#[derive(Clone, Copy)]
-pub(crate) struct Caller(Option<&'static Location<'static>>);
-
-impl From<Origin> for Caller {
-    #[inline(always)]
-    fn from(origin: Origin) -> Self {
-        Self(if let Origin::Source(location) = origin { Some(location) } else { None })
-    }
-}
+/// Where a user's call was made. The global allocator is not told.
+pub(crate) type Caller = Option<&'static Location<'static>>;
 
 impl From<Caller> for Origin {
-    #[inline(always)]
-    fn from(Caller(location): Caller) -> Self {
-        location.map_or(Self::Global, Self::Source)
+    #[inline]
+    fn from(caller: Caller) -> Self {
+        caller.map_or(Self::Global, Self::Source)
     }
 }
 
@@ -66,6 +58,12 @@ impl Site {
     /// The place in the source, unless the call came through the global allocator.
     pub fn location(&self) -> Option<&'static Location<'static>> {
         if let Origin::Source(location) = self.origin { Some(location) } else { None }
+    }
+}
+
+impl PartialEq for Site {
+    fn eq(&self, other: &Self) -> bool {
+        self.origin == other.origin
     }
 }
 

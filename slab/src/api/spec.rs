@@ -17,6 +17,23 @@ pub(crate) const NAME_MAX: usize = 60;
 pub struct Name(ArrayString<NAME_MAX>);
 
 impl Name {
+    /// Whether a pattern stands for the whole name. In it `?` is any one byte, and `*` any number.
+    pub fn matches(&self, pattern: &str) -> bool {
+        let mut pattern = pattern.as_bytes();
+        let mut name = self.as_bytes();
+        // After a mismatch, only the last `*` need take one more byte.
+        let mut after_star = None;
+        while let [byte, rest_of_name @ ..] = name {
+            (pattern, name) = match (pattern, after_star) {
+                ([b'*', rest @ ..], _) => *after_star.insert((rest, name)),
+                ([wanted, rest @ ..], _) if *wanted == b'?' || wanted == byte => (rest, rest_of_name),
+                (_, Some((rest, from))) => *after_star.insert((rest, &from[1..])),
+                (_, None) => return false,
+            };
+        }
+        pattern.iter().all(|&byte| byte == b'*')
+    }
+
     /// A name that the heap makes up. A part that does not fit is left out. It does without
     /// `core::fmt`, which a small heap does not link.
     pub(crate) fn made_of(parts: &[&str]) -> Self {
@@ -144,5 +161,21 @@ impl<'a> Spec<'a> {
         let hardware = self.flags.contains(CacheFlags::HWCACHE_ALIGN);
         let line = if hardware { cache_line.min(self.size.next_power_of_two()) } else { 0 };
         self.align.max(line).max(WORD)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_stands_for_the_whole_name() {
+        let name = Name::made_of(&["kmalloc-64"]);
+        for pattern in ["*", "kmalloc-64", "kmalloc-*", "*-6?", "k*l*4", "kmalloc-64**"] {
+            assert!(name.matches(pattern), "{pattern}");
+        }
+        for pattern in ["", "kmalloc", "kmalloc-64?", "*-6", "dma-*", "k*x*4", "*64*4"] {
+            assert!(!name.matches(pattern), "{pattern}");
+        }
     }
 }

@@ -53,11 +53,12 @@ statistics! {
     freemiss,
 }
 
-/// From when an object counts as active.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Counting {
-    /// From when it leaves its slab, as in Linux's SLAB.
-    AtSlabs,
-    /// From when it is handed out.
-    AtCalls,
+/// What an allocator's figures count.
+#[derive(Clone, Copy)]
+pub(crate) struct Counting {
+    /// Whether an object is active from when it is handed out. Otherwise it is from when it leaves its
+    /// slab, as in Linux's SLAB.
+    pub(crate) at_calls: bool,
+    /// Whether every slab that is released counts as reaped, and not only those of the reaper's.
+    pub(crate) every_release: bool,
 }

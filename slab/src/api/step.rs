@@ -123,18 +123,13 @@ pub(crate) enum Event {
     Large { pages: usize },
     /// An allocation has failed.
     Failed,
-    /// An allocation has succeeded. Likewise.
-    Allocated,
-    /// A free has finished. Likewise.
-    Freed,
 }
 
-impl Event {
-    /// The step that an observer is told of, unless the event is only counted.
-    pub(crate) fn step(self) -> Option<Step> {
-        let is_silent =
-            matches!(self, Self::Reaped { .. } | Self::LeftSlab | Self::JoinedSlab | Self::Allocated | Self::Freed);
-        (!is_silent).then_some(Step(Kind::Work(self)))
+/// The step that an observer is told of, unless the event is only counted.
+impl From<Event> for Option<Step> {
+    fn from(event: Event) -> Self {
+        let is_silent = matches!(event, Event::Reaped { .. } | Event::LeftSlab | Event::JoinedSlab);
+        (!is_silent).then_some(Step(Kind::Work(event)))
     }
 }
 
@@ -188,7 +183,7 @@ impl fmt::Display for Event {
             Event::Released => f.write_str("released a slab"),
             Event::Large { pages } => write!(f, "{pages} page{}, straight through the page allocator", s(pages)),
             Event::Failed => f.write_str("failed"),
-            Event::Reaped { .. } | Event::LeftSlab | Event::JoinedSlab | Event::Allocated | Event::Freed => Ok(()),
+            Event::Reaped { .. } | Event::LeftSlab | Event::JoinedSlab => Ok(()),
         }
     }
 }

@@ -3,6 +3,7 @@
 #![deny(unsafe_code)]
 
 use core::fmt;
+use core::ops::RangeInclusive;
 
 use crate::api::flags::CacheFlags;
 use crate::api::spec::Name;
@@ -20,37 +21,53 @@ pub(crate) struct Class {
 }
 
 /// A way of rounding kmalloc's sizes up.
-pub(crate) trait SizeClasses {
-    /// Whether a class that the heap does not start with is made when it is first used.
-    const MADE_ON_DEMAND: bool = false;
-
-    /// Whether a block that is too large for any class gets exactly the pages that it needs, where
-    /// the platform can give those. Otherwise it gets a power of two of them, as in Linux.
-    const EXACT_LARGE_BLOCKS: bool = false;
-
-    /// The class for a size, unless that is 0. The size has been rounded up to its alignment, and
-    /// the class's objects have that. A class that has no cache means a large block.
+pub(crate) trait SizeClasses: Sync {
+    /// The class for a size, unless that is 0 or needs a large block. The size has been rounded up to
+    /// its alignment, and the class's objects have that.
     fn class_of(&self, size: usize) -> Option<usize>;
 
     /// The classes that the heap starts with, from the smallest up.
-    fn initial(&self) -> impl Iterator<Item = usize>;
+    fn initial(&self) -> &'static [usize];
+
+    /// Whether others are made while the heap is in use.
+    fn come_late(&self) -> bool {
+        false
+    }
 
     fn describe(&self, class: usize) -> Class;
 
-    /// If a heap of so many pages is too small for all classes, the one that stands in for this.
-    fn coarsened(&self, _class: usize, _pages: usize) -> Option<usize> {
-        None
-    }
+    /// The least size that a class serves, in a heap of so many pages.
+    fn smallest_in(&self, class: usize, pages: usize) -> usize;
 
-    /// Whether in a heap of so many pages a size that has no class yet borrows from a larger one. That
-    /// saves a page, but each such request takes the slow path.
-    fn borrows(&self, _pages: usize) -> bool {
-        false
+    /// What serves the sizes of a class that has no cache, in a heap of so many pages. `state` tells of
+    /// any class.
+    fn stand_in(&self, _class: usize, _pages: usize, _state: &dyn Fn(usize) -> ClassState) -> StandIn {
+        StandIn::LargeBlock
     }
 }
 
-/// That of 4 MiB, which is the largest that any back end with Linux's classes has.
-const LARGEST_CLASS: usize = 22;
+/// How things are with a class's cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ClassState {
+    NotMade,
+    Full,
+    HasFreeObject,
+}
+
+/// What serves a size whose class has no cache.
+pub(crate) enum StandIn {
+    LargeBlock,
+    /// This class, from now on. It is made if need be.
+    Class(usize),
+    /// This class, for one request.
+    Lender(usize),
+}
+
+/// Linux's numbers for its classes of 8 bytes to 4 MiB, from the smallest up.
+const ASCENDING: [usize; 22] = [3, 4, 5, 6, 1, 7, 2, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22];
+
+/// Every class that Linux may have.
+const LINUX: Doubling = Doubling::new(8, 4 << 20, CacheFlags::empty());
 
 /// Linux's classes, with Linux's numbers: 1 is 96 bytes, 2 is 192, and from 3 on class *n* is 2ⁿ.
 pub(crate) struct Doubling {
@@ -83,17 +100,22 @@ impl SizeClasses for Doubling {
             0 => None,
             65..=96 => Some(1),
             129..=192 => Some(2),
-            _ => Some((size.max(self.min) - 1).ilog2() as usize + 1).filter(|&class| class <= LARGEST_CLASS),
+            _ if size > self.max => None,
+            _ => Some((size.max(self.min) - 1).ilog2() as usize + 1),
         }
     }
 
-    fn initial(&self) -> impl Iterator<Item = usize> {
-        let ascending = [3, 4, 5, 6, 1, 7, 2].into_iter().chain(8..=self.max.ilog2() as usize);
-        ascending.filter(|&class| Self::size(class) >= self.min)
+    fn initial(&self) -> &'static [usize] {
+        let smaller_than = |size: usize| ASCENDING.iter().take_while(|&&class| Self::size(class) < size).count();
+        &ASCENDING[smaller_than(self.min)..smaller_than(self.max + 1)]
     }
 
     fn describe(&self, class: usize) -> Class {
         Class::of_size(Self::size(class), self.flags)
+    }
+
+    fn smallest_in(&self, class: usize, _: usize) -> usize {
+        self.initial().iter().take_while(|&&other| other != class).last().map_or(0, |&below| Self::size(below)) + 1
     }
 }
 
@@ -118,6 +140,17 @@ impl Class {
     }
 }
 
+/// The sizes that each of Linux's classes serves, if a pattern names it. Its name is `prefix` and then
+/// `kmalloc-8k`, say, which older kernels spelt `kmalloc-8192`.
+pub(crate) fn sizes_called(prefix: &str, pattern: &str) -> impl Iterator<Item = RangeInclusive<usize>> {
+    LINUX.initial().iter().filter_map(move |&class| {
+        let Class { name, size, .. } = LINUX.describe(class);
+        let old_name = Name::made_of(&[prefix, "kmalloc-", &Name::number(size)]);
+        let is_called = Name::made_of(&[prefix, &name]).matches(pattern) || old_name == pattern;
+        is_called.then(|| LINUX.smallest_in(class, 0)..=size)
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -127,7 +160,7 @@ mod tests {
         for min in [8, 32] {
             let classes = Doubling::new(min, 4 << 20, CacheFlags::empty());
             for size in (1..=9000).chain((13..22).flat_map(|n| [1 << n, (1 << n) + 1])) {
-                let smallest = classes.initial().find(|&class| Doubling::size(class) >= size);
+                let smallest = classes.initial().iter().copied().find(|&class| Doubling::size(class) >= size);
                 assert_eq!(classes.class_of(size), smallest, "size {size}");
             }
         }

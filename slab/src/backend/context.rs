@@ -1,11 +1,14 @@
-//! What a back end is lent: pages, the machine's shape, memory for its own arrays, and a sink for
-//! events and checks. It is a back end's only way up.
+//! What a back end is lent with each call: the machine, pages, kmalloc, and the hooks that are set.
+//! It is a back end's only way up.
 
 use core::alloc::Layout;
+use core::hint::cold_path;
 use core::mem::{self, MaybeUninit};
+use core::ops::Deref;
 use core::slice;
 use core::sync::atomic::AtomicUsize;
 
+use super::counters::Counters;
 use super::hooks::{HookWord, Hooks};
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
@@ -14,79 +17,38 @@ use crate::api::step::Event;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::machine::Machine;
-use crate::raw::memory::{address_of, at};
+use crate::raw::memory::at;
 use crate::raw::own_block::OwnBlock;
 use crate::raw::page::{OwnerId, View};
 use crate::raw::pages::Source;
-use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::slab::{EmptySlab, NewSlab, SlabLayout};
 use crate::raw::slot::{OwnRow, SlotRow};
 
-/// Watches a back end at work. Each path is written once, and built once for each kind of sink.
-pub(crate) trait Sink: Copy + Send + Sync {
-    /// Whether any of these hooks is set.
-    fn has(self, hooks: Hooks) -> bool;
+/// What the front end does for those beneath it.
+pub(crate) trait FrontEnd<P>: Sync {
+    fn machine(&self) -> &Machine<P>;
 
-    /// Tells of a step.
-    #[inline(always)]
-    fn note(self, _event: Event) {}
-
-    /// Tells of a step that the calling CPU took in its own stock, which is cheaper to count.
-    #[inline(always)]
-    fn note_on<P: 'static>(self, _cpu: Cpu<P>, event: Event) {
-        self.note(event);
-    }
-
-    /// Tells that a free list is damaged at this address. It may be called with locks held.
-    fn damaged_list(self, _address: usize) {}
-
-    /// Shows new slots, whose objects have `room` bytes.
-    #[inline(always)]
-    fn made(self, _slots: &mut OwnRow, _room: usize) {}
-
-    /// Shows the slots of a slab that is about to be released, with no lock held.
-    #[inline(always)]
-    fn releasing(self, _slots: &mut OwnRow) {}
-}
-
-/// The sink of a cache that has no hook set. All that is said to it, or asked of it, compiles to
-/// nothing.
-#[derive(Clone, Copy)]
-pub(crate) struct Quiet;
-
-impl Sink for Quiet {
-    #[inline(always)]
-    fn has(self, _: Hooks) -> bool {
-        false
-    }
-}
-
-/// Has another sink's hooks, but tells of no step.
-#[derive(Clone, Copy)]
-pub(crate) struct Hushed<S>(S);
-
-impl<S: Sink> Sink for Hushed<S> {
-    #[inline(always)]
-    fn has(self, hooks: Hooks) -> bool {
-        self.0.has(hooks)
-    }
-}
-
-/// kmalloc, for a back end's own structures.
-pub(crate) trait OwnMemory: Sync {
+    /// kmalloc, for the heap's own structures.
     fn alloc_own(&self, layout: Layout, flags: AllocFlags, node: Option<usize>) -> Result<OwnBlock, AllocError>;
     fn free_own(&self, block: OwnBlock);
-    /// Calls all hoards in, if taking so many more pages would otherwise raise the heap's peak.
-    fn make_room(&self, pages: usize);
+
+    /// Asks every cache to [give up what it can spare](super::contract::Upkeep::give_up_spare).
+    fn memory_is_short(&self, may_keep: usize);
+
+    /// Paints the guards of a checked cache's new slots, whose objects have `room` bytes.
+    fn paint_guards(&self, cx: Context<P>, slots: &mut OwnRow, room: usize);
+
+    /// Looks at those guards one last time, with no lock held, before their slab is released.
+    fn check_guards(&self, cx: Context<P>, slots: &mut OwnRow);
 }
 
-/// The part of a cache's descriptor that a context is made from. The cache's pages name it.
+/// The part of a cache's descriptor that a back end can see. The cache's pages name it as their owner.
 #[repr(C)]
 pub(crate) struct Owner<P: 'static> {
     pub(crate) hooks: HookWord,
     /// At the same offset in every kind of cache, so that one of another heap can be told.
     pub(crate) machine: &'static Machine<P>,
-    pub(crate) kmalloc: &'static dyn OwnMemory,
+    pub(crate) heap: &'static dyn FrontEnd<P>,
     /// Whether slabs come from the DMA zone.
     pub(crate) dma: bool,
     /// How far into its slot an object starts.
@@ -95,28 +57,135 @@ pub(crate) struct Owner<P: 'static> {
     pub(crate) object_size: AtomicUsize,
     pub(crate) ctor: Option<fn(&mut [MaybeUninit<u8>])>,
     pub(crate) dtor: Option<unsafe fn(*mut u8)>,
+    pub(crate) counters: Option<&'static Counters<P>>,
+    /// Where a free list was found damaged under a lock, until the front end has reported that.
+    pub(crate) damaged_list: AtomicUsize,
 }
 
-/// Invariant: `owner` is part of the descriptor of the cache that this is lent to.
-pub(crate) struct Context<'a, P: 'static, S> {
+/// One call's view of its cache.
+///
+/// On the quiet path `hooks` is the constant "none". Wherever that path is inlined, every
+/// [`has`](Self::has) is then false and every [`note`](Self::note) is nothing, at no cost.
+///
+/// Invariant: `owner` starts the descriptor of the cache that this is lent to.
+pub(crate) struct Context<'a, P: 'static> {
     owner: &'a Owner<P>,
-    sink: S,
+    /// Those that were set when the call began.
+    hooks: Hooks,
 }
 
-impl<P, S: Copy> Clone for Context<'_, P, S> {
+impl<P> Clone for Context<'_, P> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<P, S: Copy> Copy for Context<'_, P, S> {}
+impl<P> Copy for Context<'_, P> {}
 
-impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
-    /// # Safety
-    /// The invariant holds, and the sink does not deny a hook that the cache always has.
+impl<P> Deref for Context<'_, P> {
+    type Target = Machine<P>;
+
     #[inline(always)]
-    pub(crate) unsafe fn new(owner: &'a Owner<P>, sink: S) -> Self {
-        Self { owner, sink }
+    fn deref(&self) -> &Machine<P> {
+        self.owner.machine
+    }
+}
+
+/// The hooks, and telling of steps.
+impl<P: Platform> Context<'_, P> {
+    /// Whether any of these hooks is set.
+    #[inline(always)]
+    pub(crate) fn has(self, hooks: Hooks) -> bool {
+        self.hooks.intersects(hooks.on::<P>())
+    }
+
+    /// Tells the statistics and the observer of a step, if either is listening.
+    #[inline(always)]
+    pub(crate) fn note(self, event: Event) {
+        if self.has(Hooks::LISTENERS) {
+            cold_path();
+            self.count_and_tell(event);
+        }
+    }
+
+    #[inline(never)]
+    fn count_and_tell(self, event: Event) {
+        if let Some(counters) = self.counters() {
+            counters.record(event);
+        }
+        if self.has(Hooks::STEPS) {
+            self.tell(event);
+        }
+    }
+
+    /// Tells that an allocation was served by the CPU's own stock, which is called `stock`.
+    #[inline(always)]
+    pub(crate) fn alloc_hit(self, cpu: Cpu<P>, stock: &'static str) {
+        if let Some(counters) = self.counters() {
+            counters.alloc_hit(cpu);
+        }
+        if self.has(Hooks::STEPS) {
+            self.tell(Event::AllocHit { cpu: cpu.id(), stock });
+        }
+    }
+
+    /// Tells that a free went into it.
+    #[inline(always)]
+    pub(crate) fn free_hit(self, cpu: Cpu<P>, stock: &'static str) {
+        if let Some(counters) = self.counters() {
+            counters.free_hit(cpu);
+        }
+        if self.has(Hooks::STEPS) {
+            self.tell(Event::FreeHit { cpu: cpu.id(), stock });
+        }
+    }
+
+    /// The cache's counters, if this call is counted.
+    #[inline(always)]
+    pub(crate) fn counters(self) -> Option<&'static Counters<P>> {
+        // SAFETY: a cache has that hook only if its heap keeps statistics, and then it has counters.
+        self.has(Hooks::STATISTICS).then(|| unsafe { self.owner.counters.unwrap_unchecked() })
+    }
+
+    /// Tells that a free list is damaged at this address. It may be called with locks held.
+    pub(crate) fn damaged_list(self, address: usize) {
+        self.owner.damaged_list.set(address);
+    }
+
+    /// The same context for the many small frees of one step that has been told of as a whole.
+    #[inline(always)]
+    pub(crate) fn hushed(self) -> Self {
+        Self { hooks: self.hooks - Hooks::LISTENERS, ..self }
+    }
+
+    /// The same context for work that is none of the cache's objects' business, and so is neither
+    /// told of nor checked.
+    pub(crate) fn unwatched(self) -> Self {
+        Self { hooks: Hooks::empty(), ..self }
+    }
+
+    /// The same context for a call that may itself make the cache's first reserve slab.
+    pub(crate) fn with_reserve_slabs(self) -> Self {
+        Self { hooks: self.hooks | Hooks::RESERVE_OR_CHARGED, ..self }
+    }
+
+    /// From now on every free has to look whether its slab is the reserve's.
+    pub(crate) fn reserve_slab_came(self) {
+        self.owner.hooks.add_reserve_or_charged();
+    }
+
+    pub(crate) fn reserve_slab_went(self) {
+        self.owner.hooks.remove_reserve_or_charged();
+    }
+}
+
+/// The cache, and its slabs' lives.
+impl<'a, P: Platform> Context<'a, P> {
+    /// # Safety
+    /// The invariant holds, and `hooks` has all of the cache's that concern what the call will do.
+    #[inline(always)]
+    pub(crate) unsafe fn new(owner: &'a Owner<P>, hooks: Hooks) -> Self {
+        Self { owner, hooks }
     }
 
     #[inline(always)]
@@ -124,23 +193,15 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
         self.owner.machine
     }
 
+    pub(crate) fn heap(self) -> &'static dyn FrontEnd<P> {
+        self.owner.heap
+    }
+
     /// What this cache's pages have for an owner.
     #[inline(always)]
     pub(crate) fn owner(self) -> OwnerId {
         // SAFETY: by the invariant it is a cache's `Owner`, and a cache outlives its slabs.
         unsafe { OwnerId::of(self.owner) }
-    }
-
-    /// The same context for work that is none of the cache's objects' business, and so is neither
-    /// told of nor checked.
-    pub(crate) fn unwatched(self) -> Context<'a, P, Quiet> {
-        Context { owner: self.owner, sink: Quiet }
-    }
-
-    /// The same context for the many small frees of one step that has been told of as a whole.
-    #[inline(always)]
-    pub(crate) fn hushed(self) -> Context<'a, P, Hushed<S>> {
-        Context { owner: self.owner, sink: Hushed(self.sink) }
     }
 
     #[inline(always)]
@@ -151,57 +212,6 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     #[inline(always)]
     pub(crate) fn has_destructor(self) -> bool {
         self.owner.dtor.is_some()
-    }
-
-    pub(crate) fn kmalloc(self) -> &'static dyn OwnMemory {
-        self.owner.kmalloc
-    }
-
-    #[inline(always)]
-    pub(crate) fn masked<T>(self, f: impl FnOnce(Cpu<P>) -> T) -> T {
-        self.machine().masked(f)
-    }
-
-    /// The calling CPU's [own value](PerCpu::of), for a fast path: this saves it an instruction.
-    #[inline(always)]
-    pub(crate) fn own<'m, T: CpuState>(self, values: &'m PerCpu<P, T>, cpu: Cpu<'m, P>) -> &'m T {
-        values.reckoned_from(address_of(self.owner), cpu)
-    }
-
-    #[inline(always)]
-    pub(crate) fn sink(self) -> S {
-        self.sink
-    }
-
-    #[inline(always)]
-    pub(crate) fn has(self, hooks: Hooks) -> bool {
-        self.sink.has(hooks.on::<P>())
-    }
-
-    #[inline(always)]
-    pub(crate) fn note(self, event: Event) {
-        self.sink.note(event);
-    }
-
-    /// Tells that an allocation was served by the CPU's own stock, which is called `stock`.
-    #[inline(always)]
-    pub(crate) fn alloc_hit(self, cpu: Cpu<P>, stock: &'static str) {
-        self.sink.note_on(cpu, Event::AllocHit { cpu: cpu.id(), stock });
-    }
-
-    /// Tells that a free went into it.
-    #[inline(always)]
-    pub(crate) fn free_hit(self, cpu: Cpu<P>, stock: &'static str) {
-        self.sink.note_on(cpu, Event::FreeHit { cpu: cpu.id(), stock });
-    }
-
-    /// From now on every free has to look whether its slab is the reserve's.
-    pub(crate) fn reserve_slab_came(self) {
-        self.owner.hooks.add_reserve_or_charged();
-    }
-
-    pub(crate) fn reserve_slab_went(self) {
-        self.owner.hooks.remove_reserve_or_charged();
     }
 
     /// Takes pages for a slab of this cache.
@@ -252,7 +262,7 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     #[inline(always)]
     pub(crate) fn prepare(self, layout: &impl SlabLayout, slab: &mut NewSlab<P, impl View>) {
         if self.has(Hooks::CHECKED) {
-            self.sink.made(&mut slab.slots(layout), self.object_size());
+            self.heap().paint_guards(self, &mut slab.slots(layout), self.object_size());
         }
         if self.owner.ctor.is_some() {
             self.construct(slab.slots(layout));
@@ -264,7 +274,7 @@ impl<'a, P: Platform, S: Sink> Context<'a, P, S> {
     #[inline(always)]
     pub(crate) fn release(self, layout: &impl SlabLayout, mut slab: EmptySlab<impl View>) {
         if self.has(Hooks::CHECKED) {
-            self.sink.releasing(&mut slab.slots(layout));
+            self.heap().check_guards(self, &mut slab.slots(layout));
         }
         if self.has_destructor() {
             drop(Constructed { owner: self.owner, slots: slab.slots(layout).row() });

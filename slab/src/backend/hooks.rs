@@ -1,4 +1,4 @@
-//! The reasons for leaving the fast path, which tests them all at once.
+//! The reasons for leaving the quiet path, which tests them all at once.
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -36,7 +36,10 @@ bitflags::bitflags! {
 }
 
 impl Hooks {
-    /// The options that a fast path of their own can serve.
+    /// Those who are told of each step.
+    pub(crate) const LISTENERS: Self = Self::STATISTICS.union(Self::STEPS);
+
+    /// The options that real systems run with. They need no more than the CPU's stock can do.
     pub(crate) const CHEAP: Self =
         Self::NUMA.union(Self::HARDEN).union(Self::STATISTICS).union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
 
@@ -60,8 +63,8 @@ impl Hooks {
     }
 }
 
-/// A cache's hooks, kept twice so that each fast path sees only those that concern it. The owner
-/// that a page names starts with this.
+/// A cache's hooks, as an allocation from the CPU's stock sees them and as a free does. So a hook that
+/// concerns only one of the two leaves the other quiet. The owner that a page names starts with this.
 #[repr(C)]
 pub(crate) struct HookWord {
     /// All but [`Hooks::INIT_ON_ALLOC`].
@@ -80,33 +83,23 @@ impl HookWord {
         Self { on_free: AtomicUsize::new(on_free.bits()), on_alloc: AtomicUsize::new(on_alloc.bits()) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn on_free(&self) -> Hooks {
         Hooks::from_bits_retain(self.on_free.load(Relaxed))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn on_alloc(&self) -> Hooks {
         Hooks::from_bits_retain(self.on_alloc.load(Relaxed))
     }
 
-    /// Whether any of these is set.
-    #[inline(always)]
-    pub(crate) fn has(&self, hooks: Hooks) -> bool {
-        if hooks == Hooks::INIT_ON_ALLOC { self.on_alloc() } else { self.on_free() }.intersects(hooks)
+    #[inline]
+    pub(crate) fn all(&self) -> Hooks {
+        self.on_free() | self.on_alloc()
     }
 
-    /// Turns the telling of steps on or off.
-    pub(crate) fn switch_steps(&self, on: bool) {
-        self.switch(Hooks::STEPS, on);
-    }
-
-    /// Turns injected failures on or off.
-    pub(crate) fn switch_failures(&self, on: bool) {
-        self.switch(Hooks::FAIL, on);
-    }
-
-    fn switch(&self, hook: Hooks, on: bool) {
+    /// Turns a hook that comes and goes on or off.
+    pub(crate) fn switch(&self, hook: Hooks, on: bool) {
         for word in [&self.on_free, &self.on_alloc] {
             _ = if on { word.fetch_or(hook.bits(), Relaxed) } else { word.fetch_and(!hook.bits(), Relaxed) };
         }
@@ -137,7 +130,7 @@ mod tests {
     fn the_count_of_reserve_slabs_and_charges_never_wraps_round_to_none() {
         let word = HookWord::new(Hooks::RESERVE_OR_CHARGED, Hooks::empty());
         word.add_reserve_or_charged();
-        assert!(word.has(Hooks::RESERVE_OR_CHARGED));
+        assert!(word.all().intersects(Hooks::RESERVE_OR_CHARGED));
         word.remove_reserve_or_charged();
         assert!(word.on_free() == Hooks::RESERVE_OR_CHARGED);
     }

@@ -145,7 +145,7 @@ impl Guarded<'_> {
 
     /// Makes an object live for a request of `size` bytes, unless there is anything to be said
     /// about it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_allocate(&self, size: usize, mark: u16, allocated: Call) -> bool {
         let is_ready = |state: State| matches!(state.life, Life::Fresh | Life::Free);
         if !self.is_intact(is_ready, Life::Free) {
@@ -158,7 +158,7 @@ impl Guarded<'_> {
     }
 
     /// Makes an object free, unless there is anything to be said about it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_free(&self, freed: Call) -> bool {
         if !self.is_intact(|state| state.life == Life::Live, Life::Live) {
             return false;
@@ -209,7 +209,7 @@ impl Guarded<'_> {
         Some(finding)
     }
 
-    #[inline(always)]
+    #[inline]
     fn expect_live(&self, header: Header) -> Result<(), Objection> {
         match header.state.life {
             Life::Live | Life::Unknown => Ok(()),
@@ -227,13 +227,13 @@ impl Guarded<'_> {
     }
 
     /// The state of an object that nobody holds.
-    #[inline(always)]
+    #[inline]
     fn idle(&self, life: Life) -> State {
         State { cache: self.checker.id, size: self.room, mark: 0, life, condemned: false }
     }
 
     /// How many of an object's bytes a request gets.
-    #[inline(always)]
+    #[inline]
     fn granted(&self, size: usize) -> usize {
         if self.checker.guards.red_zone() > 0 { size.min(self.room) } else { self.room }
     }
@@ -302,7 +302,7 @@ impl Guarded<'_> {
     }
 
     /// Writes a state, the patterns that go with it, and those calls that are given.
-    #[inline(always)]
+    #[inline]
     fn turn(&self, state: State, allocated: Option<Call>, freed: Option<Call>) {
         self.header.write(state, allocated, freed);
         self.each_pattern(
@@ -312,7 +312,7 @@ impl Guarded<'_> {
         );
     }
 
-    #[inline(always)]
+    #[inline]
     fn margin(&self) -> Pattern<'_> {
         Pattern::guard(self.margin, MARGIN)
     }

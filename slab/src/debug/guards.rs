@@ -28,19 +28,19 @@ impl Guards {
     }
 
     /// The cache's options.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn flags(self) -> CacheFlags {
         self.flags
     }
 
     /// How far into its slot an object starts.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn obj_offset(self) -> usize {
         self.obj_offset as usize
     }
 
     #[doc(alias = "red_left_pad")]
-    #[inline(always)]
+    #[inline]
     pub(crate) fn red_zone(self) -> usize {
         if self.flags.contains(CacheFlags::RED_ZONE) { RED_ZONE } else { 0 }
     }

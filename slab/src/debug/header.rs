@@ -20,7 +20,7 @@ pub(super) type Record = [u64; 3];
 
 const SALT: u64 = 0x9e37_79b9_7f4a_7c15;
 
-#[inline(always)]
+#[inline]
 fn seal(address: usize, [first, second, third]: Record) -> Record {
     let small = third & 0xffff;
     // Folding the two halves of a product together lets every bit of a factor reach every bit of it.
@@ -78,12 +78,12 @@ pub(crate) struct State {
 }
 
 impl State {
-    #[inline(always)]
+    #[inline]
     fn pack(self) -> Record {
         [self.cache, self.size as u64 | u64::from(self.mark) << 32, self.life as u64 | u64::from(self.condemned) << 8]
     }
 
-    #[inline(always)]
+    #[inline]
     fn unpack([cache, size_and_mark, small]: Record) -> Self {
         Self {
             cache,
@@ -111,7 +111,7 @@ pub(crate) struct PackedOrigin {
 }
 
 impl PackedOrigin {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new(origin: Origin) -> Self {
         let (kind, word) = match origin {
             Origin::Heap => (1, 0),
@@ -129,7 +129,7 @@ impl PackedOrigin {
 
     /// # Safety
     /// They came from [`parts`](Self::parts).
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn from_parts(kind: u8, word: u64) -> Self {
         Self { kind, word }
     }
@@ -166,13 +166,13 @@ impl Call {
         Some(Track { site: self.origin.site(observer)?, cpu: self.cpu, when: Duration::from_nanos(self.nanos) })
     }
 
-    #[inline(always)]
+    #[inline]
     fn pack(self) -> Record {
         [self.origin.word, self.nanos, u64::from(self.origin.kind) | (self.cpu as u64) << 3]
     }
 
     /// Only for a record whose check is right, which is what upholds [`PackedOrigin`]'s invariant.
-    #[inline(always)]
+    #[inline]
     fn unpack([word, nanos, small]: Record) -> Self {
         Self { origin: PackedOrigin { kind: small as u8 & 7, word }, nanos, cpu: usize::from(small as u16 >> 3) }
     }
@@ -196,7 +196,7 @@ impl Stored<'_> {
     }
 
     /// The header, and the first damage to it. If its state is lost, `stand_in` is taken for that.
-    #[inline(always)]
+    #[inline]
     pub(super) fn read(self, stand_in: State) -> (Header, Option<Damage>) {
         let mut first_damage = None;
         let mut record = |n: usize| {
@@ -216,7 +216,7 @@ impl Stored<'_> {
     }
 
     /// The state, if no record is damaged.
-    #[inline(always)]
+    #[inline]
     pub(super) fn state_if_intact(self) -> Option<State> {
         let is_sealed = |cell: &RawCell<Record>| seal(cell.address(), cell.get())[2] == cell.get()[2];
         let is_intact = is_sealed(&self.0[0]) && is_sealed(&self.0[1]) && is_sealed(&self.0[2]);
@@ -224,7 +224,7 @@ impl Stored<'_> {
     }
 
     /// Writes the state, and those of the calls that are given.
-    #[inline(always)]
+    #[inline]
     pub(super) fn write(self, state: State, allocated: Option<Call>, freed: Option<Call>) {
         let write = |n: usize, record: Record| self.0[n].set(seal(self.0[n].address(), record));
         write(0, state.pack());

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::api::config::Failures;
 use crate::api::error::AllocError;
-use crate::api::site::Origin;
+use crate::api::flags::AllocFlags;
 use crate::raw::cell::PlainAccess;
 use crate::raw::random::Random;
 
@@ -33,9 +33,10 @@ impl Injector {
     }
 
     /// Decides the fate of one allocation.
-    pub(crate) fn roll(&self, origin: Origin) -> Result<(), AllocError> {
+    pub(crate) fn roll(&self, flags: AllocFlags) -> Result<(), AllocError> {
         let is_nth = || self.countdown.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)) == Ok(1);
-        let fails = !origin.is_heap() && (is_nth() || self.random.below(100) < self.percent.get());
+        let is_spared = flags.intersects(AllocFlags::OWN | AllocFlags::SPARED);
+        let fails = !is_spared && (is_nth() || self.random.below(100) < self.percent.get());
         if fails { Err(AllocError::Injected) } else { Ok(()) }
     }
 }

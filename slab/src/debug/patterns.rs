@@ -22,13 +22,13 @@ pub(super) struct Pattern<'a> {
 
 impl<'a> Pattern<'a> {
     /// A margin or a red zone.
-    #[inline(always)]
+    #[inline]
     pub(super) fn guard(words: &'a [RawCell<u64>], value: u64) -> Self {
         Self { words, loose: &[], value, kind: BugKind::RedzoneOverwritten }
     }
 
     /// The red zone in what an object of `size` bytes leaves of its room, if it leaves any.
-    #[inline(always)]
+    #[inline]
     pub(super) fn slack(room: &'a [RawCell<u64>], size: usize, value: u64) -> Option<Self> {
         if size >= size_of_val(room) {
             return None;
@@ -39,7 +39,7 @@ impl<'a> Pattern<'a> {
 
     /// The poison of a free object whose last byte is at the offset `last`. The word with that byte
     /// has a value of its own.
-    #[inline(always)]
+    #[inline]
     pub(super) fn poison(room: &'a [RawCell<u64>], last: usize) -> [Self; 2] {
         let (body, rest) = room.split_at(last / WORD);
         let end = &rest[..1];
@@ -52,19 +52,19 @@ impl<'a> Pattern<'a> {
         ]
     }
 
-    #[inline(always)]
+    #[inline]
     fn expected(&self, byte: &RawCell<u8>) -> u8 {
         (self.value.to_le() >> (byte.address() % WORD * 8)) as u8
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn paint(&self) {
         self.loose.iter().for_each(|byte| byte.set_once(self.expected(byte)));
         self.words.iter().for_each(|word| word.set_once(self.value));
     }
 
     /// Whether every byte is as [`paint`](Self::paint) wrote it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_intact(&self) -> bool {
         self.words.iter().all(|word| word.get_once() == self.value) && self.damage_in(self.loose).is_none()
     }
@@ -75,7 +75,7 @@ impl<'a> Pattern<'a> {
         if self.is_intact() { None } else { search() }
     }
 
-    #[inline(always)]
+    #[inline]
     fn damage_in(&self, bytes: &[RawCell<u8>]) -> Option<Damage> {
         bytes.iter().find_map(|byte| {
             let found = byte.get_once();

@@ -9,13 +9,11 @@ use core::ops::Range;
 use core::slice;
 use core::sync::atomic::AtomicUsize;
 
-use super::cache::KmemCache;
+use super::state::AnyCache;
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::group::Group;
 use crate::api::platform::Platform;
-use crate::backend::context::OwnMemory;
-use crate::backend::contract::{Backend, FindSlots};
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::memory::at;
 use crate::raw::own_block::OwnBlock;
@@ -42,14 +40,14 @@ struct Account {
     index: usize,
 }
 
-impl<P: Platform, B: Backend> KmemCache<P, B> {
+impl<P: Platform> AnyCache<P> {
     /// How many slots can start in a page.
     fn places(&self) -> usize {
         P::PAGE_SIZE.div_ceil(self.backend.spacing())
     }
 
     fn account_of(&self, slot: SlotRef) -> Account {
-        let block = self.backend.extent(self.watched(), slot).block;
+        let block = self.backend.extent(self.context(), slot).block;
         let index = block.start % P::PAGE_SIZE / self.backend.spacing();
         Account { table: &self.heap.machine.page_of(slot).view::<ChargedPage>().charges, block, index }
     }
@@ -91,7 +89,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Charges a slot to the current group, if there is one.
     #[cold]
     pub(super) fn charge(&self, slot: &Slot, flags: AllocFlags) -> Result<(), AllocError> {
-        let Some(group) = self.heap.platform().current_group() else { return Ok(()) };
+        let Some(group) = self.heap.machine.platform.current_group() else { return Ok(()) };
         let account = self.account_of(slot.borrow());
         group.charge(account.block.len())?;
         let mut spare = None;
@@ -99,13 +97,13 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             spare = Some(self.new_table(flags).inspect_err(|_| group.uncharge(account.block.len()))?);
         }
         self.owner.hooks.add_reserve_or_charged();
-        spare.into_iter().for_each(|table| self.heap.free_own(table));
+        spare.into_iter().for_each(|table| self.owner.heap.free_own(table));
         Ok(())
     }
 
     fn new_table(&self, flags: AllocFlags) -> Result<OwnBlock, AllocError> {
         let layout = Layout::array::<usize>(1 + self.places()).map_err(|_| AllocError::TooLarge)?;
-        self.heap.alloc_own(layout, flags, None)
+        self.owner.heap.alloc_own(layout, flags, None)
     }
 
     /// Takes a slot off its group's account, if it is on one.
@@ -118,6 +116,6 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             self.owner.hooks.remove_reserve_or_charged();
             group.uncharge(account.block.len());
         }
-        unused.into_iter().for_each(|table| self.heap.free_own(table));
+        unused.into_iter().for_each(|table| self.owner.heap.free_own(table));
     }
 }

@@ -2,27 +2,25 @@
 
 #![deny(unsafe_code)]
 
-use super::cache::KmemCache;
-use crate::api::platform::Platform;
 use crate::api::spec::WORD;
 use crate::backend::classes::{MAX_CLASSES, SizeClasses};
-use crate::backend::contract::{Backend, Need, Setup};
+use crate::backend::contract::Need;
 use crate::raw::cell::Link;
 
 /// Blocks of up to this size find their cache with one load.
 const SMALL: usize = 1024;
 
-type Found<P, B> = Option<&'static KmemCache<P, B>>;
-
+/// The caches are `C`s.
+#[doc(alias = "kmalloc_caches")]
 #[repr(C)]
-pub(super) struct ClassTable<P: Platform, B: Backend> {
+pub(crate) struct ClassTable<C> {
     /// For each 8 bytes of a small size, its normal cache.
-    by_size: [Link<KmemCache<P, B>>; SMALL / WORD],
+    by_size: [Link<C>; SMALL / WORD],
     /// The normal caches, and then those for DMA.
-    by_class: [[Link<KmemCache<P, B>>; MAX_CLASSES]; 2],
+    by_class: [[Link<C>; MAX_CLASSES]; 2],
 }
 
-impl<P: Platform, B: Backend> ClassTable<P, B> {
+impl<C: Sync + 'static> ClassTable<C> {
     pub(super) const fn new() -> Self {
         Self { by_size: [const { Link::none() }; _], by_class: [const { [const { Link::none() }; _] }; 2] }
     }
@@ -30,29 +28,26 @@ impl<P: Platform, B: Backend> ClassTable<P, B> {
     /// The cache for a block, if it is not empty and not large, and its class has been made.
     #[doc(alias = "kmalloc_slab")]
     #[inline(always)]
-    pub(super) fn find(&self, need: Need, dma: bool) -> Found<P, B> {
+    pub(crate) fn find(&self, classes: &(impl SizeClasses + ?Sized), need: Need, dma: bool) -> Option<&'static C> {
         let last = need.last_padded_byte();
-        if last < SMALL && !dma {
-            return Self::follow(&self.by_size[last / WORD]);
-        }
-        self.of_class(B::Cache::<P>::CLASSES.class_of(last.wrapping_add(1))?, dma)
+        let link = if last < SMALL && !dma {
+            &self.by_size[last / WORD]
+        } else {
+            self.by_class[usize::from(dma)].get(classes.class_of(last.wrapping_add(1))?)?
+        };
+        if classes.come_late() { link.acquire() } else { link.get() }
     }
 
-    #[inline(always)]
-    pub(super) fn of_class(&self, class: usize, dma: bool) -> Found<P, B> {
-        Self::follow(self.by_class[usize::from(dma)].get(class)?)
-    }
-
-    #[inline(always)]
-    fn follow(link: &Link<KmemCache<P, B>>) -> Found<P, B> {
-        if <B::Cache<P> as Setup>::Classes::MADE_ON_DEMAND { link.acquire() } else { link.get() }
+    #[inline]
+    pub(super) fn of_class(&self, class: usize, dma: bool) -> Option<&'static C> {
+        self.by_class[usize::from(dma)].get(class)?.acquire()
     }
 
     /// Has a cache serve a class from now on.
-    pub(super) fn publish(&self, class: usize, dma: bool, cache: &'static KmemCache<P, B>) {
+    pub(super) fn publish(&self, classes: &dyn SizeClasses, class: usize, dma: bool, cache: &'static C) {
         self.by_class[usize::from(dma)][class].publish(cache);
         for (words, link) in (1..).zip(&self.by_size) {
-            if !dma && B::Cache::<P>::CLASSES.class_of(words * WORD) == Some(class) {
+            if !dma && classes.class_of(words * WORD) == Some(class) {
                 link.publish(cache);
             }
         }

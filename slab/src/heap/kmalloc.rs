@@ -1,145 +1,262 @@
-//! Blocks of any size: an object of the smallest class that holds one, or else whole pages.
+//! The watched path for blocks of any size: an object of the smallest class that holds one, or else
+//! whole pages.
 
 use core::alloc::Layout;
-use core::hint::cold_path;
 use core::num::NonZeroUsize;
-use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::Heap;
-use super::alloc::{Allocated, Request};
-use super::cache::KmemCache;
-use super::free::GivenUp;
-use super::routes::{Answer, no_tail_call};
-use crate::api::error::AllocError;
-use crate::api::flags::AllocFlags;
-use crate::api::platform::Platform;
+use super::create::Home;
+use super::pointers::Block;
+use super::reports::Audience;
+use super::request::{Allocated, Request, ZERO_SIZE};
+use super::state::{AnyCache, AnyHeap};
+use crate::api::error::{AllocError, Error};
+use crate::api::flags::{AllocFlags, Extras};
+use crate::api::info::SlabState;
+use crate::api::platform::{Platform, finds_bugs, keeps};
 use crate::api::site::Origin;
-use crate::backend::classes::SizeClasses;
-use crate::backend::context::OwnMemory;
-use crate::backend::contract::{Backend, Need, Setup};
+use crate::backend::classes::{ClassState, StandIn};
+use crate::backend::context::{Context, FrontEnd};
+use crate::backend::contract::Need;
+use crate::backend::hooks::{HookWord, Hooks};
+use crate::backend::setup::Role;
+use crate::raw::cell::PlainAccess;
+use crate::raw::machine::{InPage, Machine};
+use crate::raw::memory::{at, pointer};
 use crate::raw::own_block::OwnBlock;
+use crate::raw::page::Page;
+use crate::raw::slot::{OwnRow, SlotRef};
 
-/// The address of every block of no bytes.
-#[doc(alias = "ZERO_SIZE_PTR")]
-pub(super) const ZERO_SIZE: NonZeroUsize = NonZeroUsize::new(16).unwrap();
+/// What became of a block that was to be resized where it is.
+pub(crate) enum Resized {
+    InPlace(NonNull<u8>),
+    /// A new block is needed, with these flags, and so many bytes are to be copied to it.
+    MustMove {
+        flags: AllocFlags,
+        kept: usize,
+    },
+}
 
-impl<P: Platform, B: Backend> Heap<P, B> {
-    /// Allocates `size` bytes, aligned to 8, or to `size` if that is a power of two. A size of 0
-    /// gives a pointer that owns no memory, and may be freed.
-    #[inline(always)]
-    #[track_caller]
-    pub fn kmalloc(&self, size: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        self.alloc_block(Need { size, align: Need::NATURAL }, flags, Origin::Source(Location::caller()))
-    }
-
-    /// Allocates `size` bytes of zeros.
-    #[inline]
-    #[track_caller]
-    pub fn kzalloc(&self, size: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        self.kmalloc(size, flags | AllocFlags::ZERO)
-    }
-
-    /// Allocates an array of zeros, unless its size overflows.
-    #[inline]
-    #[track_caller]
-    pub fn kcalloc(&self, count: usize, size: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        self.kzalloc(count.checked_mul(size).ok_or(AllocError::TooLarge)?, flags)
-    }
-
-    /// Allocates a block with any alignment.
-    #[inline(always)]
-    #[track_caller]
-    pub fn kmalloc_layout(&self, layout: Layout, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
-        self.alloc_block(layout.into(), flags, Origin::Source(Location::caller()))
-    }
-
-    /// Allocates a block from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the
-    /// nearest node that has memory.
-    #[track_caller]
-    pub fn kmalloc_node(&self, layout: Layout, flags: AllocFlags, node: usize) -> Result<NonNull<u8>, AllocError> {
-        self.serve(&Request {
-            need: layout.into(),
-            flags,
-            node: Some(node),
-            origin: Origin::Source(Location::caller()),
-        })
-    }
-
-    /// Whether a block that is shrunk to this gives its spare pages back without moving.
-    pub(crate) fn shrinks_in_place(need: Need) -> bool {
-        Self::CUTS_EXACTLY && B::Cache::<P>::CLASSES.class_of(need.padded_size()).is_none()
-    }
-
-    /// The fast path.
-    #[inline(always)]
-    pub(crate) fn alloc_block(&self, need: Need, flags: AllocFlags, origin: Origin) -> Allocated {
-        let class = self.kmalloc_caches.find(need, false).filter(|_| !flags.contains(AllocFlags::DMA));
-        if let Some(cache) = class
-            && let Some(block) = cache.try_alloc(need, flags)
-        {
-            return Ok(block);
-        }
-        // One call, and not one for each way of failing, lets the fast path do without a frame.
-        cold_path();
-        let answer = self.kmalloc_slow(need, flags, origin, class);
-        no_tail_call();
-        answer.into()
-    }
-
-    #[inline(never)]
-    fn kmalloc_slow(&self, need: Need, flags: AllocFlags, origin: Origin, class: Option<&KmemCache<P, B>>) -> Answer {
-        if let Some(cache) = class
-            && let Some(block) = cache.try_alloc_with_options(need, flags)
-        {
-            return Ok(block).into();
-        }
-        self.kmalloc_refill(need, flags, origin, class)
-    }
-
-    #[inline(never)]
-    fn kmalloc_refill(&self, need: Need, flags: AllocFlags, origin: Origin, class: Option<&KmemCache<P, B>>) -> Answer {
-        if let Some(cache) = class
-            && let Some(block) = cache.try_refill(need, flags)
-        {
-            return Ok(block).into();
-        }
-        self.serve(&Request::new(need, flags, origin)).into()
-    }
-
+/// An allocation.
+impl<P: Platform> AnyHeap<P> {
     /// Serves any request.
     #[inline(never)]
-    pub(super) fn serve(&self, request: &Request) -> Allocated {
+    pub(crate) fn serve_block(&self, request: &Request) -> Allocated {
         let need = request.need;
-        if let Some(cache) = self.kmalloc_caches.find(need, request.flags.contains(AllocFlags::DMA)) {
+        let dma = request.flags.contains(AllocFlags::DMA);
+        if let Some(cache) = self.kmalloc_cache(need, dma) {
             return cache.serve(request);
         }
         match need.size {
             0 if need.align <= ZERO_SIZE.get() => Ok(NonNull::without_provenance(ZERO_SIZE)),
-            0 => self.serve(&Request { need: Need { size: 1, ..need }, ..*request }),
-            _ if <B::Cache<P> as Setup>::Classes::MADE_ON_DEMAND
-                && let Some(cache) = self.late_class(request)? =>
-            {
-                cache.serve(request)
+            0 => self.serve_block(&Request { need: Need { size: 1, ..need }, ..*request }),
+            _ if self.slab_state() < SlabState::Up => Err(AllocError::NotStarted),
+            _ if dma && !self.machine.platform.has_dma_zone() => Err(AllocError::NotDma),
+            size => match self.class_of(need.padded_size().max(size)) {
+                Some(class) if let Some(cache) = self.stand_in_for(class, request.flags)? => cache.serve(request),
+                _ => self.alloc_large(request),
+            },
+        }
+    }
+
+    /// The cache that the back end wants for a class which has none, unless it wants a large block.
+    #[cold]
+    fn stand_in_for(&self, class: usize, flags: AllocFlags) -> Result<Option<&'static AnyCache<P>>, AllocError> {
+        let dma = flags.contains(AllocFlags::DMA);
+        let classes = self.allocator().classes();
+        let state = |class| match self.kmalloc_caches.of_class(class, dma).map(AnyCache::counts) {
+            None => ClassState::NotMade,
+            Some(info) if info.active_objects < info.total_objects => ClassState::HasFreeObject,
+            Some(_) => ClassState::Full,
+        };
+        let chosen = match classes.stand_in(class, self.machine.pages_in_all(), &state) {
+            StandIn::LargeBlock => return Ok(None),
+            StandIn::Lender(lender) => return Ok(self.kmalloc_caches.of_class(lender, dma)),
+            StandIn::Class(chosen) => chosen,
+        };
+        // Only a cache knows that its heap is static.
+        let heap = self.kmem_cache.get().ok_or(AllocError::NotStarted)?.heap;
+        let existing = self.kmalloc_caches.of_class(chosen, dma);
+        let cache =
+            match existing.map_or_else(|| heap.create_class(chosen, dma, Role::Kmalloc, Home::Allocated(flags)), Ok) {
+                Ok(cache) => cache,
+                Err(Error::Alloc(cause)) => return Err(cause),
+                Err(_) => return Err(AllocError::TooLarge),
+            };
+        self.kmalloc_caches.publish(classes, class, dma, cache);
+        Ok(Some(cache))
+    }
+}
+
+/// The cache that a page names and its hooks, if a free there sees none but the `allowed` ones.
+///
+/// # Safety
+/// The page is that of a live block.
+#[inline]
+pub(crate) unsafe fn cache_of<P: Platform>(page: &Page, allowed: Hooks) -> Option<(&'static AnyCache<P>, Hooks)> {
+    let owner = page.owner();
+    // SAFETY: the block keeps its owner. Every owner starts with its hooks, and one that lacks `LARGE` is a cache.
+    unsafe {
+        let hooks = at::<HookWord>(owner).as_ref()?.on_free();
+        (allowed - Hooks::LARGE).contains(hooks).then(|| (&*at(owner), hooks))
+    }
+}
+
+/// Whether a pointer owns no memory, and so may be freed without effect.
+fn is_empty_block(address: usize) -> bool {
+    address == 0 || address == ZERO_SIZE.get()
+}
+
+/// Freeing, measuring and resizing a block, from its pointer alone.
+///
+/// # Safety
+/// For each of these, the address is one that [`Heap::kfree`](crate::Heap::kfree) could be given.
+#[expect(clippy::missing_safety_doc, reason = "the condition is the same for all")]
+impl<P: Platform> AnyHeap<P> {
+    /// The descriptor of a block's page, if its pointer need not be checked.
+    #[inline]
+    pub(crate) unsafe fn trusted_page(&self, address: usize) -> Option<&'static Page> {
+        // SAFETY: above the floor the block is not empty, and so is in one of the platform's pages.
+        (address > self.kfree_floor.get()).then(|| self.machine.page(unsafe { InPage::new(address) }))
+    }
+
+    /// What a pointer leads to: nothing if it owns no memory, or has just been reported as bad.
+    unsafe fn block_at(&self, address: usize, origin: Origin, audience: Audience) -> Option<Block<P>> {
+        // SAFETY: the block is live, or else the heap has been told to check it.
+        unsafe {
+            if let Some(page) = self.trusted_page(address) {
+                if let Some((cache, _)) = cache_of(page, !Hooks::CHECKED) {
+                    return Some(Block::Object(cache));
+                }
+                if let Some(block) = self.large.starting_at(page, address) {
+                    return Some(Block::Large(block));
+                }
             }
-            _ => self.alloc_large(request),
+            if !finds_bugs::<P>() || is_empty_block(address) {
+                return None;
+            }
+            let found = self.identify(address);
+            if found.is_none() {
+                self.report_bad_pointer(address, None, origin, audience);
+            }
+            found
+        }
+    }
+
+    /// Frees any block.
+    #[inline(never)]
+    pub(crate) unsafe fn take_block_back(&self, address: usize, origin: Origin) {
+        // SAFETY: `block_at` gives only the object or large block that starts at the address.
+        unsafe {
+            match self.block_at(address, origin, Audience::Observer) {
+                Some(Block::Object(cache)) => cache.take_back_identified(address, origin),
+                Some(Block::Large(block)) => self.free_large(block),
+                None => {}
+            }
+        }
+    }
+
+    pub(crate) unsafe fn ksize(&self, address: usize) -> usize {
+        // SAFETY: the block is live, and so is an object of the cache that it leads to.
+        unsafe {
+            match self.block_at(address, Origin::Heap, Audience::Observer) {
+                Some(Block::Object(cache)) => cache.usable(SlotRef::new(address - cache.owner.obj_offset)),
+                Some(Block::Large(block)) => block.size::<P>(),
+                None => 0,
+            }
+        }
+    }
+
+    /// Whether a block that is shrunk to this gives its spare pages back without moving.
+    pub(crate) unsafe fn shrinks_in_place(&self, address: usize, need: Need) -> bool {
+        let block = self.machine.try_page(address).and_then(|page| self.large.starting_at(page, address));
+        block.is_some_and(|block| block.is_resizable())
+            && self.allocator().facts().cuts_exactly
+            && self.class_of(need.padded_size()).is_none()
+    }
+
+    /// Makes a block fit a request where it is, if it can.
+    pub(crate) unsafe fn resize_in_place(&self, address: usize, request: &Request) -> Result<Resized, AllocError> {
+        let Request { need: Need { size, align }, mut flags, origin, .. } = *request;
+        // The global allocator would turn a bad pointer into a mere lack of memory.
+        let audience = if origin == Origin::Global { Audience::Observer } else { Audience::CallerToo };
+        let may_stay = size > 0 && address.is_multiple_of(align.max(1));
+        // SAFETY: the block is live and the caller's, and has `before` bytes.
+        unsafe {
+            let (before, stays) = match self.block_at(address, origin, audience) {
+                Some(Block::Object(cache)) => {
+                    let slot = SlotRef::new(address - cache.owner.obj_offset);
+                    let room = cache.backend.extent(cache.context(), slot).room;
+                    let fits = may_stay && size <= room;
+                    if fits {
+                        cache.fail_if_injected(flags)?;
+                        flags |= AllocFlags::SPARED;
+                    }
+                    if cache.is_checked() {
+                        cache.resize_checked(slot, fits.then_some(size), origin, audience)?
+                    } else {
+                        (room, fits)
+                    }
+                }
+                Some(Block::Large(block)) => {
+                    let before = block.size::<P>();
+                    if may_stay {
+                        self.fail_large_if_injected(flags)?;
+                        flags |= AllocFlags::SPARED;
+                        self.resize_large(block, size, flags);
+                    }
+                    (before, may_stay && size <= block.size::<P>())
+                }
+                None if is_empty_block(address) => (0, false),
+                None => return Err(AllocError::BadPointer),
+            };
+            let kept = before.min(size);
+            let Some(block) = NonZeroUsize::new(address).filter(|_| stays) else {
+                return Ok(Resized::MustMove { flags, kept });
+            };
+            if flags.contains(AllocFlags::ZERO) || keeps::<P>(Extras::HARDENING) && self.config().init_on_alloc {
+                at::<u8>(address + kept).write_bytes(0, self.ksize(address).saturating_sub(kept));
+            }
+            Ok(Resized::InPlace(pointer(block)))
         }
     }
 }
 
-impl<P: Platform, B: Backend> OwnMemory for Heap<P, B> {
+/// The one way up, for back ends and for the files before this.
+impl<P: Platform> FrontEnd<P> for AnyHeap<P> {
+    fn machine(&self) -> &Machine<P> {
+        &self.machine
+    }
+
     fn alloc_own(&self, layout: Layout, flags: AllocFlags, node: Option<usize>) -> Result<OwnBlock, AllocError> {
-        let block = self.serve(&Request::own(layout.into(), flags, node))?;
+        let block = self.serve_block(&Request::own(layout.into(), flags, node))?;
         // SAFETY: the block is new, and kmalloc honours a layout.
         unsafe { OwnBlock::claim(block.addr().get(), layout.size()) }.ok_or(AllocError::OutOfMemory)
     }
 
-    fn make_room(&self, pages: usize) {
-        self.keep_under_ceiling(pages);
-        self.raise_ceiling(pages);
+    fn free_own(&self, block: OwnBlock) {
+        // SAFETY: by the invariant of `OwnBlock` it is a live block, which is given up here.
+        unsafe { self.take_block_back(block.into_address(), Origin::Heap) };
     }
 
-    fn free_own(&self, block: OwnBlock) {
-        self.kfree_with_checks(GivenUp::of_own(block), Origin::Heap);
+    fn memory_is_short(&self, may_keep: usize) {
+        self.take_spare_memory(may_keep);
+    }
+
+    fn paint_guards(&self, cx: Context<P>, slots: &mut OwnRow, room: usize) {
+        if keeps::<P>(Extras::DEBUGGING) {
+            AnyCache::of(cx).checker.each_own::<P>(slots, room, |object| object.prepare());
+        }
+    }
+
+    fn check_guards(&self, cx: Context<P>, slots: &mut OwnRow) {
+        if keeps::<P>(Extras::DEBUGGING) {
+            let cache = AnyCache::of(cx);
+            cache.checker.each_own::<P>(slots, cx.object_size(), |object| {
+                if let Some(finding) = object.validate() {
+                    self.report(cache.write_up(finding, Origin::Heap), Audience::Observer);
+                }
+            });
+        }
     }
 }

@@ -2,31 +2,33 @@
 
 use core::mem::offset_of;
 use core::ops::Range;
-use core::panic::Location;
 
-use super::Heap;
-use super::cache::KmemCache;
-use super::checks::NO_OBJECT;
-use super::free::BlockRef;
-use super::kfree::Block;
-use super::large::LargeBlocks;
+use super::large_blocks::{LargeBlock, LargeBlocks};
+use super::reports::{Audience, NO_OBJECT};
+use super::state::{AnyCache, AnyHeap, Inspector};
 use crate::api::error::Error;
 use crate::api::info::{Place, Whatis};
 use crate::api::platform::Platform;
 use crate::api::report::{BugKind, Detail, Report};
 use crate::api::site::Origin;
-use crate::api::spec::Name;
+use crate::api::spec::{Name, WORD};
 use crate::backend::context::Owner;
-use crate::backend::contract::{Backend, FindSlots, Inspect, Located, Setup};
+use crate::backend::contract::Located;
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::debug::checker::header_left_at;
 use crate::debug::finding::Finding;
 use crate::debug::header::Life;
-use crate::raw::memory::{address_of, at};
+use crate::raw::memory::{address_of, align_up, at};
 use crate::raw::page::View;
 use crate::raw::slot::SlotRef;
 
-impl<P: Platform, B: Backend> KmemCache<P, B> {
+/// What a pointer from the heap leads to.
+pub(super) enum Block<P: Platform> {
+    Object(&'static AnyCache<P>),
+    Large(&'static LargeBlock),
+}
+
+impl<P: Platform> AnyCache<P> {
     /// A report about a slot whose object is itself sound.
     fn misuse(&self, kind: BugKind, slot: SlotRef, origin: Origin) -> Report {
         if !self.is_checked() {
@@ -35,10 +37,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         self.write_up(self.with_object(slot, |object, _| object.misuse(kind)), origin)
     }
 
-    /// Reports a pointer that is not to its object's start, or else was to be freed to another cache.
-    #[cold]
-    #[inline(never)]
-    fn report_bad_pointer(&self, slot: SlotRef, address: usize, freed_to: Option<&Self>, origin: Origin) {
+    /// A report about a pointer that is not to its object's start, or else was to be freed to another cache.
+    fn misplaced(&self, slot: SlotRef, address: usize, freed_to: Option<&Self>, origin: Origin) -> Report {
         let (kind, detail) = match freed_to.filter(|_| slot.address() + self.owner.obj_offset == address) {
             Some(other) => (BugKind::WrongCache, Detail::FreedTo(other.name())),
             None => (BugKind::InvalidFree, Detail::Text("the pointer is not the start of the object")),
@@ -46,31 +46,27 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let report = self.misuse(kind, slot, origin);
         // An object that was never handed out is not what the pointer once led to, and goes unnamed.
         let is_about_object = matches!(report.detail, Detail::None);
-        self.heap.report(&if is_about_object {
-            report.at(address).saying(detail)
-        } else {
-            Report { object: address, ..report }
-        });
+        if is_about_object { report.at(address).saying(detail) } else { Report { object: address, ..report } }
     }
 }
 
-impl<P: Platform, B: Backend> Heap<P, B> {
+impl<P: Platform> AnyHeap<P> {
     /// The cache that owns the page around an address, if it is one of this heap's, and what it has
     /// there.
     ///
     /// # Safety
-    /// That cache, of whichever heap, is not being destroyed, and [`FindSlots::locate`] may be called.
+    /// That cache, of whichever heap, is not being destroyed, and the back end's `locate` may be called.
     /// The slab stays for as long as the slot is used.
     #[inline]
-    unsafe fn locate(&self, address: usize) -> Option<(&'static KmemCache<P, B>, Located<SlotRef<'_>>)> {
+    unsafe fn slot_at(&self, address: usize) -> Option<(&'static AnyCache<P>, Located<SlotRef<'_>>)> {
         let owner = Some(self.machine.try_page(address)?.owner()).filter(|&owner| owner != 0)?;
         // SAFETY: every owner starts with its hooks and its machine's address, and stays meanwhile.
         // `FindSlots` finds only slots of its own cache.
         unsafe {
             let is_ours = at::<usize>(owner + offset_of!(Owner<P>, machine)).read() == address_of(&self.machine);
-            let cache: &KmemCache<P, B> =
-                (is_ours && !(*at::<HookWord>(owner)).has(Hooks::LARGE)).then(|| &*at(owner))?;
-            let found = match cache.backend.locate(cache.watched(), address) {
+            let cache: &AnyCache<P> =
+                (is_ours && !(*at::<HookWord>(owner)).all().contains(Hooks::LARGE)).then(|| &*at(owner))?;
+            let found = match cache.backend.locate(cache.context(), address) {
                 Located::Slot(slot) => Located::Slot(SlotRef::new(slot)),
                 Located::Gap => Located::Gap,
                 Located::Unknown => Located::Unknown,
@@ -79,48 +75,51 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         }
     }
 
-    /// Finds what a pointer that is to be freed leads to, or reports why it is bad.
-    #[inline]
-    pub(super) fn identify(
-        &self,
-        block: BlockRef,
-        expected: Option<&KmemCache<P, B>>,
-        origin: Origin,
-    ) -> Option<Block<P, B>> {
-        let address = block.address();
-        // SAFETY: by its invariant the block is not freed meanwhile, and so keeps its slab and its cache.
-        let Some((cache, Located::Slot(slot))) = (unsafe { self.locate(address) }) else {
-            return self.identify_outside_slots(address, expected, origin);
-        };
-        let is_expected = expected.is_none_or(|expected| core::ptr::eq(expected, cache));
-        if is_expected && slot.address() + cache.owner.obj_offset == address {
-            return Some(Block::Object(cache));
+    /// The object or large block that starts at any address.
+    ///
+    /// # Safety
+    /// If it is in a block, nobody else frees that meanwhile.
+    pub(super) unsafe fn identify(&self, address: usize) -> Option<Block<P>> {
+        // SAFETY: the block keeps its slab and its cache.
+        match unsafe { self.slot_at(address) } {
+            Some((cache, Located::Slot(slot))) if slot.address() + cache.owner.obj_offset == address => {
+                Some(Block::Object(cache))
+            }
+            _ => self.large.starting_at(self.machine.try_page(address)?, address).map(Block::Large),
         }
-        cache.report_bad_pointer(slot, address, expected, origin);
-        None
     }
 
+    /// Reports why a pointer cannot be freed to the `expected` cache or, without one, by `kfree`.
+    ///
+    /// # Safety
+    /// As for [`identify`](Self::identify).
     #[cold]
     #[inline(never)]
-    fn identify_outside_slots(
+    pub(super) unsafe fn report_bad_pointer(
         &self,
         address: usize,
-        expected: Option<&KmemCache<P, B>>,
+        expected: Option<&AnyCache<P>>,
         origin: Origin,
-    ) -> Option<Block<P, B>> {
-        let bug = |kind, object| self.bug(kind, expected.map_or_else(Name::kmalloc, KmemCache::name), object, origin);
-        let report = match self.large.around(&self.machine, address) {
-            Some(block) if block.first_slot() == address && expected.is_none() => return Some(Block::Large(block)),
-            Some(block) => {
-                bug(BugKind::InvalidFree, block.first_slot()).saying(Detail::Text("the pointer is in a large block"))
-            }
-            None if LargeBlocks::was_freed_at(&self.machine, address) => bug(BugKind::DoubleFree, address),
-            None => self
-                .freed_before(address, origin)
-                .unwrap_or_else(|| bug(BugKind::InvalidFree, address).saying(NO_OBJECT)),
+        audience: Audience,
+    ) {
+        // SAFETY: the block keeps its slab and its cache.
+        let report = match unsafe { self.slot_at(address) } {
+            Some((cache, Located::Slot(slot))) => cache.misplaced(slot, address, expected, origin),
+            _ => self.outside_slots(address, expected.map_or_else(Name::kmalloc, AnyCache::name), origin).at(address),
         };
-        self.report(&report.at(address));
-        None
+        self.report(report, audience);
+    }
+
+    /// A report about a pointer that is in no slot, and was to be freed to the cache of that name.
+    fn outside_slots(&self, address: usize, freed_to: Name, origin: Origin) -> Report {
+        let bug = |kind, object| self.bug_in(freed_to, kind, object, origin);
+        if let Some(block) = self.large.around(&self.machine, address) {
+            bug(BugKind::InvalidFree, block.first_slot()).saying(Detail::Text("the pointer is in a large block"))
+        } else if LargeBlocks::was_freed_at(&self.machine, address) {
+            bug(BugKind::DoubleFree, address)
+        } else {
+            self.freed_before(address, origin).unwrap_or_else(|| bug(BugKind::InvalidFree, address).saying(NO_OBJECT))
+        }
     }
 
     /// Recognises, by the header that it left behind, a checked object whose memory has gone back
@@ -131,23 +130,13 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         Some(cache.write_up(Finding::bare(BugKind::DoubleFree, object, header), origin))
     }
 
-    /// Checks that `len` bytes from `start` may be copied to or from a user: they are not in the
-    /// heap at all, or they are inside one object's [window](crate::Spec::usercopy), or inside one
-    /// large block. A violation is also reported. SLOB can check only debugged and kmalloc objects.
-    ///
     /// # Safety
-    /// No cache that `start` points into is being destroyed. On SLOB, the condition of
-    /// [`whatis`](Self::whatis) holds too, unless `start` is in a kmalloc block or is debugged, and
-    /// nobody frees the object meanwhile.
-    #[doc(alias = "__check_heap_object")]
-    #[track_caller]
-    pub unsafe fn check_usercopy(&self, start: *const u8, len: usize) -> Result<(), Error> {
-        let start = start.addr();
-        let origin = Origin::Source(Location::caller());
+    /// As for [`Heap::check_usercopy`](crate::Heap::check_usercopy), which this is.
+    pub(crate) unsafe fn check_usercopy(&self, start: usize, len: usize, origin: Origin) -> Result<(), Error> {
         let fits = |window: Range<usize>| window.contains(&start) && len <= window.end - start;
         // SAFETY: the cache stays, and on SLOB so does the block. Elsewhere the slot's guards are only
         // read, which even a released slab allows.
-        let report = match unsafe { self.locate(start) } {
+        let report = match unsafe { self.slot_at(start) } {
             _ if len == 0 => return Ok(()),
             Some((cache, Located::Slot(slot))) => {
                 let object = slot.address() + cache.owner.obj_offset;
@@ -160,25 +149,22 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             }
             Some((cache, Located::Gap)) => cache.bug(BugKind::Usercopy, start, origin),
             Some((_, Located::Unknown)) => {
-                return Err(Error::Unsupported(B::Cache::<P>::TITLE, "record of where this object starts"));
+                return Err(Error::Unsupported(self.allocator().facts().title, "record of where this object starts"));
             }
             None => {
                 let block = self.large.around(&self.machine, start).map(|block| block.range::<P>());
                 let Some(block) = block.filter(|block| !fits(block.clone())) else { return Ok(()) };
                 let detail = Detail::Copy { len, useroffset: 0, usersize: block.len() };
-                self.bug(BugKind::Usercopy, Name::kmalloc(), block.start, origin).saying(detail)
+                self.bug_in(Name::kmalloc(), BugKind::Usercopy, block.start, origin).saying(detail)
             }
         };
-        self.report(&report.at(start));
+        self.report(report.at(start), Audience::CallerToo);
         Err(Error::Usercopy)
     }
 
-    /// Says what is at any address, if it is in one of the heap's pages.
-    ///
     /// # Safety
-    /// Only SLOB asks anything. It looks back through the page for a block's header, so no other
-    /// CPU may be writing to the objects that lie before the address there.
-    pub unsafe fn whatis(&self, address: usize) -> Result<Option<Whatis>, Error> {
+    /// As for [`Heap::whatis`](crate::Heap::whatis), which this is.
+    pub(crate) unsafe fn whatis(&self, address: usize, inspector: Inspector<P>) -> Result<Option<Whatis>, Error> {
         let all = self.machine.all_cpus()?;
         let observer = self.config().observer;
         let Some(page) = self.machine.try_page(address) else { return Ok(None) };
@@ -186,12 +172,20 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let base = address & page.bytes::<P>().wrapping_neg();
         let mut found = Whatis::in_slab(address, base..base + page.bytes::<P>(), page.node().number());
         found.cache = Some(cache.name());
-        found.place = cache.backend.place_of(cache.watched(), all, address);
+        found.place = inspector(&cache).place_of(cache.context(), all, address);
         // SAFETY: nobody writes to the objects that SLOB looks back through.
-        if let Located::Slot(slot) = unsafe { cache.backend.locate(cache.watched(), address) } {
+        if let Located::Slot(slot) = unsafe { cache.backend.locate(cache.context(), address) } {
             found.object = Some(slot + cache.owner.obj_offset);
             let header = cache
                 .find_object(Some(slot), |object| (Some(object.address()) == found.object).then(|| object.header()));
+            // SAFETY: the slot is the cache's. If it goes meanwhile, its bounds are only stale.
+            let room = cache.backend.extent(cache.context(), unsafe { SlotRef::new(slot) }).room;
+            let size = header.map_or(room, |header| header.state.size);
+            found.size = Some(size);
+            found.red_zone = cache.checker.guards.red_zone();
+            if found.red_zone > 0 {
+                found.red_zone_after = align_up(room, WORD).saturating_sub(size) + found.red_zone;
+            }
             found.allocated = header.and_then(|header| header.allocated.track(observer));
             found.freed = header.and_then(|header| header.freed.track(observer));
             if header.is_some_and(|header| header.state.life == Life::SetAside) {
@@ -205,6 +199,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let block = self.large.around(&self.machine, address)?;
         let mut found = Whatis::in_slab(address, block.range::<P>(), block.node().number());
         found.object = Some(found.slab.start);
+        found.size = Some(found.slab.len());
         found.place = Some(Place::Live);
         self.large.each_site(&self.machine, Some(block), |_, origin, _| {
             found.large_site = origin.site(self.config().observer)

@@ -1,123 +1,112 @@
 //! The list of caches, their names, and how long a descriptor lives.
 //!
-//! The registry's lock is held only for moments, so a walk cannot rely on it. Instead every handle
-//! *pins* its cache, which keeps the cache on the list. Destroying a cache takes its name away,
-//! and whoever drops the last pin releases it.
+//! The registry's lock is held only for moments, so a walk cannot rely on it. Instead each name and each
+//! handle *pins* its cache, which keeps the cache on the list. Destroying a cache takes its name away,
+//! and it is released when the last pin has gone. A name and its pin come and go under one lock, so
+//! however a call is cut short, no name is left that leads to a released cache.
 //!
 //! Lock order: the registry's, then a cache's labels, then a label's name.
 
 use core::iter;
+use core::mem::ManuallyDrop;
+use core::ops::Deref;
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use super::Heap;
-use super::cache::KmemCache;
-use super::handles::{CacheRef, Pins, Unpinned};
+use super::state::{AnyCache, AnyHeap, Entry, Label, Registry};
+use crate::api::flags::CacheFlags;
 use crate::api::platform::Platform;
 use crate::api::spec::{NAME_MAX, Name};
-use crate::backend::contract::Backend;
 use crate::backend::hooks::Hooks;
-use crate::raw::cell::Link;
+use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::cpu::Cpu;
-use crate::raw::index::{Index, IndexNode};
-use crate::raw::list::{Linked, Links, List, Listed, Unlisted};
+use crate::raw::index::IndexNode;
+use crate::raw::list::{Links, Listed, Unlisted};
 use crate::raw::lock::{Guard, Lock};
 
-pub(super) struct Registry<P: Platform, B: Backend> {
-    /// The newest first.
-    caches: List<KmemCache<P, B>>,
-    by_name: Index<Label<P, B>>,
-    by_address: Index<KmemCache<P, B>>,
-    /// Those that others may be merged with.
-    by_shape: Index<KmemCache<P, B>>,
-    /// How many caches have been planned.
-    pub(super) planned: u64,
-    /// Whether a new cache has to be at full speed, since `init_late` may have passed it by.
-    pub(super) is_late: bool,
-    pub(super) fails_new_caches: bool,
-    /// It is set before a user's first cache is made.
-    pub(super) naming: Option<&'static Naming<P, B>>,
-}
-
-/// What only a heap with users' caches needs, since kmalloc's have names that differ and are never
-/// destroyed. A program that makes no cache does not refer to this code, and so does not link it.
-pub(super) struct Naming<P: Platform, B: Backend> {
-    make_unique: fn(&Locked<P, B>, &Label<P, B>),
-    /// [`Unpinned::release`].
-    pub(super) release_unpinned: fn(Unpinned<P, B>),
-}
-
-impl<P: Platform, B: Backend> Naming<P, B> {
-    pub(super) const CODE: &'static Self =
-        &Self { make_unique: |registry, label| registry.make_unique(label), release_unpinned: Unpinned::release };
-}
-
-/// One of a cache's names. The first lies in its descriptor, and its aliases in kmalloc's memory.
-pub(super) struct Label<P: Platform, B: Backend> {
-    pub(super) name: Lock<Name>,
-    /// The cache that it names.
-    cache: Link<KmemCache<P, B>>,
-    links: Links<Self>,
-    by_name: IndexNode<Self>,
-}
-
-/// What the registry keeps in each cache. It changes only under the registry's lock.
-pub(super) struct Entry<P: Platform, B: Backend> {
-    pub(super) own_label: Label<P, B>,
-    /// The oldest first. There are none once the cache has been destroyed.
-    labels: Lock<List<Label<P, B>>>,
-    pub(super) pins: Pins,
-    links: Links<KmemCache<P, B>>,
-    by_address: IndexNode<KmemCache<P, B>>,
-    by_shape: IndexNode<KmemCache<P, B>>,
-}
-
-impl<P: Platform, B: Backend> Linked for KmemCache<P, B> {
-    fn links(&self) -> &Links<Self> {
-        &self.entry.links
-    }
-}
-
-impl<P: Platform, B: Backend> Linked for Label<P, B> {
-    fn links(&self) -> &Links<Self> {
-        &self.links
-    }
-}
-
-impl<P: Platform, B: Backend> Label<P, B> {
+impl<P: Platform> Label<P> {
     pub(super) fn new(name: Name) -> Self {
         Self { name: Lock::new(name), cache: Link::none(), links: Links::default(), by_name: IndexNode::default() }
     }
 }
 
-impl<P: Platform, B: Backend> Entry<P, B> {
+impl<P: Platform> Entry<P> {
     pub(super) fn new(name: Name) -> Self {
         Self {
             own_label: Label::new(name),
             labels: Lock::default(),
-            pins: Pins::creators(),
+            pins: AtomicUsize::new(0),
+            is_being_destroyed: AtomicBool::new(false),
+            was_refused: AtomicBool::new(false),
             links: Links::default(),
+            next_unpinned: Link::none(),
             by_address: IndexNode::default(),
             by_shape: IndexNode::default(),
         }
     }
 }
 
-impl<P: Platform, B: Backend> Registry<P, B> {
-    pub(super) const fn new() -> Self {
-        Self {
-            caches: List::EMPTY,
-            by_name: Index::new(),
-            by_address: Index::new(),
-            by_shape: Index::new(),
-            planned: 0,
-            is_late: false,
-            fails_new_caches: false,
-            naming: None,
-        }
+/// Adds a pin or takes one away, and returns how many there then are. Safe code can forget any number
+/// of handles, so a count that reaches its limit stays there, and the cache with it.
+fn count_pin(pins: &AtomicUsize, change: isize) -> usize {
+    if pins.get() < usize::MAX {
+        pins.set(pins.get().wrapping_add_signed(change));
+    }
+    pins.get()
+}
+
+/// A handle that keeps a cache on the list. If it is the last when it is dropped, the cache is only
+/// left for somebody else to release. So no allocation that walks the list is made to do that.
+///
+/// Invariant: one of the cache's pins is this one's. It is no reference, because one that is passed to a
+/// function must stay good until that returns, and after `drop(pin)` the descriptor may be freed.
+pub(crate) struct Pin<P: Platform>(NonNull<AnyCache<P>>);
+
+// SAFETY: a pin stands for a shared reference to a cache, which is `Sync`.
+unsafe impl<P: Platform> Send for Pin<P> {}
+// SAFETY: a shared pin gives only that reference, and clones under the registry's lock.
+unsafe impl<P: Platform> Sync for Pin<P> {}
+
+impl<P: Platform> Pin<P> {
+    /// The cache, for the registry to link to. Its links go before the descriptor does.
+    #[inline]
+    pub(super) fn descriptor(&self) -> &'static AnyCache<P> {
+        // SAFETY: by the invariant the cache is pinned, and so is not released.
+        unsafe { self.0.as_ref() }
     }
 
-    /// Forgets all but how many caches there have been.
-    pub(super) fn restart(&mut self) {
-        *self = Self { planned: self.planned, ..Self::new() };
+    /// Gives the pin up. If it was the last, this returns the address of the cache, which nobody else
+    /// uses or can find.
+    pub(super) fn into_unpinned(self) -> Option<usize> {
+        let cache = ManuallyDrop::new(self).descriptor();
+        let address = cache.address();
+        cache.heap.with_registry(|_| count_pin(&cache.entry.pins, -1) == 0).then_some(address)
+    }
+}
+
+impl<P: Platform> Drop for Pin<P> {
+    fn drop(&mut self) {
+        self.heap.with_registry(|registry| {
+            if count_pin(&self.entry.pins, -1) == 0 {
+                self.entry.next_unpinned.set(registry.state.unpinned.replace(self.descriptor()));
+            }
+        });
+    }
+}
+
+impl<P: Platform> Clone for Pin<P> {
+    fn clone(&self) -> Self {
+        self.heap.with_registry(|_| count_pin(&self.entry.pins, 1));
+        Self(self.0)
+    }
+}
+
+impl<P: Platform> Deref for Pin<P> {
+    type Target = AnyCache<P>;
+
+    #[inline]
+    fn deref(&self) -> &AnyCache<P> {
+        self.descriptor()
     }
 }
 
@@ -127,41 +116,64 @@ fn key_of(name: &str) -> u64 {
 }
 
 /// The registry, while its lock is held.
-pub(super) struct Locked<'a, P: Platform, B: Backend> {
-    pub(super) state: Guard<'a, Registry<P, B>>,
+pub(super) struct Locked<'a, P: Platform> {
+    pub(super) state: Guard<'a, Registry<P>>,
     cpu: Cpu<'a, P>,
 }
 
-impl<P: Platform, B: Backend> Locked<'_, P, B> {
+impl<P: Platform> Locked<'_, P> {
+    /// Pins a cache, unless it has no pin left and so is to be released.
+    pub(super) fn pin(&self, cache: &AnyCache<P>) -> Option<Pin<P>> {
+        (cache.entry.pins.get() > 0).then(|| {
+            count_pin(&cache.entry.pins, 1);
+            Pin(NonNull::from(cache))
+        })
+    }
+
+    /// The address of a cache that a [`Pin`] has left to be released, which is now the caller's to do.
+    pub(super) fn take_unpinned(&mut self) -> Option<usize> {
+        let cache = self.state.unpinned?;
+        self.state.unpinned = cache.entry.next_unpinned.get();
+        Some(cache.address())
+    }
+
     /// The newest first.
-    pub(super) fn caches(&self) -> impl Iterator<Item = &'static KmemCache<P, B>> {
+    pub(super) fn listed(&self) -> impl Iterator<Item = &'static AnyCache<P>> {
         self.state.caches.iter().map(Listed::get)
     }
 
-    pub(super) fn called(&self, name: &str) -> Option<&'static KmemCache<P, B>> {
+    pub(super) fn called(&self, name: &str) -> Option<&'static AnyCache<P>> {
         self.state.by_name.find(key_of(name)).find(|label| *label.name.lock(self.cpu) == name)?.cache.get()
     }
 
     /// The cache whose descriptor is at `address`.
-    fn at(&self, address: usize) -> Option<&'static KmemCache<P, B>> {
+    fn at(&self, address: usize) -> Option<&'static AnyCache<P>> {
         self.state.by_address.find(address as u64).find(|cache| cache.address() == address)
     }
 
-    /// The named caches that have this [shape](super::plan::Blueprint::shape).
-    pub(super) fn shaped(&self, shape: u64) -> impl Iterator<Item = &'static KmemCache<P, B>> {
-        self.state.by_shape.find(shape).filter(|cache| self.is_named(cache))
+    /// The caches of this shape that a new one may be merged with.
+    pub(super) fn shaped(&self, shape: u64) -> impl Iterator<Item = &'static AnyCache<P>> {
+        self.state.by_shape.find(shape).filter(|cache| self.takes_aliases(cache))
     }
 
-    pub(super) fn is_named(&self, cache: &KmemCache<P, B>) -> bool {
-        cache.entry.labels.lock(self.cpu).len() > 0
+    pub(super) fn takes_aliases(&self, cache: &AnyCache<P>) -> bool {
+        self.is_named(cache) && !cache.entry.is_being_destroyed.get()
+    }
+
+    pub(super) fn names_of(&self, cache: &AnyCache<P>) -> usize {
+        cache.entry.labels.lock(self.cpu).len()
+    }
+
+    fn is_named(&self, cache: &AnyCache<P>) -> bool {
+        self.names_of(cache) > 0
     }
 
     /// Puts a new cache on the list, under its own name or else under one that is made from it.
-    pub(super) fn enter(&mut self, cache: Unlisted<KmemCache<P, B>>, shape: Option<u64>) {
+    pub(super) fn enlist(&mut self, cache: Unlisted<AnyCache<P>>, shape: Option<u64>) {
         let listed = cache.get();
         let heap = listed.heap;
-        listed.owner.hooks.switch_steps(heap.hooks.has(Hooks::STEPS));
-        listed.owner.hooks.switch_failures(self.state.fails_new_caches && heap.may_fail(listed.flags()));
+        listed.owner.hooks.switch(Hooks::STEPS, heap.hooks.all().contains(Hooks::STEPS));
+        listed.owner.hooks.switch(Hooks::FAIL, self.state.fails_new_caches && heap.may_fail(listed.flags()));
         self.state.caches.push_front(cache);
         self.state.by_address.insert(listed.address() as u64, &listed.entry.by_address, listed);
         shape.into_iter().for_each(|shape| self.state.by_shape.insert(shape, &listed.entry.by_shape, listed));
@@ -169,19 +181,17 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
     }
 
     /// Gives a cache that has no name its own. If another has taken that, a number is added.
-    pub(super) fn give_own_name(&mut self, cache: &'static KmemCache<P, B>) {
+    pub(super) fn give_own_name(&mut self, cache: &'static AnyCache<P>) {
         if self.is_named(cache) {
             return;
         }
         let label = &cache.entry.own_label;
-        if let Some(naming) = self.state.naming {
-            (naming.make_unique)(self, label);
-        }
+        self.make_unique(label);
         // SAFETY: the label is on its cache's list or on none, and that list is empty.
         self.add_label(cache, unsafe { Unlisted::claim(label) });
     }
 
-    fn make_unique(&self, label: &Label<P, B>) {
+    fn make_unique(&self, label: &Label<P>) {
         let name = *label.name.lock(self.cpu);
         let stem = &name[..name.floor_char_boundary(NAME_MAX - 10)];
         let numbered = (2..).map(|number| Name::made_of(&[stem, "~", &Name::number(number)]));
@@ -189,18 +199,21 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
         *label.name.lock(self.cpu) = unique.unwrap_or(name);
     }
 
-    pub(super) fn add_label(&mut self, cache: &'static KmemCache<P, B>, label: Unlisted<Label<P, B>>) {
+    pub(super) fn add_label(&mut self, cache: &'static AnyCache<P>, label: Unlisted<Label<P>>) {
         let listed = label.get();
         listed.cache.set(Some(cache));
+        count_pin(&cache.entry.pins, 1);
         let key = key_of(&listed.name.lock(self.cpu));
         self.state.by_name.insert(key, &listed.by_name, listed);
         cache.entry.labels.lock(self.cpu).push_back(label);
     }
 
-    /// Takes a name away. If it is the cache's last, the cache still goes by it in reports.
-    pub(super) fn remove_label(&mut self, label: &Label<P, B>) {
+    /// Takes a name away from a cache that the caller has pinned, or is closing. If it is the last, the
+    /// cache still goes by it in reports.
+    pub(super) fn remove_label(&mut self, label: &Label<P>) {
         let Some(label) = self.state.by_name.remove(&label.by_name) else { return };
         let Some(cache) = label.cache.get() else { return };
+        count_pin(&cache.entry.pins, -1);
         let mut labels = cache.entry.labels.lock(self.cpu);
         // SAFETY: `add_label` puts a label on its cache's list and in `by_name` together.
         _ = unsafe { labels.remove(label) };
@@ -211,66 +224,81 @@ impl<P: Platform, B: Backend> Locked<'_, P, B> {
     }
 
     /// Takes a cache off the list if it is on it, with its own name if it still has that.
-    pub(super) fn remove(&mut self, cache: &KmemCache<P, B>) {
+    pub(super) fn delist(&mut self, cache: &AnyCache<P>) {
         let Some(cache) = self.state.by_address.remove(&cache.entry.by_address) else { return };
         self.remove_label(&cache.entry.own_label);
         self.state.by_shape.remove(&cache.entry.by_shape);
-        // SAFETY: `enter` puts a cache on the list and in `by_address` together.
+        // SAFETY: `enlist` puts a cache on the list and in `by_address` together.
         _ = unsafe { self.state.caches.remove(cache) };
     }
 }
 
-impl<P: Platform, B: Backend> Heap<P, B> {
+impl<P: Platform> AnyHeap<P> {
     /// The cache that has this name or alias.
-    pub fn find(&self, name: &str) -> Option<CacheRef<P, B>> {
+    pub(crate) fn cache_called(&self, name: &str) -> Option<Pin<P>> {
         self.with_registry(|registry| registry.pin(registry.called(name)?))
     }
 
     /// Every cache, the newest first. Caches may come and go during the walk.
-    #[doc(alias("slab_caches", "cache_chain"))]
-    pub fn caches(&self) -> impl Iterator<Item = CacheRef<P, B>> {
+    pub(crate) fn caches(&self) -> impl Iterator<Item = Pin<P>> {
         self.caches_where(|_| true)
     }
 
-    /// Those that are `wanted`, which is asked under the registry's lock. The rest are never pinned,
-    /// so the walker is never left to release one of them.
-    pub(super) fn caches_where(&self, wanted: fn(&KmemCache<P, B>) -> bool) -> impl Iterator<Item = CacheRef<P, B>> {
-        let after = move |last: Option<&CacheRef<P, B>>| {
-            self.with_registry(|registry| {
-                // SAFETY: a pinned cache is on the list, whose lock we hold.
-                let last = last.map(|last| unsafe { Listed::claim(last.descriptor()) });
-                let first = last.map_or(registry.state.caches.first(), Listed::next)?;
-                let mut found =
-                    first.and_later().map(Listed::get).filter(|cache| wanted(cache) && registry.is_named(cache));
-                found.find_map(|cache| registry.pin(cache))
-            })
-        };
-        iter::successors(after(None), move |last| after(Some(last)))
+    /// Those that are `wanted`, which is asked under the registry's lock. The rest are never pinned.
+    pub(super) fn caches_where(&self, wanted: fn(&AnyCache<P>) -> bool) -> impl Iterator<Item = Pin<P>> {
+        iter::successors(self.cache_after(None, wanted), move |last| self.cache_after(Some(last), wanted))
+    }
+
+    /// One step of that walk.
+    pub(crate) fn cache_after(&self, last: Option<&Pin<P>>, wanted: fn(&AnyCache<P>) -> bool) -> Option<Pin<P>> {
+        self.with_registry(|registry| {
+            // SAFETY: a pinned cache is on the list, whose lock we hold.
+            let last = last.map(|last| unsafe { Listed::claim(last.descriptor()) });
+            let first = last.map_or(registry.state.caches.first(), Listed::next)?;
+            let found = first.and_later().map(Listed::get).find(|cache| wanted(cache) && registry.is_named(cache));
+            registry.pin(found?)
+        })
+    }
+
+    /// Whether failures that are injected into all caches befall one. If any is marked, the rest are spared.
+    pub(super) fn may_fail(&self, flags: CacheFlags) -> bool {
+        flags.contains(CacheFlags::FAILSLAB) || !self.config().debug_for_any().contains(CacheFlags::FAILSLAB)
     }
 
     /// The cache whose descriptor is at `address`, if there is one.
-    pub(super) fn cache_at(&self, address: usize) -> Option<CacheRef<P, B>> {
+    pub(super) fn cache_at(&self, address: usize) -> Option<Pin<P>> {
         self.with_registry(|registry| registry.pin(registry.at(address)?))
     }
 
-    pub(super) fn with_registry<T>(&self, f: impl FnOnce(&mut Locked<P, B>) -> T) -> T {
+    pub(super) fn with_registry<T>(&self, f: impl FnOnce(&mut Locked<P>) -> T) -> T {
         self.machine.masked(|cpu| f(&mut Locked { state: self.slab_caches.lock(cpu), cpu }))
     }
 }
 
-impl<P: Platform, B: Backend> KmemCache<P, B> {
+impl<P: Platform> AnyCache<P> {
     /// One of the cache's names, counting from the oldest.
     pub(crate) fn nth_name(&self, n: usize) -> Option<Name> {
         self.heap.machine.masked(|cpu| self.entry.labels.lock(cpu).iter().nth(n).map(|label| *label.name.lock(cpu)))
     }
 
-    /// The name of a cache that is not yet on the list, or has been destroyed.
-    pub(super) fn last_name(&self) -> Name {
-        self.heap.machine.locked(&self.entry.own_label.name, |name| *name)
+    /// The oldest of them. A cache that is not yet on the list, or has been destroyed, goes by its own.
+    pub(crate) fn name(&self) -> Name {
+        self.nth_name(0).unwrap_or_else(|| self.heap.machine.locked(&self.entry.own_label.name, |name| *name))
     }
 
     /// How many names the cache has.
     pub(crate) fn refcount(&self) -> usize {
         self.heap.machine.locked(&self.entry.labels, |labels| labels.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn forgotten_handles_never_wrap_the_count_round_to_a_last_one() {
+        let pins = AtomicUsize::new(usize::MAX - 1);
+        assert_eq!([1, 1, -1].map(|change| count_pin(&pins, change)), [usize::MAX; 3]);
     }
 }

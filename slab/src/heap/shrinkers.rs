@@ -1,57 +1,56 @@
 //! The table of those who give memory back when the heap runs out.
 
+#![deny(unsafe_code)]
+
+use core::any::TypeId;
 use core::{mem, ptr};
 
-use super::Heap;
 use crate::api::error::Error;
 use crate::api::platform::Platform;
 use crate::api::shrinker::{ShrinkRequest, Shrinker};
-use crate::backend::contract::Backend;
-use crate::raw::cell::OnDrop;
 use crate::raw::lock::Lock;
+use crate::raw::machine::Machine;
 
 const MAX_SHRINKERS: usize = 16;
 
 #[derive(Clone, Copy)]
-struct Registered {
-    shrinker: Option<&'static dyn Shrinker>,
-    running: bool,
+struct Entry {
+    /// Its type is asked for beforehand, since none of its code may run under the lock.
+    shrinker: Option<(&'static dyn Shrinker, TypeId)>,
+    is_running: bool,
 }
 
-pub(super) struct Shrinkers(Lock<[Registered; MAX_SHRINKERS]>);
+pub(crate) struct Shrinkers(Lock<[Entry; MAX_SHRINKERS]>);
 
 impl Shrinkers {
     pub(super) const fn new() -> Self {
-        Self(Lock::new([Registered { shrinker: None, running: false }; _]))
+        Self(Lock::new([Entry { shrinker: None, is_running: false }; _]))
     }
-}
 
-impl<P: Platform, B: Backend> Heap<P, B> {
-    /// Adds a shrinker, which requests that may wait call before they fail. There is room for 16.
-    pub fn register_shrinker(&self, shrinker: &'static dyn Shrinker) -> Result<(), Error> {
-        self.machine.locked(&self.shrinkers.0, |table| {
-            let vacant = table.iter_mut().find(|entry| entry.shrinker.is_none() && !entry.running);
-            vacant.ok_or(Error::TooManyShrinkers)?.shrinker = Some(shrinker);
+    pub(crate) fn add<P: Platform>(&self, machine: &Machine<P>, shrinker: &'static dyn Shrinker) -> Result<(), Error> {
+        let type_id = shrinker.shrinker_type();
+        machine.locked(&self.0, |table| {
+            let vacant = table.iter_mut().find(|entry| entry.shrinker.is_none() && !entry.is_running);
+            vacant.ok_or(Error::TooManyShrinkers)?.shrinker = Some((shrinker, type_id));
             Ok(())
         })
     }
 
-    /// Removes a shrinker. A call that has already begun runs to its end.
-    pub fn unregister_shrinker(&self, shrinker: &'static dyn Shrinker) {
-        let is_it = |other: &mut &'static dyn Shrinker| {
-            ptr::addr_eq(*other, shrinker) && other.shrinker_type() == shrinker.shrinker_type()
-        };
-        self.machine
-            .locked(&self.shrinkers.0, |table| table.iter_mut().for_each(|entry| _ = entry.shrinker.take_if(is_it)));
+    pub(crate) fn remove<P: Platform>(&self, machine: &Machine<P>, shrinker: &'static dyn Shrinker) {
+        let type_id = shrinker.shrinker_type();
+        machine.locked(&self.0, |table| {
+            for entry in table {
+                entry.shrinker.take_if(|&mut (other, its_type)| ptr::addr_eq(other, shrinker) && its_type == type_id);
+            }
+        });
     }
 
     /// Calls each shrinker that is not running already, and returns how many objects they freed.
-    pub(super) fn call_shrinkers(&self, request: ShrinkRequest) -> usize {
+    pub(super) fn call_each<P: Platform>(&self, machine: &Machine<P>, request: ShrinkRequest) -> usize {
         let call = |n: usize| {
-            let shrinker = self.machine.locked(&self.shrinkers.0, |table| {
-                table[n].shrinker.filter(|_| !mem::replace(&mut table[n].running, true))
-            })?;
-            let _done = OnDrop(|| self.machine.locked(&self.shrinkers.0, |table| table[n].running = false));
+            let (shrinker, _) = machine
+                .locked(&self.0, |table| table[n].shrinker.filter(|_| !mem::replace(&mut table[n].is_running, true)))?;
+            scopeguard::defer!(machine.locked(&self.0, |table| table[n].is_running = false));
             Some(shrinker.shrink(request))
         };
         (0..MAX_SHRINKERS).filter_map(call).fold(0, usize::saturating_add)

@@ -2,21 +2,46 @@
 
 use core::fmt;
 
+use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
-use crate::api::info::{CacheInfo, Tunables};
+use crate::api::info::{CacheInfo, Census, Usage};
 use crate::api::platform::Platform;
-use crate::backend::contract::{Backend, Inspect, write_list};
-use crate::heap::Heap;
-use crate::heap::cache::KmemCache;
+use crate::api::statistics::Statistics;
+use crate::backend::contract::{Inspect, write_list};
+use crate::heap::state::{AnyCache, AnyHeap, Inspector};
+use crate::raw::cell::PlainAccess;
 
-impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// The cache's geometry and state, as lines of `key=value` words under Linux's names.
-    pub fn show(&self) -> impl fmt::Display {
-        fmt::from_fn(|f| {
+impl<P: Platform> AnyCache<P> {
+    pub(crate) fn info(&self) -> CacheInfo {
+        CacheInfo { name: self.name(), refcount: self.refcount(), statistics: self.statistics(), ..self.counts() }
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        self.owner.counters.map(|counters| counters.read(&self.heap.machine))
+    }
+
+    pub(crate) fn census(&self, backend: &dyn Inspect<P>) -> Result<Census, Error> {
+        let all = self.heap.machine.all_cpus()?;
+        let count = || backend.census(self.context(), all);
+        // Another CPU's reaper can move objects past us, so look until the picture holds still.
+        let mut census = count();
+        for _ in 0..4 {
+            if core::mem::replace(&mut census, count()) == census {
+                break;
+            }
+        }
+        Ok(if self.is_checked() { Census { live: self.checker.live(), ..census } } else { census })
+    }
+
+    pub(crate) fn show(&self, backend: &dyn Inspect<P>) -> impl fmt::Display {
+        fmt::from_fn(move |f| {
             let flag = |flag| u8::from(self.flags().contains(flag));
-            write!(f, "name={} allocator={} refcount={}", self.name(), B::NAME, self.refcount())?;
+            write!(f, "name={} allocator=", self.name())?;
+            let title = self.heap.allocator().facts().title;
+            title.chars().try_for_each(|letter| write!(f, "{}", letter.to_ascii_lowercase()))?;
+            write!(f, " refcount={}", self.refcount())?;
             write_list(f, " aliases=", (1..).map_while(|n| self.nth_name(n)))?;
-            write!(f, "\nobject_size={} align_asked={}", self.object_size(), self.align_asked)?;
+            write!(f, "\nobject_size={} align_asked={}", self.owner.object_size.get(), self.align_asked)?;
             write!(f, " hwcache={} ctor={}", flag(CacheFlags::HWCACHE_ALIGN), u8::from(self.owner.ctor.is_some()))?;
             write!(f, " reclaim={} dma={}", flag(CacheFlags::RECLAIM_ACCOUNT), flag(CacheFlags::DMA))?;
             writeln!(f, " account={}", flag(CacheFlags::ACCOUNT))?;
@@ -32,15 +57,23 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
                 writeln!(f, " set_aside={}", self.checker.set_aside())?;
             }
             write!(f, "size={} align={}", self.size, self.need.align)?;
-            self.backend.show(self.watched(), f)?;
+            backend.show(self.context(), f)?;
             self.statistics().iter().try_for_each(|statistics| write!(f, "\n{statistics}"))
         })
     }
 }
 
-impl<P: Platform, B: Backend> Heap<P, B> {
-    /// Linux's `/proc/slabinfo`, version 2.1.
-    pub fn slabinfo(&self) -> impl fmt::Display {
+impl<P: Platform> AnyHeap<P> {
+    pub(crate) fn usage(&self, inspector: Inspector<P>) -> Result<Usage, Error> {
+        let all = self.machine.all_cpus()?;
+        let censuses = self.caches().map(|cache| inspector(&cache).census(cache.context(), all));
+        let idle: usize = censuses.map(|census| census.parked_bytes + census.free_bytes).sum();
+        let unused_pages = self.machine.masked(|_| self.machine.platform.unused_pages());
+        let used = (self.machine.pages_held() * P::PAGE_SIZE).saturating_sub(idle);
+        Ok(Usage { used, free: idle + unused_pages.unwrap_or(0) * P::PAGE_SIZE, unused_pages })
+    }
+
+    pub(crate) fn slabinfo(&self) -> impl fmt::Display {
         fmt::from_fn(|f| {
             let statistics = self.config().statistics;
             writeln!(f, "slabinfo - version: 2.1{}", if statistics { " (statistics)" } else { "" })?;
@@ -61,8 +94,8 @@ impl fmt::Display for CacheInfo {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{:<17} {:6} {:6} {:6}", self.name, self.active_objects, self.total_objects, self.size)?;
         write!(f, " {:4} {:4}", self.objects_per_slab, self.pages_per_slab)?;
-        let Tunables { limit, batchcount, shared } =
-            self.tunables.unwrap_or(Tunables { limit: 0, batchcount: 0, shared: 0 });
+        let [limit, batchcount, shared] =
+            [self.policy.limit, self.policy.batchcount, self.policy.shared].map(Option::unwrap_or_default);
         write!(f, " : tunables {limit:4} {batchcount:4} {shared:4}")?;
         write!(f, " : slabdata {:6} {:6} {:6}", self.active_slabs, self.slabs, self.shared_avail)?;
         if let Some(s) = self.statistics {

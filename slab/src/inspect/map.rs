@@ -10,8 +10,9 @@ use crate::api::error::Error;
 use crate::api::info::{CacheInfo, Place};
 use crate::api::platform::Platform;
 use crate::api::spec::WORD;
-use crate::backend::contract::{Backend, Holder, Inspect, SlabView};
-use crate::heap::cache::KmemCache;
+use crate::backend::contract::{Holder, Inspect, SlabView};
+use crate::heap::state::AnyCache;
+use crate::raw::cell::PlainAccess;
 
 /// How many characters a slab or an array is drawn with, at most.
 const CELLS: usize = 48;
@@ -41,7 +42,7 @@ struct Heading {
 
 /// What was seen of a cache, to be drawn once the locks have been dropped.
 #[derive(Default)]
-struct Snapshot {
+struct Sketch {
     /// How many colours the cache has, and how many bytes apart they are.
     colours: usize,
     colour_off: usize,
@@ -55,7 +56,7 @@ struct Snapshot {
     layout: Option<[usize; 4]>,
 }
 
-impl Snapshot {
+impl Sketch {
     fn add_slab(&mut self, SlabView { list: name, holder, bytes, slots }: SlabView, unit: usize) {
         self.listed += 1;
         self.layout.get_or_insert([bytes.start, slots.start, slots.end, bytes.end]);
@@ -118,25 +119,23 @@ impl Row {
     }
 }
 
-impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// A drawing of the cache for a terminal: the CPUs' stocks, each list's first few slabs with
-    /// their live, parked and free objects, and the byte layout of one slab.
-    pub fn map(&self) -> Result<impl fmt::Display, Error> {
+impl<P: Platform> AnyCache<P> {
+    pub(crate) fn map(&self, backend: &dyn Inspect<P>) -> Result<impl fmt::Display, Error> {
         let all = self.heap.machine.all_cpus()?;
         let info = self.info();
         let unit = if info.objects_per_slab > 0 { self.size } else { WORD };
-        let (colours, colour_off) = self.backend.colours();
-        let mut seen = Snapshot { colours, colour_off, ..Snapshot::default() };
-        self.backend.visit_slabs(self.watched(), all, &mut |view| seen.add_slab(view, unit));
-        self.backend.visit_free(self.watched(), all, &mut |(place, bytes)| seen.add_free(place, bytes));
+        let (colours, colour_off) = backend.colours();
+        let mut seen = Sketch { colours, colour_off, ..Sketch::default() };
+        backend.visit_slabs(self.context(), all, &mut |view| seen.add_slab(view, unit));
+        backend.visit_free(self.context(), all, &mut |(place, bytes)| seen.add_free(place, bytes));
         Ok(fmt::from_fn(move |f| {
             draw_title(&info, f)?;
-            seen.draw_stocks(B::Cache::<P>::STOCK, f)?;
+            seen.draw_stocks(backend.stock_name(), f)?;
             seen.draw_lists(&info, f)?;
             seen.draw_colours(&info, P::CACHE_LINE, f)?;
             seen.draw_one_slab(&info, f)?;
             self.draw_one_object(f)?;
-            self.backend.describe_slab(f)
+            backend.describe_slab(f)
         }))
     }
 
@@ -147,7 +146,11 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         let zone = self.checker.guards.red_zone();
         let header = self.checker.guards.obj_offset() - zone;
         writeln!(f, "bytes of one object:")?;
-        writeln!(f, "  | {header} of header | {zone} red | {} of object | {zone} or more red |", self.object_size())
+        writeln!(
+            f,
+            "  | {header} of header | {zone} red | {} of object | {zone} or more red |",
+            self.owner.object_size.get()
+        )
     }
 }
 
@@ -160,7 +163,7 @@ fn draw_title(info: &CacheInfo, f: &mut fmt::Formatter) -> fmt::Result {
     writeln!(f, "# live   o parked   . free   + partly live")
 }
 
-impl Snapshot {
+impl Sketch {
     /// `own` is what a CPU's own stock is called.
     fn draw_stocks(&self, own: &str, f: &mut fmt::Formatter) -> fmt::Result {
         for &(place, count) in &self.stocks {

@@ -2,7 +2,8 @@
 
 #![deny(unsafe_code)]
 
+mod audit;
 mod info;
 mod map;
-pub(crate) mod walk;
+pub(crate) mod snapshot;
 mod whatis;

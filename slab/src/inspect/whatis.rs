@@ -6,14 +6,23 @@ use crate::api::info::{Place, Whatis};
 
 impl fmt::Display for Whatis {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match (&self.cache, self.object) {
-            (None, _) => f.write_str("kind=large")?,
-            (Some(cache), Some(_)) => write!(f, "kind=object cache={cache}")?,
-            (Some(cache), None) => write!(f, "kind=slab cache={cache}")?,
+        let offset = self.object.map(|object| self.address.wrapping_sub(object).cast_signed());
+        let past_end = offset.zip(self.size).and_then(|(offset, size)| usize::try_from(offset).ok()?.checked_sub(size));
+        let kind = match (&self.cache, offset) {
+            (None, _) => "large",
+            (_, None) => "slab",
+            (_, Some(offset @ ..0)) if offset.unsigned_abs() > self.red_zone => "header",
+            (_, Some(..0)) => "red-zone",
+            _ if past_end.is_some_and(|bytes| bytes < self.red_zone_after) => "red-zone",
+            _ if past_end.is_some() => "padding",
+            _ => "object",
+        };
+        write!(f, "kind={kind}")?;
+        self.cache.iter().try_for_each(|cache| write!(f, " cache={cache}"))?;
+        if let Some((object, offset)) = self.object.zip(offset) {
+            write!(f, " object={object:#x} offset={offset}")?;
         }
-        if let Some(object) = self.object {
-            write!(f, " object={object:#x} offset={}", self.address.wrapping_sub(object) as isize)?;
-        }
+        past_end.iter().try_for_each(|bytes| write!(f, " past_end={bytes}"))?;
         self.place.iter().try_for_each(|place| write!(f, " {place}"))?;
         write!(f, "\nslab={:#x} bytes={} node={}", self.slab.start, self.slab.len(), self.node)?;
         for (verb, track) in [("allocated", &self.allocated), ("freed", &self.freed)] {

@@ -14,11 +14,11 @@ macro_rules! plain_access {
     ($($atomic:ty: $value:ty),*) => {$(
         impl PlainAccess for $atomic {
             type Value = $value;
-            #[inline(always)]
+            #[inline]
             fn get(&self) -> $value {
                 self.load(Ordering::Relaxed)
             }
-            #[inline(always)]
+            #[inline]
             fn set(&self, value: $value) {
                 self.store(value, Ordering::Relaxed);
             }
@@ -51,12 +51,12 @@ impl Wide {
 impl PlainAccess for Wide {
     type Value = u64;
 
-    #[inline(always)]
+    #[inline]
     fn get(&self) -> u64 {
         u64::from(self.0[0].get()) | u64::from(self.0[1].get()) << 32
     }
 
-    #[inline(always)]
+    #[inline]
     fn set(&self, value: u64) {
         self.0[0].set(value as u32);
         self.0[1].set((value >> 32) as u32);
@@ -83,19 +83,19 @@ impl<T> Link<T> {
 }
 
 impl<T: Sync> Link<T> {
-    #[inline(always)]
+    #[inline]
     fn load(&self, ordering: Ordering) -> Option<&'static T> {
         // SAFETY: whatever writes the pointer is given a static reference.
         unsafe { self.0.load(ordering).as_ref() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(&self) -> Option<&'static T> {
         self.load(Ordering::Relaxed)
     }
 
     /// Links to a target that its readers are told of by other means, such as a lock.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn set(&self, target: Option<&'static T>) {
         self.0.store(target.map_or(ptr::null(), ptr::from_ref).cast_mut(), Ordering::Relaxed);
     }
@@ -112,7 +112,7 @@ impl<T: Sync> Link<T> {
     }
 
     /// Follows a link that may have been [published](Self::publish) meanwhile.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn acquire(&self) -> Option<&'static T> {
         self.load(Ordering::Acquire)
     }

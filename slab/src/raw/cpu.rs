@@ -1,6 +1,5 @@
 //! The proofs that per-CPU state and locks ask for.
 
-use core::any::TypeId;
 use core::marker::PhantomData;
 
 use crate::api::error::Error;
@@ -22,29 +21,16 @@ impl<P> Clone for Cpu<'_, P> {
 
 impl<P> Copy for Cpu<'_, P> {}
 
-impl<P: Platform> Cpu<'_, P> {
-    /// Runs `f` as the calling CPU. This and [`AllCpus::run_as`] are the only sources of a token.
-    #[inline(always)]
-    pub(super) fn masked<T>(platform: &P, f: impl FnOnce(Cpu<P>) -> T) -> T {
-        platform.masked(
-            #[inline(always)]
-            move |id| f(Cpu { id, _masked: PhantomData }),
-        )
-    }
-}
-
 impl<P> Cpu<'_, P> {
+    /// Only for a closure that the platform runs as that CPU.
     #[inline(always)]
+    pub(super) fn new(id: usize) -> Self {
+        Self { id, _masked: PhantomData }
+    }
+
+    #[inline]
     pub(crate) fn id(self) -> usize {
         self.id
-    }
-}
-
-impl<'m, P: 'static> Cpu<'m, P> {
-    /// The same token, if `Q` is its platform by another name.
-    #[inline(always)]
-    pub(crate) fn of_platform<Q: 'static>(self) -> Option<Cpu<'m, Q>> {
-        (TypeId::of::<P>() == TypeId::of::<Q>()).then_some(Cpu { id: self.id, _masked: PhantomData })
     }
 }
 
@@ -65,7 +51,7 @@ impl AllCpus {
     /// Runs `f` as CPU `id`.
     pub(super) fn run_as<P: Platform>(self, platform: &P, id: usize, mut f: impl FnMut(Cpu<P>) + Send) {
         assert!(id < platform.cpu_count());
-        let mut run = || f(Cpu { id, _masked: PhantomData });
+        let mut run = || f(Cpu::new(id));
         if self.from_here { platform.masked(|_| run()) } else { platform.on_cpu(id, &mut run) }
     }
 }

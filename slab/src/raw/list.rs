@@ -41,13 +41,13 @@ impl<T> Copy for Held<'_, T> {}
 impl<T> Held<'_, T> {
     /// # Safety
     /// The invariant holds.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn claim(member: &'static T) -> Self {
         Self(member, PhantomData)
     }
 
     /// A reference that outlives this.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(self) -> &'static T {
         self.0
     }
@@ -56,7 +56,7 @@ impl<T> Held<'_, T> {
 impl<T> Deref for Held<'_, T> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         self.0
     }
@@ -76,35 +76,35 @@ impl<T> Copy for Listed<'_, T> {}
 impl<'a, T: Linked> Listed<'a, T> {
     /// # Safety
     /// The member is on a list that nobody changes for `'a`.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn claim(member: &'static T) -> Self {
         Self(Held(member, PhantomData))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn held(self) -> Held<'a, T> {
         self.0
     }
 
     /// A reference that outlives this.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(self) -> &'static T {
         self.0.0
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn next(self) -> Option<Self> {
         self.links().next.get().map(|next| Self(Held(next, PhantomData)))
     }
 
     /// This member and those after it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn and_later(self) -> impl Iterator<Item = Self> {
         iter::successors(Some(self), |member| member.next())
     }
 
     /// Whether it is the first of a [`List`].
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_first(self) -> bool {
         self.links().prev.get().is_none()
     }
@@ -113,7 +113,7 @@ impl<'a, T: Linked> Listed<'a, T> {
 impl<T> Deref for Listed<'_, T> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         &self.0
     }
@@ -127,18 +127,18 @@ pub(crate) struct Unlisted<T: 'static>(pub(super) &'static T);
 impl<T> Unlisted<T> {
     /// # Safety
     /// The invariant holds.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn claim(member: &'static T) -> Self {
         Self(member)
     }
 
     /// A reference that outlives this.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(&self) -> &'static T {
         self.0
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn held(&self) -> Held<'_, T> {
         Held(self.0, PhantomData)
     }
@@ -147,7 +147,7 @@ impl<T> Unlisted<T> {
 impl<T> Deref for Unlisted<T> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         self.0
     }
@@ -178,12 +178,12 @@ impl<T> Default for List<T> {
 }
 
 impl<T: Linked> List<T> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn first(&self) -> Option<Listed<'_, T>> {
         self.head.map(|head| Listed(Held(head, PhantomData)))
     }
@@ -192,7 +192,7 @@ impl<T: Linked> List<T> {
         iter::successors(self.first(), |member| member.next())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn push(&mut self, end: End, member: Unlisted<T>) {
         match end {
             End::Front => self.push_front(member),
@@ -308,12 +308,12 @@ impl<T> Default for Stack<T> {
 }
 
 impl<T: Linked> Stack<T> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn push(&mut self, Unlisted(member): Unlisted<T>) {
         member.links().next.set(self.0.replace(member));
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop(&mut self) -> Option<Unlisted<T>> {
         let top = self.0?;
         self.0 = top.links().next.get();

@@ -14,6 +14,8 @@ use crate::api::config::Config;
 use crate::api::error::Error;
 use crate::api::flags::Extras;
 use crate::api::platform::{Platform, keeps};
+use crate::api::step::Step;
+use crate::api::unwind::no_unwind;
 
 struct Settings {
     config: Config,
@@ -55,26 +57,37 @@ impl<P: Platform> Machine<P> {
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     fn settings(&self) -> &Settings {
         // SAFETY: by their invariant, they are not written while this reference lives.
         unsafe { &*self.settings.get() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn config(&self) -> &Config {
         &self.settings().config
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn topology(&self) -> &Topology {
         &self.settings().topology
+    }
+
+    /// Tells the observer of a step. That may come in the middle of any work, so it must not unwind.
+    #[cold]
+    pub(crate) fn tell(&self, step: impl Into<Option<Step>>) {
+        if let Some(step) = step.into() {
+            no_unwind(|| self.config().observer.step(step));
+        }
     }
 
     /// Runs `f` with interrupts masked. It must not be called from inside another such closure.
     #[inline(always)]
     pub(crate) fn masked<T>(&self, f: impl FnOnce(Cpu<P>) -> T) -> T {
-        Cpu::masked(&self.platform, f)
+        self.platform.masked(
+            #[inline(always)]
+            move |id| f(Cpu::new(id)),
+        )
     }
 
     /// Runs `f` under a lock, from a context that has not masked interrupts.
@@ -109,7 +122,7 @@ impl<P: Platform> Machine<P> {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_one_node(&self) -> bool {
         !keeps::<P>(Extras::NUMA) || self.topology().nodes == 1
     }
@@ -132,12 +145,12 @@ impl<P: Platform> Machine<P> {
     }
 
     /// Whether a slab is on the node that a CPU takes its memory from.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_local(&self, cpu: Cpu<P>, slab: &impl View) -> bool {
         self.has_one_node() || self.home_of(cpu.id()) == slab.node()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_home(&self, cpu: Cpu<P>, node: NodeId) -> bool {
         self.has_one_node() || self.home_of(cpu.id()) == node
     }
@@ -157,13 +170,18 @@ impl<P: Platform> Machine<P> {
         self.masked(|_| (0..self.topology().nodes).map(|node| self.platform.node_pages(node)).sum())
     }
 
+    /// Whether the machine has so many pages at all. Nothing is disturbed for a request that wants more.
+    pub(crate) fn could_hold(&self, pages: usize) -> bool {
+        pages <= self.pages_in_all()
+    }
+
     /// Stops counting the pages that are still held, and returns how many they are.
     pub(crate) fn forget_pages(&self) -> usize {
         self.pages.swap(0, Relaxed)
     }
 
     /// The descriptor of the page around an address.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn page(&self, InPage(address): InPage) -> &'static Page {
         // SAFETY: by the invariant of `InPage` the platform contains the address. `Pages` promises a
         // descriptor that never moves, and every field of ours is atomic.
@@ -176,12 +194,12 @@ impl<P: Platform> Machine<P> {
     }
 
     /// The descriptor of the page that a slot starts in.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn page_of(&self, slot: SlotRef) -> &'static Page {
         self.page(InPage(slot.address()))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn node_of(&self, slot: &Slot) -> NodeId {
         self.page_of(slot.borrow()).node()
     }
@@ -195,7 +213,7 @@ impl<P: Platform> Machine<P> {
 
     /// A slot's slab, and the address of that slab's first slot or first byte.
     #[doc(alias = "virt_to_slab")]
-    #[inline(always)]
+    #[inline]
     pub(crate) fn slab_of<V: View>(&self, slot: SlotRef) -> (&'static V, usize) {
         // Each later page leads to the first. If the first slot is not in the first page, no slot is.
         let start = self.page_of(slot).first_slot();
@@ -212,14 +230,8 @@ pub(crate) struct InPage(pub(super) usize);
 impl InPage {
     /// # Safety
     /// The invariant holds.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn new(address: usize) -> Self {
         Self(address)
-    }
-
-    #[cfg(feature = "buddy")]
-    #[inline(always)]
-    pub(crate) fn get(self) -> usize {
-        self.0
     }
 }

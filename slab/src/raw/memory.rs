@@ -11,19 +11,19 @@ use core::ptr::{self, NonNull};
 use core::slice;
 
 /// A pointer to an address whose provenance has been exposed.
-#[inline(always)]
+#[inline]
 pub(crate) fn at<T>(address: usize) -> *mut T {
     ptr::with_exposed_provenance_mut(address)
 }
 
 /// The pointer that a user gets.
-#[inline(always)]
+#[inline]
 pub(crate) fn pointer(address: NonZeroUsize) -> NonNull<u8> {
     NonNull::with_exposed_provenance(address)
 }
 
 /// The address of a value, from which [`at`] can make a pointer to it again.
-#[inline(always)]
+#[inline]
 pub(crate) fn address_of<T>(value: &T) -> usize {
     ptr::from_ref(value).expose_provenance()
 }
@@ -72,21 +72,21 @@ impl<T: Copy> RawCell<T> {
 /// # Safety
 /// The address is aligned, and the values stay in pages of the platform's for `'a`. Those that are
 /// written through the view are the caller's. Those that are read hold a valid `T`.
-#[inline(always)]
+#[inline]
 pub(crate) unsafe fn cells_at<'a, T>(address: usize, count: usize) -> &'a [RawCell<T>] {
     // SAFETY: the memory stays, and a cell claims nothing about who else writes to it.
     unsafe { slice::from_raw_parts(at(address), count) }
 }
 
 /// The bytes of some words.
-#[inline(always)]
+#[inline]
 pub(crate) fn bytes_of(words: &[RawCell<u64>]) -> &[RawCell<u8>] {
     // SAFETY: the bytes are the words', and any bytes make a word.
     unsafe { slice::from_raw_parts(words.as_ptr().cast(), size_of_val(words)) }
 }
 
 /// Rounds up to a multiple of a power of two, without the division of `next_multiple_of`.
-#[inline(always)]
+#[inline]
 pub(crate) const fn align_up(value: usize, align: usize) -> usize {
     (value + (align - 1)) & !(align - 1)
 }

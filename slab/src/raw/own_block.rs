@@ -77,7 +77,7 @@ impl<T: ?Sized> OwnBox<T> {
 impl<T: ?Sized> Deref for OwnBox<T> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         // SAFETY: by the invariant a value is there, which only this box lends.
         unsafe { self.0.as_ref() }
@@ -85,7 +85,7 @@ impl<T: ?Sized> Deref for OwnBox<T> {
 }
 
 impl<T: ?Sized> DerefMut for OwnBox<T> {
-    #[inline(always)]
+    #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: by the invariant a value is there, which only this box lends.
         unsafe { self.0.as_mut() }

@@ -35,7 +35,7 @@ macro_rules! page_view {
         }
 
         impl $crate::raw::list::Linked for $view {
-            #[inline(always)]
+            #[inline]
             fn links(&self) -> &$crate::raw::list::Links<Self> {
                 &self.links
             }
@@ -84,20 +84,24 @@ pub(crate) struct OwnerId(NonZeroUsize);
 impl OwnerId {
     /// # Safety
     /// The invariant holds of `owner`.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn of<T>(owner: &T) -> Self {
         Self(ptr::NonNull::from(owner).expose_provenance())
+    }
+
+    pub(crate) fn address(self) -> usize {
+        self.0.get()
     }
 }
 
 impl Page {
     /// The address of the owner, or 0.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn owner(&self) -> usize {
         self.slab_cache.get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_owned_by(&self, owner: OwnerId) -> bool {
         self.owner() == owner.0.get()
     }
@@ -109,7 +113,7 @@ impl Page {
     }
 
     /// Marks a page as part of the slab or large block at `start`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn mark(&self, owner: OwnerId, start: usize, order: u8, node: NodeId) {
         self.order.set(order);
         self.node.set(node.number() as u8);
@@ -117,18 +121,18 @@ impl Page {
         self.slab_cache.set(owner.0.get());
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_first_slot(&self, address: usize) {
         self.s_mem.set(address);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_reserve(&self, reserve: bool) {
         self.reserve.set(reserve);
     }
 
     /// Marks the page as nobody's.
-    #[inline(always)]
+    #[inline]
     pub(super) fn disown(&self) {
         self.slab_cache.set(0);
     }
@@ -147,50 +151,50 @@ pub(crate) unsafe trait View: Linked {
 
     /// The page as another use sees it. A view's own fields are only numbers: its functions act on them
     /// when they are shown a proof, such as an [`Unlisted`] slab.
-    #[inline(always)]
+    #[inline]
     fn view<V: View>(&self) -> &V {
         // SAFETY: by the trait's contract, all views have one layout.
         unsafe { &*ptr::from_ref(self).cast() }
     }
 
-    #[inline(always)]
+    #[inline]
     fn page(&self) -> &Page {
         self.view()
     }
 
     /// The slab's node. If the page is another heap's, it may be one that this heap lacks.
-    #[inline(always)]
+    #[inline]
     fn node(&self) -> NodeId {
         NodeId::of_existing(self.page().node.get().into())
     }
 
-    #[inline(always)]
+    #[inline]
     fn order(&self) -> u8 {
         self.page().order.get()
     }
 
     /// The address of the first slot.
     #[doc(alias = "s_mem")]
-    #[inline(always)]
+    #[inline]
     fn first_slot(&self) -> usize {
         self.page().s_mem.get()
     }
 
     /// The size of the slab.
-    #[inline(always)]
+    #[inline]
     fn bytes<P: Platform>(&self) -> usize {
         P::PAGE_SIZE << self.order()
     }
 
     /// Where the slab begins.
-    #[inline(always)]
+    #[inline]
     fn base<P: Platform>(&self) -> usize {
         self.first_slot() & self.bytes::<P>().wrapping_neg()
     }
 
     /// Whether the slab is the reserve's. Seeing that it no longer is acquires what
     /// [`leave_reserve`](Self::leave_reserve) released.
-    #[inline(always)]
+    #[inline]
     fn is_reserve(&self) -> bool {
         self.page().reserve.load(Acquire)
     }
@@ -200,7 +204,7 @@ pub(crate) unsafe trait View: Linked {
     }
 
     /// The seven bits of the tag that are the view's.
-    #[inline(always)]
+    #[inline]
     fn tag(&self) -> u8 {
         self.page().tag.get() & !OPEN
     }
@@ -211,13 +215,13 @@ pub(crate) const NO_TAG: u8 = 0;
 
 impl<V: View> Unlisted<V> {
     /// Says that the slab is ready to be looked at, and sets the view's part of the tag.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn open(&self, tag: u8) {
         self.page().tag.store(OPEN | tag, Release);
     }
 
     /// Says that it no longer is.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn close(&self, tag: u8) {
         self.page().tag.set(tag & !OPEN);
     }

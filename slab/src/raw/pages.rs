@@ -3,24 +3,17 @@
 use core::alloc::Layout;
 use core::num::NonZeroUsize;
 use core::ops::Range;
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 use core::{iter, ptr};
 
+use super::cpu::Cpu;
 use super::list::Unlisted;
 use super::machine::{InPage, Machine};
 use super::memory::{at, pointer};
 use super::page::{OwnerId, Page, View};
 use super::topology::NodeId;
-use crate::api::platform::{MAX_ORDER, PageRequest, Platform};
-
-/// How far into the page allocator's reserve a request may go.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Reserve {
-    None,
-    /// As far as an atomic request may.
-    Most,
-    All,
-}
+use crate::api::platform::{MAX_ORDER, PageRequest, Platform, Reserve};
 
 /// Where to look for memory in one attempt.
 #[derive(Clone, Copy)]
@@ -33,7 +26,7 @@ pub(crate) struct Source {
 
 impl Source {
     /// A node's ordinary memory.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn on(node: NodeId) -> Self {
         Self { node, reserve: Reserve::None, is_fallback: false }
     }
@@ -42,15 +35,14 @@ impl Source {
         Self { node, reserve, is_fallback: true }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_reserve(self) -> bool {
         self.reserve != Reserve::None
     }
 
-    #[inline(always)]
+    #[inline]
     fn request(self, cpu: usize, dma: bool) -> PageRequest {
-        let atomic = self.reserve == Reserve::Most;
-        PageRequest { cpu, node: self.node.number(), dma, reserve: self.is_reserve(), atomic }
+        PageRequest { cpu, node: self.node.number(), dma, reserve: self.reserve }
     }
 }
 
@@ -59,36 +51,20 @@ impl Source {
 pub(crate) enum Cut {
     /// One block, in which every page is marked.
     Slab { order: u8 },
-    /// One block. In this and the next two, only the first page of each *piece* is marked: they are
-    /// cut, in thought, into the fewest pieces that are each aligned to their size.
+    /// One block. In this and in a run, only the first page of each *piece* is marked: they are cut,
+    /// in thought, into the fewest pieces that are each aligned to their size.
     Block { order: u8 },
-    /// A run of blocks of the top order.
-    Run { blocks: u16 },
-    /// A run of single pages, which can change its length.
-    Exact { pages: u16 },
+    /// Any number of pages.
+    Run { pages: usize },
 }
 
 impl Cut {
-    /// The order of its blocks, and how many those are.
-    #[inline(always)]
-    pub(crate) fn order_and_count(self) -> (u8, u16) {
-        match self {
-            Self::Slab { order } | Self::Block { order } => (order, 1),
-            Self::Run { blocks } => (MAX_ORDER, blocks),
-            Self::Exact { pages } => (0, pages),
-        }
-    }
-
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pages(self) -> usize {
-        let (order, count) = self.order_and_count();
-        usize::from(count) << order
-    }
-
-    /// The pages with an alignment, unless they are too many for the address space.
-    #[inline(always)]
-    pub(crate) fn layout<P: Platform>(self, align: usize) -> Option<Layout> {
-        Layout::from_size_align(self.pages().checked_mul(P::PAGE_SIZE)?, align).ok()
+        match self {
+            Self::Slab { order } | Self::Block { order } => 1 << order,
+            Self::Run { pages } => pages,
+        }
     }
 }
 
@@ -100,9 +76,6 @@ fn pieces(Range { mut start, end }: Range<usize>) -> impl Iterator<Item = usize>
         Some(first)
     })
 }
-
-/// The alignment to ask for when that of the pages themselves will do.
-pub(crate) const ANY_ALIGN: usize = 1;
 
 /// Pages that are their holder's alone.
 ///
@@ -116,61 +89,55 @@ pub(crate) struct OwnPages<'m, P> {
 }
 
 impl<P: Platform> Machine<P> {
-    /// Takes pages from the platform. A block is aligned to its size, and a run to `align`.
+    /// Takes a block from the platform, which is aligned to its size.
     #[inline(always)]
-    pub(crate) fn take_pages(&self, cut: Cut, align: usize, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
-        Some(OwnPages { machine: self, start: self.ask_for_pages(cut, align, dma, source)?, cut })
+    pub(crate) fn take_block(&self, order: u8, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
+        let first = self.masked(
+            #[inline(always)]
+            move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
+        )?;
+        debug_assert!(first.addr().get().is_multiple_of(P::PAGE_SIZE << order), "a block must be aligned to its size");
+        Some(self.own(first, Cut::Block { order }))
     }
 
-    /// The same, but it returns only where the pages start.
-    #[inline(always)]
-    pub(super) fn ask_for_pages(&self, cut: Cut, align: usize, dma: bool, source: Source) -> Option<NonZeroUsize> {
-        // The cut is looked at outside the masking, where it is mostly a constant. So a program links
-        // only the ways that it uses.
-        let first = match cut {
-            Cut::Slab { order } | Cut::Block { order } => self.masked(
-                #[inline(always)]
-                move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
-            ),
-            Cut::Run { .. } => {
-                let layout = cut.layout::<P>(align)?;
-                self.masked(move |cpu| self.platform.alloc_run(layout, source.request(cpu.id(), dma)))
-            }
-            Cut::Exact { .. } => {
-                let layout = cut.layout::<P>(align)?;
-                self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma)))
-            }
-        }?;
-        if let Cut::Slab { order } | Cut::Block { order } = cut {
-            debug_assert!(
-                first.addr().get().is_multiple_of(P::PAGE_SIZE << order),
-                "a block must be aligned to its size"
-            );
-        }
+    /// Takes a run from the platform.
+    pub(crate) fn take_run(&self, pages: usize, align: usize, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
+        let layout = Layout::from_size_align(pages.checked_mul(P::PAGE_SIZE)?, align).ok()?;
+        let first = self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma)))?;
+        Some(self.own(first, Cut::Run { pages }))
+    }
+
+    #[inline]
+    fn own(&self, first: NonNull<u8>, cut: Cut) -> OwnPages<'_, P> {
         self.pages.fetch_add(cut.pages(), Relaxed);
-        Some(first.expose_provenance())
+        OwnPages { machine: self, start: first.expose_provenance(), cut }
     }
 }
 
 impl<'m, P: Platform> OwnPages<'m, P> {
     /// # Safety
     /// The invariant holds.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn claim(machine: &'m Machine<P>, start: NonZeroUsize, cut: Cut) -> Self {
         Self { machine, start, cut }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn start(&self) -> NonZeroUsize {
         self.start
     }
 
-    #[inline(always)]
+    #[inline]
+    pub(crate) fn cut(&self) -> Cut {
+        self.cut
+    }
+
+    #[inline]
     pub(crate) fn size(&self) -> usize {
         self.cut.pages() * P::PAGE_SIZE
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn first_page(&self) -> &'static Page {
         self.machine.page(InPage(self.start.get()))
     }
@@ -184,51 +151,47 @@ impl<'m, P: Platform> OwnPages<'m, P> {
         match self.cut {
             Cut::Slab { order: 0 } | Cut::Block { .. } => show(first),
             Cut::Slab { .. } => (first..last + 1).for_each(show),
-            Cut::Run { .. } | Cut::Exact { .. } => pieces(first..first + self.cut.pages()).for_each(show),
+            Cut::Run { .. } => pieces(first..first + self.cut.pages()).for_each(show),
         }
     }
 
     /// Makes the pages lead to their owner, and to their start.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn mark(&self, owner: OwnerId, node: NodeId) {
-        let (order, _) = self.cut.order_and_count();
+        let order = if let Cut::Slab { order } | Cut::Block { order } = self.cut { order } else { 0 };
         self.each_marked_page(|page| page.mark(owner, self.start.get(), order, node));
     }
 
     /// Fills the pages with zeros, from that offset on.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn zero_from(&mut self, offset: usize) {
         let offset = offset.min(self.size());
         // SAFETY: by the invariant these bytes are ours.
         unsafe { at::<u8>(self.start.get() + offset).write_bytes(0, self.size() - offset) }
     }
 
-    /// Gives an exact run of `owner`'s so many pages where it is, and returns whether it could.
-    pub(crate) fn resize(&mut self, pages: u16, owner: OwnerId, dma: bool) -> bool {
-        let (Cut::Exact { .. }, 1..) = (self.cut, pages) else { return false };
+    /// Gives a run of `owner`'s so many pages where it is, if the platform can.
+    pub(crate) fn resize(&mut self, cpu: Cpu<P>, pages: usize, owner: OwnerId, dma: bool) {
+        let (Cut::Run { .. }, 1..) = (self.cut, pages) else { return };
         let node = self.first_page().node();
-        let new_size = usize::from(pages).saturating_mul(P::PAGE_SIZE);
         // The first page goes on leading to the run, whatever its length.
         self.each_marked_page(|page| {
             if !ptr::eq(page, self.first_page()) {
                 page.disown();
             }
         });
-        let is_done = self.machine.masked(|cpu| {
-            let request = Source::on(node).request(cpu.id(), dma);
-            // SAFETY: by the invariant the run is an exact one of that size, and ours to shorten.
-            unsafe { self.machine.platform.resize_exact(pointer(self.start), self.size(), new_size, request) }
-        });
-        if is_done {
-            self.machine.pages.fetch_add(usize::from(pages).wrapping_sub(self.cut.pages()), Relaxed);
-            self.cut = Cut::Exact { pages };
+        let new_size = pages.saturating_mul(P::PAGE_SIZE);
+        let request = Source::on(node).request(cpu.id(), dma);
+        // SAFETY: by the invariant the run has that size, and is ours to shorten.
+        if unsafe { self.machine.platform.resize_exact(pointer(self.start), self.size(), new_size, request) } {
+            self.machine.pages.fetch_add(pages.wrapping_sub(self.cut.pages()), Relaxed);
+            self.cut = Cut::Run { pages };
         }
         self.mark(owner, node);
-        is_done
     }
 
     /// Gives the proof up, for the descriptor of the first page.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn into_descriptor<V: View>(self, _: V::Permit) -> Unlisted<V> {
         Unlisted(self.first_page().view())
     }
@@ -249,8 +212,7 @@ impl<'m, P: Platform> OwnPages<'m, P> {
                     #[inline(always)]
                     move |cpu| machine.platform.free_pages(first, order, cpu.id()),
                 ),
-                Cut::Run { .. } => machine.masked(move |_| machine.platform.free_run(first, size)),
-                Cut::Exact { .. } => machine.masked(move |_| machine.platform.free_exact(first, size)),
+                Cut::Run { .. } => machine.masked(move |_| machine.platform.free_exact(first, size)),
             }
         }
     }

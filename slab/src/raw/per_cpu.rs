@@ -47,6 +47,7 @@ pub(crate) struct PerCpu<P, T>(UnsafeCell<()>, PhantomData<fn(P) -> T>);
 unsafe impl<P, T: CpuState> Sync for PerCpu<P, T> {}
 
 impl<P: Platform, T: CpuState> PerCpu<P, T> {
+    /// How far apart two CPUs' values are.
     const STRIDE: usize = align_up(size_of::<T>(), P::CACHE_LINE);
 
     /// # Safety
@@ -56,13 +57,13 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
     }
 
     /// Where the values end, if the marker is at `marker`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn end(marker: usize, cpus: usize) -> usize {
         let first = if P::CACHE_LINE > align_of::<Self>() { align_up(marker, P::CACHE_LINE) } else { marker };
         first + cpus * Self::STRIDE
     }
 
-    #[inline(always)]
+    #[inline]
     fn value(&self, cpu: usize) -> *mut T {
         at(Self::end(address_of(self), cpu))
     }
@@ -80,19 +81,10 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
 
     /// The calling CPU's own value.
     #[doc(alias("cpu_cache_get", "this_cpu_ptr"))]
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of<'m>(&'m self, cpu: Cpu<'m, P>) -> &'m T {
-        self.reckoned_from(address_of(self), cpu)
-    }
-
-    /// The same value, whatever `origin` is. If that is an address which the caller has at hand, at
-    /// a constant distance from the marker, the distance costs no instruction.
-    #[inline(always)]
-    pub(crate) fn reckoned_from<'m>(&'m self, origin: usize, cpu: Cpu<'m, P>) -> &'m T {
-        let distance = Self::end(address_of(self), 0).wrapping_sub(origin);
-        let value = at::<T>(origin.wrapping_add(cpu.id() * Self::STRIDE)).wrapping_byte_add(distance);
         // SAFETY: `fill` wrote a value for each CPU, and the token keeps everybody else from this one.
-        unsafe { &*value }
+        unsafe { &*self.value(cpu.id()) }
     }
 
     /// A [glance](CpuState::glance) at each CPU in turn.
@@ -102,7 +94,7 @@ impl<P: Platform, T: CpuState> PerCpu<P, T> {
     }
 
     /// Each CPU's [shared part](SharesPart) in turn.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn shared_parts(&self, machine: &Machine<P>) -> impl Iterator<Item = &T::Part>
     where
         T: SharesPart,

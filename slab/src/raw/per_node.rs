@@ -10,8 +10,8 @@ use super::topology::{NodeId, Topology};
 pub(crate) struct PerNode<T: 'static>(&'static [Link<T>]);
 
 impl<T: Default + Sync> PerNode<T> {
-    /// How many links there are.
-    pub(crate) fn count(topology: &Topology) -> usize {
+    /// How many links there are. A structure of no bytes needs none.
+    fn count(topology: &Topology) -> usize {
         if size_of::<T>() == 0 { 0 } else { topology.nodes }
     }
 
@@ -29,7 +29,7 @@ impl<T: Default + Sync> PerNode<T> {
     }
 
     #[doc(alias = "get_node")]
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of(&self, node: NodeId) -> &T {
         const { assert!(size_of::<T>() > 0) };
         self.0[node.number()].get().expect("a cache has its nodes for as long as it is used")

@@ -50,7 +50,7 @@ impl Sheaf {
 impl Deref for Sheaf {
     type Target = SlotStack;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &SlotStack {
         &self.0.slots
     }
@@ -83,7 +83,7 @@ impl MainSheaf {
 impl Deref for MainSheaf {
     type Target = SlotStack;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &SlotStack {
         &self.0
     }
@@ -94,13 +94,13 @@ impl Deref for MainSheaf {
 pub(crate) struct SpareSheaf(Cell<Option<Sheaf>>);
 
 impl SpareSheaf {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn take(&self) -> Option<Sheaf> {
         self.0.take()
     }
 
     /// Fills the place, which is vacant.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn set(&self, sheaf: Option<Sheaf>) {
         let lost = self.0.replace(sheaf);
         debug_assert!(lost.is_none());
@@ -122,13 +122,13 @@ pub(crate) struct Pile {
 }
 
 impl Pile {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
     /// Adds a sheaf, if there is one.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn push(&mut self, sheaf: Option<Sheaf>) {
         let Some(mut sheaf) = sheaf else { return };
         sheaf.0.next = self.top.take();
@@ -136,7 +136,7 @@ impl Pile {
         self.len += 1;
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop(&mut self) -> Option<Sheaf> {
         let mut sheaf = self.top.take()?;
         self.top = sheaf.0.next.take();

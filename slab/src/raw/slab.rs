@@ -9,7 +9,7 @@ use super::cpu::Abandoned;
 use super::list::{List, Stack, Unlisted};
 use super::machine::Machine;
 use super::page::{NO_TAG, OwnerId, View};
-use super::pages::{ANY_ALIGN, Cut, OwnPages, Source};
+use super::pages::{Cut, OwnPages, Source};
 use super::slot::{OwnRow, SlotRow};
 use crate::api::platform::Platform;
 
@@ -23,7 +23,7 @@ pub(crate) unsafe trait SlabLayout {
     /// How many slots a slab has, if it is of that order.
     fn slots_in(&self, order: u8) -> usize;
 
-    #[inline(always)]
+    #[inline]
     fn row(&self, slab: &impl View) -> SlotRow {
         SlotRow { first: slab.first_slot(), size: self.slot_size(), count: self.slots_in(slab.order()) }
     }
@@ -43,9 +43,7 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
     #[doc(alias("kmem_getpages", "alloc_slab_page"))]
     #[inline(always)]
     pub(crate) fn take(machine: &'m Machine<P>, owner: OwnerId, order: u8, dma: bool, source: Source) -> Option<Self> {
-        let cut = Cut::Slab { order };
-        let start = machine.ask_for_pages(cut, ANY_ALIGN, dma, source)?;
-        let pages = OwnPages { machine, start, cut };
+        let pages = OwnPages { cut: Cut::Slab { order }, ..machine.take_block(order, dma, source)? };
         pages.mark(owner, source.node);
         let first = pages.first_page();
         first.set_reserve(source.is_reserve());
@@ -53,7 +51,7 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
     }
 
     /// Leaves so many bytes unused in front of the first slot, and returns the address of that.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn offset_first_slot(&self, bytes: usize) -> usize {
         let first = self.base::<P>() + bytes % self.bytes::<P>();
         self.page().set_first_slot(first);
@@ -61,7 +59,7 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
     }
 
     /// The slab's slots. Its maker has chosen an order and an offset that leave room for them all.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn slots(&mut self, layout: &impl SlabLayout) -> OwnRow<'_> {
         let row = layout.row(&**self);
         let bytes = self.bytes::<P>();
@@ -70,7 +68,7 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
     }
 
     /// Makes the pages a slab, which goes back only once it is [empty](EmptySlab).
-    #[inline(always)]
+    #[inline]
     pub(crate) fn keep(self, _: V::Permit) -> Unlisted<V> {
         Unlisted(ManuallyDrop::new(self).slab)
     }
@@ -79,7 +77,7 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
 impl<P: Platform, V: View> Deref for NewSlab<'_, P, V> {
     type Target = V;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &V {
         self.slab
     }
@@ -103,13 +101,13 @@ impl<V: View> EmptySlab<V> {
     ///
     /// # Safety
     /// It was a [`NewSlab`], and none of its slots is in use or in any stock.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn claim(slab: Unlisted<V>, tag: u8) -> Self {
         slab.close(tag);
         Self(slab)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn slots(&mut self, layout: &impl SlabLayout) -> OwnRow<'_> {
         OwnRow(layout.row(&**self), PhantomData)
     }
@@ -127,7 +125,7 @@ impl<V: View> EmptySlab<V> {
 impl<V> Deref for EmptySlab<V> {
     type Target = V;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &V {
         &self.0
     }
@@ -148,13 +146,13 @@ pub(crate) unsafe trait CountsSlots: View {
 pub(crate) struct EmptySlabs<V: 'static>(Stack<V>);
 
 impl<V: CountsSlots> EmptySlabs<V> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new() -> Self {
         Self(Stack::default())
     }
 
     /// Takes a slab that is empty.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn push(&mut self, slab: Unlisted<V>) {
         assert!(slab.is_empty());
         slab.close(NO_TAG);
@@ -169,7 +167,7 @@ impl<V: CountsSlots> EmptySlabs<V> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop(&mut self) -> Option<EmptySlab<V>> {
         self.0.pop().map(EmptySlab)
     }

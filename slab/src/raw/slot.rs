@@ -24,24 +24,24 @@ pub(crate) struct Slot(pub(super) NonZeroUsize);
 impl Slot {
     /// # Safety
     /// A slot is at that address, nothing else has it, and it is given to no cache but its own.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn new(address: usize) -> Self {
         // SAFETY: no slot is at address 0.
         Self(unsafe { NonZeroUsize::new_unchecked(address) })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn address(&self) -> usize {
         self.0.get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn borrow(&self) -> SlotRef<'_> {
         SlotRef(self.address(), PhantomData)
     }
 
     /// Gives the slot up to whoever is told its address.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn into_address(self) -> NonZeroUsize {
         self.0
     }
@@ -54,12 +54,12 @@ pub(crate) struct SlotRef<'a>(usize, PhantomData<&'a Slot>);
 impl SlotRef<'_> {
     /// # Safety
     /// A slot is at that address for as long as this is used, and is shown to no cache but its own.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn new(address: usize) -> Self {
         Self(address, PhantomData)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn address(self) -> usize {
         self.0
     }
@@ -74,7 +74,7 @@ pub(crate) struct SlotRow {
 }
 
 impl SlotRow {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn addresses(self) -> impl Iterator<Item = usize> {
         (0..self.count).map(move |n| self.first + n * self.size)
     }
@@ -94,12 +94,12 @@ pub(crate) struct OwnRow<'a>(pub(super) SlotRow, pub(super) PhantomData<&'a mut 
 impl OwnRow<'_> {
     /// # Safety
     /// The invariant holds.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn claim(row: SlotRow) -> Self {
         Self(row, PhantomData)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn row(&self) -> SlotRow {
         self.0
     }
@@ -113,7 +113,7 @@ pub(crate) struct Slots<'a>(pub(super) &'a [NonZeroUsize]);
 impl<'a> Slots<'a> {
     /// # Safety
     /// Each pointer would do for [`Slot::new`].
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn new(pointers: &'a [NonNull<u8>]) -> Self {
         // SAFETY: a pointer has the layout of its address.
         Self(unsafe { slice::from_raw_parts(pointers.as_ptr().cast(), pointers.len()) })
@@ -125,13 +125,13 @@ impl<'a> Slots<'a> {
         f(Slots(&[slot.into_address()]))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
 
     /// The next slot.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn peek(&self) -> Option<SlotRef<'_>> {
         self.0.first().map(|address| SlotRef(address.get(), PhantomData))
     }
@@ -153,7 +153,7 @@ impl<'a> Slots<'a> {
     }
 
     /// Takes up to `most` of the next slots.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn split_off(&mut self, most: usize) -> Self {
         let (first, rest) = self.0.split_at(most.min(self.len()));
         self.0 = rest;
@@ -164,7 +164,7 @@ impl<'a> Slots<'a> {
 impl Iterator for Slots<'_> {
     type Item = Slot;
 
-    #[inline(always)]
+    #[inline]
     fn next(&mut self) -> Option<Slot> {
         self.next_if(|_| true)
     }
@@ -176,13 +176,13 @@ impl Iterator for Slots<'_> {
 pub(crate) struct Handful<'a>(pub(super) &'a mut [NonZeroUsize]);
 
 impl Handful<'_> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
 
     /// Takes the last slot.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop(&mut self) -> Option<Slot> {
         self.take_if(self.len().wrapping_sub(1), |_| true)
     }
@@ -232,7 +232,7 @@ impl Room<'_> {
     }
 
     /// Takes some slots, which fit, in their order.
-    #[inline(always)]
+    #[inline]
     pub(super) fn take_all(&mut self, Handful(slots): Handful) {
         self.entries[self.filled..][..slots.len()].write_copy_of_slice(slots);
         self.filled += slots.len();
@@ -248,26 +248,27 @@ impl Room<'_> {
         self.filled += count;
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn filled(&self) -> usize {
         self.filled
     }
 
     /// How many more fit.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn left(&self) -> usize {
         self.entries.len() - self.filled
     }
 
-    /// Takes slots for as long as they come and fit.
+    /// Takes the slots that `next` gives, for as long as they come and fit.
     #[inline(always)]
-    pub(crate) fn extend(&mut self, slots: impl Iterator<Item = Slot>) {
-        let empty = self.entries.get_mut(self.filled..).unwrap_or_default();
-        let mut added = 0;
-        for (entry, slot) in empty.iter_mut().zip(slots) {
+    pub(crate) fn fill_with(&mut self, mut next: impl FnMut() -> Option<Slot>) {
+        let mut filled = self.filled;
+        while let Some(entry) = self.entries.get_mut(filled)
+            && let Some(slot) = next()
+        {
             entry.write(slot.into_address());
-            added += 1;
+            filled += 1;
         }
-        self.filled += added;
+        self.filled = filled;
     }
 }

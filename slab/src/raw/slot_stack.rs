@@ -47,42 +47,42 @@ impl SlotStack {
     ///
     /// # Safety
     /// `other` is not used again until it has taken something over itself.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn take_over(&self, other: &Self) {
         self.avail.set(other.avail());
         self.limit.set(other.limit());
         self.entries.set(other.entries());
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn entries(&self) -> usize {
         self.entries.get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn avail(&self) -> usize {
         self.avail.get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn limit(&self) -> usize {
         self.limit.get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn room(&self) -> usize {
         self.limit() - self.avail()
     }
 
     /// The entries that hold slots, and those that are vacant.
-    #[inline(always)]
+    #[inline]
     fn parts(&self) -> (&[Entry], &[Entry]) {
         // SAFETY: by the invariant the words are the stack's, and `avail` is at most `limit`.
         unsafe { cells_at(self.entries(), self.limit()).split_at_unchecked(self.avail()) }
     }
 
     /// The address of the slot that has `depth` others above it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn peek(&self, depth: usize) -> Option<usize> {
         self.parts().0.iter().nth_back(depth).map(|entry| entry.get().get())
     }
@@ -93,7 +93,7 @@ impl SlotStack {
     }
 
     /// Takes the newest slot.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop(&self) -> Option<Slot> {
         let (newest, older) = self.parts().0.split_last()?;
         self.avail.set(older.len());
@@ -132,7 +132,7 @@ impl SlotStack {
 
     /// Moves up to `most` of another stack's newest slots here, in their order, and returns how many.
     #[doc(alias = "transfer_objects")]
-    #[inline(always)]
+    #[inline]
     pub(crate) fn take_newest_of(&self, other: &Self, most: usize) -> usize {
         self.fill(most, |room| other.take_newest(room.left(), |slots| room.take_all(slots)))
     }

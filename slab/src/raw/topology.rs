@@ -10,12 +10,12 @@ pub(crate) struct NodeId(u8);
 
 impl NodeId {
     /// For this layer alone, which knows the number to be below the count of nodes.
-    #[inline(always)]
+    #[inline]
     pub(super) fn of_existing(number: usize) -> Self {
         Self(number as u8)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn number(self) -> usize {
         self.0.into()
     }

@@ -1,10 +1,7 @@
 //! The ready-made platform.
 
-use std::cell::Cell;
-use std::process::Command;
 use std::ptr::slice_from_raw_parts_mut;
 
-use allocator_api2::{alloc::Allocator, boxed::Box as BoxIn};
 use flagstone_slab::*;
 
 use crate::machine::{KERNEL, MIB, Objects};
@@ -12,8 +9,7 @@ use crate::machine::{KERNEL, MIB, Objects};
 on_all!(
     memory_can_be_added_after_it_has_run_out,
     unusable_memory_is_refused_and_left_alone,
-    a_small_arena_reaches_full_speed_when_it_grows,
-    the_hook_masks_every_use
+    a_small_arena_reaches_full_speed_when_it_grows
 );
 
 /// Page-aligned memory, filled with a pattern.
@@ -22,14 +18,14 @@ fn memory(bytes: usize) -> *mut u8 {
     memory.wrapping_add(memory.align_offset(4096))
 }
 
-fn arena<B: Backend>(start: *mut u8, bytes: usize, mask: fn(&mut dyn FnMut())) -> &'static Arena<B> {
+fn arena<B: Backend>(start: *mut u8, bytes: usize) -> &'static Arena<B> {
     // SAFETY: the arena and the memory are leaked.
-    Box::leak(Box::new(unsafe { Arena::new(slice_from_raw_parts_mut(start, bytes)) }.masking(mask)))
+    Box::leak(Box::new(unsafe { Arena::new(slice_from_raw_parts_mut(start, bytes)) }))
 }
 
 fn memory_can_be_added_after_it_has_run_out<B: Backend>() {
     let start = memory(3 * MIB);
-    let arena = arena::<B>(start.wrapping_add(2 * MIB + 0x180), MIB - 0x200, |f| f());
+    let arena = arena::<B>(start.wrapping_add(2 * MIB + 0x180), MIB - 0x200);
     let cache = arena.heap().unwrap().create(Spec::new("page", 4096)).unwrap();
     let mut objects = cache.exhaust(KERNEL);
     let first = objects.len();
@@ -47,7 +43,7 @@ fn memory_can_be_added_after_it_has_run_out<B: Backend>() {
 
 fn unusable_memory_is_refused_and_left_alone<B: Backend>() {
     let start = memory(2 * MIB);
-    let arena = arena::<B>(start, 0, |f| f());
+    let arena = arena::<B>(start, 0);
     // SAFETY: the memory is leaked, and what overlaps is refused.
     let add = |offset, bytes| unsafe { arena.add(slice_from_raw_parts_mut(start.add(offset), bytes)) };
     for bytes in [0, 1, 4095, 4096] {
@@ -62,49 +58,13 @@ fn unusable_memory_is_refused_and_left_alone<B: Backend>() {
 }
 
 fn a_small_arena_reaches_full_speed_when_it_grows<B: Backend>() {
-    assert_eq!(arena::<B>(memory(MIB), 64 << 10, |f| f()).heap().unwrap().state(), SlabState::Full);
+    assert_eq!(arena::<B>(memory(MIB), 64 << 10).heap().unwrap().state(), SlabState::Full);
     // SAFETY: the arena and the memory are leaked.
     unsafe {
         let arena = Box::leak(Box::new(Arena::<B>::empty()));
         arena.add(slice_from_raw_parts_mut(memory(MIB), 32 << 10)).unwrap();
         let heap = arena.heap().unwrap();
-        // With 32-bit pointers, SLAB's arrays are small enough to fit.
-        assert_eq!(heap.state() == SlabState::Up, B::NAME == "slab" && usize::BITS == 64);
         arena.add(slice_from_raw_parts_mut(memory(MIB), MIB)).unwrap();
         assert_eq!(heap.state(), SlabState::Full);
     }
-}
-
-fn the_hook_masks_every_use<B: Backend>() {
-    thread_local!(static DEPTH: Cell<usize> = const { Cell::new(0) });
-    let mask = |f: &mut dyn FnMut()| {
-        DEPTH.set(DEPTH.get() + 1);
-        f();
-        DEPTH.set(DEPTH.get() - 1);
-    };
-    let heap = arena::<B>(memory(MIB), MIB, mask).heap().unwrap();
-    assert_eq!((heap.platform().masked(|_| DEPTH.get()), DEPTH.get()), (1, 0));
-}
-
-/// A collection whose `deallocate` unwound would keep a block that is free.
-#[test]
-fn a_hook_that_panics_in_a_collections_free_aborts() {
-    const NAME: &str = "arena::a_hook_that_panics_in_a_collections_free_aborts";
-    thread_local!(static ARMED: Cell<bool> = const { Cell::new(false) });
-    let Ok(allocator) = std::env::var("FREE_TO") else {
-        for allocator in ["heap", "cache"] {
-            let child = Command::new(std::env::current_exe().unwrap()).arg(NAME).env("FREE_TO", allocator).output();
-            assert_eq!(child.unwrap().status.code(), None, "{allocator}");
-        }
-        return;
-    };
-    let hook = |f: &mut dyn FnMut()| {
-        f();
-        assert!(!ARMED.replace(false));
-    };
-    let heap = arena::<Slab>(memory(MIB), MIB, hook).heap().unwrap();
-    let cache = heap.create(Spec::new("bytes", 8)).unwrap();
-    let boxed = BoxIn::new_in(0u8, if allocator == "heap" { heap as &dyn Allocator } else { &*cache });
-    ARMED.set(true);
-    drop(boxed);
 }

@@ -23,6 +23,10 @@ on_all!(
     leaks_name_the_guilty_site_alone,
     leaks_list_more_sites_than_one_walk_holds,
     injected_failures_come_when_asked,
+    a_resize_in_place_can_be_made_to_fail,
+    a_cache_in_use_lists_all_that_remain_by_site,
+    the_name_of_a_class_of_linux_covers_its_sizes,
+    whatis_tells_padding_and_red_zones_from_the_object,
 );
 on_all_with_slabs!(
     a_write_after_free_is_caught,
@@ -260,7 +264,7 @@ fn a_cache_in_use_names_an_owner<B: Backend>() {
 }
 
 fn only_the_named_caches_are_debugged<B: Backend>() {
-    let heap = Plan::with(|config| (config.debug, config.debug_caches) = (CacheFlags::RED_ZONE, "net-*")).boot::<B>();
+    let heap = Plan::with(|config| config.debug_rules = &[("net-*", CacheFlags::RED_ZONE)]).boot::<B>();
     let caches = [heap.cache("net-packet", 64), heap.cache("inode", 64)];
     assert_eq!(caches.each_ref().map(|cache| cache.flags()), [CacheFlags::RED_ZONE, CacheFlags::empty()]);
     assert_eq!(caches[1].info().size, 64);
@@ -404,4 +408,85 @@ fn slob_survives_a_corrupt_free_block() {
     assert_eq!(heap.bug(BugKind::FreelistCorrupt).object, object.addr().get() + 80);
     std::mem::forget(cache);
     heap.abandon();
+}
+
+fn a_resize_in_place_can_be_made_to_fail<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    for (size, larger) in [(97, 100), (5 * MIB - 100, 5 * MIB), (40 << 10, 44 << 10)] {
+        let block = heap.kmalloc(size, KERNEL).unwrap();
+        // SAFETY: the block is live, and stays so when the call fails.
+        let grow = |block: NonNull<u8>| unsafe { heap.krealloc(block.as_ptr(), larger, KERNEL) };
+        heap.inject(Failures::Nth(1), None);
+        assert_eq!(grow(block), Err(AllocError::Injected), "{size}");
+        // One call is one chance, whether the block stays or moves.
+        heap.inject(Failures::Nth(2), None);
+        let grown = grow(block).unwrap();
+        assert_eq!(heap.kmalloc(8, KERNEL), Err(AllocError::Injected), "{size}");
+        heap.kfree(grown);
+    }
+}
+
+fn a_cache_in_use_lists_all_that_remain_by_site<B: Backend>() {
+    let heap = debugged::<B>();
+    let cache = heap.cache("leaky", 100);
+    let (three, line) = (cache.take(3), line!());
+    let many = cache.take(500);
+    let refused = cache.destroy().unwrap_err();
+    let report = heap.bug(BugKind::ObjectsRemaining).to_string();
+    let listed = report.lines().find(|listed| listed.contains(&format!("    3 from {}:{line} at ", file!())));
+    assert!(three.iter().all(|object| listed.unwrap().contains(&format!("{:p}", *object))), "{report}");
+    assert!(
+        report.contains(&format!("    500 from {}:{} at ", file!(), line + 1)) && report.lines().count() < 10,
+        "{report}"
+    );
+    refused.value.give(three.into_iter().chain(many));
+}
+
+fn the_name_of_a_class_of_linux_covers_its_sizes<B: Backend>() {
+    let cases: [(_, &[_]); 5] = [
+        ("kmalloc-1k", &[513, 640, 1000, 1024]),
+        ("kmalloc-1024", &[513, 1024]),
+        ("kmalloc-96", &[65, 96]),
+        ("kmalloc-8", &[1, 8]),
+        ("kmalloc-*", &[8, 100, 4000]),
+    ];
+    for (name, sizes) in cases {
+        let rules = vec![(name, CacheFlags::RED_ZONE), ("dentri,kmalloc-3k-", CacheFlags::DEBUG)].leak();
+        let heap = Plan::with(|config| config.debug_rules = rules).boot::<B>();
+        assert!(heap.unmatched_debug_names().eq(["dentri", "kmalloc-3k-"]), "{name}");
+        for &size in sizes {
+            let block = heap.kmalloc(size, KERNEL).unwrap();
+            poke(block, size as isize, 0, 1);
+            heap.kfree(block);
+            heap.bug(BugKind::RedzoneOverwritten);
+        }
+        // SLOB has one class for all sizes.
+        let other = heap.kmalloc(300, KERNEL).unwrap();
+        let owner = heap.find(&heap.whatis(other.addr().get()).unwrap().cache.unwrap()).unwrap();
+        assert_eq!(owner.flags().contains(CacheFlags::RED_ZONE), name == "kmalloc-*" || B::NAME == "slob", "{name}");
+        heap.kfree(other);
+        drop(owner);
+        heap.abandon();
+    }
+}
+
+fn whatis_tells_padding_and_red_zones_from_the_object<B: Backend>() {
+    let words_at = |heap: &Booted<B>, object: NonNull<u8>, offset: isize| {
+        let found = words(heap.whatis(object.addr().get().wrapping_add_signed(offset)).unwrap());
+        format!("{} {}", found["kind"], found.get("past_end").map_or("-", String::as_str))
+    };
+    let heap = debugged::<B>();
+    let block = heap.kmalloc(100, KERNEL).unwrap();
+    let seen = [-17, -16, -1, 0, 99, 100, 110].map(|offset| words_at(&heap, block, offset));
+    assert_eq!(seen, ["header -", "red-zone -", "red-zone -", "object -", "object -", "red-zone 0", "red-zone 10"]);
+    heap.kfree(block);
+
+    // SLOB keeps no record of where such an object starts.
+    if B::NAME != "slob" {
+        let heap = Plan::default().boot::<B>();
+        let cache = heap.cache("a", 100);
+        let object = cache.take(1);
+        assert_eq!([99, 101].map(|offset| words_at(&heap, object[0], offset)), ["object -", "padding 1"]);
+        cache.give(object);
+    }
 }

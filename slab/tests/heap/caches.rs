@@ -235,7 +235,7 @@ fn more_cpus_than_the_static_area_holds_work<B: Backend>() {
 }
 
 fn compatible_caches_merge_and_outlive_each_other<B: Backend>() {
-    let heap = Plan::default().boot::<B>();
+    let heap = Plan::merging().boot::<B>();
     let [a, b, c] = [("a", 97), ("b", 104), ("c", 100)].map(|(name, size)| heap.cache(name, size));
     let shown = words(c.show());
     assert_eq!(["name", "aliases", "refcount", "object_size"].map(|key| &*shown[key]), ["a", "b,c", "3", "104"]);
@@ -250,7 +250,7 @@ fn compatible_caches_merge_and_outlive_each_other<B: Backend>() {
 }
 
 fn caches_that_differ_do_not_merge<B: Backend>() {
-    let heap = Plan { dma: 8 * MIB, ..Plan::default() }.boot::<B>();
+    let heap = Plan { dma: 8 * MIB, ..Plan::merging() }.boot::<B>();
     let (first, like) = (heap.cache("first", 104), Spec::new("other", 104));
     let flagged =
         [CacheFlags::DMA, CacheFlags::RECLAIM_ACCOUNT, CacheFlags::ACCOUNT, CacheFlags::NO_MERGE, CacheFlags::POISON];
@@ -259,7 +259,7 @@ fn caches_that_differ_do_not_merge<B: Backend>() {
     for spec in others.into_iter().chain(flagged.map(|flag| like.flags(flag))).chain([Spec::new("other", 128)]) {
         assert_eq!((heap.create(spec).unwrap().figure("refcount"), first.figure("refcount")), (1, 1), "{spec:?}");
     }
-    let unmerged = Plan::with(|config| config.merge = false).boot::<B>();
+    let unmerged = Plan::default().boot::<B>();
     assert_eq!(
         ["a", "b"].map(|name| unmerged.cache(name, 104)).each_ref().map(|cache| cache.figure("refcount")),
         [1, 1]
@@ -268,7 +268,7 @@ fn caches_that_differ_do_not_merge<B: Backend>() {
 
 #[test]
 fn an_alias_may_use_the_padding_of_an_older_cache() {
-    let heap = Plan::default().boot::<Slub>();
+    let heap = Plan::merging().boot::<Slub>();
     let [older, alias] =
         [("older", 40), ("alias", 64)].map(|(name, size)| heap.create(Spec::new(name, size).align(64)));
     assert_eq!((alias.unwrap().info().refcount, older.unwrap().object_size()), (2, 64));
@@ -276,7 +276,7 @@ fn an_alias_may_use_the_padding_of_an_older_cache() {
 
 #[test]
 fn a_destroyed_cache_that_is_still_borrowed_does_not_stand_in_the_way_of_a_merge() {
-    let heap = Plan::default().boot::<Slab>();
+    let heap = Plan::merging().boot::<Slab>();
     let (_older, aligned) = (heap.cache("older", 64), heap.create(Spec::new("aligned", 64).align(64)).unwrap());
     let _borrowed = heap.find("aligned");
     aligned.destroy().unwrap();
@@ -286,7 +286,7 @@ fn a_destroyed_cache_that_is_still_borrowed_does_not_stand_in_the_way_of_a_merge
 on_all!(a_cache_that_comes_back_does_not_take_anothers_name, only_checked_caches_have_their_pointers_checked);
 
 fn a_cache_that_comes_back_does_not_take_anothers_name<B: Backend>() {
-    let heap = Plan::with(|config| config.merge = false).boot::<B>();
+    let heap = Plan::default().boot::<B>();
     let first = heap.cache("x", 64);
     let borrowed = heap.find("x").unwrap();
     first.destroy().unwrap();
@@ -325,7 +325,7 @@ fn a_cache_that_is_made_while_the_heap_comes_to_full_speed_gets_there_too() {
             assert!(turn > 4);
             break;
         }
-        assert_eq!(cache.info().tunables.unwrap().limit, 120, "at section {turn}");
+        assert_eq!(cache.info().policy.limit, Some(120), "at section {turn}");
     }
 }
 

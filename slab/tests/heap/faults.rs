@@ -46,10 +46,10 @@ fn every_operation_fails_cleanly_anywhere<B: Backend>() {
         let heap = plan.boot::<B>().with_all_classes();
         let group = &*Box::leak(Box::new(Group::new(usize::MAX)));
         let cache = heap.create(Spec::new("off-slab", 512).ctor(fill_ctor)).unwrap();
-        let (before, tunables) = (heap.settled(), cache.info().tunables);
+        let (before, tunables) = (heap.settled(), cache.info().policy);
         let unchanged = || {
             assert_eq!((heap.settled(), heap.validate()), (before, Ok(0)));
-            assert_eq!((cache.info().tunables, group.usage()), (tunables, 0));
+            assert_eq!((cache.info().policy, group.usage()), (tunables, 0));
         };
         let create_many =
             || (0..30).map(|n| heap.create(Spec::new(&format!("c{n}"), 8 + n / 2 * 8))).collect::<Result<Vec<_>, _>>();
@@ -66,7 +66,7 @@ fn every_operation_fails_cleanly_anywhere<B: Backend>() {
         assert!(starve(&heap, bulk, unchanged) > 0);
         if B::NAME == "slab" {
             unchanged();
-            assert!(starve(&heap, || cache.tune(Tunables { limit: 3000, batchcount: 100, shared: 20 }), unchanged) > 3);
+            assert!(starve(&heap, || cache.set_policy(Policy::arrays(3000, 100, 20)), unchanged) > 3);
         }
     }
 }

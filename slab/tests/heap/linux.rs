@@ -13,7 +13,7 @@ fn rows(csv: &str) -> impl Iterator<Item = HashMap<&str, &str>> {
 }
 
 fn check_geometry<B: Backend>(csv: &str) -> usize {
-    let heap = Plan::with(|config| config.merge = false).boot::<B>();
+    let heap = Plan::default().boot::<B>();
     let check = |row: &HashMap<&str, &str>| {
         let mut spec = Spec::new("row", row["object_size"].parse().unwrap()).align(row["align_asked"].parse().unwrap());
         for (column, flag) in [("hwcache", CacheFlags::HWCACHE_ALIGN), ("reclaim", CacheFlags::RECLAIM_ACCOUNT)] {

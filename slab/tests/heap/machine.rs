@@ -102,6 +102,10 @@ impl Plan {
         self
     }
 
+    pub fn merging() -> Self {
+        Self::with(|config| config.merge = true)
+    }
+
     pub fn small(bytes: usize) -> Self {
         Self { nodes: vec![bytes], ..Self::default() }
     }
@@ -273,17 +277,6 @@ unsafe impl<const PAGE: usize> Pages for Machine<PAGE> {
     fn has_dma_zone(&self) -> bool {
         Pages::has_dma_zone(&self.frames)
     }
-
-    fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
-        self.may_allocate().then(|| self.frames.alloc_run(layout, request))?
-    }
-
-    unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
-        // SAFETY: the caller's promise.
-        unsafe { self.frames.free_run(run, size) }
-    }
-
-    const HAS_EXACT_RUNS: bool = true;
 
     fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
         self.may_allocate().then(|| self.frames.alloc_exact(layout, request))?

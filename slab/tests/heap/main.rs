@@ -26,6 +26,7 @@ macro_rules! on {
 }
 
 mod adapters;
+mod aliases;
 mod arena;
 mod bugs;
 mod caches;
@@ -44,9 +45,10 @@ mod sheaves;
 mod slab;
 mod slob;
 mod slub;
+mod snapshot;
 mod threads;
 mod transcripts;
 mod tuned;
 mod typed;
-mod walk;
+mod users_code;
 mod warnings;

@@ -17,10 +17,10 @@ fn slab_changes_only_the_tunables_that_are_named() {
     let heap = Plan::default().boot::<Slab>();
     let cache = heap.cache("tuned", 200);
     cache.set_policy(policy(|policy| policy.batchcount = Some(7))).unwrap();
-    assert_eq!(cache.info().tunables, Some(Tunables { limit: 120, batchcount: 7, shared: 8 }));
+    assert_eq!(cache.info().policy, Policy::arrays(120, 7, 8));
     assert!(matches!(cache.set_policy(policy(|policy| policy.limit = Some(6))), Err(Error::BadTunables(_))));
     cache.set_policy(policy(|policy| (policy.limit, policy.shared) = (Some(7), Some(0)))).unwrap();
-    assert_eq!(cache.info().tunables, Some(Tunables { limit: 7, batchcount: 7, shared: 0 }));
+    assert_eq!(cache.info().policy, Policy::arrays(7, 7, 0));
 }
 
 #[test]

@@ -77,7 +77,7 @@ fn the_reaper_spares_what_was_touched_and_takes_a_fifth_of_the_rest() {
 fn the_reaper_waits_a_round_after_the_free_list_was_used() {
     let heap = Plan::default().boot::<Slab>();
     let cache = heap.cache("touched", 4096);
-    cache.tune(Tunables { limit: 4, batchcount: 4, shared: 0 }).unwrap();
+    cache.set_policy(Policy::arrays(4, 4, 0)).unwrap();
     cache.give(cache.take(16));
     let held = cache.take(5);
     let (limit, free) = (words(cache.show())["free_limit"].clone(), cache.figure("slabs_free"));
@@ -120,16 +120,16 @@ fn tuning_takes_effect_and_bad_values_are_refused() {
     let cache = heap.cache("tuned", 64);
     let objects = cache.take(100);
     for (limit, batchcount, shared) in [(0, 0, 0), (4, 0, 0), (4, 5, 0), (usize::MAX, 1, 0), (8, 4, usize::MAX)] {
-        assert!(matches!(cache.tune(Tunables { limit, batchcount, shared }), Err(Error::BadTunables(_))));
-        assert_eq!(cache.info().tunables, Some(Tunables { limit: 120, batchcount: 60, shared: 8 }));
+        assert!(matches!(cache.set_policy(Policy::arrays(limit, batchcount, shared)), Err(Error::BadTunables(_))));
+        assert_eq!(cache.info().policy, Policy::arrays(120, 60, 8));
     }
-    cache.tune(Tunables { limit: 10, batchcount: 3, shared: 2 }).unwrap();
+    cache.set_policy(Policy::arrays(10, 3, 2)).unwrap();
     cache.give(objects);
     assert_eq!(
         (&*avail(&cache), cache.figure("shared_avail"), cache.figure("free_limit")),
         ("10,0,0,0", 6, 5 * 3 + 64)
     );
-    heap.find("kmalloc-1k").unwrap().tune(Tunables { limit: 128, batchcount: 1, shared: 128 }).unwrap();
+    heap.find("kmalloc-1k").unwrap().set_policy(Policy::arrays(128, 1, 128)).unwrap();
 }
 
 #[test]

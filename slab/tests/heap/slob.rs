@@ -75,8 +75,8 @@ fn the_constructor_runs_at_every_allocation() {
 #[test]
 fn what_slob_lacks_is_said() {
     let heap = Plan::default().boot::<Slob>();
-    let tuned = heap.cache("a", 8).tune(Tunables { limit: 2, batchcount: 1, shared: 0 });
-    assert_eq!(tuned.unwrap_err().to_string(), "SLOB has no tunables");
+    let tuned = heap.cache("a", 8).set_policy(Policy::arrays(2, 1, 0));
+    assert_eq!(tuned.unwrap_err().to_string(), "SLOB has no limit");
     assert_eq!(heap.reap(Duration::ZERO), Err(Error::Unsupported("SLOB", "reaper")));
     assert_eq!(
         heap.create(Spec::new("a", 8).flags(CacheFlags::POISON)).err(),
@@ -168,6 +168,7 @@ fn every_block_is_where_a_search_of_every_page_would_put_it() {
     // Without a hook the fast path is tried first, and with one it is not.
     for statistics in [false, true] {
         let heap = Plan::with(|config| config.statistics = statistics).boot::<Slob>();
+        let at_boot = heap.pages();
         let (mut plain, mut live, mut x) = (PlainSearch::default(), Vec::new(), 1u64);
         let mut below = |bound: usize| {
             x = x.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
@@ -186,7 +187,7 @@ fn every_block_is_where_a_search_of_every_page_would_put_it() {
                 plain.free(block.addr().get(), size);
             }
         }
-        assert_eq!((heap.pages(), heap.validate()), (plain.holes.len(), Ok(0)));
+        assert_eq!((heap.pages() - at_boot, heap.validate()), (plain.holes.len(), Ok(0)));
         live.into_iter().for_each(|(block, _)| heap.kfree(block));
     }
 }

@@ -30,7 +30,7 @@ fn objects_cross_cpus_while_caches_come_and_go<B: Backend>() {
             for round in (0..).take_while(|_| !workers.iter().all(|worker| worker.is_finished())) {
                 let other = heap.cache("brief", 90 + round % 20);
                 other.give(other.take(50));
-                _ = cache.tune(Tunables { limit: 1 + round % 90, batchcount: 1 + round % 90 / 2, shared: round % 3 });
+                _ = cache.set_policy(Policy::arrays(1 + round % 90, 1 + round % 90 / 2, round % 3));
                 _ = heap.reap(Duration::from_secs(round as u64));
                 assert_eq!((cache.shrink(), heap.validate()), (Ok(()), Ok(0)));
                 other.destroy().unwrap();

@@ -40,8 +40,8 @@ impl<B: Backend> Player<'_, B> {
             "show" => return self.cache().show().to_string(),
             "shrink" => self.cache().shrink().unwrap(),
             "tune" => {
-                let tunables = Tunables { limit: number(2), batchcount: number(3), shared: number(4) };
-                self.cache().tune(tunables).unwrap();
+                let tunables = Policy::arrays(number(2), number(3), number(4));
+                self.cache().set_policy(tunables).unwrap();
             }
             "reap" => {
                 self.clock += Duration::from_secs(2);
@@ -93,7 +93,7 @@ fn node_of(line: &str) -> Option<&str> {
 /// answers it has.
 fn play<B: Backend>(transcript: &str, plan: Plan) -> usize {
     for statistics in [false, true] {
-        let heap = plan.clone().and(|config| (config.merge, config.statistics) = (false, statistics)).boot::<B>();
+        let heap = plan.clone().and(|config| config.statistics = statistics).boot::<B>();
         let mut player = Player { heap: &heap, cache: None, kept: VecDeque::new(), clock: Duration::ZERO };
         let mut answer = String::new();
         for (number, line) in (1..).zip(transcript.lines()) {

@@ -8,8 +8,8 @@ use spin::mutex::SpinMutex;
 use super::{Arena, ArenaPlatform};
 use crate::api::config::Config;
 use crate::api::error::Error;
-use crate::backend::contract::Backend;
-use crate::heap::Heap;
+use crate::entry::backend::Backend;
+use crate::entry::heap::Heap;
 
 /// Memory that has been given to an arena.
 ///

@@ -3,7 +3,6 @@
 mod cpu_lock;
 mod donate;
 mod frames;
-pub(crate) mod one_lock;
 pub(crate) mod per_cpu;
 
 use core::alloc::{GlobalAlloc, Layout};
@@ -14,20 +13,18 @@ use spin::mutex::SpinMutex;
 
 use self::donate::{Donated, Supplier};
 use self::frames::Frames;
-use self::one_lock::OneLock;
-use super::global::no_unwind;
+use self::per_cpu::OneLock;
 use crate::api::config::Config;
 use crate::api::error::Error;
 use crate::api::platform::Platform;
-use crate::api::site::Origin;
-use crate::backend::contract::Backend;
-use crate::backend::slab::Slab;
-use crate::heap::Heap;
-use crate::heap::free::GivenUp;
+use crate::api::unwind::no_unwind;
+use crate::backend::tuned::Tuned;
+use crate::entry::backend::Backend;
+use crate::entry::heap::Heap;
 use crate::raw::machine::InPage;
 
-/// The platforms that an [`Arena`] can have: [`OneLock`] and [`PerCpu`](crate::PerCpu). It cannot be
-/// implemented elsewhere.
+/// The platform of an [`Arena`]: a [`PerCpu`](crate::PerCpu), of which [`OneLock`] is the simplest. It cannot
+/// be implemented elsewhere.
 #[expect(private_bounds, reason = "that is what keeps an arena's pages private")]
 pub trait ArenaPlatform: Shell {}
 
@@ -40,17 +37,11 @@ pub(crate) trait Shell: Platform + Sized {
 
     fn frames(&self) -> &Frames<Self>;
 
-    /// Which of the page allocator's lists a CPU uses. With none, their code is not linked.
-    #[inline(always)]
-    fn list_of(_cpu: usize) -> Option<usize> {
-        None
-    }
-
     /// Runs `f` with interrupts masked, but with no lock held.
     fn without_interrupts<T>(&self, f: impl FnOnce() -> T) -> T;
 
     /// Does what needs the platform to be in its place.
-    fn start(&'static self) {}
+    fn start(&'static self);
 }
 
 /// A whole heap and its page allocator, over memory that it is simply given. It starts itself when
@@ -76,22 +67,13 @@ pub(crate) trait Shell: Platform + Sized {
 ///
 /// Any number of threads or CPUs may use it, but they take turns at one lock. For per-CPU speed,
 /// make it an `Arena<B, PerCpu<…>>`: see [`PerCpu`](crate::PerCpu).
-pub struct Arena<B: Backend = Slab, P: ArenaPlatform = OneLock> {
+pub struct Arena<B: Backend = Tuned, P: ArenaPlatform = OneLock> {
     heap: Heap<P, B>,
     config: Config,
     /// The first memory, until the platform is given it. That outlasts a failure to start the heap.
     first: SpinMutex<Option<Donated>>,
     supplier: Option<Supplier>,
     started: Once,
-}
-
-impl<B: Backend, const PAGE_SIZE: usize> Arena<B, OneLock<PAGE_SIZE>> {
-    /// Makes the arena safe to use in interrupt handlers. `mask` runs its argument with interrupts
-    /// masked, and then puts them back as they were. Shrinkers may then be called in handlers too.
-    pub const fn masking(mut self, mask: fn(&mut dyn FnMut())) -> Self {
-        self.heap.machine.platform.mask = Some(mask);
-        self
-    }
 }
 
 impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
@@ -138,10 +120,14 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     }
 
     /// Apart, so that the fast path needs no frame for the search for a descriptor.
+    ///
+    /// # Safety
+    /// As for [`Heap::kfree`].
     #[cold]
     #[inline(never)]
-    fn dealloc_in_later_range(&self, block: GivenUp) {
-        no_unwind(|| self.heap.free_block(block, Origin::Global));
+    unsafe fn dealloc_in_later_range(&self, block: usize) {
+        // SAFETY: the condition is the same.
+        no_unwind(|| unsafe { self.heap.free_block(block, None) });
     }
 }
 
@@ -158,14 +144,13 @@ unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
         // a page around the block.
         unsafe {
             let address = block.addr();
-            let block = GivenUp::new(address);
             if self.heap.platform().frames().is_in_first_range(address) {
                 no_unwind(
                     #[inline(always)]
-                    || self.heap.free_contained_block(block, InPage::new(address), Origin::Global),
+                    || self.heap.free_block_in(Some(self.heap.any.machine.page(InPage::new(address))), address, None),
                 )
             } else {
-                self.dealloc_in_later_range(block)
+                self.dealloc_in_later_range(address)
             }
         }
     }

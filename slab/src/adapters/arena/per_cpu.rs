@@ -13,14 +13,17 @@ use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use super::Shell;
 use super::cpu_lock::{CpuLock, Turn};
-use super::frames::{Frames, RelaxLike, pages_of_frames};
+use super::frames::{Frames, RelaxLike};
+use crate::adapters::buddy::BuddyPages;
 use crate::api::flags::Extras;
-use crate::api::platform::{Cpus, MAX_ORDER, PageDescriptor, PageRequest, Pages};
+use crate::api::platform::{Cpus, PageDescriptor, PageRequest, Pages};
+use crate::api::unwind::no_unwind;
 
 /// What a [per-CPU](PerCpu) arena has to know of the processor.
 ///
 /// It is safe to implement. A wrong number costs only speed, and a handler that allocates while
-/// interrupts should have been masked can only deadlock.
+/// interrupts should have been masked can only deadlock. A panic may leak memory, or in
+/// [`relax`](Self::relax) end the program.
 pub trait Processor: 'static {
     /// The size of a page: a power of two from 4 KiB to 64 KiB. It need not be the MMU's.
     const PAGE_SIZE: usize = 4096;
@@ -43,6 +46,29 @@ pub trait Processor: 'static {
     /// What a CPU does while it waits for a lock.
     fn relax() {
         core::hint::spin_loop();
+    }
+}
+
+/// The platform of an [`Arena`](crate::Arena) that asks nothing of its user: every thread or CPU takes turns
+/// at one lock, and no interrupt handler may allocate.
+///
+/// Its pages have `PAGE_SIZE` bytes: a power of two from 4 KiB to 64 KiB, which need not be the MMU's.
+pub type OneLock<const PAGE_SIZE: usize = 4096> = PerCpu<Unmasked<PAGE_SIZE>, 1>;
+
+/// The processor of [`OneLock`], which masks nothing.
+pub enum Unmasked<const PAGE_SIZE: usize> {}
+
+impl<const PAGE_SIZE: usize> Processor for Unmasked<PAGE_SIZE> {
+    const PAGE_SIZE: usize = PAGE_SIZE;
+
+    #[inline(always)]
+    fn number() -> usize {
+        0
+    }
+
+    #[inline(always)]
+    fn masked<T>(f: impl FnOnce() -> T) -> T {
+        f()
     }
 }
 
@@ -90,6 +116,11 @@ pub struct PerCpu<C: Processor, const CPUS: usize> {
 struct OwnLine(CpuLock);
 
 impl<C: Processor, const CPUS: usize> PerCpu<C, CPUS> {
+    /// Which of the page allocator's lists a CPU uses. A single CPU needs none, nor their code.
+    fn list_of(cpu: usize) -> Option<usize> {
+        if CPUS > 1 { Some(cpu) } else { None }
+    }
+
     /// The locks are as far apart as the CPUs' stocks, so that one shift finds both.
     #[inline]
     fn act_as(&self, cpu: usize) -> Turn<'_> {
@@ -114,11 +145,6 @@ impl<C: Processor, const CPUS: usize> Shell for PerCpu<C, CPUS> {
 
     fn frames(&self) -> &Frames<Self> {
         &self.frames
-    }
-
-    #[inline(always)]
-    fn list_of(cpu: usize) -> Option<usize> {
-        if CPUS > 1 { Some(cpu) } else { None }
     }
 
     #[inline(always)]
@@ -170,8 +196,9 @@ unsafe impl<C: Processor, const CPUS: usize> Cpus for PerCpu<C, CPUS> {
     }
 
     #[inline(always)]
+    /// The caller is in the middle of its work.
     fn relax() {
-        C::relax();
+        no_unwind(C::relax);
     }
 }
 
@@ -188,5 +215,52 @@ fn wrap<const CPUS: usize>(number: usize) -> usize {
 unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
     const PAGE_SIZE: usize = C::PAGE_SIZE;
 
-    pages_of_frames!();
+    #[inline]
+    fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
+        let size = Self::PAGE_SIZE.checked_shl(order.into())?;
+        self.frames.take_or_grow(size, size, move || self.frames.take(order, Self::list_of(request.cpu)))
+    }
+
+    #[inline]
+    unsafe fn free_pages(&self, block: NonNull<u8>, _: u8, cpu: usize) {
+        // SAFETY: the block came from `frames`, so it is in a region, and it is not in use.
+        let freed = unsafe { self.frames.allocator().free(self.frames.page(block.addr().get()), Self::list_of(cpu)) };
+        debug_assert_eq!(freed, Ok(()));
+    }
+
+    fn contains(&self, address: usize) -> bool {
+        self.frames.contains(address)
+    }
+
+    #[inline(always)]
+    unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
+        // SAFETY: `contains` is true of the address, and has its answer from `frames`.
+        unsafe { self.frames.descriptor(address) }
+    }
+
+    fn node_pages(&self, _: usize) -> usize {
+        self.frames.allocator().total_frames()
+    }
+
+    fn unused_pages(&self) -> Option<usize> {
+        self.frames.unused_pages()
+    }
+
+    fn drain_cpu(&self, cpu: usize) {
+        self.frames.drain_cpu(cpu);
+    }
+
+    fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+        self.frames.take_or_grow(layout.size(), layout.align(), move || self.frames.alloc_exact(layout, request))
+    }
+
+    unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {
+        // SAFETY: the run came from `frames`, and has this size.
+        unsafe { self.frames.resize_exact(run, size, new_size, request) }
+    }
+
+    unsafe fn free_exact(&self, run: NonNull<u8>, size: usize) {
+        // SAFETY: the run came from `frames`, and has this size.
+        unsafe { self.frames.free_exact(run, size) }
+    }
 }

@@ -7,7 +7,7 @@ use super::links::Linker;
 use super::page::SlubPage;
 use super::state::State;
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::raw::page::View;
 use crate::raw::slot::{Handful, Slot};
 
@@ -27,42 +27,42 @@ pub(crate) struct Batch {
 impl Batch {
     /// A batch of one slot.
     #[inline(always)]
-    pub(crate) fn of<P: Platform>(cx: Context<P, impl Sink>, slot: Slot) -> Self {
+    pub(crate) fn of<P: Platform>(cx: Context<P>, slot: Slot) -> Self {
         let (slab, base) = cx.machine().slab_of(slot.borrow());
         Self { slab, base, head: slot.address(), tail: slot, len: 1 }
     }
 
     /// Undoes [`of`](Self::of). Any other slots are lost.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn into_slot(self) -> Slot {
         self.tail
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn slab(&self) -> &'static SlubPage {
         self.slab
     }
 
     /// The first slot.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn head(&self) -> usize {
         self.head
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
     }
 
     /// Whether its first slot heads the slab's own list too, and so has been freed twice.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn heads_its_slab(&self) -> bool {
         self.slab.state().head(self.base) == self.head
     }
 
     /// Links the batch in front of its slab's list as that was in `old`, and returns the state that
     /// says so.
-    #[inline(always)]
+    #[inline]
     pub(super) fn link_before(&self, linker: Linker, old: State) -> State {
         linker.write(&self.tail, old.head(self.base));
         old.pushed(self.head - self.base, self.len)
@@ -74,7 +74,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// The search gives up at the third that is not.
     #[doc(alias = "build_detached_freelist")]
     #[inline(always)]
-    pub(super) fn gather(&self, cx: Context<P, impl Sink>, slots: &mut Handful) -> Option<Batch> {
+    pub(super) fn gather(&self, cx: Context<P>, slots: &mut Handful) -> Option<Batch> {
         let mut batch = Batch::of(cx, slots.pop()?);
         let bytes = batch.slab.bytes::<P>();
         let linker = self.linker(cx);

@@ -4,7 +4,7 @@ use core::iter;
 
 use super::LinkedSlabs;
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
 use crate::raw::slot::{Room, Slots};
@@ -19,7 +19,7 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
@@ -28,7 +28,7 @@ impl Chain {
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Puts slots at the head of a chain, so that the last of them comes first.
     #[inline(always)]
-    pub(crate) fn add_to_chain(&self, cx: Context<P, impl Sink>, chain: &mut Chain, slots: Slots) {
+    pub(crate) fn add_to_chain(&self, cx: Context<P>, chain: &mut Chain, slots: Slots) {
         let linker = self.linker(cx);
         let mut head = chain.head;
         chain.len += slots.len();
@@ -39,14 +39,14 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Fills `room` from the head of a chain, so that the slot which was added last is used first.
     /// A hardened cache looks at each link, and gives up the rest of the chain if one is bad.
     #[inline(always)]
-    pub(crate) fn take_from_chain(&self, cx: Context<P, impl Sink>, chain: &mut Chain, room: &mut Room) {
+    pub(crate) fn take_from_chain(&self, cx: Context<P>, chain: &mut Chain, room: &mut Room) {
         let linker = self.linker(cx);
         let mut count = room.left().min(chain.len);
         let mut left = chain.len - count;
         if cx.has(Hooks::HARDEN) {
             let (sound, last) = (1..).zip(self.chained(cx, chain).take(count + 1)).last().unwrap_or((0, 0));
             if sound < chain.len.min(count + 1) {
-                cx.sink().damaged_list(last + self.geometry.offset);
+                cx.damaged_list(last + self.geometry.offset);
                 count = sound;
                 left = 0;
             }
@@ -62,7 +62,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     /// The slots of a chain, for as long as its links lead to slots of this cache.
-    pub(crate) fn chained(&self, cx: Context<P, impl Sink>, chain: &Chain) -> impl Iterator<Item = usize> {
+    pub(crate) fn chained(&self, cx: Context<P>, chain: &Chain) -> impl Iterator<Item = usize> {
         let sound = move |slot: usize| {
             let slab = cx.machine().try_slab_of(slot).filter(|slab| slab.is_owned_by(cx.owner()))?;
             self.has_slot(slab, slot).then_some(slot)
@@ -76,7 +76,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         })
     }
 
-    pub(crate) fn check_chain(&self, cx: Context<P, impl Sink>, chain: &Chain) -> Result<(), Fault> {
+    pub(crate) fn check_chain(&self, cx: Context<P>, chain: &Chain) -> Result<(), Fault> {
         let (sound, last) = (1..).zip(self.chained(cx, chain)).last().unwrap_or((0, 0));
         let fault = Fault { address: last + self.geometry.offset, what: "a free object's link is bad" };
         if sound == chain.len { Ok(()) } else { Err(fault) }

@@ -6,7 +6,7 @@ use super::LinkedSlabs;
 use super::page::SlubPage;
 use super::state::State;
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::hooks::Hooks;
 use crate::raw::list::Unlisted;
 use crate::raw::memory::cells_at;
@@ -34,33 +34,33 @@ impl FrozenSlab {
     }
 
     /// A slab from which nothing has been taken.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn bare(slab: Unlisted<SlubPage>) -> Self {
         Self { slab, head: 0, tail: 0, len: 0 }
     }
 
     /// Takes all that is free in a slab.
     #[doc(alias = "get_freelist")]
-    #[inline(always)]
+    #[inline]
     pub(crate) fn take_all(slab: Unlisted<SlubPage>) -> Self {
         let old = slab.detach_list();
         Self { head: old.head(slab.first_slot()), tail: 0, len: old.free(), slab }
     }
 
     /// How many slots the holder has left.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
     /// The first of them, or 0.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn head(&self) -> usize {
         self.head
     }
 
     /// Gives up the proof of the slots.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn into_slab(self) -> Unlisted<SlubPage> {
         self.slab
     }
@@ -69,7 +69,7 @@ impl FrozenSlab {
 impl Deref for FrozenSlab {
     type Target = Unlisted<SlubPage>;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &Self::Target {
         &self.slab
     }
@@ -78,7 +78,7 @@ impl Deref for FrozenSlab {
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Links all slots of a new slab: in order, or shuffled if the cache is hardened.
     #[inline(always)]
-    pub(super) fn link_all(&self, cx: Context<P, impl Sink>, mut slab: NewSlab<P, SlubPage>) -> FrozenSlab {
+    pub(super) fn link_all(&self, cx: Context<P>, mut slab: NewSlab<P, SlubPage>) -> FrozenSlab {
         let row = slab.slots(&self.geometry).row();
         // SAFETY: those are the slots of a `NewSlab`, which nobody else has.
         let words = unsafe { cells_at(row.first, row.count * row.size / size_of::<usize>()) };
@@ -89,7 +89,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Takes the holder's first slot. A checked or hardened cache looks at the link first, and gives
     /// up the rest if that is bad.
     #[inline(always)]
-    pub(super) fn pop(&self, cx: Context<P, impl Sink>, frozen: &mut FrozenSlab) -> Option<Slot> {
+    pub(super) fn pop(&self, cx: Context<P>, frozen: &mut FrozenSlab) -> Option<Slot> {
         frozen.len = frozen.len.checked_sub(1)?;
         // SAFETY: by the invariant the slot is first on the holder's list, which gives it up.
         let (slot, next) = unsafe { self.linker(cx).pop(frozen.head) };
@@ -102,7 +102,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     /// Looks at the list's head, which is what the link in `slot` said.
     #[inline(always)]
-    fn check_link(&self, cx: Context<P, impl Sink>, frozen: &mut FrozenSlab, slot: &Slot) {
+    fn check_link(&self, cx: Context<P>, frozen: &mut FrozenSlab, slot: &Slot) {
         self.mark_taken(cx, slot);
         let leads_on = self.may_be_free(cx, frozen.held(), frozen.head);
         let is_plausible = leads_on || frozen.head == 0;
@@ -110,7 +110,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             return;
         }
         // A list of the wrong length may have gone astray at any of its links.
-        cx.sink().damaged_list(if is_plausible { frozen.first_slot() } else { slot.address() + self.geometry.offset });
+        cx.damaged_list(if is_plausible { frozen.first_slot() } else { slot.address() + self.geometry.offset });
         frozen.head = 0;
         frozen.len = 0;
     }
@@ -118,7 +118,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Links what the holder has left in front of the slab's list as that was in `old`, and returns the
     /// state that says so.
     #[inline(always)]
-    pub(super) fn link_rest_before(&self, cx: Context<P, impl Sink>, frozen: &mut FrozenSlab, old: State) -> State {
+    pub(super) fn link_rest_before(&self, cx: Context<P>, frozen: &mut FrozenSlab, old: State) -> State {
         if frozen.len == 0 {
             return old;
         }

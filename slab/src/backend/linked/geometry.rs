@@ -7,8 +7,8 @@ use core::ops::RangeInclusive;
 use super::state::MAX_OBJECTS;
 use crate::api::platform::{MAX_ORDER, Platform};
 use crate::api::spec::WORD;
-use crate::backend::contract::{Plan, Shape};
 use crate::backend::hooks::Hooks;
+use crate::backend::setup::{Plan, Shape};
 use crate::raw::machine::Machine;
 use crate::raw::memory::align_up;
 
@@ -66,7 +66,7 @@ impl Geometry {
         machine: &Machine<P>,
         shape: Shape,
         choose_order: impl FnOnce(&OrderSearch) -> Option<u8>,
-    ) -> Option<Plan<Self>> {
+    ) -> Option<(Plan, Self)> {
         let config = machine.config();
         let inuse = align_up(shape.size, WORD);
         let link_follows = shape.keeps_contents() || config.keeps_links_from_zeroing();
@@ -96,12 +96,12 @@ impl Geometry {
             min,
         };
         // A slab is aligned to its size, and its first slot is at its start.
-        Some(Plan { geometry, size, align: 1 << size.trailing_zeros(), hooks: Hooks::empty() })
+        Some((Plan { size, align: 1 << size.trailing_zeros(), hooks: Hooks::empty(), is_off_slab: false }, geometry))
     }
 
     /// Whether a slot starts `offset` bytes into slots that are `span` bytes long. The product
     /// stays below the reciprocal just when the size divides the offset (Lemire and others, 2019).
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_slot(&self, offset: usize, span: usize) -> bool {
         offset < span && (offset as u64).wrapping_mul(self.reciprocal_size) < self.reciprocal_size
     }

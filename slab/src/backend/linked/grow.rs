@@ -8,19 +8,19 @@ use super::geometry::Geometry;
 use super::page::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::raw::page::NO_TAG;
 use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlabs, SlabLayout};
 
 // SAFETY: `grow` takes slabs of one of the geometry's two orders, with the first slot at the start.
 unsafe impl SlabLayout for Geometry {
-    #[inline(always)]
+    #[inline]
     fn slot_size(&self) -> usize {
         self.size
     }
 
-    #[inline(always)]
+    #[inline]
     fn slots_in(&self, order: u8) -> usize {
         if order == self.oo.order { self.oo.objects } else { self.min.objects }
     }
@@ -30,7 +30,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Makes a slab of the preferred order, or else of the least. All its slots are the caller's.
     #[doc(alias = "allocate_slab")]
     #[inline(always)]
-    pub(crate) fn grow(&self, cx: Context<P, impl Sink>, source: Source) -> Option<FrozenSlab> {
+    pub(crate) fn grow(&self, cx: Context<P>, source: Source) -> Option<FrozenSlab> {
         let mut size = if source.is_reserve() { self.geometry.min } else { self.geometry.oo };
         let mut slab = loop {
             match cx.new_slab::<SlubPage>(size.order, source) {
@@ -52,7 +52,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     #[doc(alias = "discard_slab")]
     #[inline(always)]
-    pub(crate) fn release_slabs(&self, cx: Context<P, impl Sink>, mut empty: EmptySlabs<SlubPage>) {
+    pub(crate) fn release_slabs(&self, cx: Context<P>, mut empty: EmptySlabs<SlubPage>) {
         while let Some(slab) = empty.pop() {
             cx.release(&self.geometry, slab);
         }

@@ -10,7 +10,7 @@ use super::node::ListKind;
 use super::page::SlubPage;
 use crate::api::info::{CacheInfo, Place};
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::{Fault, FreeView, Holder, Seeker, SlabView, Visitor};
 use crate::raw::cell::PlainAccess;
 use crate::raw::list::{Held, Listed};
@@ -39,7 +39,7 @@ impl fmt::Display for Counts {
 }
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
-    pub(crate) fn counts(&self, cx: Context<P, impl Sink>, nodes: impl IntoIterator<Item = NodeId>) -> Counts {
+    pub(crate) fn counts(&self, cx: Context<P>, nodes: impl IntoIterator<Item = NodeId>) -> Counts {
         let mut counts = Counts::default();
         for id in nodes {
             cx.masked(|cpu| {
@@ -59,13 +59,14 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         counts
     }
 
-    pub(crate) fn count(&self, cx: Context<P, impl Sink>, info: &mut CacheInfo) {
+    pub(crate) fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
         let counts = self.counts(cx, self.nodes.ids());
         info.objects_per_slab = self.geometry.oo.objects;
         info.pages_per_slab = 1 << self.geometry.oo.order;
         info.slabs = counts.nr_slabs;
         info.active_slabs = counts.nr_slabs;
         info.pages = counts.pages;
+        info.policy.min_partial = Some(self.min_partial.get());
         info.total_objects = counts.total_objects;
         info.active_objects = counts.total_objects - counts.free_objects;
     }
@@ -85,7 +86,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     /// Shows `f` every slab that is on a node's list, under that node's lock.
-    fn each_slab(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(NodeId, ListKind, Held<SlubPage>)) {
+    fn each_slab(&self, cx: Context<P>, mut f: impl FnMut(NodeId, ListKind, Held<SlubPage>)) {
         for id in self.nodes.ids() {
             cx.masked(|cpu| {
                 let node = self.lock(cpu, id);
@@ -96,17 +97,17 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         }
     }
 
-    pub(crate) fn visit_slabs(&self, cx: Context<P, impl Sink>, visit: Visitor<SlabView>) {
+    pub(crate) fn visit_slabs(&self, cx: Context<P>, visit: Visitor<SlabView>) {
         self.each_slab(cx, |id, kind, slab| visit(self.view(&slab, kind.name(), Holder::Node(id.number()))));
     }
 
-    pub(crate) fn visit_free(&self, cx: Context<P, impl Sink>, visit: Visitor<FreeView>) {
+    pub(crate) fn visit_free(&self, cx: Context<P>, visit: Visitor<FreeView>) {
         self.each_slab(cx, |_, _, slab| {
             self.free_slots(cx, slab).for_each(|slot| visit((Place::Slab, slot..slot + self.geometry.size)));
         });
     }
 
-    pub(crate) fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
+    pub(crate) fn visit_rows(&self, cx: Context<P>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
         _ = self.nodes.ids().try_for_each(|id| {
             cx.masked(|cpu| {
                 let node = self.lock(cpu, id);
@@ -124,12 +125,12 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     /// Whether a slot is free in a slab that is on a node's list.
-    pub(crate) fn is_free(&self, cx: Context<P, impl Sink>, slab: &'static Page, slot: usize) -> bool {
+    pub(crate) fn is_free(&self, cx: Context<P>, slab: &'static Page, slot: usize) -> bool {
         let has_slot = |slab: Listed<SlubPage>| self.free_slots(cx, slab.held()).any(|free| free == slot);
         self.nodes.ids().any(|id| cx.masked(|cpu| self.lock(cpu, id).find(cx, slab).is_some_and(has_slot)))
     }
 
-    pub(crate) fn validate(&self, cx: Context<P, impl Sink>) -> Result<(), Fault> {
+    pub(crate) fn validate(&self, cx: Context<P>) -> Result<(), Fault> {
         for id in self.nodes.ids() {
             let is_sound = cx.masked(|cpu| {
                 let node = self.lock(cpu, id);
@@ -150,12 +151,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     /// Checks a slab, of which the caller has found whether it `belongs` where it is.
-    pub(crate) fn check_slab(
-        &self,
-        cx: Context<P, impl Sink>,
-        slab: Held<SlubPage>,
-        belongs: bool,
-    ) -> Result<(), Fault> {
+    pub(crate) fn check_slab(&self, cx: Context<P>, slab: Held<SlubPage>, belongs: bool) -> Result<(), Fault> {
         if !belongs || !slab.page().is_open_for(cx.owner()) {
             return Err(Fault { address: slab.first_slot(), what: "a slab is on the wrong list" });
         }

@@ -7,7 +7,7 @@ use super::LinkedSlabs;
 use super::geometry::Geometry;
 use super::page::SlubPage;
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
 use crate::raw::list::Held;
@@ -28,7 +28,7 @@ pub(crate) struct Linker {
 
 impl Linker {
     /// What the link at an address is mixed with.
-    #[inline(always)]
+    #[inline]
     fn key(self, link: usize) -> usize {
         self.secret.map_or(0, |secret| secret ^ link.swap_bytes())
     }
@@ -36,7 +36,7 @@ impl Linker {
     /// # Safety
     /// The slot is the cache's, and nobody else writes to its link meanwhile.
     #[doc(alias = "get_freepointer")]
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn read(self, slot: usize) -> usize {
         let link = slot + self.offset;
         // SAFETY: the geometry puts the link inside the slot, at a multiple of a word.
@@ -44,7 +44,7 @@ impl Linker {
     }
 
     #[doc(alias = "set_freepointer")]
-    #[inline(always)]
+    #[inline]
     pub(super) fn write(self, slot: &Slot, next: usize) {
         let link = slot.address() + self.offset;
         // SAFETY: a `Slot` is its holder's alone and is given to no cache but its own, so the link is in it.
@@ -52,7 +52,7 @@ impl Linker {
     }
 
     /// Gives a slot up to the front of a list, and returns the new head.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn push(self, slot: Slot, head: usize) -> usize {
         self.write(&slot, head);
         slot.into_address().get()
@@ -62,7 +62,7 @@ impl Linker {
     ///
     /// # Safety
     /// `head` is the first slot on a list of the caller's, which goes on from the head that is returned.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn pop(self, head: usize) -> (Slot, usize) {
         // SAFETY: the slot is the list's, which gives it up.
         unsafe { (Slot::new(head), self.read(head)) }
@@ -71,12 +71,12 @@ impl Linker {
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(always)]
-    pub(crate) fn linker(&self, cx: Context<P, impl Sink>) -> Linker {
+    pub(crate) fn linker(&self, cx: Context<P>) -> Linker {
         Linker { offset: self.geometry.offset, secret: cx.has(Hooks::HARDEN).then_some(self.geometry.random) }
     }
 
     /// Whether one of a slab's slots starts at an address.
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_slot(&self, slab: &impl View, address: usize) -> bool {
         let row = self.geometry.row(slab);
         self.geometry.is_slot(address.wrapping_sub(row.first), row.count * row.size)
@@ -84,7 +84,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     /// The link in the slot at an address, if one of the slab's starts there.
     #[inline(always)]
-    fn link_at(&self, cx: Context<P, impl Sink>, slab: Held<SlubPage>, address: usize) -> Option<usize> {
+    fn link_at(&self, cx: Context<P>, slab: Held<SlubPage>, address: usize) -> Option<usize> {
         // SAFETY: the slot is the slab's. Only the holder of a slab's list or of its `Unlisted` takes the slots
         // that its links lead to, and a `Held` slab is borrowed from that holder.
         self.has_slot(&*slab, address).then(|| unsafe { self.linker(cx).read(address) })
@@ -92,7 +92,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     /// In a checked cache a slot that is in use links to itself, so that no list can lead to it unnoticed.
     #[inline(always)]
-    pub(super) fn mark_taken(&self, cx: Context<P, impl Sink>, slot: &Slot) {
+    pub(super) fn mark_taken(&self, cx: Context<P>, slot: &Slot) {
         if cx.has(Hooks::CHECKED) {
             self.linker(cx).write(slot, slot.address());
         }
@@ -100,7 +100,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     /// Whether an address is that of one of the slab's slots, which is not marked as taken.
     #[inline(always)]
-    pub(super) fn may_be_free(&self, cx: Context<P, impl Sink>, slab: Held<SlubPage>, address: usize) -> bool {
+    pub(super) fn may_be_free(&self, cx: Context<P>, slab: Held<SlubPage>, address: usize) -> bool {
         match cx.has(Hooks::CHECKED) {
             true => self.link_at(cx, slab, address).is_some_and(|link| link != address),
             false => self.has_slot(&*slab, address),
@@ -108,36 +108,26 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     /// The slots on a list of a slab's, as far as its links are sound and for no longer than it can be.
-    pub(crate) fn slots_from(
-        &self,
-        cx: Context<P, impl Sink>,
-        slab: Held<SlubPage>,
-        head: usize,
-    ) -> impl Iterator<Item = usize> {
+    pub(crate) fn slots_from(&self, cx: Context<P>, slab: Held<SlubPage>, head: usize) -> impl Iterator<Item = usize> {
         let mut next = head;
         let slots = iter::from_fn(move || self.link_at(cx, slab, next).map(|link| mem::replace(&mut next, link)));
         slots.take(self.geometry.slots_in(slab.order()))
     }
 
     /// The slots on a slab's own list.
-    pub(crate) fn free_slots(&self, cx: Context<P, impl Sink>, slab: Held<SlubPage>) -> impl Iterator<Item = usize> {
+    pub(crate) fn free_slots(&self, cx: Context<P>, slab: Held<SlubPage>) -> impl Iterator<Item = usize> {
         self.slots_from(cx, slab, slab.state().head(slab.first_slot()))
     }
 
     /// The length of a list that ends as it should.
-    pub(crate) fn checked_length(
-        &self,
-        cx: Context<P, impl Sink>,
-        slab: Held<SlubPage>,
-        head: usize,
-    ) -> Result<usize, Fault> {
+    pub(crate) fn checked_length(&self, cx: Context<P>, slab: Held<SlubPage>, head: usize) -> Result<usize, Fault> {
         let Some((before, last)) = self.slots_from(cx, slab, head).enumerate().last() else { return Ok(0) };
         let fault = Fault { address: last + self.geometry.offset, what: "a free object's link is bad" };
         if self.link_at(cx, slab, last) == Some(0) { Ok(before + 1) } else { Err(fault) }
     }
 
     /// Checks a slab's own list against its count.
-    pub(super) fn check_free_list(&self, cx: Context<P, impl Sink>, slab: Held<SlubPage>) -> Result<(), Fault> {
+    pub(super) fn check_free_list(&self, cx: Context<P>, slab: Held<SlubPage>) -> Result<(), Fault> {
         let state = slab.state();
         let length = self.checked_length(cx, slab, state.head(slab.first_slot()))?;
         let fault = Fault { address: slab.first_slot(), what: "a free list's length differs from inuse" };
@@ -146,7 +136,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     /// Makes one list of the slots that these words are, and returns its head.
     #[inline(always)]
-    pub(super) fn link_words(&self, cx: Context<P, impl Sink>, words: &[RawCell<usize>]) -> usize {
+    pub(super) fn link_words(&self, cx: Context<P>, words: &[RawCell<usize>]) -> usize {
         if cx.has(Hooks::HARDEN) {
             return self.link_shuffled(cx, words);
         }
@@ -167,7 +157,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// ring at a random place. Every order is as likely as any other.
     #[doc(alias = "shuffle_freelist")]
     #[cold]
-    fn link_shuffled(&self, cx: Context<P, impl Sink>, words: &[RawCell<usize>]) -> usize {
+    fn link_shuffled(&self, cx: Context<P>, words: &[RawCell<usize>]) -> usize {
         let Geometry { size, offset, .. } = self.geometry;
         let linker = self.linker(cx);
         let address_of = |n: usize| words[0].address() + n * size;

@@ -33,13 +33,11 @@ use self::batch::Batch;
 use self::geometry::Geometry;
 use self::node::Node;
 use self::page::SlubPage;
-use super::context::{Context, Sink};
-use super::contract::{Boot, Setup};
+use super::context::Context;
+use super::setup::Boot;
 use crate::api::error::Error;
-use crate::api::flags::CacheFlags;
 use crate::api::info::SlabState;
 use crate::api::platform::Platform;
-use crate::api::spec::Spec;
 use crate::raw::cpu::Abandoned;
 use crate::raw::page::View;
 use crate::raw::per_node::PerNode;
@@ -55,8 +53,8 @@ pub(crate) struct LinkedSlabs<P, X: 'static = ()> {
 }
 
 /// Makes the first caches, and kmalloc's.
-pub(super) fn bootstrap<T: Setup>(boot: &impl Boot) -> Result<(), Error> {
-    boot.create_node_cache(Spec::new("kmem_cache_node", size_of::<T::Node>()).flags(CacheFlags::HWCACHE_ALIGN))?;
+pub(super) fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+    boot.create_node_cache()?;
     boot.advance(SlabState::Partial, format_args!("kmem_cache_node works, from a static descriptor and static nodes"));
     boot.create_descriptor_cache()?;
     boot.log(format_args!("kmem_cache works, likewise"));
@@ -73,7 +71,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     /// Frees to a slab, under its node's lock if it has to change list.
     #[inline(never)]
-    pub(super) fn free_to_slab(&self, cx: Context<P, impl Sink>, mut batch: Batch) {
+    pub(super) fn free_to_slab(&self, cx: Context<P>, mut batch: Batch) {
         while batch.slab().state().stays_when_pushed(batch.len()) {
             match self.try_free_to_slab(cx, batch) {
                 Ok(()) => return,
@@ -86,13 +84,13 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     /// Releases each node's empty slabs, and sorts the rest.
-    pub(super) fn trim(&self, cx: Context<P, impl Sink>, mut empty: EmptySlabs<SlubPage>) {
+    pub(super) fn trim(&self, cx: Context<P>, mut empty: EmptySlabs<SlubPage>) {
         self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cpu, node).trim_and_sort(&mut empty)));
         self.release_slabs(cx, empty);
     }
 
     /// Releases every slab that is on a list. No CPU holds a slab of a checked cache.
-    pub(super) fn discard(&self, cx: Context<P, impl Sink>, abandoned: Abandoned) {
+    pub(super) fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
         self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty)));
         self.release_slabs(cx, empty);

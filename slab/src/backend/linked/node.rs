@@ -11,7 +11,7 @@ use super::page::SlubPage;
 use super::state::State;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::{Abandoned, Cpu};
@@ -39,13 +39,13 @@ pub(crate) struct Node<X> {
 }
 
 impl<X> Node<X> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn nr_partial(&self) -> usize {
         self.nr_partial.get()
     }
 
     /// The count of the slabs that have one of the geometry's two orders.
-    #[inline(always)]
+    #[inline]
     pub(super) fn slabs_of_order(&self, order: u8, geometry: &Geometry) -> &AtomicUsize {
         &self.nr_slabs[usize::from(order != geometry.oo.order)]
     }
@@ -75,7 +75,7 @@ impl ListKind {
 
     /// The list for a slab that is not frozen, if it has one.
     #[inline(always)]
-    pub(super) fn of<P: Platform>(cx: Context<P, impl Sink>, is_reserve: bool, state: State) -> Option<Self> {
+    pub(super) fn of<P: Platform>(cx: Context<P>, is_reserve: bool, state: State) -> Option<Self> {
         match (is_reserve, state.is_full()) {
             (true, _) => Some(Self::Reserve),
             (false, false) => Some(Self::Partial),
@@ -97,14 +97,14 @@ pub(crate) struct LockedNode<'a, P, X: 'static> {
 }
 
 impl<P, X> Drop for LockedNode<'_, P, X> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         self.node.nr_partial.set(self.lists.partial.len());
     }
 }
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn lock<'a>(&'a self, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P, X> {
         let node = self.nodes.of(id);
         LockedNode { lists: node.list_lock.lock(cpu), node, id, slabs: self }
@@ -113,33 +113,28 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Takes one object for no CPU's stock: from the head of a node's list, or else from a new slab.
     #[doc(alias("alloc_single_from_partial", "alloc_single_from_new_slab"))]
     #[inline(never)]
-    pub(crate) fn alloc_one(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Slot> {
+    pub(crate) fn alloc_one(&self, cx: Context<P>, source: Source) -> Option<Slot> {
         let kind = if source.is_reserve() { ListKind::Reserve } else { ListKind::Partial };
         let found = cx.masked(|cpu| self.lock(cpu, source.node).take_from_first(cx, cpu, kind));
         found.or_else(|| self.grow_and_take_one(cx, source))
     }
 
     #[inline(never)]
-    fn grow_and_take_one(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Slot> {
+    fn grow_and_take_one(&self, cx: Context<P>, source: Source) -> Option<Slot> {
         cx.note(Event::Phrase("no partial slab"));
         let slab = self.grow(cx, source)?;
         cx.masked(|cpu| self.take_one_of_new_slab(cx, cpu, slab))
     }
 
     /// Takes one object of a new slab, and puts the slab at the head of its node's list.
-    pub(crate) fn take_one_of_new_slab(
-        &self,
-        cx: Context<P, impl Sink>,
-        cpu: Cpu<P>,
-        slab: FrozenSlab,
-    ) -> Option<Slot> {
+    pub(crate) fn take_one_of_new_slab(&self, cx: Context<P>, cpu: Cpu<P>, slab: FrozenSlab) -> Option<Slot> {
         self.adopt_reserve_slabs(cx, cpu, &slab);
         self.lock(cpu, slab.node()).take_one(cx, cpu, slab)
     }
 
     /// If a new slab is an ordinary one, the reserve's slabs on its node become ordinary too.
     #[inline(always)]
-    pub(crate) fn adopt_reserve_slabs(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, new: &SlubPage) {
+    pub(crate) fn adopt_reserve_slabs(&self, cx: Context<P>, cpu: Cpu<P>, new: &SlubPage) {
         if cx.has(Hooks::RESERVE_OR_CHARGED) && !new.is_reserve() {
             self.lock(cpu, new.node()).adopt_reserve_slabs(cx);
         }
@@ -182,7 +177,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     /// Takes one object from the first slab of a list.
     #[inline(always)]
-    fn take_from_first(&mut self, cx: Context<P, impl Sink>, cpu: Cpu<P>, kind: ListKind) -> Option<Slot> {
+    fn take_from_first(&mut self, cx: Context<P>, cpu: Cpu<P>, kind: ListKind) -> Option<Slot> {
         if let Some(slot) = self.slabs.try_pop_in_place(cx, self.list_mut(kind)) {
             self.note_one_taken(cx, cpu);
             return Some(slot);
@@ -191,7 +186,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         self.take_one(cx, cpu, FrozenSlab::take_all(slab))
     }
 
-    fn take_one(&mut self, cx: Context<P, impl Sink>, cpu: Cpu<P>, mut slab: FrozenSlab) -> Option<Slot> {
+    fn take_one(&mut self, cx: Context<P>, cpu: Cpu<P>, mut slab: FrozenSlab) -> Option<Slot> {
         let slot = self.slabs.pop(cx, &mut slab);
         self.put_back(cx, slab, End::Front);
         self.note_one_taken(cx, cpu);
@@ -199,7 +194,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     }
 
     #[inline(always)]
-    fn note_one_taken(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
+    fn note_one_taken(&self, cx: Context<P>, cpu: Cpu<P>) {
         if cx.machine().is_home(cpu, self.id) {
             cx.note(Event::Phrase("took one object under the node's lock"));
         } else {
@@ -209,14 +204,14 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     /// Gives back a frozen slab from which something has been taken, and which so is not empty.
     #[inline(always)]
-    pub(super) fn put_back(&mut self, cx: Context<P, impl Sink>, slab: FrozenSlab, end: End) {
+    pub(super) fn put_back(&mut self, cx: Context<P>, slab: FrozenSlab, end: End) {
         self.unfreeze(cx, slab, |_| end, None);
     }
 
     /// Puts a slab that has just been unfrozen on its list, or on none if it has none.
     #[doc(alias("add_partial", "add_full"))]
     #[inline(always)]
-    fn add(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlubPage>, state: State, end: End) {
+    fn add(&mut self, cx: Context<P>, slab: Unlisted<SlubPage>, state: State, end: End) {
         let is_reserve = cx.has(Hooks::RESERVE_OR_CHARGED) && slab.is_reserve();
         let Some(kind) = ListKind::of(cx, is_reserve, state) else { return };
         let end = match kind {
@@ -229,14 +224,14 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     /// Whether a slab is empty and the partial list has `min_partial` slabs, counting this one if it
     /// is on that list.
-    #[inline(always)]
+    #[inline]
     fn is_surplus(&self, state: State) -> bool {
         state.inuse() == 0 && self.lists.partial.len() >= self.slabs.min_partial.get()
     }
 
     /// Sets a slab aside to be released. It stops counting now, or until then it would pass for a
     /// full one, which is on no list either.
-    #[inline(always)]
+    #[inline]
     fn give_up(&self, slab: Unlisted<SlubPage>, empty: &mut EmptySlabs<SlubPage>) {
         self.node.slabs_of_order(slab.order(), &self.slabs.geometry).fetch_sub(1, Relaxed);
         empty.push(slab);
@@ -248,7 +243,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     #[inline(always)]
     pub(crate) fn unfreeze(
         &mut self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         mut frozen: FrozenSlab,
         end: impl FnOnce(State) -> End,
         empty: Option<&mut EmptySlabs<SlubPage>>,
@@ -269,12 +264,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     }
 
     /// Frees to a slab of this node, and moves the slab if that calls for it.
-    pub(super) fn free_under_lock(
-        &mut self,
-        cx: Context<P, impl Sink>,
-        batch: Batch,
-        empty: &mut EmptySlabs<SlubPage>,
-    ) {
+    pub(super) fn free_under_lock(&mut self, cx: Context<P>, batch: Batch, empty: &mut EmptySlabs<SlubPage>) {
         let slab = batch.slab();
         assert!(slab.node() == self.id);
         // SAFETY: by the invariant of `Batch` the slots are ours. If the slab has to move, that is done below.
@@ -307,7 +297,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     /// Makes the reserve's slabs ordinary ones, now that ordinary memory can be had again.
     #[cold]
-    fn adopt_reserve_slabs(&mut self, cx: Context<P, impl Sink>) {
+    fn adopt_reserve_slabs(&mut self, cx: Context<P>) {
         while let Some(slab) = self.lists.reserve.pop_front() {
             let page = slab.get();
             if let Some(kind) = ListKind::of(cx, false, slab.state()) {
@@ -343,7 +333,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     }
 
     /// The slab that a page heads, if it is on one of this node's lists.
-    pub(super) fn find(&self, cx: Context<P, impl Sink>, page: &'static Page) -> Option<Listed<'_, SlubPage>> {
+    pub(super) fn find(&self, cx: Context<P>, page: &'static Page) -> Option<Listed<'_, SlubPage>> {
         let slab: &SlubPage = (page.is_open_for(cx.owner()) && page.node() == self.id).then(|| page.view())?;
         let state = slab.state();
         let is_listed = !state.is_frozen() && ListKind::of(cx, slab.is_reserve(), state).is_some();

@@ -12,7 +12,7 @@ use super::batch::Batch;
 use super::state::{AtomicState, State};
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::hooks::Hooks;
 use crate::raw::list::{List, Unlisted};
 use crate::raw::page::{View, page_view};
@@ -41,7 +41,7 @@ unsafe impl View for SlubPage {
 
 // SAFETY: only `start` makes a permit, and `inuse` counts every slot that is not on the slab's own list.
 unsafe impl CountsSlots for SlubPage {
-    #[inline(always)]
+    #[inline]
     fn is_empty(&self) -> bool {
         self.state().inuse() == 0
     }
@@ -49,24 +49,24 @@ unsafe impl CountsSlots for SlubPage {
 
 impl SlubPage {
     /// Invariant: the list in it is of free slots of this slab, which are nobody else's.
-    #[inline(always)]
+    #[inline]
     fn word(&self) -> AtomicState<'_> {
         AtomicState { narrow: &self.narrow, wide: &self.state }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn state(&self) -> State {
         self.word().get()
     }
 
     /// Whether the first free slot is the one at this offset.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_headed_by(&self, offset: usize) -> bool {
         self.word().is_headed_by(offset)
     }
 
     /// Makes a new slab a frozen one that has so many slots, none of which is on its list.
-    #[inline(always)]
+    #[inline]
     pub(super) fn start<P: Platform>(slab: NewSlab<P, Self>, objects: usize, slot_size: usize) -> Unlisted<Self> {
         slab.word().start(objects, slot_size);
         slab.keep(Permit(()))
@@ -85,13 +85,13 @@ impl SlubPage {
 
 impl Unlisted<SlubPage> {
     /// Freezes a slab that has just been taken off a list.
-    #[inline(always)]
+    #[inline]
     pub(super) fn freeze(&self) {
         self.word().update(|state| state.frozen(true));
     }
 
     /// Empties the slab's list, and returns the state that led to it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn detach_list(&self) -> State {
         self.word().update(State::emptied).0
     }
@@ -100,17 +100,13 @@ impl Unlisted<SlubPage> {
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Whether the slab is on no list while it is full.
     #[inline(always)]
-    fn is_unlisted_when_full(cx: Context<P, impl Sink>, slab: &SlubPage) -> bool {
+    fn is_unlisted_when_full(cx: Context<P>, slab: &SlubPage) -> bool {
         !cx.has(Hooks::CHECKED) && !slab.is_reserve()
     }
 
     /// Unfreezes a full slab that then belongs on no list, and hands any other back.
     #[inline(always)]
-    pub(crate) fn let_go_if_full(
-        &self,
-        cx: Context<P, impl Sink>,
-        slab: Unlisted<SlubPage>,
-    ) -> Result<(), Unlisted<SlubPage>> {
+    pub(crate) fn let_go_if_full(&self, cx: Context<P>, slab: Unlisted<SlubPage>) -> Result<(), Unlisted<SlubPage>> {
         let state = slab.state();
         // Others only push, so if the swap fails it is no longer full.
         let is_gone =
@@ -122,7 +118,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// gets in first.
     #[doc(alias = "__slab_free")]
     #[inline(always)]
-    pub(crate) fn try_free_to_slab(&self, cx: Context<P, impl Sink>, batch: Batch) -> Result<(), Batch> {
+    pub(crate) fn try_free_to_slab(&self, cx: Context<P>, batch: Batch) -> Result<(), Batch> {
         let word = batch.slab().word();
         let old = word.get();
         if old.stays_when_pushed(batch.len()) && word.try_swap(old, batch.link_before(self.linker(cx), old)) {
@@ -134,11 +130,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     /// Frees to a full slab that is on no list, and freezes that for the caller.
     #[inline(always)]
-    pub(crate) fn try_push_and_freeze(
-        &self,
-        cx: Context<P, impl Sink>,
-        batch: Batch,
-    ) -> Result<Unlisted<SlubPage>, Batch> {
+    pub(crate) fn try_push_and_freeze(&self, cx: Context<P>, batch: Batch) -> Result<Unlisted<SlubPage>, Batch> {
         let slab = batch.slab();
         if !Self::is_unlisted_when_full(cx, slab) {
             return Err(batch);
@@ -157,7 +149,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Takes a slot from a list's first slab with one compare-and-swap, and without freezing it. It fails
     /// if that is the last one, if its link looks bad, or if another CPU pushes meanwhile.
     #[inline(always)]
-    pub(super) fn try_pop_in_place(&self, cx: Context<P, impl Sink>, list: &mut List<SlubPage>) -> Option<Slot> {
+    pub(super) fn try_pop_in_place(&self, cx: Context<P>, list: &mut List<SlubPage>) -> Option<Slot> {
         let slab = list.first()?.held();
         let old = Some(slab.state()).filter(|state| !state.is_full() && state.free() > 1)?;
         let base = slab.first_slot();

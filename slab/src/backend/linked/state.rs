@@ -18,33 +18,33 @@ pub(super) struct AtomicState<'a> {
 #[cfg(target_pointer_width = "64")]
 impl AtomicState<'_> {
     /// Whoever put an object on the list wrote its link first, and this acquires that.
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(self) -> State {
         State(self.wide.load(Acquire))
     }
 
     /// Whether the first free slot is the one at this offset. It acquires nothing.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_headed_by(self, offset: usize) -> bool {
         self.wide.get() as u32 == offset as u32 + 1
     }
 
     /// Sets the state of a new slab: frozen, with no free object.
-    #[inline(always)]
+    #[inline]
     pub(super) fn start(self, objects: usize, _slot_size: usize) {
         self.wide.set(State::new(objects).0);
     }
 
     /// Replaces the state with `new`, if it is still `old`. This releases the links and objects
     /// that go on the list, and acquires those that come off it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn swap(self, old: State, new: State) -> bool {
         self.wide.compare_exchange(old.0, new.0, AcqRel, Acquire).is_ok()
     }
 
     /// Like [`swap`](Self::swap), but it may fail even though the state is `old`. That makes it
     /// cheaper, for callers that try again or have a slower way.
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_swap(self, old: State, new: State) -> bool {
         self.wide.compare_exchange_weak(old.0, new.0, AcqRel, Acquire).is_ok()
     }
@@ -126,68 +126,68 @@ pub(crate) struct State(u64);
 
 impl State {
     /// Frozen, with no free object.
-    #[inline(always)]
+    #[inline]
     fn new(objects: usize) -> Self {
         Self((objects as u64) << OBJECTS_SHIFT).frozen(true).emptied()
     }
 
     /// The first free slot of the slab at `base`, or 0.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn head(self, base: usize) -> usize {
         if self.is_full() { 0 } else { base + (self.0 & HEAD) as usize - 1 }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_full(self) -> bool {
         self.0 & HEAD == 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn inuse(self) -> usize {
         (self.0 >> INUSE_SHIFT) as usize & MAX_OBJECTS
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn objects(self) -> usize {
         (self.0 >> OBJECTS_SHIFT) as usize & MAX_OBJECTS
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn free(self) -> usize {
         self.objects().saturating_sub(self.inuse())
     }
 
     /// Whether a CPU owns the slab. Only the owner takes objects from it, or puts it on a list.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_frozen(self) -> bool {
         self.0 & FROZEN != 0
     }
 
     /// Whether `count` more free objects leave the slab on the list that it is on, or with its owner.
-    #[inline(always)]
+    #[inline]
     pub(super) fn stays_when_pushed(self, count: usize) -> bool {
         self.is_frozen() || !self.is_full() && self.inuse() > count
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn frozen(self, frozen: bool) -> Self {
         Self(if frozen { self.0 | FROZEN } else { self.0 & !FROZEN })
     }
 
     /// With `count` more objects on the list, of which the one at offset `head` is first.
-    #[inline(always)]
+    #[inline]
     pub(super) fn pushed(self, head: usize, count: usize) -> Self {
         Self((self.0 & !HEAD).wrapping_sub((count as u64) << INUSE_SHIFT) | (head as u64 + 1))
     }
 
     /// With one object fewer on the list, which now starts at offset `head`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn popped(self, head: usize) -> Self {
         Self(((self.0 & !HEAD) + (1 << INUSE_SHIFT)) | (head as u64 + 1))
     }
 
     /// With the whole list gone.
-    #[inline(always)]
+    #[inline]
     pub(super) fn emptied(self) -> Self {
         Self(self.0 >> OBJECTS_SHIFT << OBJECTS_SHIFT | (self.objects() as u64) << INUSE_SHIFT)
     }

@@ -2,15 +2,13 @@
 
 #![deny(unsafe_code)]
 
-use core::iter;
-
 use super::LinkedSlabs;
 use super::frozen::FrozenSlab;
 use super::node::{ListKind, LockedNode};
 use super::page::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::End;
 use crate::raw::page::View;
@@ -25,7 +23,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(always)]
     pub(crate) fn take_from_partial(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         mut node: LockedNode<P, X>,
         array: &SlotStack,
         most: usize,
@@ -54,7 +52,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(always)]
     pub(crate) fn take_from_new(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         cpu: Cpu<P>,
         mut slab: FrozenSlab,
         array: &SlotStack,
@@ -77,20 +75,17 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     }
 
     #[inline(always)]
-    fn pop_into(&self, cx: Context<P, impl Sink>, slab: &mut FrozenSlab, room: &mut Room) {
-        room.extend(iter::from_fn(|| self.pop(cx, slab)));
+    fn pop_into(&self, cx: Context<P>, slab: &mut FrozenSlab, room: &mut Room) {
+        room.fill_with(
+            #[inline(always)]
+            || self.pop(cx, slab),
+        );
     }
 
     /// Frees slots to their slabs, with one compare-and-swap for those of a slab that lie close together.
     #[doc(alias = "__kmem_cache_free_bulk")]
     #[inline(always)]
-    pub(crate) fn give_back(
-        &self,
-        cx: Context<P, impl Sink>,
-        cpu: Cpu<P>,
-        mut slots: Handful,
-        empty: &mut EmptySlabs<SlubPage>,
-    ) {
+    pub(crate) fn give_back(&self, cx: Context<P>, cpu: Cpu<P>, mut slots: Handful, empty: &mut EmptySlabs<SlubPage>) {
         let cx = cx.hushed();
         while let Some(batch) = self.gather(cx, &mut slots) {
             if let Err(batch) = self.try_free_to_slab(cx, batch) {

@@ -15,7 +15,7 @@ use core::sync::atomic::AtomicUsize;
 
 use scopeguard::ScopeGuard;
 
-use super::{Leftovers, MAIN, Parked, Rules, SheafCache};
+use super::{Leftovers, MAIN, Parked, Rules, SheafCache, WITH_SHEAVES};
 use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
 use crate::api::info::{Place, SlabState};
@@ -23,12 +23,13 @@ use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::step::{Event, Stock};
 use crate::backend::classes::Doubling;
-use crate::backend::context::{Context, Sink};
-use crate::backend::contract::{Boot, BootArea, Design, Fault, Role, write_list};
+use crate::backend::context::Context;
+use crate::backend::contract::{Fault, write_list};
 use crate::backend::hooks::Hooks;
 use crate::backend::linked;
 use crate::backend::linked::geometry::OrderSearch;
 use crate::backend::linked::page::SlubPage;
+use crate::backend::setup::{Boot, BootArea, Design, Facts, Role};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::{AllCpus, Cpu};
 use crate::raw::list::End;
@@ -61,12 +62,6 @@ pub(crate) struct Barns {
     remote_node_defrag_ratio: AtomicUsize,
 }
 
-impl Default for Barns {
-    fn default() -> Self {
-        Self { remote_node_defrag_ratio: AtomicUsize::new(100) }
-    }
-}
-
 #[doc(alias = "node_barn")]
 #[derive(Default)]
 pub(crate) struct Barn {
@@ -78,16 +73,20 @@ pub(crate) struct Barn {
 type Cache<P> = SheafCache<P, Barns>;
 
 impl<P: Platform> Rules<P> for Barns {
-    const TITLE: &'static str = "Sheaves";
+    const FACTS: Facts = Facts {
+        title: "Sheaves",
+        settings: &["min_partial", "sheaf_capacity", "remote_node_defrag_ratio"],
+        ..WITH_SHEAVES
+    };
     const CLASSES: &'static Doubling = &Doubling::new(8, 2 * P::PAGE_SIZE, CacheFlags::empty());
-    const SETTINGS: &'static [&'static str] = &["min_partial", "sheaf_capacity", "remote_node_defrag_ratio"];
 
+    type Shared = ();
     type Classes = Doubling;
     type PerCpu = SpareSheaf;
     type PerNode = Lock<Barn>;
 
-    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
-        linked::bootstrap::<Cache<P>>(boot)?;
+    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+        linked::bootstrap(boot)?;
         boot.advance(SlabState::Up, format_args!("{}, but no sheaves yet", <Self as Rules<P>>::CLASSES));
         Ok(())
     }
@@ -108,6 +107,10 @@ impl<P: Platform> Rules<P> for Barns {
         }
     }
 
+    fn new((): &()) -> Self {
+        Self { remote_node_defrag_ratio: AtomicUsize::new(100) }
+    }
+
     /// Sheaves come from kmalloc, so its own caches get theirs only when the heap is finished.
     fn start(cache: &Cache<P>, role: Role) {
         if role == Role::Kmalloc {
@@ -118,7 +121,7 @@ impl<P: Platform> Rules<P> for Barns {
     /// The spare, else a full sheaf from the barn, else one that is filled from slabs.
     #[doc(alias = "__pcs_replace_empty_main")]
     #[inline(always)]
-    fn take(cache: &Cache<P>, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot> {
+    fn take(cache: &Cache<P>, cx: Context<P>, home: NodeId) -> Option<Slot> {
         cache.need_main(cx)?;
         let traded = cx.masked(
             #[inline(always)]
@@ -137,7 +140,7 @@ impl<P: Platform> Rules<P> for Barns {
 
     #[doc(alias = "__pcs_replace_full_main")]
     #[inline(always)]
-    fn put(cache: &Cache<P>, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+    fn put(cache: &Cache<P>, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         if cache.need_main(cx).is_none() {
             return Err(slot);
         }
@@ -155,14 +158,14 @@ impl<P: Platform> Rules<P> for Barns {
         put.or_else(|slot| cache.put_in_new_sheaf(cx, slot))
     }
 
-    fn empty_cpu(cache: &Cache<P>, cx: Context<P, impl Sink>, cpu: Cpu<P>, left: &mut Leftovers) {
+    fn empty_cpu(cache: &Cache<P>, cx: Context<P>, cpu: Cpu<P>, left: &mut Leftovers) {
         if let Some(spare) = cache.cpu_sheaves.of(cpu).extra.take() {
             cache.give_up(cx, cpu, spare, Stock::Cpu(cpu.id(), "spare sheaf"), left);
         }
     }
 
     #[doc(alias = "barn_shrink")]
-    fn empty_shared(cache: &Cache<P>, cx: Context<P, impl Sink>, left: &mut Leftovers) {
+    fn empty_shared(cache: &Cache<P>, cx: Context<P>, left: &mut Leftovers) {
         for node in cache.slabs.nodes.ids() {
             cx.masked(|cpu| {
                 let mut barn = cache.barn(cpu, node);
@@ -182,7 +185,7 @@ impl<P: Platform> Rules<P> for Barns {
         Ok(())
     }
 
-    fn visit(cache: &Cache<P>, cx: Context<P, impl Sink>, all: AllCpus, visit: Parked) -> Result<(), Fault> {
+    fn visit(cache: &Cache<P>, cx: Context<P>, all: AllCpus, visit: Parked) -> Result<(), Fault> {
         for id in cache.cpu_sheaves.holders(cx.machine()) {
             cx.machine().as_cpu(id, all, |cpu| {
                 let spare = &cache.cpu_sheaves.of(cpu).extra;
@@ -199,11 +202,11 @@ impl<P: Platform> Rules<P> for Barns {
         Ok(())
     }
 
-    fn show_settings(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, " remote_node_defrag_ratio={}", self.remote_node_defrag_ratio.get())
+    fn policy(&self, policy: &mut Policy) {
+        policy.remote_node_defrag_ratio = Some(self.remote_node_defrag_ratio.get());
     }
 
-    fn show_cpus(cache: &Cache<P>, cx: Context<P, impl Sink>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result {
+    fn show_cpus(cache: &Cache<P>, cx: Context<P>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result {
         let spares = cx.machine().ask_each_cpu(all, |cpu| cache.cpu_sheaves.of(cpu).extra.look(|spare| spare.avail()));
         let word = |spare: Option<usize>| {
             fmt::from_fn(move |f| match spare {
@@ -222,20 +225,20 @@ impl<P: Platform> Rules<P> for Barns {
 
 impl<P: Platform> Cache<P> {
     #[doc(alias = "get_barn")]
-    #[inline(always)]
+    #[inline]
     fn barn<'a>(&'a self, cpu: Cpu<'a, P>, node: NodeId) -> Guard<'a, Barn> {
         self.slabs.nodes.of(node).extra.lock(cpu)
     }
 
     /// Sees to it that the calling CPU has a main sheaf, if there is memory for one.
     #[inline(always)]
-    fn need_main(&self, cx: Context<P, impl Sink>) -> Option<()> {
+    fn need_main(&self, cx: Context<P>) -> Option<()> {
         let has_main = cx.masked(|cpu| self.cpu_sheaves.of(cpu).has_main.get());
         (has_main || self.grow_main(cx, self.sheaf_capacity.get())).then_some(())
     }
 
     /// Flushes a sheaf that is to be freed.
-    fn give_up(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, sheaf: Sheaf, stock: Stock, left: &mut Leftovers) {
+    fn give_up(&self, cx: Context<P>, cpu: Cpu<P>, sheaf: Sheaf, stock: Stock, left: &mut Leftovers) {
         if sheaf.avail() > 0 {
             cx.note(Event::Emptying(stock));
         }
@@ -249,12 +252,7 @@ impl<P: Platform> Cache<P> {
     /// Swaps an empty main sheaf for one that is not. If there is none, it fails with an empty
     /// sheaf to fill, if there is one of those.
     #[inline(always)]
-    fn take_by_trade(
-        &self,
-        cx: Context<P, impl Sink>,
-        cpu: Cpu<P>,
-        home: NodeId,
-    ) -> Result<Option<Slot>, Option<Sheaf>> {
+    fn take_by_trade(&self, cx: Context<P>, cpu: Cpu<P>, home: NodeId) -> Result<Option<Slot>, Option<Sheaf>> {
         let own = self.cpu_sheaves.of(cpu);
         if let found @ Some(_) = self.take_from_main(cx, cpu) {
             return Ok(found);
@@ -283,7 +281,7 @@ impl<P: Platform> Cache<P> {
 
     /// Fills a sheaf, and gives it up if a constructor panics meanwhile.
     #[inline(always)]
-    fn fill_or_give_up(&self, cx: Context<P, impl Sink>, sheaf: Sheaf, home: NodeId) -> Sheaf {
+    fn fill_or_give_up(&self, cx: Context<P>, sheaf: Sheaf, home: NodeId) -> Sheaf {
         let filling = scopeguard::guard(sheaf, |sheaf| {
             self.tidily(cx, |left| {
                 cx.masked(|cpu| self.give_up(cx, cpu, sheaf, Stock::Cpu(cpu.id(), "new sheaf"), left));
@@ -296,7 +294,7 @@ impl<P: Platform> Cache<P> {
     /// Fills a sheaf from the node's partial slabs, then from other nodes', and then from new slabs.
     #[doc(alias("refill_sheaf", "refill_objects"))]
     #[inline(always)]
-    fn fill(&self, cx: Context<P, impl Sink>, sheaf: &Sheaf, home: NodeId) {
+    fn fill(&self, cx: Context<P>, sheaf: &Sheaf, home: NodeId) {
         self.fill_from_node(cx, sheaf, home);
         if sheaf.room() > 0 && cx.has(Hooks::NUMA) {
             self.fill_from_other_nodes(cx, sheaf, home);
@@ -312,7 +310,7 @@ impl<P: Platform> Cache<P> {
     }
 
     #[inline(always)]
-    fn fill_from_node(&self, cx: Context<P, impl Sink>, sheaf: &Sheaf, node: NodeId) {
+    fn fill_from_node(&self, cx: Context<P>, sheaf: &Sheaf, node: NodeId) {
         if self.slabs.nodes.of(node).nr_partial() > 0 {
             cx.masked(
                 #[inline(always)]
@@ -324,7 +322,7 @@ impl<P: Platform> Cache<P> {
     /// Uses up the partial slabs of nodes that have many, although their objects are further away.
     #[doc(alias = "__refill_objects_any")]
     #[cold]
-    fn fill_from_other_nodes(&self, cx: Context<P, impl Sink>, sheaf: &Sheaf, home: NodeId) {
+    fn fill_from_other_nodes(&self, cx: Context<P>, sheaf: &Sheaf, home: NodeId) {
         if cx.machine().random.below(100) >= self.rules.remote_node_defrag_ratio.get() {
             return;
         }
@@ -338,7 +336,7 @@ impl<P: Platform> Cache<P> {
     /// Makes a sheaf that has just been filled the main one, and the old one the spare. Interrupts
     /// were on meanwhile, so this may be another CPU, whose sheaves may be in any state.
     #[inline(always)]
-    fn take_from_filled(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, sheaf: Sheaf) -> Option<Slot> {
+    fn take_from_filled(&self, cx: Context<P>, cpu: Cpu<P>, sheaf: Sheaf) -> Option<Slot> {
         let own = self.cpu_sheaves.of(cpu);
         let slot = sheaf.pop();
         let old = self.install(cx, cpu, Some(sheaf));
@@ -354,7 +352,7 @@ impl<P: Platform> Cache<P> {
 impl<P: Platform> Cache<P> {
     /// Swaps a full main sheaf for one that is not, unless that takes a new sheaf.
     #[inline(always)]
-    fn make_room(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+    fn make_room(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let own = self.cpu_sheaves.of(cpu);
         let Some(spare) = own.extra.take() else {
             if let Some(sheaf) = self.barn(cpu, cx.machine().home(cpu)).empty.pop() {
@@ -384,7 +382,7 @@ impl<P: Platform> Cache<P> {
     /// flushed instead.
     #[doc(alias = "__pcs_install_empty_sheaf")]
     #[cold]
-    fn put_in_new_sheaf(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+    fn put_in_new_sheaf(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         let sheaf = Self::new_sheaf(cx, self.sheaf_capacity.get());
         let mut empty = EmptySlabs::new();
         let put = cx.masked(|cpu| {

@@ -26,17 +26,18 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 use core::time::Duration;
 
 use super::classes::SizeClasses;
-use super::context::{Context, Sink};
-use super::contract::{Boot, Fault, Parts, Plan, Role, Seeker, Setup, Shape, Upkeep};
+use super::context::Context;
+use super::contract::{Fault, Seeker, Upkeep};
 use super::equal_slots::EqualSlots;
 use super::hooks::Hooks;
 use super::linked::LinkedSlabs;
 use super::linked::geometry::{Geometry, OrderSearch};
 use super::linked::node::Node;
 use super::linked::page::SlubPage;
+use super::setup::{Boot, Facts, HeapState, OnSlabClass, Parts, Plan, Role, Setup, Shape};
 use crate::api::error::Error;
 use crate::api::flags::AllocFlags;
-use crate::api::info::Place;
+use crate::api::info::{CacheInfo, Place};
 use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::spec::{MAX_SHEAF_CAPACITY, SHEAF_TOO_LARGE};
@@ -57,50 +58,60 @@ use crate::raw::topology::NodeId;
 /// What a CPU's own stock is called.
 pub(super) const MAIN: &str = "main sheaf";
 
-/// What lies between the main sheaves and the slabs, and how it is used. A value is one cache's.
-pub(crate) trait Rules<P: Platform>: Default + Sync + 'static {
-    const TITLE: &'static str;
-    const CLASSES: &'static Self::Classes;
-    const SETTINGS: &'static [&'static str];
-    /// As [`Upkeep::HOARDS`].
-    const HOARDS: bool = false;
+/// What holds of both back ends that have sheaves.
+pub(super) const WITH_SHEAVES: Facts = Facts {
+    free_only_hooks: Hooks::NUMA.union(Hooks::HARDEN),
+    counting: Counting { at_calls: false, every_release: true },
+    ..Facts::USUAL
+};
 
+/// What lies between the main sheaves and the slabs, and how it is used. A value is one cache's.
+pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
+    // These are as in `Setup`.
+    const FACTS: Facts;
+    const CLASSES: &'static Self::Classes;
+
+    type Shared: HeapState<P>;
     type Classes: SizeClasses + 'static;
     /// What a CPU has besides its main sheaf.
     type PerCpu: Default + Send;
     /// What a node has besides its slabs.
     type PerNode: Default + Sync + 'static;
 
-    fn bootstrap(boot: &impl Boot) -> Result<(), Error>;
+    fn bootstrap(boot: &dyn Boot) -> Result<(), Error>;
     fn choose_order(search: &OrderSearch, role: Role) -> Option<u8>;
 
     /// How many objects of this size a sheaf holds, unless the cache's creator asks for more.
     fn capacity(machine: &Machine<P>, size: usize, role: Role) -> usize;
 
+    fn new(shared: &'static Self::Shared) -> Self;
+
     /// Sets a new cache up.
     fn start(cache: &SheafCache<P, Self>, role: Role);
 
     /// Takes an object by way of the calling CPU's main sheaf, which is probably empty.
-    fn take(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot>;
+    fn take(cache: &SheafCache<P, Self>, cx: Context<P>, home: NodeId) -> Option<Slot>;
 
     /// Frees an object to the calling CPU's main sheaf, which is probably full, or hands it back.
-    fn put(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot>;
+    fn put(cache: &SheafCache<P, Self>, cx: Context<P>, slot: Slot) -> Result<(), Slot>;
 
     /// Gives up all that a CPU has besides its main sheaf, as far as no other CPU could.
-    fn empty_cpu(_cache: &SheafCache<P, Self>, _cx: Context<P, impl Sink>, _cpu: Cpu<P>, _left: &mut Leftovers) {}
+    fn empty_cpu(_cache: &SheafCache<P, Self>, _cx: Context<P>, _cpu: Cpu<P>, _left: &mut Leftovers) {}
 
     /// Gives up all that any CPU can reach.
-    fn empty_shared(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, left: &mut Leftovers);
+    fn empty_shared(cache: &SheafCache<P, Self>, cx: Context<P>, left: &mut Leftovers);
 
-    /// Whether any CPU seems to have a hoard.
-    fn has_hoarded(_cache: &SheafCache<P, Self>, _cx: Context<P, impl Sink>) -> bool {
-        false
-    }
+    /// Comes before a slab is made for one object.
+    fn before_growing(_cache: &SheafCache<P, Self>, _cx: Context<P>) {}
+
+    /// As [`Upkeep::give_up_spare`].
+    fn give_up_spare(_cache: &SheafCache<P, Self>, _cx: Context<P>, _may_keep: usize) {}
 
     /// As [`Upkeep::reap`].
-    fn reap(_cache: &SheafCache<P, Self>, _cx: Context<P, impl Sink>) -> Result<(), Error> {
-        Err(Error::Unsupported(Self::TITLE, "reaper"))
-    }
+    fn reap(_cache: &SheafCache<P, Self>, _cx: Context<P>) {}
+
+    /// Fills in the settings that are the rules' own.
+    fn policy(&self, _policy: &mut Policy) {}
 
     /// Changes the settings that are the rules' own, or if a value is bad, none of them.
     fn set_policy(&self, _to: Policy) -> Result<(), Error> {
@@ -108,20 +119,10 @@ pub(crate) trait Rules<P: Platform>: Default + Sync + 'static {
     }
 
     /// Shows every object that is neither in a main sheaf nor in a slab.
-    fn visit(cache: &SheafCache<P, Self>, cx: Context<P, impl Sink>, all: AllCpus, visit: Parked) -> Result<(), Fault>;
-
-    /// Writes `key=value` words about the cache.
-    fn show_settings(&self, _f: &mut fmt::Formatter) -> fmt::Result {
-        Ok(())
-    }
+    fn visit(cache: &SheafCache<P, Self>, cx: Context<P>, all: AllCpus, visit: Parked) -> Result<(), Fault>;
 
     /// Writes those about the CPUs.
-    fn show_cpus(
-        cache: &SheafCache<P, Self>,
-        cx: Context<P, impl Sink>,
-        all: AllCpus,
-        f: &mut fmt::Formatter,
-    ) -> fmt::Result;
+    fn show_cpus(cache: &SheafCache<P, Self>, cx: Context<P>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result;
 
     /// Writes those about a node.
     fn show_node(_node: &Self::PerNode, _machine: &Machine<P>, _f: &mut fmt::Formatter) -> fmt::Result {
@@ -170,7 +171,7 @@ unsafe impl<T: Default + Send> CpuState for CpuSheaves<T> {
 unsafe impl<T: Default + Send + Sync> SharesPart for CpuSheaves<T> {
     type Part = T;
 
-    #[inline(always)]
+    #[inline]
     fn shared_part(&self) -> &T {
         &self.extra
     }
@@ -194,20 +195,20 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     /// An empty sheaf, if there is memory at hand for one.
     #[doc(alias = "alloc_empty_sheaf")]
     #[cold]
-    fn new_sheaf(cx: Context<P, impl Sink>, capacity: usize) -> Option<Sheaf> {
+    fn new_sheaf(cx: Context<P>, capacity: usize) -> Option<Sheaf> {
         cx.note(Event::Phrase("asked kmalloc for a sheaf"));
-        let sheaf = Sheaf::new(capacity, |layout| cx.kmalloc().alloc_own(layout, AllocFlags::NOWAIT, None).ok());
+        let sheaf = Sheaf::new(capacity, |layout| cx.heap().alloc_own(layout, AllocFlags::NOWAIT, None).ok());
         cx.note(Event::Phrase(if sheaf.is_some() { "now has an empty sheaf" } else { "no memory for a sheaf" }));
         sheaf
     }
 
-    fn free_sheaf(cx: Context<P, impl Sink>, sheaf: Sheaf) {
+    fn free_sheaf(cx: Context<P>, sheaf: Sheaf) {
         cx.note(Event::Phrase("freed a sheaf to kmalloc"));
-        cx.kmalloc().free_own(sheaf.into_block());
+        cx.heap().free_own(sheaf.into_block());
     }
 
     /// Gives a CPU another main sheaf or none, where it may have had none.
-    pub(super) fn install(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, sheaf: Option<Sheaf>) -> Option<Sheaf> {
+    pub(super) fn install(&self, cx: Context<P>, cpu: Cpu<P>, sheaf: Option<Sheaf>) -> Option<Sheaf> {
         let own = self.cpu_sheaves.of(cpu);
         own.home.set(cx.machine().home(cpu));
         own.has_main.set(sheaf.is_some());
@@ -218,7 +219,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     /// that is as large. Returns false if there is no memory for it.
     #[cold]
     #[inline(never)]
-    pub(super) fn grow_main(&self, cx: Context<P, impl Sink>, capacity: usize) -> bool {
+    pub(super) fn grow_main(&self, cx: Context<P>, capacity: usize) -> bool {
         let Some(sheaf) = Self::new_sheaf(cx, capacity) else { return false };
         let unwanted = cx.masked(|cpu| {
             let main = &self.cpu_sheaves.of(cpu).main;
@@ -232,20 +233,12 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
         true
     }
 
-    /// Comes before a slab is made, so that hoarded objects do not raise the heap's peak.
-    #[inline(always)]
-    pub(super) fn make_room_for_slab(&self, cx: Context<P, impl Sink>) {
-        if R::HOARDS {
-            cx.kmalloc().make_room(1 << self.slabs.geometry.oo.order);
-        }
-    }
-
     /// Returns up to `most` of a sheaf's newest objects to their slabs.
     #[doc(alias = "sheaf_flush_unused")]
     #[inline(always)]
     pub(super) fn flush(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         cpu: Cpu<P>,
         sheaf: &SlotStack,
         most: usize,
@@ -264,7 +257,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     /// Returns all objects in a CPU's main sheaf to their slabs, 32 at a time as Linux does.
     #[doc(alias = "sheaf_flush_main")]
     #[inline(never)]
-    pub(super) fn flush_main(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+    pub(super) fn flush_main(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let main = &self.cpu_sheaves.of(cpu).main;
         if main.avail() > 0 {
             cx.note(Event::Emptying(Stock::Cpu(cpu.id(), MAIN)));
@@ -275,7 +268,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     }
 
     /// Runs `work`, and then frees what it has left over.
-    pub(super) fn tidily(&self, cx: Context<P, impl Sink>, work: impl FnOnce(&mut Leftovers)) {
+    pub(super) fn tidily(&self, cx: Context<P>, work: impl FnOnce(&mut Leftovers)) {
         let mut left = Leftovers { slabs: EmptySlabs::new(), sheaves: Pile::default() };
         work(&mut left);
         self.slabs.release_slabs(cx, left.slabs);
@@ -286,7 +279,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
 
     /// Empties the sheaves of CPU `id`, and takes them from it.
     #[doc(alias = "pcs_flush_all")]
-    fn take_sheaves(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize, left: &mut Leftovers) {
+    fn take_sheaves(&self, cx: Context<P>, all: AllCpus, id: usize, left: &mut Leftovers) {
         cx.machine().as_cpu(id, all, |cpu| {
             R::empty_cpu(self, cx, cpu, left);
             self.flush_main(cx, cpu, &mut left.slabs);
@@ -295,7 +288,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     }
 
     /// Returns every parked object to its slab, and frees every sheaf.
-    fn flush_all(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+    fn flush_all(&self, cx: Context<P>, all: AllCpus) {
         self.tidily(cx, |left| {
             self.cpu_sheaves.holders(cx.machine()).for_each(|id| self.take_sheaves(cx, all, id, left));
             R::empty_shared(self, cx, left);
@@ -303,38 +296,35 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     }
 }
 
-impl<P: Platform, R: Rules<P>> Setup for SheafCache<P, R> {
-    const TITLE: &'static str = R::TITLE;
+impl<P: Platform, R: Rules<P>> Setup<P> for SheafCache<P, R> {
+    const FACTS: Facts = R::FACTS;
     const CLASSES: &'static R::Classes = R::CLASSES;
-    const COUNTING: Counting = Counting::AtSlabs;
 
-    type Platform = P;
-    type Shared = ();
+    type Shared = R::Shared;
     type Classes = R::Classes;
     type Geometry = Layout;
     type PerCpu = CpuSheaves<R::PerCpu>;
     type Node = Node<R::PerNode>;
 
-    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
         R::bootstrap(boot)
     }
 
     #[doc(alias = "calculate_sheaf_capacity")]
-    fn plan<'a>(machine: &Machine<P>, shape: Shape, _: &dyn Fn(usize) -> Option<&'a Self>) -> Option<Plan<Layout>> {
-        let Plan { geometry, size, align, hooks } =
-            Geometry::plan(machine, shape, |search| R::choose_order(search, shape.role))?;
+    fn plan(machine: &Machine<P>, shape: Shape, _: OnSlabClass) -> Option<(Plan, Layout)> {
+        let (mut plan, geometry) = Geometry::plan(machine, shape, |search| R::choose_order(search, shape.role))?;
         let capacity =
-            if shape.is_checked() { 0 } else { R::capacity(machine, size, shape.role).max(shape.sheaf_capacity) };
-        let hooks = if machine.topology().nodes > 1 { hooks | Hooks::NUMA } else { hooks };
-        Some(Plan { geometry: Layout { geometry, capacity, role: shape.role }, size, align, hooks })
+            if shape.is_checked() { 0 } else { R::capacity(machine, plan.size, shape.role).max(shape.sheaf_capacity) };
+        plan.hooks.set(Hooks::NUMA, machine.topology().nodes > 1);
+        Some((plan, Layout { geometry, capacity, role: shape.role }))
     }
 
-    fn new(Layout { geometry, capacity, role }: Layout, parts: Parts<Self>) -> Self {
+    fn new(Layout { geometry, capacity, role }: Layout, parts: Parts<P, Self>) -> Self {
         let cache = Self {
             slabs: LinkedSlabs::new(geometry, parts.nodes),
             sheaf_capacity: AtomicUsize::new(capacity),
             planned_capacity: capacity,
-            rules: R::default(),
+            rules: R::new(parts.shared),
             cpu_sheaves: parts.cpus,
         };
         R::start(&cache, role);
@@ -348,64 +338,58 @@ impl<P: Platform, R: Rules<P>> Setup for SheafCache<P, R> {
     fn per_node(&self) -> &PerNode<Self::Node> {
         &self.slabs.nodes
     }
+}
 
+impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
     #[doc(alias = "bootstrap_cache_sheaves")]
-    fn finish(&self, _: Context<P, impl Sink>, _: AllCpus) -> Result<(), Error> {
+    fn finish(&self, _: Context<P>, _: AllCpus) -> Result<(), Error> {
         if self.sheaf_capacity.get() == 0 {
             self.sheaf_capacity.set(self.planned_capacity);
         }
         Ok(())
     }
 
-    fn retire(&self, cx: Context<P, impl Sink>, unused: Unused) {
+    fn retire(&self, cx: Context<P>, unused: Unused) {
         self.sheaf_capacity.set(0);
         self.flush_all(cx, unused.all_cpus());
     }
 
-    fn discard(&self, cx: Context<P, impl Sink>, abandoned: Abandoned) {
+    fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
         self.slabs.discard(cx, abandoned);
     }
-}
 
-impl<P: Platform, R: Rules<P>> Upkeep for SheafCache<P, R> {
-    const SETTINGS: &'static [&'static str] = R::SETTINGS;
-    const HOARDS: bool = R::HOARDS;
+    fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
+        self.slabs.count(cx, info);
+        info.policy.sheaf_capacity = Some(self.sheaf_capacity.get());
+        self.rules.policy(&mut info.policy);
+    }
 
-    fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+    fn shrink(&self, cx: Context<P>, all: AllCpus) {
         self.flush_all(cx, all);
         self.release_empty_slabs(cx);
     }
 
     /// The other CPUs keep their sheaves, but what any CPU can reach goes too.
-    fn empty_cpu(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize) {
+    fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
         self.tidily(cx, |left| {
             self.take_sheaves(cx, all, id, left);
             R::empty_shared(self, cx, left);
         });
     }
 
-    fn release_empty_slabs(&self, cx: Context<P, impl Sink>) {
+    fn release_empty_slabs(&self, cx: Context<P>) {
         self.slabs.trim(cx, EmptySlabs::new());
     }
 
-    fn give_up_hoard(&self, cx: Context<P, impl Sink>, may_keep: usize) {
-        // What a burst has left in the main sheaf would keep many of the burst's slabs.
-        let may_keep = if R::has_hoarded(self, cx) { 0 } else { may_keep };
-        self.tidily(cx, |left| {
-            cx.masked(|cpu| {
-                if self.cpu_sheaves.of(cpu).main.avail() * self.slot_size() > may_keep {
-                    self.flush_main(cx, cpu, &mut left.slabs);
-                }
-            });
-            R::empty_shared(self, cx, left);
-        });
+    fn give_up_spare(&self, cx: Context<P>, may_keep: usize) {
+        R::give_up_spare(self, cx, may_keep);
     }
 
-    fn reap(&self, cx: Context<P, impl Sink>, _: Duration) -> Result<(), Error> {
-        R::reap(self, cx)
+    fn reap(&self, cx: Context<P>, _: Duration) {
+        R::reap(self, cx);
     }
 
-    fn set_policy(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Policy) -> Result<(), Error> {
+    fn set_policy(&self, cx: Context<P>, all: AllCpus, to: Policy) -> Result<(), Error> {
         match to.sheaf_capacity {
             Some(objects) if objects > MAX_SHEAF_CAPACITY => return Err(SHEAF_TOO_LARGE),
             Some(1..) if self.planned_capacity == 0 => {
@@ -427,12 +411,14 @@ impl<P: Platform, R: Rules<P>> Upkeep for SheafCache<P, R> {
 #[expect(unsafe_code, reason = "it is only a promise")]
 // SAFETY: the slabs are laid out as the geometry says, and the lists hold no others.
 unsafe impl<P: Platform, R: Rules<P>> EqualSlots for SheafCache<P, R> {
-    #[inline(always)]
+    type Platform = P;
+
+    #[inline]
     fn layout(&self) -> &impl SlabLayout {
         &self.slabs.geometry
     }
 
-    fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
+    fn visit_rows(&self, cx: Context<P>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
         self.slabs.visit_rows(cx, from, seek);
     }
 }

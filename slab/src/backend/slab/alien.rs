@@ -10,7 +10,7 @@ use super::page::SlabPage;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::raw::cpu::{Cpu, Unused};
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::memory::at;
@@ -51,7 +51,7 @@ impl<P: Platform> SlabCache<P> {
     #[doc(alias = "cache_free_alien")]
     pub(super) fn free_remote(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         cpu: Cpu<P>,
         slot: Slot,
         empty: &mut EmptySlabs<SlabPage>,
@@ -77,13 +77,7 @@ impl<P: Platform> SlabCache<P> {
 
     /// Empties an alien array into its home's shared array, and the rest into its slabs.
     #[doc(alias = "__drain_alien_cache")]
-    pub(super) fn send_home(
-        &self,
-        cx: Context<P, impl Sink>,
-        cpu: Cpu<P>,
-        alien: &LockedAlien,
-        empty: &mut EmptySlabs<SlabPage>,
-    ) {
+    pub(super) fn send_home(&self, cx: Context<P>, cpu: Cpu<P>, alien: &LockedAlien, empty: &mut EmptySlabs<SlabPage>) {
         if alien.avail() == 0 {
             return;
         }

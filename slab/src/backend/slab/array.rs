@@ -7,7 +7,7 @@ use core::ops::Deref;
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
-use crate::backend::context::OwnMemory;
+use crate::backend::context::FrontEnd;
 use crate::raw::cpu::Cpu;
 use crate::raw::memory::{address_of, align_up};
 use crate::raw::own_block::{OwnBlock, OwnBox};
@@ -42,7 +42,7 @@ unsafe impl CpuState for ArrayCache {
 impl Deref for ArrayCache {
     type Target = SlotStack;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &SlotStack {
         &self.slots
     }
@@ -50,7 +50,7 @@ impl Deref for ArrayCache {
 
 impl ArrayCache {
     /// Takes the newest object, and marks the array as touched.
-    #[inline(always)]
+    #[inline]
     pub(super) fn take(&self) -> Option<Slot> {
         self.pop().inspect(|_| self.touched.set(true))
     }
@@ -96,7 +96,7 @@ pub(super) struct Entries {
 
 impl Entries {
     pub(super) fn alloc<P: Platform>(
-        kmalloc: &dyn OwnMemory,
+        kmalloc: &dyn FrontEnd<P>,
         len: usize,
         flags: AllocFlags,
         node: Option<usize>,
@@ -119,8 +119,8 @@ impl Entries {
 
 /// A stack of [`Entries`], so that a change can get all the memory it needs before it begins. Those
 /// that are not taken are freed.
-pub(super) struct Spares {
-    kmalloc: &'static dyn OwnMemory,
+pub(super) struct Spares<P: 'static> {
+    kmalloc: &'static dyn FrontEnd<P>,
     top: Option<OwnBox<Spare>>,
 }
 
@@ -132,17 +132,19 @@ struct Spare {
     len: usize,
 }
 
-impl Spares {
-    pub(super) fn new(kmalloc: &'static dyn OwnMemory) -> Self {
+impl<P: Platform> Spares<P> {
+    pub(super) fn new(kmalloc: &'static dyn FrontEnd<P>) -> Self {
         Self { kmalloc, top: None }
     }
 
-    pub(super) fn add<P: Platform>(&mut self, len: usize, node: NodeId) -> Result<(), AllocError> {
-        let entries = Entries::alloc::<P>(self.kmalloc, len, AllocFlags::KERNEL, Some(node.number()))?;
+    pub(super) fn add(&mut self, len: usize, node: NodeId) -> Result<(), AllocError> {
+        let entries = Entries::alloc(self.kmalloc, len, AllocFlags::KERNEL, Some(node.number()))?;
         self.top = Some(entries.block.place(Spare { below: self.top.take(), len }));
         Ok(())
     }
+}
 
+impl<P> Spares<P> {
     /// Takes those that were added last.
     pub(super) fn take(&mut self) -> Option<Entries> {
         let mut top = self.top.take()?;
@@ -151,7 +153,7 @@ impl Spares {
     }
 }
 
-impl Drop for Spares {
+impl<P> Drop for Spares<P> {
     fn drop(&mut self) {
         while let Some(entries) = self.take() {
             self.kmalloc.free_own(entries.block);

@@ -4,10 +4,10 @@
 
 use core::fmt;
 
+use super::tune::Tunables;
 use crate::api::flags::CacheFlags;
-use crate::api::info::Tunables;
 use crate::api::platform::MAX_ORDER;
-use crate::backend::contract::Shape;
+use crate::backend::setup::Shape;
 use crate::raw::memory::align_up;
 
 /// No slot is smaller.
@@ -97,7 +97,7 @@ impl Geometry {
 
     /// The index of the slot that is `offset` bytes from the first.
     #[doc(alias = "obj_to_index")]
-    #[inline(always)]
+    #[inline]
     pub(super) fn index(&self, offset: usize) -> usize {
         ((offset as u64 * self.reciprocal_buffer_size) >> 32) as usize
     }

@@ -7,13 +7,16 @@ use core::fmt;
 use super::SlabCache;
 use super::geometry::{Geometry, Layout};
 use super::node::{ListKind, LockedNode};
-use crate::api::info::{CacheInfo, Place, Tunables};
+use super::tune::Tunables;
+use crate::api::info::{CacheInfo, Place};
 use crate::api::platform::Platform;
+use crate::api::policy::Policy;
 use crate::api::spec::Name;
 use crate::backend::classes::SizeClasses;
-use crate::backend::context::{Context, Sink};
-use crate::backend::contract::{Fault, FreeView, Holder, Inspect, Seeker, Setup, SlabView, Visitor, write_list};
+use crate::backend::context::Context;
+use crate::backend::contract::{Fault, FreeView, Holder, Inspect, Seeker, SlabView, Visitor, write_list};
 use crate::backend::equal_slots::EqualSlots;
+use crate::backend::setup::Setup;
 use crate::raw::cpu::AllCpus;
 use crate::raw::list::Listed;
 use crate::raw::page::{Page, View};
@@ -39,7 +42,7 @@ impl fmt::Display for Counts {
 }
 
 impl<P: Platform> SlabCache<P> {
-    fn counts(&self, cx: Context<P, impl Sink>, nodes: impl IntoIterator<Item = NodeId>) -> Counts {
+    fn counts(&self, cx: Context<P>, nodes: impl IntoIterator<Item = NodeId>) -> Counts {
         let mut counts = Counts::default();
         for id in nodes {
             cx.masked(|cpu| {
@@ -58,7 +61,22 @@ impl<P: Platform> SlabCache<P> {
         counts
     }
 
-    fn tunables(&self, cx: Context<P, impl Sink>) -> Tunables {
+    /// For [`Upkeep::count`](crate::backend::contract::Upkeep::count).
+    pub(super) fn fill_in(&self, cx: Context<P>, info: &mut CacheInfo) {
+        let counts = self.counts(cx, self.nodes.ids());
+        info.objects_per_slab = self.geometry.num;
+        info.pages_per_slab = 1 << self.geometry.gfporder;
+        info.shared_avail = counts.shared_avail;
+        info.active_slabs = counts.full + counts.partial;
+        info.slabs = info.active_slabs + counts.free;
+        info.pages = info.slabs * info.pages_per_slab;
+        info.total_objects = info.slabs * self.geometry.num;
+        info.active_objects = info.total_objects - counts.free_objects;
+        let Tunables { limit, batchcount, shared } = self.tunables(cx);
+        info.policy = Policy::arrays(limit, batchcount, shared);
+    }
+
+    pub(super) fn tunables(&self, cx: Context<P>) -> Tunables {
         cx.machine().locked(&self.tunables, |tunables| *tunables)
     }
 
@@ -69,12 +87,12 @@ impl<P: Platform> SlabCache<P> {
     }
 
     /// Shows `f` each node in turn, with its lock held.
-    fn each_node(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(NodeId, &LockedNode<P>)) {
+    fn each_node(&self, cx: Context<P>, mut f: impl FnMut(NodeId, &LockedNode<P>)) {
         self.nodes.ids().for_each(|id| cx.masked(|cpu| f(id, &self.lock(cpu, id))));
     }
 
     /// Shows `f` every object that is in an array, and the node that it should belong to.
-    fn each_parked(&self, cx: Context<P, impl Sink>, all: AllCpus, mut f: impl FnMut(Place, usize, NodeId) + Send) {
+    fn each_parked(&self, cx: Context<P>, all: AllCpus, mut f: impl FnMut(Place, usize, NodeId) + Send) {
         for id in self.arrays.holders(cx.machine()) {
             cx.machine().as_cpu(id, all, |cpu| {
                 let array = self.arrays.of(cpu);
@@ -95,7 +113,7 @@ impl<P: Platform> SlabCache<P> {
     }
 
     /// For [`EqualSlots::visit_rows`].
-    pub(super) fn each_row(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
+    pub(super) fn each_row(&self, cx: Context<P>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
         _ = self.nodes.ids().try_for_each(|id| {
             cx.masked(|cpu| {
                 let node = self.lock(cpu, id);
@@ -112,7 +130,7 @@ impl<P: Platform> SlabCache<P> {
         });
     }
 
-    fn check_node(&self, cx: Context<P, impl Sink>, id: NodeId, node: &LockedNode<P>) -> Result<(), Fault> {
+    fn check_node(&self, cx: Context<P>, id: NodeId, node: &LockedNode<P>) -> Result<(), Fault> {
         let num = self.geometry.num;
         let mut free_objects = 0;
         for kind in ListKind::ALL {
@@ -135,23 +153,12 @@ impl<P: Platform> SlabCache<P> {
     }
 }
 
-impl<P: Platform> Inspect for SlabCache<P> {
-    const STOCK: &'static str = "array";
-
-    fn count(&self, cx: Context<P, impl Sink>, info: &mut CacheInfo) {
-        let counts = self.counts(cx, self.nodes.ids());
-        info.objects_per_slab = self.geometry.num;
-        info.pages_per_slab = 1 << self.geometry.gfporder;
-        info.shared_avail = counts.shared_avail;
-        info.active_slabs = counts.full + counts.partial;
-        info.slabs = info.active_slabs + counts.free;
-        info.pages = info.slabs * info.pages_per_slab;
-        info.total_objects = info.slabs * self.geometry.num;
-        info.active_objects = info.total_objects - counts.free_objects;
-        info.tunables = Some(self.tunables(cx));
+impl<P: Platform> Inspect<P> for SlabCache<P> {
+    fn stock_name(&self) -> &'static str {
+        "array"
     }
 
-    fn show(&self, cx: Context<P, impl Sink>, f: &mut fmt::Formatter) -> fmt::Result {
+    fn show(&self, cx: Context<P>, f: &mut fmt::Formatter) -> fmt::Result {
         let Geometry { num, gfporder, layout, freelist_size, colour, colour_off, reciprocal_buffer_size, .. } =
             self.geometry;
         write!(f, " num={num} gfporder={gfporder} layout={layout} freelist_size={freelist_size}")?;
@@ -188,7 +195,7 @@ impl<P: Platform> Inspect for SlabCache<P> {
         }
     }
 
-    fn visit_slabs(&self, cx: Context<P, impl Sink>, _: AllCpus, visit: Visitor<SlabView>) {
+    fn visit_slabs(&self, cx: Context<P>, _: AllCpus, visit: Visitor<SlabView>) {
         self.each_node(cx, |id, node| {
             for kind in ListKind::ALL {
                 let view =
@@ -198,7 +205,7 @@ impl<P: Platform> Inspect for SlabCache<P> {
         });
     }
 
-    fn visit_free(&self, cx: Context<P, impl Sink>, all: AllCpus, visit: Visitor<FreeView>) {
+    fn visit_free(&self, cx: Context<P>, all: AllCpus, visit: Visitor<FreeView>) {
         let mut visit_slot = |place, slot| visit((place, slot..slot + self.geometry.size));
         self.each_parked(cx, all, |place, slot, _| visit_slot(place, slot));
         self.each_node(cx, |_, node| {
@@ -208,7 +215,7 @@ impl<P: Platform> Inspect for SlabCache<P> {
         });
     }
 
-    fn place_of(&self, cx: Context<P, impl Sink>, all: AllCpus, address: usize) -> Option<Place> {
+    fn place_of(&self, cx: Context<P>, all: AllCpus, address: usize) -> Option<Place> {
         let (page, slot) = self.slot_around(cx, address)?;
         let mut found = Place::Live;
         self.each_parked(cx, all, |place, parked, _| {
@@ -224,7 +231,7 @@ impl<P: Platform> Inspect for SlabCache<P> {
         Some(found)
     }
 
-    fn validate(&self, cx: Context<P, impl Sink>, all: AllCpus) -> Result<(), Fault> {
+    fn validate(&self, cx: Context<P>, all: AllCpus) -> Result<(), Fault> {
         let mut result = Ok(());
         self.each_node(cx, |id, node| result = result.and_then(|()| self.check_node(cx, id, node)));
         result?;

@@ -1,8 +1,7 @@
 //! An allocation and a free, each from the cheapest way down.
 //!
 //! The front end calls `try_alloc` or `try_free`, and if that fails, `alloc` or `free`. On a first
-//! reading take each `cx.has(…)` to be false, and skip each `cx.note(…)`: in a cache with no options
-//! they compile to nothing.
+//! reading take each `cx.has(…)` to be false, and skip each `cx.note(…)`: those are for the options.
 
 use core::ptr::NonNull;
 
@@ -14,7 +13,7 @@ use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Quiet, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::cpu::Cpu;
@@ -22,7 +21,6 @@ use crate::raw::list::Unlisted;
 use crate::raw::pages::Source;
 use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Room, Slot, Slots};
-use crate::raw::topology::NodeId;
 
 /// A refill of an array that has seen no recent use takes at most this many objects.
 const BATCHREFILL_LIMIT: usize = 16;
@@ -34,21 +32,25 @@ struct Shortage {
     wanted: usize,
 }
 
-impl<P: Platform> Allocate for SlabCache<P> {
-    const FREE_ONLY_HOOKS: Hooks = Hooks::NUMA.union(Hooks::HARDEN);
-
+impl<P: Platform> Allocate<P> for SlabCache<P> {
     #[doc(alias = "____cache_alloc")]
     #[inline(always)]
-    fn try_alloc(&self, cx: Context<P, impl Sink>, _: Need) -> Option<Slot> {
+    fn try_alloc(&self, cx: Context<P>, _: Need) -> Option<Slot> {
         cx.masked(
             #[inline(always)]
-            move |cpu| self.take_from_array(cx, cpu),
+            move |cpu| {
+                let array = self.arrays.of(cpu);
+                let slot = array.pop()?;
+                array.touched.set(true);
+                cx.alloc_hit(cpu, "array");
+                Some(slot)
+            },
         )
     }
 
     /// The CPU's array, else the node's shared array, else the node's slabs, else a new slab.
     #[inline(always)]
-    fn alloc(&self, cx: Context<P, impl Sink>, _: Need, attempt: Attempt) -> Option<Slot> {
+    fn alloc(&self, cx: Context<P>, _: Need, attempt: Attempt) -> Option<Slot> {
         if !attempt.flags.contains(AllocFlags::OWN) {
             self.demand_array(cx);
         }
@@ -67,14 +69,8 @@ impl<P: Platform> Allocate for SlabCache<P> {
         )
     }
 
-    /// Node 0 is the only node. With several, the front end sees [`Hooks::NUMA`] and does not call this.
     #[inline(always)]
-    fn alloc_local(&self, cx: Context<P, Quiet>, need: Need, flags: AllocFlags) -> Option<Slot> {
-        self.alloc(cx, need, Attempt { flags, source: Source::on(NodeId::default()), names_node: false })
-    }
-
-    #[inline(always)]
-    fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+    fn try_free(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         if cx.has(Hooks::RESERVE_OR_CHARGED) {
             return Err(slot);
         }
@@ -87,8 +83,8 @@ impl<P: Platform> Allocate for SlabCache<P> {
     /// The reserve's objects go to their slabs, other nodes' to an alien array, and the rest to the
     /// CPU's array, which is flushed first if it is full.
     #[doc(alias = "___cache_free")]
-    #[inline(never)]
-    fn free(&self, cx: Context<P, impl Sink>, mut slot: Slot) -> Result<(), BugKind> {
+    #[inline(always)]
+    fn free(&self, cx: Context<P>, mut slot: Slot) -> Result<(), BugKind> {
         self.demand_array(cx);
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
@@ -120,7 +116,7 @@ impl<P: Platform> Allocate for SlabCache<P> {
     }
 
     #[inline]
-    fn try_alloc_bulk(&self, cx: Context<P, Quiet>, objects: &mut [NonNull<u8>]) -> usize {
+    fn try_alloc_bulk(&self, cx: Context<P>, objects: &mut [NonNull<u8>]) -> usize {
         cx.masked(|cpu| {
             let array = self.arrays.of(cpu);
             let taken = array.pop_into(objects);
@@ -130,27 +126,21 @@ impl<P: Platform> Allocate for SlabCache<P> {
     }
 
     #[inline]
-    fn try_free_bulk(&self, cx: Context<P, Quiet>, slots: &mut Slots) {
+    fn try_free_bulk(&self, cx: Context<P>, slots: &mut Slots) {
         cx.masked(|cpu| self.arrays.of(cpu).push_from(slots));
     }
 }
 
 /// The rungs of an allocation.
 impl<P: Platform> SlabCache<P> {
-    #[inline(always)]
-    fn take_from_array(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) -> Option<Slot> {
-        let slot = cx.own(&self.arrays, cpu).take()?;
-        cx.alloc_hit(cpu, "array");
-        Some(slot)
-    }
-
     /// Only ordinary objects of the CPU's own node pass through its array. Others are taken singly.
     #[inline(always)]
-    fn take_without_growing(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> Result<Slot, Shortage> {
+    fn take_without_growing(&self, cx: Context<P>, cpu: Cpu<P>, source: Source) -> Result<Slot, Shortage> {
         let array = self.arrays.of(cpu);
         let through_array = !source.is_reserve() && Self::is_home(cx, array, source);
         if through_array {
-            if let Some(slot) = self.take_from_array(cx, cpu) {
+            if let Some(slot) = array.take() {
+                cx.alloc_hit(cpu, "array");
                 return Ok(slot);
             }
             cx.note(Event::AllocMiss { cpu: cpu.id(), stock: "array" });
@@ -173,7 +163,7 @@ impl<P: Platform> SlabCache<P> {
     /// Refills an empty array from the shared array if that has any objects, or else from slabs.
     #[doc(alias = "cache_alloc_refill")]
     #[inline(always)]
-    fn refill(cx: Context<P, impl Sink>, node: &mut LockedNode<P>, array: &ArrayCache, wanted: usize) {
+    fn refill(cx: Context<P>, node: &mut LockedNode<P>, array: &ArrayCache, wanted: usize) {
         if node.shared.avail() > 0 {
             node.shared.touched.set(true);
             let count = array.take_newest_of(&node.shared, wanted);
@@ -197,7 +187,7 @@ impl<P: Platform> SlabCache<P> {
     #[inline(always)]
     fn take_after_growing(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         cpu: Cpu<P>,
         source: Source,
         slab: Unlisted<SlabPage>,
@@ -223,12 +213,12 @@ impl<P: Platform> SlabCache<P> {
     }
 
     #[doc(alias = "____cache_alloc_node")]
-    fn take_remote(cx: Context<P, impl Sink>, source: Source, take: impl FnOnce(&mut Room)) -> Option<Slot> {
+    fn take_remote(cx: Context<P>, source: Source, take: impl FnOnce(&mut Room)) -> Option<Slot> {
         Room::for_one(take).inspect(|_| cx.note(Event::RemoteAlloc { node: source.node.number() }))
     }
 
     #[inline(always)]
-    fn is_home(cx: Context<P, impl Sink>, array: &ArrayCache, source: Source) -> bool {
+    fn is_home(cx: Context<P>, array: &ArrayCache, source: Source) -> bool {
         !cx.has(Hooks::NUMA) || array.home.get() == source.node
     }
 }
@@ -236,8 +226,8 @@ impl<P: Platform> SlabCache<P> {
 /// The rungs of a free.
 impl<P: Platform> SlabCache<P> {
     #[inline(always)]
-    fn put_in_array(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, slot: Slot) -> Result<(), Slot> {
-        let array = cx.own(&self.arrays, cpu);
+    fn put_in_array(&self, cx: Context<P>, cpu: Cpu<P>, slot: Slot) -> Result<(), Slot> {
+        let array = self.arrays.of(cpu);
         if Self::is_remote(cx, array, &slot) || Self::is_freed_twice(cx, array, &slot) {
             return Err(slot);
         }
@@ -247,13 +237,13 @@ impl<P: Platform> SlabCache<P> {
     }
 
     #[inline(always)]
-    fn is_remote(cx: Context<P, impl Sink>, array: &ArrayCache, slot: &Slot) -> bool {
+    fn is_remote(cx: Context<P>, array: &ArrayCache, slot: &Slot) -> bool {
         cx.has(Hooks::NUMA) && cx.machine().node_of(slot) != array.home.get()
     }
 
     /// A hardened cache catches an object that is freed twice in a row.
     #[inline(always)]
-    pub(super) fn is_freed_twice(cx: Context<P, impl Sink>, array: &ArrayCache, slot: &Slot) -> bool {
+    pub(super) fn is_freed_twice(cx: Context<P>, array: &ArrayCache, slot: &Slot) -> bool {
         cx.has(Hooks::HARDEN) && array.peek(0) == Some(slot.address())
     }
 
@@ -261,7 +251,7 @@ impl<P: Platform> SlabCache<P> {
     /// to their slabs.
     #[doc(alias = "cache_flusharray")]
     #[inline(always)]
-    fn flush(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlabPage>) {
+    fn flush(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlabPage>) {
         let array = self.arrays.of(cpu);
         let mut node = self.lock(cpu, array.home.get());
         match node.shared.room().min(array.batchcount.get()) {

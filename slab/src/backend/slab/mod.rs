@@ -29,31 +29,33 @@ mod ladder;
 mod node;
 mod on_demand;
 mod page;
-mod reap;
+
 mod tune;
+mod upkeep;
 
 use core::sync::atomic::AtomicBool;
 
 use self::array::ArrayCache;
-use self::geometry::{Geometry, Layout, Limits, default_tunables};
+use self::geometry::{Geometry, Layout, Limits};
 use self::node::Node;
+use self::tune::Tunables;
 use super::classes::Doubling;
-use super::context::{Context, Sink};
-use super::contract::{Boot, BootArea, Design, Parts, Plan, Seeker, Setup, Shape};
+use super::context::Context;
+use super::contract::Seeker;
 use super::equal_slots::EqualSlots;
 use super::hooks::Hooks;
+use super::setup::{Boot, BootArea, Design, Facts, OnSlabClass, Parts, Plan, Setup, Shape};
 use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
-use crate::api::info::{SlabState, Tunables};
+use crate::api::info::SlabState;
 use crate::api::platform::Platform;
 use crate::api::statistics::Counting;
-use crate::raw::cpu::{Abandoned, AllCpus, Unused};
 use crate::raw::lock::Lock;
 use crate::raw::machine::Machine;
 use crate::raw::page::Page;
 use crate::raw::per_cpu::PerCpu;
 use crate::raw::per_node::PerNode;
-use crate::raw::slab::{EmptySlabs, SlabLayout};
+use crate::raw::slab::SlabLayout;
 use crate::raw::slot::SlotRow;
 
 /// Up to this much memory, slabs are kept to one page where they can be.
@@ -85,21 +87,25 @@ pub(crate) struct SlabCache<P> {
     arrays: PerCpu<P, ArrayCache>,
 }
 
-impl<P: Platform> Setup for SlabCache<P> {
-    const TITLE: &'static str = "SLAB";
+impl<P: Platform> Setup<P> for SlabCache<P> {
+    const FACTS: Facts = Facts {
+        title: "SLAB",
+        settings: &["limit", "batchcount", "shared"],
+        has_reaper: true,
+        free_only_hooks: Hooks::NUMA.union(Hooks::HARDEN),
+        red_zones: [0x09f9_1102_9d74_e35b, 0xd841_56c5_6356_88c0],
+        counting: Counting { at_calls: false, every_release: false },
+        ..Facts::USUAL
+    };
     const CLASSES: &'static Doubling = &Doubling::new(32, 4 << 20, CacheFlags::HWCACHE_ALIGN);
-    const RED_ZONES: [u64; 2] = [0x09f9_1102_9d74_e35b, 0xd841_56c5_6356_88c0];
-    const COUNTING: Counting = Counting::AtSlabs;
-    const COUNTS_EVERY_RELEASE: bool = false;
 
-    type Platform = P;
     type Shared = ();
     type Classes = Doubling;
     type Geometry = Geometry;
     type PerCpu = ArrayCache;
     type Node = Node;
 
-    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
         boot.create_descriptor_cache()?;
         boot.advance(SlabState::Partial, format_args!("kmem_cache works, from a static descriptor and static nodes"));
         let node_class = boot.create_node_class()?;
@@ -110,28 +116,22 @@ impl<P: Platform> Setup for SlabCache<P> {
         Ok(())
     }
 
-    fn plan<'a>(
-        machine: &Machine<P>,
-        shape: Shape,
-        kmalloc: &dyn Fn(usize) -> Option<&'a Self>,
-    ) -> Option<Plan<Geometry>> {
+    fn plan(machine: &Machine<P>, shape: Shape, kmalloc: OnSlabClass) -> Option<(Plan, Geometry)> {
         let roomy = machine.topology().pages > SMALL_MACHINE / P::PAGE_SIZE;
         let limits = Limits {
             page_size: P::PAGE_SIZE,
             cache_line: P::CACHE_LINE,
             slab_max_order: machine.config().slab_max_order.unwrap_or(roomy.into()),
-            freelist_class: &|bytes| {
-                let class = kmalloc(bytes)?.geometry;
-                (class.layout != Layout::OffSlab).then_some(class.size)
-            },
+            freelist_class: kmalloc,
         };
         let geometry = Geometry::new(shape, &limits)?;
         let hooks = if machine.topology().nodes > 1 { Hooks::NUMA } else { Hooks::empty() };
+        let is_off_slab = geometry.layout == Layout::OffSlab;
         // Colours move a slab's objects in steps of the alignment that was asked for.
-        Some(Plan { geometry, size: geometry.size, align: shape.align, hooks })
+        Some((Plan { size: geometry.size, align: shape.align, hooks, is_off_slab }, geometry))
     }
 
-    fn new(geometry: Geometry, parts: Parts<Self>) -> Self {
+    fn new(geometry: Geometry, parts: Parts<P, Self>) -> Self {
         let tunables = Lock::new(tune::BOOT_TUNABLES);
         Self {
             geometry,
@@ -150,37 +150,18 @@ impl<P: Platform> Setup for SlabCache<P> {
     fn per_node(&self) -> &PerNode<Node> {
         &self.nodes
     }
-
-    fn open(&self, cx: Context<P, impl Sink>, unused: Unused) {
-        self.use_boot_arrays(cx, unused);
-    }
-
-    fn finish(&self, cx: Context<P, impl Sink>, all: AllCpus) -> Result<(), Error> {
-        let tunables = default_tunables(self.geometry.size, P::PAGE_SIZE, cx.machine().topology().cpus);
-        self.set_tunables(cx, all, tunables)
-    }
-
-    fn retire(&self, cx: Context<P, impl Sink>, unused: Unused) {
-        self.use_boot_arrays(cx, unused);
-    }
-
-    fn discard(&self, cx: Context<P, impl Sink>, abandoned: Abandoned) {
-        let mut empty = EmptySlabs::new();
-        for node in self.nodes.ids() {
-            cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty));
-        }
-        self.release_slabs(cx, empty);
-    }
 }
 
 // SAFETY: `grow` lays every slab out as the geometry says, and the lists hold no other slabs.
 unsafe impl<P: Platform> EqualSlots for SlabCache<P> {
-    #[inline(always)]
+    type Platform = P;
+
+    #[inline]
     fn layout(&self) -> &impl SlabLayout {
         &self.geometry
     }
 
-    fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
+    fn visit_rows(&self, cx: Context<P>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
         self.each_row(cx, from, seek);
     }
 }

@@ -12,7 +12,7 @@ use super::geometry::Geometry;
 use super::page::{FreeList, OwnFreeList, SlabPage};
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::hooks::Hooks;
 use crate::raw::cpu::{Abandoned, Cpu};
 use crate::raw::list::{End, List, Listed, Unlisted};
@@ -111,7 +111,7 @@ pub(super) struct LockedNode<'a, P> {
 }
 
 impl<P: Platform> SlabCache<P> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn lock<'a>(&'a self, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P> {
         let lists = self.nodes.of(id).list_lock.lock(cpu);
         LockedNode { lists, id, geometry: &self.geometry, _platform: PhantomData }
@@ -121,14 +121,14 @@ impl<P: Platform> SlabCache<P> {
 impl<P> Deref for LockedNode<'_, P> {
     type Target = Lists;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &Lists {
         &self.lists
     }
 }
 
 impl<P> DerefMut for LockedNode<'_, P> {
-    #[inline(always)]
+    #[inline]
     fn deref_mut(&mut self) -> &mut Lists {
         &mut self.lists
     }
@@ -138,7 +138,7 @@ impl<P> DerefMut for LockedNode<'_, P> {
 impl<P: Platform> LockedNode<'_, P> {
     /// Fills the room from partial slabs and then from free ones, as far as they go.
     #[inline(always)]
-    pub(super) fn take_from_lists(&mut self, cx: Context<P, impl Sink>, room: &mut Room) {
+    pub(super) fn take_from_lists(&mut self, cx: Context<P>, room: &mut Room) {
         let any_free = self.free_objects > 0;
         while any_free && room.left() > 0 {
             let Some(slab) = self.unlink_first_slab(cx) else { break };
@@ -153,7 +153,7 @@ impl<P: Platform> LockedNode<'_, P> {
     /// Takes the first partial slab off its list, or else the first free one.
     #[doc(alias = "get_first_slab")]
     #[inline(always)]
-    fn unlink_first_slab(&mut self, cx: Context<P, impl Sink>) -> Option<Unlisted<SlabPage>> {
+    fn unlink_first_slab(&mut self, cx: Context<P>) -> Option<Unlisted<SlabPage>> {
         if let Some(slab) = self.slabs_partial.pop_front() {
             cx.note(Event::Phrase("used a partial slab"));
             return Some(slab);
@@ -166,7 +166,7 @@ impl<P: Platform> LockedNode<'_, P> {
     /// too, since an ordinary one could be had.
     #[doc(alias = "cache_grow_end")]
     #[inline(always)]
-    pub(super) fn take_from_new_slab(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>, room: &mut Room) {
+    pub(super) fn take_from_new_slab(&mut self, cx: Context<P>, slab: Unlisted<SlabPage>, room: &mut Room) {
         if cx.has(Hooks::RESERVE_OR_CHARGED) {
             self.adopt_reserve_slabs(cx);
         }
@@ -180,7 +180,7 @@ impl<P: Platform> LockedNode<'_, P> {
 
     /// Takes objects from an ordinary slab, and puts it on the right list.
     #[inline(always)]
-    fn take_and_relist(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>, room: &mut Room) {
+    fn take_and_relist(&mut self, cx: Context<P>, slab: Unlisted<SlabPage>, room: &mut Room) {
         self.free_objects -= self.take_from_slab(cx, &slab, room);
         match ListKind::of(slab.active(), self.geometry.num) {
             ListKind::Free => self.slabs_free.push_back(slab),
@@ -188,24 +188,24 @@ impl<P: Platform> LockedNode<'_, P> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn free_list<'s>(&'s self, slab: &'s Unlisted<SlabPage>) -> OwnFreeList<'s, P> {
         OwnFreeList::of(slab, self.geometry)
     }
 
     /// Returns how many free objects the slab has lost. A damaged one gives none, and loses all.
     #[inline(always)]
-    fn take_from_slab(&self, cx: Context<P, impl Sink>, slab: &Unlisted<SlabPage>, room: &mut Room) -> usize {
+    fn take_from_slab(&self, cx: Context<P>, slab: &Unlisted<SlabPage>, room: &mut Room) -> usize {
         let freelist = self.free_list(slab);
         if cx.has(Hooks::CHECKED | Hooks::HARDEN) && !freelist.is_sound() {
-            cx.sink().damaged_list(slab.freelist());
+            cx.damaged_list(slab.freelist());
             return freelist.abandon();
         }
         freelist.take(room)
     }
 
     /// Advances the node to its next colour, and returns that.
-    #[inline(always)]
+    #[inline]
     pub(super) fn next_colour(&mut self) -> usize {
         self.colour_next = if self.colour_next + 1 < self.geometry.colour { self.colour_next + 1 } else { 0 };
         self.colour_next
@@ -216,12 +216,7 @@ impl<P: Platform> LockedNode<'_, P> {
 impl<P: Platform> LockedNode<'_, P> {
     /// Takes a slot's slab off its list, if it is this node's, and is the reserve's or not as `reserve` says.
     #[inline(always)]
-    fn unlink_slab_of(
-        &mut self,
-        cx: Context<P, impl Sink>,
-        slot: SlotRef,
-        reserve: bool,
-    ) -> Option<Unlisted<SlabPage>> {
+    fn unlink_slab_of(&mut self, cx: Context<P>, slot: SlotRef, reserve: bool) -> Option<Unlisted<SlabPage>> {
         let (slab, _) = cx.machine().slab_of::<SlabPage>(slot);
         if slab.node() != self.id || slab.is_reserve() != reserve {
             return None;
@@ -234,7 +229,7 @@ impl<P: Platform> LockedNode<'_, P> {
     /// Returns objects to this node's ordinary slabs. Empty slabs beyond `free_limit` go to `empty`.
     #[doc(alias = "free_block")]
     #[inline(always)]
-    pub(super) fn put_back(&mut self, cx: Context<P, impl Sink>, mut slots: Slots, empty: &mut EmptySlabs<SlabPage>) {
+    pub(super) fn put_back(&mut self, cx: Context<P>, mut slots: Slots, empty: &mut EmptySlabs<SlabPage>) {
         let count = slots.len();
         while let Some(slot) = slots.peek() {
             let slab = self.unlink_slab_of(cx, slot, false).expect("an array has only its home's ordinary objects");
@@ -254,13 +249,7 @@ impl<P: Platform> LockedNode<'_, P> {
 
     /// Returns up to `most` of an array's oldest objects to their slabs.
     #[inline(always)]
-    pub(super) fn drain(
-        &mut self,
-        cx: Context<P, impl Sink>,
-        array: &ArrayCache,
-        most: usize,
-        empty: &mut EmptySlabs<SlabPage>,
-    ) {
+    pub(super) fn drain(&mut self, cx: Context<P>, array: &ArrayCache, most: usize, empty: &mut EmptySlabs<SlabPage>) {
         array.take_oldest(
             most,
             #[inline(always)]
@@ -269,14 +258,14 @@ impl<P: Platform> LockedNode<'_, P> {
     }
 
     /// Returns up to `most` of the shared array's oldest objects to their slabs.
-    pub(super) fn drain_shared(&mut self, cx: Context<P, impl Sink>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
+    pub(super) fn drain_shared(&mut self, cx: Context<P>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
         let shared = mem::take(&mut self.shared);
         self.drain(cx, &shared, most, empty);
         self.shared = shared;
     }
 
     /// Moves the coldest empty slab to `empty`, and returns whether there was one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn give_up_a_free_slab(&mut self, empty: &mut EmptySlabs<SlabPage>) -> bool {
         let Some(slab) = self.slabs_free.pop_back() else { return false };
         self.free_objects -= self.geometry.num;
@@ -292,14 +281,14 @@ impl<P: Platform> LockedNode<'_, P> {
 
 /// The slabs that came out of the reserve: pages that are kept for requests which cannot wait.
 impl<P: Platform> LockedNode<'_, P> {
-    pub(super) fn add_reserve_slab(&mut self, cx: Context<P, impl Sink>, slab: Unlisted<SlabPage>) {
+    pub(super) fn add_reserve_slab(&mut self, cx: Context<P>, slab: Unlisted<SlabPage>) {
         slab.open(NO_TAG);
         cx.reserve_slab_came();
         self.reserve.push_front(slab);
     }
 
     #[cold]
-    pub(super) fn take_reserved(&mut self, cx: Context<P, impl Sink>) -> Option<Slot> {
+    pub(super) fn take_reserved(&mut self, cx: Context<P>) -> Option<Slot> {
         let slab = self.reserve.pop_front()?;
         let slot = Room::for_one(|room| _ = self.take_from_slab(cx, &slab, room));
         cx.note(Event::FromSlabs { count: slot.is_some().into() });
@@ -312,7 +301,7 @@ impl<P: Platform> LockedNode<'_, P> {
     #[cold]
     pub(super) fn put_reserved(
         &mut self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         slot: Slot,
         empty: &mut EmptySlabs<SlabPage>,
     ) -> Result<(), Slot> {
@@ -330,7 +319,7 @@ impl<P: Platform> LockedNode<'_, P> {
 
     /// Makes them ordinary ones, now that ordinary memory can be had again.
     #[cold]
-    fn adopt_reserve_slabs(&mut self, cx: Context<P, impl Sink>) {
+    fn adopt_reserve_slabs(&mut self, cx: Context<P>) {
         let num = self.geometry.num;
         while let Some(slab) = self.reserve.pop_front() {
             slab.leave_reserve();
@@ -349,7 +338,7 @@ impl<P: Platform> LockedNode<'_, P> {
     }
 
     /// The slab that a page heads, if it is on one of this node's lists.
-    pub(super) fn find(&self, cx: Context<P, impl Sink>, page: &'static Page) -> Option<Listed<'_, SlabPage>> {
+    pub(super) fn find(&self, cx: Context<P>, page: &'static Page) -> Option<Listed<'_, SlabPage>> {
         // SAFETY: a slab is opened as it joins these lists and closed as it leaves, under the lock that we hold.
         (page.is_open_for(cx.owner()) && page.node() == self.id).then(|| unsafe { Listed::claim(page.view()) })
     }

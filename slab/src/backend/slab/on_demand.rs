@@ -8,11 +8,10 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 
 use super::SlabCache;
 use super::array::{ArrayCache, Entries};
-use super::tune::BOOT_TUNABLES;
+use super::tune::{BOOT_TUNABLES, Tunables};
 use crate::api::flags::AllocFlags;
-use crate::api::info::Tunables;
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::raw::cell::OnDrop;
 use crate::raw::cpu::{AllCpus, Cpu};
 use crate::raw::slab::EmptySlabs;
@@ -20,7 +19,7 @@ use crate::raw::slab::EmptySlabs;
 impl<P: Platform> SlabCache<P> {
     /// Gives the calling CPU its array if it has none yet, and memory for one is at hand.
     #[inline(always)]
-    pub(super) fn demand_array(&self, cx: Context<P, impl Sink>) {
+    pub(super) fn demand_array(&self, cx: Context<P>) {
         if P::STOCKS_ON_DEMAND
             && let Some(tunables) = cx.masked(|cpu| self.array_owed(cpu))
         {
@@ -29,7 +28,7 @@ impl<P: Platform> SlabCache<P> {
     }
 
     /// The size of the array that a CPU should have, if it has only the first.
-    #[inline(always)]
+    #[inline]
     fn array_owed(&self, cpu: Cpu<P>) -> Option<Tunables> {
         let has_none = self.arrays.of(cpu).limit() == BOOT_TUNABLES.limit;
         has_none.then(|| *self.tunables.lock(cpu)).filter(|tunables| tunables.limit > BOOT_TUNABLES.limit)
@@ -37,13 +36,13 @@ impl<P: Platform> SlabCache<P> {
 
     #[cold]
     #[inline(never)]
-    fn give_array(&self, cx: Context<P, impl Sink>, tunables: Tunables) {
+    fn give_array(&self, cx: Context<P>, tunables: Tunables) {
         // kmalloc may come back to this very cache.
         if self.giving_array.swap(true, Acquire) {
             return;
         }
         let _done = OnDrop(|| self.giving_array.store(false, Release));
-        let Ok(entries) = Entries::alloc::<P>(cx.kmalloc(), tunables.limit, AllocFlags::NOWAIT, None) else { return };
+        let Ok(entries) = Entries::alloc(cx.heap(), tunables.limit, AllocFlags::NOWAIT, None) else { return };
         let mut empty = EmptySlabs::new();
         let unused = cx.masked(|cpu| {
             // Meanwhile the cache may have been tuned, and this may be another CPU.
@@ -53,13 +52,13 @@ impl<P: Platform> SlabCache<P> {
             self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
             ArrayCache::replace_own(&self.arrays, cpu, Some(entries), tunables.batchcount)
         });
-        unused.into_iter().for_each(|block| cx.kmalloc().free_own(block));
+        unused.into_iter().for_each(|block| cx.heap().free_own(block));
         self.release_slabs(cx, empty);
     }
 
     /// Empties a CPU's array, and frees it if it would come back on demand.
     #[doc(alias = "cpuup_canceled")]
-    pub(super) fn take_array(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize) {
+    pub(super) fn take_array(&self, cx: Context<P>, all: AllCpus, id: usize) {
         let mut empty = EmptySlabs::new();
         let mut old = None;
         cx.machine().as_cpu(id, all, |cpu| {
@@ -68,7 +67,7 @@ impl<P: Platform> SlabCache<P> {
                 old = ArrayCache::replace_own(&self.arrays, cpu, None, BOOT_TUNABLES.batchcount);
             }
         });
-        old.into_iter().for_each(|block| cx.kmalloc().free_own(block));
+        old.into_iter().for_each(|block| cx.heap().free_own(block));
         self.release_slabs(cx, empty);
     }
 }

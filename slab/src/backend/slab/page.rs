@@ -38,12 +38,12 @@ unsafe impl View for SlabPage {
 }
 
 impl SlabPage {
-    #[inline(always)]
+    #[inline]
     pub(super) fn active(&self) -> usize {
         self.active.get() as usize
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn freelist(&self) -> usize {
         self.freelist.get() as usize
     }
@@ -51,7 +51,7 @@ impl SlabPage {
 
 // SAFETY: only `FreeList::init` makes a permit, and `active` counts every slot that is not on the free list.
 unsafe impl CountsSlots for SlabPage {
-    #[inline(always)]
+    #[inline]
     fn is_empty(&self) -> bool {
         self.active() == 0
     }
@@ -72,13 +72,13 @@ impl<'a, P: Platform> Indices<'a, P> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn into_iter(self) -> impl ExactSizeIterator<Item = usize> + use<'a, P> {
         self.0.chunks_exact(Self::WIDTH).map(Self::index_in)
     }
 
     /// The first `count` entries, and the rest.
-    #[inline(always)]
+    #[inline]
     fn split_at(&self, count: usize) -> (Self, Self) {
         let (first, rest) = self.0.split_at(count * Self::WIDTH);
         (Self(first, PhantomData), Self(rest, PhantomData))
@@ -106,19 +106,19 @@ pub(super) struct FreeList<'a, P> {
 
 impl<'a, P: Platform> FreeList<'a, P> {
     /// The list of one of this cache's slabs.
-    #[inline(always)]
+    #[inline]
     pub(super) fn of(slab: Held<'a, SlabPage>, geometry: &'a Geometry) -> Self {
         Self { slab: slab.get(), geometry, _platform: PhantomData }
     }
 
-    #[inline(always)]
+    #[inline]
     fn entries(&self) -> Indices<'a, P> {
         // SAFETY: by the invariant they are there. A full slab may have no list, but then none is used.
         Indices(unsafe { cells_at(self.slab.freelist(), self.geometry.num * Indices::<P>::WIDTH) }, PhantomData)
     }
 
     /// The indices of the free objects, the next to be handed out first.
-    #[inline(always)]
+    #[inline]
     fn free_indices(&self) -> impl ExactSizeIterator<Item = usize> + use<'a, P> {
         let (_, free) = self.entries().split_at(self.slab.active());
         free.into_iter()
@@ -178,7 +178,7 @@ impl<'a, P: Platform> FreeList<'a, P> {
 pub(super) struct OwnFreeList<'a, P>(FreeList<'a, P>);
 
 impl<'a, P: Platform> OwnFreeList<'a, P> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn of(slab: &'a Unlisted<SlabPage>, geometry: &'a Geometry) -> Self {
         Self(FreeList::of(slab.held(), geometry))
     }
@@ -189,12 +189,12 @@ impl<'a, P: Platform> OwnFreeList<'a, P> {
     pub(super) fn take(&self, room: &mut Room) -> usize {
         let first = self.slab.first_slot();
         let size = self.geometry.size;
-        let indices = self.free_indices();
+        let mut indices = self.free_indices();
         let count = indices.len().min(room.left());
         let left = indices.len() - count;
         self.slab.active.set((self.geometry.num - left) as u32);
         // SAFETY: the slots were free, and raising `active` has just taken them off the list.
-        room.extend(indices.map(|index| unsafe { Slot::new(first + index * size) }));
+        room.fill_with(|| indices.next().map(|index| unsafe { Slot::new(first + index * size) }));
         count
     }
 
@@ -233,7 +233,7 @@ impl<'a, P: Platform> OwnFreeList<'a, P> {
 impl<'a, P> Deref for OwnFreeList<'a, P> {
     type Target = FreeList<'a, P>;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &Self::Target {
         &self.0
     }

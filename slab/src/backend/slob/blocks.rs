@@ -14,7 +14,7 @@ use super::ledger::Ledger;
 use super::want::Want;
 use crate::api::platform::Platform;
 use crate::api::spec::WORD;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{PageWord, PlainAccess};
 use crate::raw::list::{Listed, Unlisted};
@@ -44,7 +44,7 @@ unsafe impl View for SlobPage {
 }
 
 impl SlobPage {
-    #[inline(always)]
+    #[inline]
     pub(super) fn bound(&self) -> usize {
         self.bound.get() as usize
     }
@@ -70,12 +70,12 @@ struct Free {
 }
 
 impl Free {
-    #[inline(always)]
+    #[inline]
     fn new(size: usize, next: usize) -> Self {
         Self { size: size as u32, next: next as u32 }
     }
 
-    #[inline(always)]
+    #[inline]
     fn size_and_next(self) -> (usize, usize) {
         (self.size as usize, self.next as usize)
     }
@@ -94,11 +94,7 @@ pub(super) struct Block {
 impl Block {
     /// Takes pages for a block to have to itself.
     #[inline(always)]
-    pub(super) fn whole<P: Platform>(
-        cx: Context<P, impl Sink>,
-        want: Want,
-        source: Source,
-    ) -> Option<(Self, Unlisted<SlobPage>)> {
+    pub(super) fn whole<P: Platform>(cx: Context<P>, want: Want, source: Source) -> Option<(Self, Unlisted<SlobPage>)> {
         let pages = cx.new_slab::<SlobPage>(want.order::<P>(), source)?;
         let start = if want.lead == 0 { pages.first_slot() } else { pages.offset_first_slot(want.start(0)) };
         pages.freelist.set(want.bytes as u64);
@@ -108,36 +104,36 @@ impl Block {
 
     /// Gives empty pages back, and returns the block that was their ledger if they had one.
     #[inline(always)]
-    pub(super) fn left_by<P: Platform>(cx: Context<P, impl Sink>, pages: EmptySlab<SlobPage>) -> Option<Self> {
+    pub(super) fn left_by<P: Platform>(cx: Context<P>, pages: EmptySlab<SlobPage>) -> Option<Self> {
         let has_ledger = cx.has(Hooks::CHECKED) && is_checked(&*pages) && ListKind::of(&*pages) != ListKind::Whole;
         let start = has_ledger.then(|| pages.ledger_address());
         pages.give_back(cx.machine());
         Some(Self { page: cx.machine().try_page(start?)?.view(), start: start?, bytes: Ledger::<P>::BYTES })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn page(&self) -> &'static SlobPage {
         self.page
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn start(&self) -> usize {
         self.start
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
 
     /// Where a kmalloc block has its header.
-    #[inline(always)]
+    #[inline]
     pub(super) fn header(&self) -> &RawCell<Header> {
         self.first_word()
     }
 
     /// `T` is a [`Header`] or a [`Free`].
-    #[inline(always)]
+    #[inline]
     fn first_word<'a, T>(&self) -> &'a RawCell<T> {
         const { assert!(size_of::<T>() == WORD) };
         // SAFETY: by the invariant the block is ours, and blocks are made of whole words.
@@ -148,7 +144,7 @@ impl Block {
 impl<P: Platform> SlobCache<P> {
     /// The page and the block of a slot.
     #[inline(always)]
-    pub(super) fn block_of(&self, cx: Context<P, impl Sink>, slot: SlotRef) -> (&'static SlobPage, Range<usize>) {
+    pub(super) fn block_of(&self, cx: Context<P>, slot: SlotRef) -> (&'static SlobPage, Range<usize>) {
         // Only a checked slot can start after the first of its pages.
         if cx.has(Hooks::CHECKED) {
             let (page, base) = cx.machine().slab_of::<SlobPage>(slot);
@@ -166,7 +162,7 @@ impl<P: Platform> SlobCache<P> {
 
     /// Gives a slot up for its block.
     #[inline(always)]
-    pub(super) fn block_from(&self, cx: Context<P, impl Sink>, slot: Slot) -> Block {
+    pub(super) fn block_from(&self, cx: Context<P>, slot: Slot) -> Block {
         let (page, block) = self.block_of(cx, slot.borrow());
         Block { page, start: block.start, bytes: block.end - block.start }
     }
@@ -192,12 +188,12 @@ pub(super) struct HeldPage<'a> {
 impl<'a> HeldPage<'a> {
     /// # Safety
     /// The invariant holds.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn new(page: Listed<'a, SlobPage>, checked: bool) -> Self {
         Self { page: page.get(), checked, _lock: PhantomData }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn page(self) -> &'static SlobPage {
         self.page
     }
@@ -248,29 +244,29 @@ impl<'a, P: Platform> Blocks<'a, P> {
         (blocks, page)
     }
 
-    #[inline(always)]
+    #[inline]
     fn head(&self) -> usize {
         self.first_free.get() as usize
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn bound(&self) -> usize {
         self.page.bound()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_full(&self) -> bool {
         self.head() == Self::END
     }
 
     /// The first word of the free block that a link leads to, unless it ends the list.
-    #[inline(always)]
+    #[inline]
     fn follow(&self, link: usize) -> Option<&'a RawCell<Free>> {
         self.words.get(link / WORD)
     }
 
     /// Makes `next` follow the free block `before`, or come first.
-    #[inline(always)]
+    #[inline]
     fn link(&self, before: Option<&RawCell<Free>>, next: usize) {
         match before {
             Some(before) => before.set(Free { next: next as u32, ..before.get() }),
@@ -394,7 +390,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
     }
 
     /// Writes a checked page's free list afresh if it is damaged, and returns where it was.
-    #[inline(always)]
+    #[inline]
     pub(super) fn repair(&self) -> Option<usize> {
         self.ledger.as_ref().and_then(|ledger| self.repair_by(ledger))
     }

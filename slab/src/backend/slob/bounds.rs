@@ -29,13 +29,13 @@ fn power_of_two(size: usize) -> Want {
 impl Bounds {
     pub(super) const NONE: Self = Self { block: 0, power: 0 };
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn may_fit(self, want: Want) -> bool {
         want.bytes <= self.block as usize && (want != power_of_two(want.align) || want.align <= self.power as usize)
     }
 
     /// Raises the bounds to cover a free block of `size` bytes, wherever it is.
-    #[inline(always)]
+    #[inline]
     pub(super) fn cover_size(&mut self, size: usize) {
         self.block = self.block.max(size as u32);
         self.power = self.power.max(size as u32);

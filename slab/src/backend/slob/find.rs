@@ -6,13 +6,11 @@ use super::header::{HEADER, Header};
 use super::kind::{ListKind, is_checked};
 use super::pool::PageOfPool;
 use super::{MIN_BLOCK, SlobCache};
-use crate::api::info::Census;
-use crate::api::platform::Platform;
+use crate::api::flags::Extras;
+use crate::api::platform::{Platform, keeps};
 use crate::api::spec::WORD;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::{Extent, FindSlots, Located, Seeker};
-use crate::raw::cell::PlainAccess;
-use crate::raw::cpu::AllCpus;
 use crate::raw::memory::cells_at;
 use crate::raw::slot::SlotRef;
 
@@ -24,30 +22,25 @@ fn known_blocks<P: Platform>((page, blocks): &PageOfPool<P>) -> impl Iterator<It
 
 impl<P: Platform> SlobCache<P> {
     /// Shows `f` the page around an address, under its pool's lock, if it is this cache's.
-    pub(super) fn with_page<T>(
-        &self,
-        cx: Context<P, impl Sink>,
-        address: usize,
-        f: impl FnOnce(PageOfPool<P>) -> T,
-    ) -> Option<T> {
+    pub(super) fn with_page<T>(&self, cx: Context<P>, address: usize, f: impl FnOnce(PageOfPool<P>) -> T) -> Option<T> {
         let page = cx.machine().try_slab_of(address)?;
         cx.masked(|cpu| self.lock_pool(cpu, is_checked(page)).pages_from(page, cx.owner()).next().map(f))
     }
 }
 
 // SAFETY: a slot comes from a ledger, a descriptor or a header, in a page that this cache owns.
-unsafe impl<P: Platform> FindSlots for SlobCache<P> {
+unsafe impl<P: Platform> FindSlots<P> for SlobCache<P> {
     fn spacing(&self) -> usize {
         MIN_BLOCK
     }
 
-    fn extent(&self, cx: Context<P, impl Sink>, slot: SlotRef) -> Extent {
+    fn extent(&self, cx: Context<P>, slot: SlotRef) -> Extent {
         let (_, block) = self.block_of(cx, slot);
         let room = if self.geometry.is_kmalloc { block.len() - self.geometry.overhead } else { cx.object_size() };
         Extent { block, room }
     }
 
-    unsafe fn locate(&self, cx: Context<P, impl Sink>, address: usize) -> Located {
+    unsafe fn locate(&self, cx: Context<P>, address: usize) -> Located {
         let header = self.geometry.header;
         let found = self.with_page(cx, address, |page| {
             let (descriptor, blocks) = &page;
@@ -73,7 +66,10 @@ unsafe impl<P: Platform> FindSlots for SlobCache<P> {
         found.unwrap_or(Located::Gap)
     }
 
-    fn visit_slots(&self, cx: Context<P, impl Sink>, from: Option<usize>, seek: Seeker<P, usize>) {
+    fn visit_slots(&self, cx: Context<P>, from: Option<usize>, seek: Seeker<P, usize>) {
+        if !keeps::<P>(Extras::DEBUGGING) {
+            return;
+        }
         cx.masked(|cpu| {
             let pool = self.lock_pool(cpu, true);
             let mut visit = |page: PageOfPool<P>| known_blocks(&page).try_for_each(|block| seek(cpu, block.start));
@@ -82,13 +78,5 @@ unsafe impl<P: Platform> FindSlots for SlobCache<P> {
                 None => ListKind::ALL.into_iter().try_for_each(|kind| pool.pages_on(kind).try_for_each(&mut visit)),
             };
         });
-    }
-
-    fn census(&self, cx: Context<P, impl Sink>, _: AllCpus) -> Census {
-        let mut census = Census { live: self.live.get(), ..Census::default() };
-        self.each_owned_page(cx, |_, (_, blocks)| {
-            census.free_bytes += blocks.iter().flat_map(|blocks| blocks.gaps()).map(|gap| gap.len()).sum::<usize>();
-        });
-        census
     }
 }

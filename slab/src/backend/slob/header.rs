@@ -17,12 +17,12 @@ impl Header {
     pub(super) const ERASED: Self = Self { size: 0, check: 0 };
 
     /// The header of the block of `bytes` that starts at that address.
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(block: usize, bytes: usize) -> Self {
         Self { size: bytes as u32, check: ((block ^ bytes) as u32).rotate_left(13) ^ 0x510b_510b }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn size(self) -> usize {
         self.size as usize
     }

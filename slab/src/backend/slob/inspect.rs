@@ -7,9 +7,9 @@ use core::fmt;
 use super::SlobCache;
 use super::kind::ListKind;
 use super::pool::{LockedPool, PageOfPool};
-use crate::api::info::{CacheInfo, Place};
+use crate::api::info::{Census, Place};
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::{Fault, FreeView, Holder, Inspect, SlabView, Visitor};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::AllCpus;
@@ -17,7 +17,7 @@ use crate::raw::page::View;
 
 impl<P: Platform> SlobCache<P> {
     /// Shows `f` the pools whose pages of blocks this cache owns, each under its lock.
-    fn each_owned_pool(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(&LockedPool<P>)) {
+    fn each_owned_pool(&self, cx: Context<P>, mut f: impl FnMut(&LockedPool<P>)) {
         for own in [false, true] {
             cx.masked(|cpu| {
                 Some(self.lock_pool(cpu, own)).filter(|pool| pool.owner() == Some(cx.owner())).map(|pool| f(&pool))
@@ -26,14 +26,14 @@ impl<P: Platform> SlobCache<P> {
     }
 
     /// Shows `f` every page of those pools, and the list that it is on.
-    pub(super) fn each_owned_page(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(ListKind, PageOfPool<P>)) {
+    fn each_owned_page(&self, cx: Context<P>, mut f: impl FnMut(ListKind, PageOfPool<P>)) {
         self.each_owned_pool(cx, |pool| {
             ListKind::ALL.into_iter().for_each(|kind| pool.pages_on(kind).for_each(|page| f(kind, page)));
         });
     }
 
     /// Shows `f` the pages that the cache draws on, and those that its objects have to themselves.
-    fn each_used_page(&self, cx: Context<P, impl Sink>, mut f: impl FnMut(ListKind, PageOfPool<P>)) {
+    fn each_used_page(&self, cx: Context<P>, mut f: impl FnMut(ListKind, PageOfPool<P>)) {
         let is_used = |(page, blocks): &PageOfPool<P>| blocks.is_some() || page.page().is_owned_by(cx.owner());
         cx.masked(|cpu| {
             let pool = self.lock(cx, cpu);
@@ -43,7 +43,7 @@ impl<P: Platform> SlobCache<P> {
         });
     }
 
-    fn pages(&self, cx: Context<P, impl Sink>) -> usize {
+    pub(super) fn pages(&self, cx: Context<P>) -> usize {
         let mut pages = self.whole_pages.get();
         self.each_owned_pool(cx, |pool| pages += pool.pages());
         pages
@@ -65,22 +65,20 @@ fn check_page<P: Platform>(kind: ListKind, (page, blocks): PageOfPool<P>) -> Res
     Ok(())
 }
 
-impl<P: Platform> Inspect for SlobCache<P> {
-    const STOCK: &'static str = "";
-
-    fn count(&self, cx: Context<P, impl Sink>, info: &mut CacheInfo) {
-        info.active_objects = self.live.get();
-        info.total_objects = info.active_objects;
-        info.pages = self.pages(cx);
-        if self.geometry.is_kmalloc {
-            info.size = 0;
-            info.pages_per_slab = 1;
-            info.slabs = info.pages;
-            info.active_slabs = info.pages;
-        }
+impl<P: Platform> Inspect<P> for SlobCache<P> {
+    fn stock_name(&self) -> &'static str {
+        ""
     }
 
-    fn show(&self, cx: Context<P, impl Sink>, f: &mut fmt::Formatter) -> fmt::Result {
+    fn census(&self, cx: Context<P>, _: AllCpus) -> Census {
+        let mut census = Census { live: self.live.get(), ..Census::default() };
+        self.each_owned_page(cx, |_, (_, blocks)| {
+            census.free_bytes += blocks.iter().flat_map(|blocks| blocks.gaps()).map(|gap| gap.len()).sum::<usize>();
+        });
+        census
+    }
+
+    fn show(&self, cx: Context<P>, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "\nactive_objs={} pages={}", self.live.get(), self.pages(cx))?;
         for kind in [ListKind::Small, ListKind::Medium, ListKind::Large, ListKind::Full] {
             write!(f, " pages_{}={}", kind.name(), cx.masked(|cpu| self.lock(cx, cpu).list(kind).len()))?;
@@ -92,7 +90,7 @@ impl<P: Platform> Inspect for SlobCache<P> {
         write!(f, "an object has {} bytes of header; a free block starts with its size and link", self.geometry.header)
     }
 
-    fn visit_slabs(&self, cx: Context<P, impl Sink>, _: AllCpus, visit: Visitor<SlabView>) {
+    fn visit_slabs(&self, cx: Context<P>, _: AllCpus, visit: Visitor<SlabView>) {
         self.each_used_page(cx, |kind, (page, _)| {
             let bytes = page.base::<P>()..page.base::<P>() + page.bytes::<P>();
             let holder = Holder::Node(page.node().number());
@@ -100,20 +98,20 @@ impl<P: Platform> Inspect for SlobCache<P> {
         });
     }
 
-    fn visit_free(&self, cx: Context<P, impl Sink>, _: AllCpus, visit: Visitor<FreeView>) {
+    fn visit_free(&self, cx: Context<P>, _: AllCpus, visit: Visitor<FreeView>) {
         self.each_used_page(cx, |_, (_, blocks)| {
             blocks.iter().flat_map(|blocks| blocks.gaps()).for_each(|gap| visit((Place::Slab, gap)));
         });
     }
 
-    fn place_of(&self, cx: Context<P, impl Sink>, _: AllCpus, address: usize) -> Option<Place> {
+    fn place_of(&self, cx: Context<P>, _: AllCpus, address: usize) -> Option<Place> {
         self.with_page(cx, address, |(_, blocks)| {
             let is_free = blocks.is_some_and(|blocks| blocks.gaps().any(|gap| gap.contains(&address)));
             if is_free { Place::Slab } else { Place::Live }
         })
     }
 
-    fn validate(&self, cx: Context<P, impl Sink>, _: AllCpus) -> Result<(), Fault> {
+    fn validate(&self, cx: Context<P>, _: AllCpus) -> Result<(), Fault> {
         let mut result = Ok(());
         self.each_owned_pool(cx, |pool| {
             if !ListKind::ALL.into_iter().all(|kind| pool.list(kind).is_sound()) {

@@ -12,7 +12,7 @@ use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::spec::WORD;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{OnDrop, PlainAccess};
@@ -22,10 +22,10 @@ use crate::raw::pages::Source;
 use crate::raw::slab::EmptySlab;
 use crate::raw::slot::{OwnRow, Slot, SlotRow};
 
-impl<P: Platform> Allocate for SlobCache<P> {
+impl<P: Platform> Allocate<P> for SlobCache<P> {
     /// A block that any free one is aligned for, from its list's first page.
     #[inline(always)]
-    fn try_alloc(&self, cx: Context<P, impl Sink>, need: Need) -> Option<Slot> {
+    fn try_alloc(&self, cx: Context<P>, need: Need) -> Option<Slot> {
         if need.align.wrapping_sub(1) >= WORD && Self::alignment(need) > WORD {
             return None;
         }
@@ -44,7 +44,7 @@ impl<P: Platform> Allocate for SlobCache<P> {
     /// The first page of its list that has the room, else a new page, or pages to itself.
     #[doc(alias = "slob_alloc")]
     #[inline(always)]
-    fn alloc(&self, cx: Context<P, impl Sink>, need: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
+    fn alloc(&self, cx: Context<P>, need: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
         let want = self.want(cx, need);
         let make_slot = |block| self.make_slot(cx, block, need);
         let slot = if want.fits_in_a_page::<P>() {
@@ -57,7 +57,7 @@ impl<P: Platform> Allocate for SlobCache<P> {
 
     /// A block always goes straight back to its page.
     #[inline(always)]
-    fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+    fn try_free(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         if cx.has(Hooks::CONSTRUCT) {
             // SAFETY: `alloc` constructed the object, and its holder has given it up.
             unsafe { cx.destruct(OwnRow::claim(self.row_of(&slot))) };
@@ -66,7 +66,7 @@ impl<P: Platform> Allocate for SlobCache<P> {
         Ok(())
     }
 
-    fn free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), BugKind> {
+    fn free(&self, cx: Context<P>, slot: Slot) -> Result<(), BugKind> {
         _ = self.try_free(cx, slot);
         Ok(())
     }
@@ -76,14 +76,14 @@ impl<P: Platform> Allocate for SlobCache<P> {
 impl<P: Platform> SlobCache<P> {
     /// What block an object needs.
     #[inline(always)]
-    fn want(&self, cx: Context<P, impl Sink>, need: Need) -> Want {
+    fn want(&self, cx: Context<P>, need: Need) -> Want {
         let header = self.geometry.header;
         let lead = if cx.has(Hooks::CHECKED) { self.geometry.lead } else { header };
         let overhead = if cx.has(Hooks::CHECKED) { self.geometry.overhead } else { header };
         Want { bytes: align_up(need.size + overhead, WORD).max(MIN_BLOCK), lead, align: Self::alignment(need) }
     }
 
-    #[inline(always)]
+    #[inline]
     fn alignment(need: Need) -> usize {
         match need.align {
             Need::NATURAL if need.size.is_power_of_two() => need.size,
@@ -96,7 +96,7 @@ impl<P: Platform> SlobCache<P> {
     }
 
     /// Runs the constructor. If that panics, the slot goes back.
-    fn construct(&self, cx: Context<P, impl Sink>, slot: Slot) -> Option<Slot> {
+    fn construct(&self, cx: Context<P>, slot: Slot) -> Option<Slot> {
         let row = self.row_of(&slot);
         let slot = Cell::new(Some(slot));
         let _give_back = OnDrop(|| slot.take().into_iter().for_each(|slot| self.free_block(cx, slot)));
@@ -110,7 +110,7 @@ impl<P: Platform> SlobCache<P> {
     #[inline(always)]
     fn take_block<T>(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         own: bool,
         want: Want,
         source: Source,
@@ -142,7 +142,7 @@ impl<P: Platform> SlobCache<P> {
 
     /// A block of the shared pool, for a new page's ledger.
     #[inline(never)]
-    fn take_ledger(&self, cx: Context<P, impl Sink>, source: Source) -> Option<Block> {
+    fn take_ledger(&self, cx: Context<P>, source: Source) -> Option<Block> {
         let want = Want { bytes: Ledger::<P>::BYTES, lead: 0, align: WORD };
         self.take_block(cx.unwatched(), false, want, source, core::convert::identity)
     }
@@ -150,7 +150,7 @@ impl<P: Platform> SlobCache<P> {
     #[inline(always)]
     fn take_whole_pages(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         want: Want,
         source: Source,
         then: impl Fn(Block) -> Slot,
@@ -173,7 +173,7 @@ impl<P: Platform> SlobCache<P> {
     /// Gives a block its header or its guards. That is done under the pool's lock, so that no walk
     /// of the page finds it bare.
     #[inline(always)]
-    fn make_slot(&self, cx: Context<P, impl Sink>, block: Block, need: Need) -> Slot {
+    fn make_slot(&self, cx: Context<P>, block: Block, need: Need) -> Slot {
         self.live.set(self.live.get() + 1);
         let header = self.geometry.header;
         if header > 0 {
@@ -182,7 +182,8 @@ impl<P: Platform> SlobCache<P> {
         // SAFETY: a `Block` is its holder's alone, and this one was cut to fit that need.
         unsafe {
             if cx.has(Hooks::CHECKED) {
-                cx.sink().made(
+                cx.heap().paint_guards(
+                    cx,
                     &mut OwnRow::claim(SlotRow { first: block.start(), size: block.bytes(), count: 1 }),
                     need.size,
                 );
@@ -196,7 +197,7 @@ impl<P: Platform> SlobCache<P> {
 impl<P: Platform> SlobCache<P> {
     /// Frees a slot without running the destructor.
     #[inline(always)]
-    fn free_block(&self, cx: Context<P, impl Sink>, slot: Slot) {
+    fn free_block(&self, cx: Context<P>, slot: Slot) {
         let block = self.block_from(cx, slot);
         let emptied = cx.masked(
             #[inline(always)]
@@ -220,7 +221,7 @@ impl<P: Platform> SlobCache<P> {
 
     /// Gives an empty page back, and its ledger to the shared pool.
     #[inline(never)]
-    fn release(&self, cx: Context<P, impl Sink>, page: EmptySlab<SlobPage>) {
+    fn release(&self, cx: Context<P>, page: EmptySlab<SlobPage>) {
         cx.note(Event::Emptied);
         if let Some(ledger) = Block::left_by(cx, page)
             && let Some(page) = cx.masked(|cpu| self.lock_pool(cpu, false).put(cx.unwatched(), ledger))

@@ -33,14 +33,16 @@ use core::sync::atomic::AtomicUsize;
 use self::header::HEADER;
 use self::pool::{LockedPool, Pool};
 use super::classes::{Class, SizeClasses};
-use super::context::{Context, Sink};
-use super::contract::{Allocate, Boot, BootArea, Design, FindSlots, Lacks, Parts, Plan, Role, Setup, Shape, Upkeep};
+use super::context::Context;
+use super::contract::{Allocate, FindSlots, Upkeep};
 use super::hooks::Hooks;
+use super::setup::{Boot, BootArea, Design, Facts, HeapState, OnSlabClass, Parts, Plan, Role, Setup, Shape};
 use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
-use crate::api::info::SlabState;
+use crate::api::info::{CacheInfo, SlabState};
 use crate::api::platform::{MAX_ORDER, Platform};
 use crate::api::spec::{Name, WORD};
+use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::{Abandoned, Cpu, Unused};
 use crate::raw::lock::Lock;
 use crate::raw::machine::Machine;
@@ -61,6 +63,8 @@ pub enum Slob {}
 
 /// The shared pools: the normal one, and that for DMA.
 type Pools = [Lock<Pool>; 2];
+
+impl<P> HeapState<P> for Pools {}
 
 impl Design for Slob {
     const KEY: &'static str = "slob";
@@ -106,7 +110,7 @@ pub(crate) struct SlobCache<P> {
 impl<P: Platform> SlobCache<P> {
     /// Locks the pool that the cache's objects are in.
     #[inline(always)]
-    fn lock<'a>(&'a self, cx: Context<P, impl Sink>, cpu: Cpu<'a, P>) -> LockedPool<'a, P> {
+    fn lock<'a>(&'a self, cx: Context<P>, cpu: Cpu<'a, P>) -> LockedPool<'a, P> {
         self.lock_pool(cpu, cx.has(Hooks::CHECKED))
     }
 }
@@ -117,13 +121,17 @@ pub(crate) struct OneClass {
 }
 
 impl SizeClasses for OneClass {
-    #[inline(always)]
+    #[inline]
     fn class_of(&self, size: usize) -> Option<usize> {
         (1..=self.max).contains(&size).then_some(0)
     }
 
-    fn initial(&self) -> impl Iterator<Item = usize> {
-        0..1
+    fn initial(&self) -> &'static [usize] {
+        &[0]
+    }
+
+    fn smallest_in(&self, _: usize, _: usize) -> usize {
+        1
     }
 
     fn describe(&self, _: usize) -> Class {
@@ -131,19 +139,18 @@ impl SizeClasses for OneClass {
     }
 }
 
-impl<P: Platform> Setup for SlobCache<P> {
-    const TITLE: &'static str = "SLOB";
+impl<P: Platform> Setup<P> for SlobCache<P> {
+    const FACTS: Facts =
+        Facts { title: "SLOB", can_poison: false, can_harden: false, can_merge: false, ..Facts::USUAL };
     const CLASSES: &'static OneClass = &OneClass { max: P::PAGE_SIZE - HEADER };
-    const LACKS: Lacks = Lacks { poisoning: true, hardening: true, merging: true };
 
-    type Platform = P;
     type Shared = Pools;
     type Classes = OneClass;
     type Geometry = Geometry;
     type PerCpu = ();
     type Node = ();
 
-    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
         boot.create_descriptor_cache()?;
         boot.create_static_class(0)?;
         boot.create_classes()?;
@@ -156,7 +163,7 @@ impl<P: Platform> Setup for SlobCache<P> {
         SPACER + front
     }
 
-    fn plan<'a>(_: &Machine<P>, shape: Shape, _: &dyn Fn(usize) -> Option<&'a Self>) -> Option<Plan<Geometry>> {
+    fn plan(_: &Machine<P>, shape: Shape, _: OnSlabClass) -> Option<(Plan, Geometry)> {
         let size = align_up(shape.size, WORD).max(MIN_BLOCK);
         let is_kmalloc = shape.role == Role::Kmalloc;
         // A ledger knows the size of a checked block.
@@ -168,10 +175,11 @@ impl<P: Platform> Setup for SlobCache<P> {
         let hooks = if shape.constructed { Hooks::CONSTRUCT } else { Hooks::empty() };
         // With guards in front, a block may start a whole alignment into its pages.
         let skipped = if shape.is_checked() { shape.align } else { 0 };
-        (skipped + size <= P::PAGE_SIZE << MAX_ORDER).then_some(Plan { geometry, size, align: shape.align, hooks })
+        let plan = Plan { size, align: shape.align, hooks, is_off_slab: false };
+        (skipped + size <= P::PAGE_SIZE << MAX_ORDER).then_some((plan, geometry))
     }
 
-    fn new(geometry: Geometry, parts: Parts<Self>) -> Self {
+    fn new(geometry: Geometry, parts: Parts<P, Self>) -> Self {
         Self {
             geometry,
             shared: &parts.shared[usize::from(geometry.dma)],
@@ -190,8 +198,10 @@ impl<P: Platform> Setup for SlobCache<P> {
     fn per_node(&self) -> &PerNode<()> {
         &self.nodes
     }
+}
 
-    fn open(&self, cx: Context<P, impl Sink>, _: Unused) {
+impl<P: Platform> Upkeep<P> for SlobCache<P> {
+    fn open(&self, cx: Context<P>, _: Unused) {
         let start = |pool| cx.machine().locked(pool, |pool| *pool = Pool::new(Some(cx.owner())));
         start(&self.own);
         if self.geometry.is_kmalloc {
@@ -199,7 +209,7 @@ impl<P: Platform> Setup for SlobCache<P> {
         }
     }
 
-    fn discard(&self, cx: Context<P, impl Sink>, _: Abandoned) {
+    fn discard(&self, cx: Context<P>, _: Abandoned) {
         loop {
             let mut first = None;
             self.visit_slots(cx, None, &mut |_, slot| {
@@ -211,6 +221,16 @@ impl<P: Platform> Setup for SlobCache<P> {
             _ = self.try_free(cx, unsafe { Slot::new(slot) });
         }
     }
-}
 
-impl<P: Platform> Upkeep for SlobCache<P> {}
+    fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
+        info.active_objects = self.live.get();
+        info.total_objects = info.active_objects;
+        info.pages = self.pages(cx);
+        if self.geometry.is_kmalloc {
+            info.size = 0;
+            info.pages_per_slab = 1;
+            info.slabs = info.pages;
+            info.active_slabs = info.pages;
+        }
+    }
+}

@@ -10,7 +10,7 @@ use super::kind::{CHECKED, ListKind, is_checked};
 use super::want::Want;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::{List, Listed, Unlisted};
 use crate::raw::lock::Guard;
@@ -39,7 +39,7 @@ impl Pool {
 
 impl<P: Platform> SlobCache<P> {
     /// Locks the cache's own pool, in which each page has a ledger, or else the shared one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn lock_pool<'a>(&'a self, cpu: Cpu<'a, P>, own: bool) -> LockedPool<'a, P> {
         let pool = if own { &self.own } else { self.shared };
         LockedPool { pool: pool.lock(cpu), checked: own, _platform: PhantomData }
@@ -71,14 +71,14 @@ impl<P: Platform> LockedPool<'_, P> {
 
     /// Cuts a block out of a page, if that has the room, and says whether the page is then full.
     #[inline(always)]
-    fn cut(cx: Context<P, impl Sink>, page: HeldPage, want: Want) -> Option<(Block, bool)> {
+    fn cut(cx: Context<P>, page: HeldPage, want: Want) -> Option<(Block, bool)> {
         let blocks = page.blocks::<P>();
-        blocks.repair().inspect(|&address| cx.sink().damaged_list(address));
+        blocks.repair().inspect(|&address| cx.damaged_list(address));
         Some((blocks.take(want)?, blocks.is_full()))
     }
 
     /// Moves a list's first page, which is full, to the list for those.
-    #[inline(always)]
+    #[inline]
     fn first_is_full(&mut self, kind: ListKind) {
         if let Some(page) = self.pool.lists[kind as usize].pop_front() {
             self.link(page, ListKind::Full);
@@ -89,7 +89,7 @@ impl<P: Platform> LockedPool<'_, P> {
     #[inline(always)]
     pub(super) fn take_from_first(
         &mut self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         want: Want,
         usable: impl FnOnce(&SlobPage) -> bool,
     ) -> Option<Block> {
@@ -105,7 +105,7 @@ impl<P: Platform> LockedPool<'_, P> {
 
     /// Cuts a block out of the first page that has the room, and turns the list to that page.
     #[inline(always)]
-    pub(super) fn first_fit(&mut self, cx: Context<P, impl Sink>, want: Want, source: Source) -> Option<Block> {
+    pub(super) fn first_fit(&mut self, cx: Context<P>, want: Want, source: Source) -> Option<Block> {
         let kind = ListKind::for_block(want.bytes);
         let mut largest = 0;
         let mut tried_all = true;
@@ -168,27 +168,27 @@ impl<P: Platform> LockedPool<'_, P> {
     }
 
     /// Adds a block that has pages to itself.
-    #[inline(always)]
+    #[inline]
     pub(super) fn add_whole(&mut self, page: Unlisted<SlobPage>) {
         self.note_source(&page);
         self.link(page, ListKind::Whole);
     }
 
     /// The tag of a page that is on one of this pool's lists.
-    #[inline(always)]
+    #[inline]
     fn tag(&self, kind: ListKind) -> u8 {
         kind as u8 | if self.checked { CHECKED } else { 0 }
     }
 
     /// Adds a page as its list's first, and leaves the list's `rest` to the caller.
-    #[inline(always)]
+    #[inline]
     fn link(&mut self, page: Unlisted<SlobPage>, kind: ListKind) {
         page.open(self.tag(kind));
         self.pool.lists[kind as usize].push_front(page);
     }
 
     /// Readies a list for another page to become its first.
-    #[inline(always)]
+    #[inline]
     fn demote_first(&mut self, kind: ListKind) {
         let first = self.held_on(kind).next();
         if let Some(first) = first {
@@ -214,7 +214,7 @@ impl<P: Platform> LockedPool<'_, P> {
 impl<P: Platform> LockedPool<'_, P> {
     /// Frees a block. If that leaves its pages empty, they are taken out of the pool and returned.
     #[inline(always)]
-    pub(super) fn put(&mut self, cx: Context<P, impl Sink>, block: Block) -> Option<EmptySlab<SlobPage>> {
+    pub(super) fn put(&mut self, cx: Context<P>, block: Block) -> Option<EmptySlab<SlobPage>> {
         let page = block.page();
         let bytes = block.bytes();
         let kind = ListKind::of(page);
@@ -226,7 +226,7 @@ impl<P: Platform> LockedPool<'_, P> {
             // SAFETY: its tag says that it is a page of blocks, and the invariant whether it has a ledger.
             let held = unsafe { HeldPage::new(listed, self.checked) };
             let blocks = held.blocks::<P>();
-            blocks.repair().inspect(|&address| cx.sink().damaged_list(address));
+            blocks.repair().inspect(|&address| cx.damaged_list(address));
             let joined = blocks.put(block);
             if joined.size < P::PAGE_SIZE {
                 if kind == ListKind::Full {
@@ -246,7 +246,7 @@ impl<P: Platform> LockedPool<'_, P> {
     }
 
     /// Makes a page that was full the first of the list for the block that it has got.
-    #[inline(always)]
+    #[inline]
     fn reopen(&mut self, page: Unlisted<SlobPage>, kind: ListKind) {
         if let Some(first) = self.list(kind).first().map(Listed::get) {
             self.pool.rest[kind as usize].cover_size(first.bound());
@@ -258,7 +258,7 @@ impl<P: Platform> LockedPool<'_, P> {
 /// Looking at the pages.
 impl<P: Platform> LockedPool<'_, P> {
     /// The cache that owns the pages of blocks.
-    #[inline(always)]
+    #[inline]
     pub(super) fn owner(&self) -> Option<OwnerId> {
         self.pool.owner
     }
@@ -268,7 +268,7 @@ impl<P: Platform> LockedPool<'_, P> {
         self.pool.pages
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn list(&self, kind: ListKind) -> &List<SlobPage> {
         &self.pool.lists[kind as usize]
     }

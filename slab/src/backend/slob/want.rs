@@ -16,19 +16,19 @@ pub(super) struct Want {
 
 impl Want {
     /// Where the block starts, if it is to start no sooner than `from`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn start(self, from: usize) -> usize {
         align_up(from + self.lead, self.align) - self.lead
     }
 
     /// Whether a page of blocks can hold it. If not, it has pages to itself.
-    #[inline(always)]
+    #[inline]
     pub(super) fn fits_in_a_page<P: Platform>(self) -> bool {
         self.start(0) + self.bytes <= P::PAGE_SIZE && self.bytes < P::PAGE_SIZE && self.align <= P::PAGE_SIZE
     }
 
     /// The order of the pages that it would have to itself.
-    #[inline(always)]
+    #[inline]
     pub(super) fn order<P: Platform>(self) -> u8 {
         (self.start(0) + self.bytes).max(self.align).div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8
     }

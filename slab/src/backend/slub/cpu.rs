@@ -6,7 +6,7 @@ use core::sync::atomic::AtomicUsize;
 
 use super::SlubCache;
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::Fault;
 use crate::backend::hooks::Hooks;
 use crate::backend::linked::frozen::FrozenSlab;
@@ -39,19 +39,19 @@ unsafe impl CpuState for CpuSlab {
 
 impl CpuSlab {
     /// Whether a slot is in the slab that the CPU allocates from.
-    #[inline(always)]
+    #[inline]
     pub(super) fn holds(&self, slot: usize) -> bool {
         slot.wrapping_sub(self.base.get()) < self.span.get()
     }
 
     /// Whether a slot of that slab heads either of its lists.
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_on_top(&self, slot: usize) -> bool {
         let heads = |slab: &SlubPage| slab.is_headed_by(slot - self.base.get());
         self.holds(slot) && (slot == self.freelist.get() || self.slab.get().is_some_and(heads))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_slab(&self) -> bool {
         self.slab.get().is_some()
     }
@@ -77,7 +77,7 @@ impl CpuSlab {
         Some(unsafe { Unlisted::claim(slab) })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn partial_slabs(&self) -> usize {
         self.partial_slabs.get()
     }
@@ -137,7 +137,7 @@ impl<P: Platform> SlubCache<P> {
     }
 
     /// Undoes [`load`](Self::load).
-    pub(super) fn unload(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<FrozenSlab> {
+    pub(super) fn unload(&self, cx: Context<P>, own: &CpuSlab) -> Option<FrozenSlab> {
         let head = own.freelist.get();
         let (len, tail) = (1..).zip(self.own_slots(cx, own)).last().unwrap_or((0, 0));
         let slab = own.take_slab()?;
@@ -149,18 +149,18 @@ impl<P: Platform> SlubCache<P> {
 
     /// Takes the first slot, unless there is none or a hardened cache finds its link bad.
     #[inline(always)]
-    pub(super) fn try_pop(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Slot> {
+    pub(super) fn try_pop(&self, cx: Context<P>, own: &CpuSlab) -> Option<Slot> {
         self.pop_first(cx, own, BadLink::Fails)
     }
 
     /// Takes the first slot. If its link is bad, the rest of the list is given up.
     #[inline(always)]
-    pub(super) fn pop(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Slot> {
+    pub(super) fn pop(&self, cx: Context<P>, own: &CpuSlab) -> Option<Slot> {
         self.pop_first(cx, own, BadLink::EndsList)
     }
 
     #[inline(always)]
-    fn pop_first(&self, cx: Context<P, impl Sink>, own: &CpuSlab, bad_link: BadLink) -> Option<Slot> {
+    fn pop_first(&self, cx: Context<P>, own: &CpuSlab, bad_link: BadLink) -> Option<Slot> {
         let head = own.freelist.get();
         if head == 0 {
             return None;
@@ -174,7 +174,7 @@ impl<P: Platform> SlubCache<P> {
             match bad_link {
                 _ if next == 0 => {}
                 BadLink::Fails => return None,
-                BadLink::EndsList => cx.sink().damaged_list(head + self.slabs.geometry.offset),
+                BadLink::EndsList => cx.damaged_list(head + self.slabs.geometry.offset),
             }
             next = 0;
         }
@@ -184,7 +184,7 @@ impl<P: Platform> SlubCache<P> {
 
     /// Pushes a slot, or hands it back if it is not of the CPU's slab.
     #[inline(always)]
-    pub(super) fn push_on_own_list(&self, cx: Context<P, impl Sink>, own: &CpuSlab, slot: Slot) -> Result<(), Slot> {
+    pub(super) fn push_on_own_list(&self, cx: Context<P>, own: &CpuSlab, slot: Slot) -> Result<(), Slot> {
         if !own.holds(slot.address()) {
             return Err(slot);
         }
@@ -193,11 +193,11 @@ impl<P: Platform> SlubCache<P> {
     }
 
     /// The slots on the list, the next to be handed out first.
-    pub(super) fn own_slots(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> impl Iterator<Item = usize> {
+    pub(super) fn own_slots(&self, cx: Context<P>, own: &CpuSlab) -> impl Iterator<Item = usize> {
         own.held().into_iter().flat_map(move |slab| self.slabs.slots_from(cx, slab, own.freelist.get()))
     }
 
-    pub(super) fn check_own_list(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Result<(), Fault> {
+    pub(super) fn check_own_list(&self, cx: Context<P>, own: &CpuSlab) -> Result<(), Fault> {
         let Some(slab) = own.held() else { return Ok(()) };
         let length = self.slabs.checked_length(cx, slab, own.freelist.get())?;
         let fault = Fault { address: slab.first_slot(), what: "a free list's length differs from inuse" };

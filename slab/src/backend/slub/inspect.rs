@@ -6,9 +6,9 @@ use core::fmt;
 
 use super::SlubCache;
 use super::cpu::CpuSlab;
-use crate::api::info::{CacheInfo, Place};
+use crate::api::info::Place;
 use crate::api::platform::Platform;
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::{Fault, FreeView, Holder, Inspect, SlabView, Visitor, write_list};
 use crate::backend::equal_slots::EqualSlots;
 use crate::backend::linked::page::SlubPage;
@@ -19,7 +19,7 @@ use crate::raw::page::View;
 
 impl<P: Platform> SlubCache<P> {
     /// Shows `f` each CPU that holds a slab, as that CPU.
-    fn each_cpu(&self, cx: Context<P, impl Sink>, all: AllCpus, mut f: impl FnMut(usize, &CpuSlab) + Send) {
+    fn each_cpu(&self, cx: Context<P>, all: AllCpus, mut f: impl FnMut(usize, &CpuSlab) + Send) {
         for id in self.cpu_slab.holders(cx.machine()) {
             cx.machine().as_cpu(id, all, |cpu| f(id, self.cpu_slab.of(cpu)));
         }
@@ -28,7 +28,7 @@ impl<P: Platform> SlubCache<P> {
     /// Shows `f` every free slot of the slabs that CPUs hold, if the slab is `wanted`.
     fn each_parked(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         all: AllCpus,
         wanted: impl Fn(Held<SlubPage>) -> bool + Sync,
         mut f: impl FnMut(Place, usize) + Send,
@@ -45,14 +45,12 @@ impl<P: Platform> SlubCache<P> {
     }
 }
 
-impl<P: Platform> Inspect for SlubCache<P> {
-    const STOCK: &'static str = "free list";
-
-    fn count(&self, cx: Context<P, impl Sink>, info: &mut CacheInfo) {
-        self.slabs.count(cx, info);
+impl<P: Platform> Inspect<P> for SlubCache<P> {
+    fn stock_name(&self) -> &'static str {
+        "free list"
     }
 
-    fn show(&self, cx: Context<P, impl Sink>, f: &mut fmt::Formatter) -> fmt::Result {
+    fn show(&self, cx: Context<P>, f: &mut fmt::Formatter) -> fmt::Result {
         self.slabs.show_geometry(f)?;
         write!(f, " cpu_partial={} cpu_partial_slabs={}", self.cpu_partial.get(), self.cpu_partial_slabs.get())?;
         if let Ok(all) = cx.machine().all_cpus() {
@@ -69,7 +67,7 @@ impl<P: Platform> Inspect for SlubCache<P> {
         self.slabs.describe_slab(f)
     }
 
-    fn visit_slabs(&self, cx: Context<P, impl Sink>, all: AllCpus, visit: Visitor<SlabView>) {
+    fn visit_slabs(&self, cx: Context<P>, all: AllCpus, visit: Visitor<SlabView>) {
         self.each_cpu(cx, all, |cpu, own| {
             own.each_slab(|held, is_current| {
                 visit(self.slabs.view(&held, if is_current { "slab" } else { "partial" }, Holder::Cpu(cpu)));
@@ -78,12 +76,12 @@ impl<P: Platform> Inspect for SlubCache<P> {
         self.slabs.visit_slabs(cx, visit);
     }
 
-    fn visit_free(&self, cx: Context<P, impl Sink>, all: AllCpus, visit: Visitor<FreeView>) {
+    fn visit_free(&self, cx: Context<P>, all: AllCpus, visit: Visitor<FreeView>) {
         self.each_parked(cx, all, |_| true, |place, slot| visit((place, slot..slot + self.slot_size())));
         self.slabs.visit_free(cx, visit);
     }
 
-    fn place_of(&self, cx: Context<P, impl Sink>, all: AllCpus, address: usize) -> Option<Place> {
+    fn place_of(&self, cx: Context<P>, all: AllCpus, address: usize) -> Option<Place> {
         let (slab, slot) = self.slot_around(cx, address)?;
         let mut found = if self.slabs.is_free(cx, slab, slot) { Place::Slab } else { Place::Live };
         let note_place = |place, parked| {
@@ -95,7 +93,7 @@ impl<P: Platform> Inspect for SlubCache<P> {
         Some(found)
     }
 
-    fn validate(&self, cx: Context<P, impl Sink>, all: AllCpus) -> Result<(), Fault> {
+    fn validate(&self, cx: Context<P>, all: AllCpus) -> Result<(), Fault> {
         let mut result = self.slabs.validate(cx);
         self.each_cpu(cx, all, |_, own| {
             result = result.and_then(|()| self.check_own_list(cx, own));

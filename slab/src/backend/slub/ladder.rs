@@ -8,11 +8,10 @@ use core::ptr::NonNull;
 
 use super::SlubCache;
 use super::cpu::CpuSlab;
-use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Quiet, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
 use crate::backend::linked::batch::Batch;
@@ -30,20 +29,20 @@ use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Slot, Slots};
 use crate::raw::topology::NodeId;
 
-impl<P: Platform> Allocate for SlubCache<P> {
+impl<P: Platform> Allocate<P> for SlubCache<P> {
     #[doc(alias = "slab_alloc_node")]
     #[inline(always)]
-    fn try_alloc(&self, cx: Context<P, impl Sink>, _: Need) -> Option<Slot> {
+    fn try_alloc(&self, cx: Context<P>, _: Need) -> Option<Slot> {
         cx.masked(
             #[inline(always)]
-            move |cpu| self.try_pop(cx, cx.own(&self.cpu_slab, cpu)).inspect(|_| cx.alloc_hit(cpu, "free list")),
+            move |cpu| self.try_pop(cx, self.cpu_slab.of(cpu)).inspect(|_| cx.alloc_hit(cpu, "free list")),
         )
     }
 
     /// The CPU's own list, else its slabs, else the node's, else a new slab.
     #[doc(alias = "___slab_alloc")]
     #[inline(always)]
-    fn alloc(&self, cx: Context<P, impl Sink>, _: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
+    fn alloc(&self, cx: Context<P>, _: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
         let on_cpu = cx.masked(
             #[inline(always)]
             |cpu| Self::is_for_cpu(cx, cpu, source).then(|| self.take_without_growing(cx, cpu)),
@@ -54,28 +53,18 @@ impl<P: Platform> Allocate for SlubCache<P> {
         }
     }
 
-    /// The same ladder, for a CPU that may have any slab which it finds.
-    #[doc(alias = "___slab_alloc")]
-    #[inline(always)]
-    fn alloc_local(&self, cx: Context<P, Quiet>, _: Need, _: AllocFlags) -> Option<Slot> {
-        let found = cx.masked(
-            #[inline(always)]
-            |cpu| self.take_without_growing(cx, cpu),
-        );
-        found.or_else(|| self.take_from_new_slab(cx, cx.machine().local_node()))
-    }
-
     /// To the CPU's own list if the object is of its slab, and else to the slab's list.
     #[doc(alias = "do_slab_free")]
     #[inline(always)]
-    fn try_free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+    fn try_free(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         let freed = cx.masked(
             #[inline(always)]
             move |cpu| self.free_to_own_list(cx, cpu, slot),
         );
         let Err(slot) = freed else { return Ok(()) };
         let batch = Batch::of(cx, slot);
-        if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
+        // A miss is told of by `free`, which tries the same compare-and-swap.
+        if cx.has(Hooks::LISTENERS) || cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
             return Err(batch.into_slot());
         }
         self.slabs.try_free_to_slab(cx, batch).map_err(Batch::into_slot)
@@ -84,10 +73,13 @@ impl<P: Platform> Allocate for SlubCache<P> {
     /// The slab was full, or is about to be empty, or another CPU got in first. A full one becomes
     /// one of this CPU's partial slabs. Any other changes list, or is released, under its node's lock.
     #[inline(always)]
-    fn free(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), BugKind> {
+    fn free(&self, cx: Context<P>, slot: Slot) -> Result<(), BugKind> {
         let batch = Batch::of(cx, slot);
         if cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
             return Err(BugKind::DoubleFree);
+        }
+        if cx.has(Hooks::LISTENERS) {
+            Self::note_free_miss(cx, batch.slab().node());
         }
         match cx.masked(|cpu| self.try_free_to_full_slab(cx, cpu, batch)) {
             Ok(partial_slabs) if partial_slabs > self.cpu_partial_slabs.get() => self.unfreeze_older_partials(cx),
@@ -99,7 +91,7 @@ impl<P: Platform> Allocate for SlubCache<P> {
     }
 
     #[inline]
-    fn try_alloc_bulk(&self, cx: Context<P, Quiet>, objects: &mut [NonNull<u8>]) -> usize {
+    fn try_alloc_bulk(&self, cx: Context<P>, objects: &mut [NonNull<u8>]) -> usize {
         let fill = |own: &CpuSlab| {
             let mut filled = 0;
             while let Some(object) = objects.get_mut(filled)
@@ -114,7 +106,7 @@ impl<P: Platform> Allocate for SlubCache<P> {
     }
 
     #[inline]
-    fn try_free_bulk(&self, cx: Context<P, Quiet>, slots: &mut Slots) {
+    fn try_free_bulk(&self, cx: Context<P>, slots: &mut Slots) {
         let push_all = |own: &CpuSlab| {
             while let Some(slot) = slots.next_if(|slot| own.holds(slot)) {
                 _ = self.push_on_own_list(cx, own, slot);
@@ -128,13 +120,13 @@ impl<P: Platform> Allocate for SlubCache<P> {
 impl<P: Platform> SlubCache<P> {
     /// Whether slabs from this source may become the CPU's.
     #[inline(always)]
-    fn is_for_cpu(cx: Context<P, impl Sink>, cpu: Cpu<P>, source: Source) -> bool {
+    fn is_for_cpu(cx: Context<P>, cpu: Cpu<P>, source: Source) -> bool {
         !source.is_reserve() && !cx.has(Hooks::CHECKED) && cx.machine().is_home(cpu, source.node)
     }
 
     #[inline(always)]
-    fn take_without_growing(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) -> Option<Slot> {
-        let own = cx.own(&self.cpu_slab, cpu);
+    fn take_without_growing(&self, cx: Context<P>, cpu: Cpu<P>) -> Option<Slot> {
+        let own = self.cpu_slab.of(cpu);
         if let Some(slot) = self.pop(cx, own) {
             cx.alloc_hit(cpu, "free list");
             return Some(slot);
@@ -152,7 +144,7 @@ impl<P: Platform> SlubCache<P> {
 
     /// Takes the CPU's slab from it, and returns that if others have freed to it.
     #[inline(always)]
-    fn own_slab_if_freed_to(&self, cx: Context<P, impl Sink>, own: &CpuSlab) -> Option<Unlisted<SlubPage>> {
+    fn own_slab_if_freed_to(&self, cx: Context<P>, own: &CpuSlab) -> Option<Unlisted<SlubPage>> {
         let kept = self.slabs.let_go_if_full(cx, own.take_slab()?).err();
         if kept.is_none() {
             cx.note(Event::Phrase("its slab is full, and is let go"));
@@ -163,7 +155,7 @@ impl<P: Platform> SlubCache<P> {
     /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
     #[doc(alias = "get_partial_node")]
     #[inline(always)]
-    fn freeze_partials(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) -> Option<Unlisted<SlubPage>> {
+    fn freeze_partials(&self, cx: Context<P>, cpu: Cpu<P>) -> Option<Unlisted<SlubPage>> {
         let home = cx.machine().home(cpu);
         let has_any = self.slabs.nodes.of(home).nr_partial() > 0;
         let slab = if has_any { self.freeze_under_lock(cpu, home) } else { None };
@@ -183,7 +175,7 @@ impl<P: Platform> SlubCache<P> {
     /// Interrupts are on while the slab is made, so afterwards this may be another CPU, and it may
     /// have a slab again.
     #[inline(never)]
-    fn take_from_new_slab(&self, cx: Context<P, impl Sink>, node: NodeId) -> Option<Slot> {
+    fn take_from_new_slab(&self, cx: Context<P>, node: NodeId) -> Option<Slot> {
         let source = Source::on(node);
         let slab = self.slabs.grow(cx, source)?;
         let mut empty = EmptySlabs::new();
@@ -207,28 +199,29 @@ impl<P: Platform> SlubCache<P> {
 /// The rungs of a free.
 impl<P: Platform> SlubCache<P> {
     #[inline(always)]
-    fn free_to_own_list(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, slot: Slot) -> Result<(), Slot> {
-        let own = cx.own(&self.cpu_slab, cpu);
+    fn free_to_own_list(&self, cx: Context<P>, cpu: Cpu<P>, slot: Slot) -> Result<(), Slot> {
+        let own = self.cpu_slab.of(cpu);
         if cx.has(Hooks::HARDEN) && own.has_on_top(slot.address()) {
             return Err(slot);
         }
-        let Err(slot) = self.push_on_own_list(cx, own, slot) else {
-            cx.free_hit(cpu, "free list");
-            return Ok(());
-        };
-        cx.note(Event::FreeMiss { cpu: cpu.id(), why: "is not allocating from this slab" });
-        if cx.has(Hooks::STATISTICS | Hooks::STEPS)
-            && let node = cx.machine().node_of(&slot)
-            && node != cx.machine().home(cpu)
-        {
-            cx.note(Event::RemoteFree { node: node.number() });
-        }
-        Err(slot)
+        self.push_on_own_list(cx, own, slot)?;
+        cx.free_hit(cpu, "free list");
+        Ok(())
+    }
+
+    #[cold]
+    fn note_free_miss(cx: Context<P>, node: NodeId) {
+        cx.masked(|cpu| {
+            cx.note(Event::FreeMiss { cpu: cpu.id(), why: "is not allocating from this slab" });
+            if node != cx.home(cpu) {
+                cx.note(Event::RemoteFree { node: node.number() });
+            }
+        });
     }
 
     /// A hardened cache catches an object that is freed twice in a row.
     #[inline(always)]
-    fn is_freed_twice(&self, cx: Context<P, impl Sink>, batch: &Batch) -> bool {
+    fn is_freed_twice(&self, cx: Context<P>, batch: &Batch) -> bool {
         batch.heads_its_slab()
             || cx.masked(
                 #[inline(always)]
@@ -240,7 +233,7 @@ impl<P: Platform> SlubCache<P> {
     /// partial slabs the CPU then has.
     #[doc(alias = "put_cpu_partial")]
     #[inline(always)]
-    fn try_free_to_full_slab(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, batch: Batch) -> Result<usize, Batch> {
+    fn try_free_to_full_slab(&self, cx: Context<P>, cpu: Cpu<P>, batch: Batch) -> Result<usize, Batch> {
         if !cx.machine().is_local(cpu, batch.slab()) {
             return Err(batch);
         }
@@ -252,7 +245,7 @@ impl<P: Platform> SlubCache<P> {
 
     /// If the CPU has too many partial slabs, moves all but the newest to the node.
     #[inline(never)]
-    fn unfreeze_older_partials(&self, cx: Context<P, impl Sink>) {
+    fn unfreeze_older_partials(&self, cx: Context<P>) {
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
             let own = self.cpu_slab.of(cpu);
@@ -270,7 +263,7 @@ impl<P: Platform> SlubCache<P> {
 /// Giving a CPU's slabs back to its node.
 impl<P: Platform> SlubCache<P> {
     #[doc(alias = "flush_cpu_slab")]
-    pub(crate) fn flush_cpu(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+    pub(crate) fn flush_cpu(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         self.deactivate(cx, cpu, empty);
         if self.cpu_slab.of(cpu).partial_slabs() > 0 {
             self.unfreeze_partials(cx, cpu, empty);
@@ -278,7 +271,7 @@ impl<P: Platform> SlubCache<P> {
     }
 
     #[inline(always)]
-    fn unfreeze_partials(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+    fn unfreeze_partials(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let own = self.cpu_slab.of(cpu);
         cx.note(Event::Unfroze { count: own.partial_slabs() });
         let mut node = self.slabs.lock(cpu, cx.machine().home(cpu));
@@ -291,7 +284,7 @@ impl<P: Platform> SlubCache<P> {
     /// others have freed to it.
     #[doc(alias = "deactivate_slab")]
     #[cold]
-    fn deactivate(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
+    fn deactivate(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         if let Some(slab) = self.unload(cx, self.cpu_slab.of(cpu)) {
             let end = |before: State| if before.is_full() { End::Front } else { End::Back };
             self.slabs.lock(cpu, slab.node()).unfreeze(cx, slab, end, Some(empty));

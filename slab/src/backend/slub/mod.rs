@@ -21,16 +21,17 @@ use core::sync::atomic::AtomicUsize;
 
 use self::cpu::CpuSlab;
 use super::classes::Doubling;
-use super::context::{Context, Sink};
-use super::contract::{Boot, BootArea, Design, Parts, Plan, Seeker, Setup, Shape, Upkeep};
+use super::context::Context;
+use super::contract::{Seeker, Upkeep};
 use super::equal_slots::EqualSlots;
 use super::linked::geometry::{Geometry, OrderSearch};
 use super::linked::node::Node;
 use super::linked::page::SlubPage;
 use super::linked::{self, LinkedSlabs};
+use super::setup::{Boot, BootArea, Design, Facts, OnSlabClass, Parts, Plan, Setup, Shape};
 use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
-use crate::api::info::SlabState;
+use crate::api::info::{CacheInfo, SlabState};
 use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::step::Event;
@@ -81,28 +82,27 @@ fn choose_order(search: &OrderSearch) -> Option<u8> {
     (2..=search.wanted).rev().find_map(frugal)
 }
 
-impl<P: Platform> Setup for SlubCache<P> {
-    const TITLE: &'static str = "SLUB";
+impl<P: Platform> Setup<P> for SlubCache<P> {
+    const FACTS: Facts = Facts { title: "SLUB", settings: &["cpu_partial", "min_partial"], ..Facts::USUAL };
     const CLASSES: &'static Doubling = &Doubling::new(8, 2 * P::PAGE_SIZE, CacheFlags::empty());
 
-    type Platform = P;
     type Shared = ();
     type Classes = Doubling;
     type Geometry = Geometry;
     type PerCpu = CpuSlab;
     type Node = Node<()>;
 
-    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
-        linked::bootstrap::<Self>(boot)?;
+    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+        linked::bootstrap(boot)?;
         boot.advance(SlabState::Up, format_args!("{}", Self::CLASSES));
         Ok(())
     }
 
-    fn plan<'a>(machine: &Machine<P>, shape: Shape, _: &dyn Fn(usize) -> Option<&'a Self>) -> Option<Plan<Geometry>> {
+    fn plan(machine: &Machine<P>, shape: Shape, _: OnSlabClass) -> Option<(Plan, Geometry)> {
         Geometry::plan(machine, shape, choose_order)
     }
 
-    fn new(geometry: Geometry, parts: Parts<Self>) -> Self {
+    fn new(geometry: Geometry, parts: Parts<P, Self>) -> Self {
         let cpu_partial: usize = match geometry.size {
             size if size >= P::PAGE_SIZE => 6,
             1024.. => 24,
@@ -124,26 +124,29 @@ impl<P: Platform> Setup for SlubCache<P> {
     fn per_node(&self) -> &PerNode<Node<()>> {
         &self.slabs.nodes
     }
-
-    fn discard(&self, cx: Context<P, impl Sink>, abandoned: Abandoned) {
-        self.slabs.discard(cx, abandoned);
-    }
 }
 
-impl<P: Platform> Upkeep for SlubCache<P> {
-    const SETTINGS: &'static [&'static str] = &["cpu_partial", "min_partial"];
+impl<P: Platform> Upkeep<P> for SlubCache<P> {
+    fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
+        self.slabs.discard(cx, abandoned);
+    }
 
-    fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+    fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
+        self.slabs.count(cx, info);
+        info.policy.cpu_partial = Some(self.cpu_partial.get());
+    }
+
+    fn shrink(&self, cx: Context<P>, all: AllCpus) {
         self.slabs.trim(cx, self.flush_all(cx, all));
     }
 
-    fn empty_cpu(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize) {
+    fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
         let mut empty = EmptySlabs::new();
         cx.machine().as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));
         self.slabs.release_slabs(cx, empty);
     }
 
-    fn set_policy(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Policy) -> Result<(), Error> {
+    fn set_policy(&self, cx: Context<P>, all: AllCpus, to: Policy) -> Result<(), Error> {
         if to.cpu_partial.is_some_and(|objects| objects > MAX_CPU_PARTIAL) {
             return Err(Error::BadTunables("cpu_partial may be at most 262144"));
         }
@@ -162,7 +165,7 @@ impl<P: Platform> Upkeep for SlubCache<P> {
 
 impl<P: Platform> SlubCache<P> {
     /// Gives every CPU's slabs back to their nodes. Returns the empty ones that those do not want.
-    fn flush_all(&self, cx: Context<P, impl Sink>, all: AllCpus) -> EmptySlabs<SlubPage> {
+    fn flush_all(&self, cx: Context<P>, all: AllCpus) -> EmptySlabs<SlubPage> {
         let mut empty = EmptySlabs::new();
         for id in self.cpu_slab.holders(cx.machine()) {
             cx.note(Event::Unloaded { cpu: id });
@@ -174,12 +177,14 @@ impl<P: Platform> SlubCache<P> {
 
 // SAFETY: the slabs are laid out as the geometry says, and the lists hold no others.
 unsafe impl<P: Platform> EqualSlots for SlubCache<P> {
-    #[inline(always)]
+    type Platform = P;
+
+    #[inline]
     fn layout(&self) -> &impl SlabLayout {
         &self.slabs.geometry
     }
 
-    fn visit_rows(&self, cx: Context<P, impl Sink>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
+    fn visit_rows(&self, cx: Context<P>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
         self.slabs.visit_rows(cx, from, seek);
     }
 }

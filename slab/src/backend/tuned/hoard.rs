@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 use super::Cache;
 use crate::api::platform::Platform;
 use crate::api::step::{Event, Stock};
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::linked::chain::Chain;
 use crate::backend::linked::page::SlubPage;
 use crate::backend::sheaves::{Leftovers, MAIN};
@@ -31,7 +31,7 @@ pub(crate) struct CpuHoard {
 }
 
 impl CpuHoard {
-    #[inline(always)]
+    #[inline]
     pub(super) fn lock<'a, P: Platform>(&'a self, cpu: Cpu<'a, P>) -> Guard<'a, Chain> {
         self.chain.lock(cpu)
     }
@@ -49,13 +49,13 @@ impl CpuHoard {
 
 impl<P: Platform> Cache<P> {
     /// Every CPU's hoard.
-    pub(super) fn hoards(&self, cx: Context<P, impl Sink>) -> impl Iterator<Item = &CpuHoard> {
+    pub(super) fn hoards(&self, cx: Context<P>) -> impl Iterator<Item = &CpuHoard> {
         self.cpu_sheaves.shared_parts(cx.machine())
     }
 
     /// Moves all objects in the CPU's main sheaf to its hoard.
     #[inline(always)]
-    pub(super) fn hoard_main(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
+    pub(super) fn hoard_main(&self, cx: Context<P>, cpu: Cpu<P>) {
         let own = self.cpu_sheaves.of(cpu);
         cx.note(Event::ToHoard { count: own.main.avail() });
         own.extra.change(
@@ -73,13 +73,7 @@ impl<P: Platform> Cache<P> {
 
     /// Moves up to `most` objects from a hoard to the CPU's main sheaf, and returns whether it had any.
     #[inline(always)]
-    pub(super) fn refill_from_hoard(
-        &self,
-        cx: Context<P, impl Sink>,
-        cpu: Cpu<P>,
-        hoard: &CpuHoard,
-        most: usize,
-    ) -> bool {
+    pub(super) fn refill_from_hoard(&self, cx: Context<P>, cpu: Cpu<P>, hoard: &CpuHoard, most: usize) -> bool {
         if !hoard.may_have_objects.get() {
             return false;
         }
@@ -100,7 +94,7 @@ impl<P: Platform> Cache<P> {
 
     /// A CPU on that node whose hoard seems to have objects, and that hoard.
     #[inline(always)]
-    pub(super) fn hoard_on(&self, cx: Context<P, impl Sink>, node: NodeId) -> Option<(usize, &CpuHoard)> {
+    pub(super) fn hoard_on(&self, cx: Context<P>, node: NodeId) -> Option<(usize, &CpuHoard)> {
         self.hoards(cx)
             .enumerate()
             .find(|&(id, hoard)| hoard.may_have_objects.get() && cx.machine().home_of(id) == node)
@@ -109,7 +103,7 @@ impl<P: Platform> Cache<P> {
     /// Returns up to `most` objects from the hoard of CPU `id` to their slabs. Interrupts are masked
     /// for only a handful at a time. The slabs that it empties are released before the next, since
     /// until then no other request can get at their memory.
-    pub(super) fn give_up_hoarded(&self, cx: Context<P, impl Sink>, id: usize, hoard: &CpuHoard, most: usize) {
+    pub(super) fn give_up_hoarded(&self, cx: Context<P>, id: usize, hoard: &CpuHoard, most: usize) {
         if most == 0 || !hoard.may_have_objects.get() {
             return;
         }
@@ -127,7 +121,7 @@ impl<P: Platform> Cache<P> {
 
     fn give_up_handful(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         cpu: Cpu<P>,
         hoard: &CpuHoard,
         most: usize,
@@ -140,14 +134,14 @@ impl<P: Platform> Cache<P> {
     }
 
     /// Releases the empty slabs that `min_partial` has kept.
-    pub(super) fn release_kept_slabs(&self, cx: Context<P, impl Sink>) {
+    pub(super) fn release_kept_slabs(&self, cx: Context<P>) {
         if self.slabs.min_partial.get() > 0 {
             self.slabs.trim(cx, EmptySlabs::new());
         }
     }
 
     /// The reaper's work: gives up what the calling CPU has not needed since the last round.
-    pub(super) fn give_up_unneeded(&self, cx: Context<P, impl Sink>, left: &mut Leftovers) {
+    pub(super) fn give_up_unneeded(&self, cx: Context<P>, left: &mut Leftovers) {
         let (id, unneeded) = cx.masked(|cpu| {
             let own = self.cpu_sheaves.of(cpu);
             if own.extra.is_busy.get() {

@@ -1,11 +1,11 @@
 //! What is done when a main sheaf is empty, and when it is full.
 
-use super::Cache;
 use super::hoard::CpuHoard;
+use super::{Cache, Hoards};
 use crate::api::platform::Platform;
 use crate::api::step::Event;
-use crate::backend::context::{Context, Sink};
-use crate::backend::sheaves::{CpuSheaves, MAIN};
+use crate::backend::context::Context;
+use crate::backend::sheaves::{CpuSheaves, MAIN, Rules};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::End;
@@ -26,7 +26,7 @@ type Own = CpuSheaves<CpuHoard>;
 impl<P: Platform> Cache<P> {
     /// The CPU's hoard, else the node's partial slabs, else another CPU's hoard, else a new slab.
     #[inline(always)]
-    pub(super) fn refill_and_take(&self, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot> {
+    pub(super) fn refill_and_take(&self, cx: Context<P>, home: NodeId) -> Option<Slot> {
         // A refill from slabs takes no more than a slab's worth, however large the sheaf is.
         let wants_more = |own: &Own| {
             own.extra.may_have_objects.get()
@@ -53,7 +53,7 @@ impl<P: Platform> Cache<P> {
     /// Empties a full main sheaf into the hoard. Objects that have a destructor go to their slabs
     /// instead, since a hoard may be called in by any allocation, whatever locks its caller holds.
     #[inline(always)]
-    pub(super) fn make_room_and_put(&self, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+    pub(super) fn make_room_and_put(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         if self.suit_main(cx, |_| true).is_none() {
             return Err(slot);
         }
@@ -76,14 +76,14 @@ impl<P: Platform> Cache<P> {
     }
 
     /// How many objects a refill moves. It leaves room, so that the next few frees need no trade.
-    #[inline(always)]
+    #[inline]
     fn batch(&self, cpu: Cpu<P>) -> usize {
         let capacity = self.cpu_sheaves.of(cpu).main.limit();
         capacity - capacity / 4
     }
 
     #[inline(always)]
-    fn refill(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
+    fn refill(&self, cx: Context<P>, cpu: Cpu<P>) {
         if !self.refill_from_hoard(cx, cpu, &self.cpu_sheaves.of(cpu).extra, self.batch(cpu)) {
             self.refill_from_others(cx, cpu);
         }
@@ -93,7 +93,7 @@ impl<P: Platform> Cache<P> {
     /// another CPU's hoard, objects that one CPU allocates and another frees come round again. Only a
     /// batch is taken, so that two CPUs which each free their own objects go on using their own.
     #[inline(never)]
-    fn refill_from_others(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>) {
+    fn refill_from_others(&self, cx: Context<P>, cpu: Cpu<P>) {
         let main = &self.cpu_sheaves.of(cpu).main;
         if main.limit() == 0 {
             return;
@@ -110,8 +110,8 @@ impl<P: Platform> Cache<P> {
     }
 
     #[inline(never)]
-    fn take_from_new_slab(&self, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot> {
-        self.make_room_for_slab(cx);
+    fn take_from_new_slab(&self, cx: Context<P>, home: NodeId) -> Option<Slot> {
+        Hoards::before_growing(self, cx);
         let new = self.slabs.grow(cx, Source::on(home))?;
         cx.masked(|cpu| {
             let main = &self.cpu_sheaves.of(cpu).main;
@@ -127,7 +127,7 @@ impl<P: Platform> Cache<P> {
     /// Gives the CPU its first main sheaf, or a larger one if it has often been in trades where one
     /// `would_help`. It fails if the CPU is left without any.
     #[inline(always)]
-    fn suit_main(&self, cx: Context<P, impl Sink>, would_help: impl FnOnce(&Own) -> bool) -> Option<()> {
+    fn suit_main(&self, cx: Context<P>, would_help: impl FnOnce(&Own) -> bool) -> Option<()> {
         let (capacity, is_due) = cx.masked(|cpu| {
             let own = self.cpu_sheaves.of(cpu);
             let trades = own.extra.trades.get() + u8::from(would_help(own));

@@ -8,25 +8,29 @@
 //! ```
 //!
 //! A burst that is freed and allocated again never sees a slab. The hoard is linked through its own
-//! objects, so it needs no memory; and any CPU can empty it, so the front end can call every hoard in
-//! before the heap grows, without interrupting anybody.
+//! objects, so it needs no memory; and any CPU can empty it, so every hoard can be called in before
+//! the heap grows past its [`ceiling`], without interrupting anybody.
 //!
 //! Lock order: a hoard's, then a node's. No two hoards are locked at once.
 
 #![deny(unsafe_code)]
 
+mod ceiling;
 mod classes;
 mod hoard;
 mod ladder;
 
 use core::fmt;
+use core::sync::atomic::AtomicUsize;
 
+use self::ceiling::Ceiling;
 use self::classes::Quarters;
 use self::hoard::CpuHoard;
-use super::context::{Context, Sink};
-use super::contract::{Boot, BootArea, Design, Fault, Role, write_list};
+use super::context::Context;
+use super::contract::{Fault, write_list};
 use super::linked::geometry::OrderSearch;
-use super::sheaves::{Leftovers, Parked, Rules, SheafCache};
+use super::setup::{Boot, BootArea, Design, Facts, Role};
+use super::sheaves::{Leftovers, Parked, Rules, SheafCache, WITH_SHEAVES};
 use crate::api::error::Error;
 use crate::api::info::{Place, SlabState};
 use crate::api::platform::Platform;
@@ -42,9 +46,10 @@ pub enum Tuned {}
 
 impl Design for Tuned {
     const KEY: &'static str = "tuned";
-    const SHARED: () = ();
+    #[allow(clippy::declare_interior_mutable_const, reason = "each heap is meant to get a copy")]
+    const SHARED: Ceiling = Ceiling(AtomicUsize::new(0));
 
-    type Shared = ();
+    type Shared = Ceiling;
     type BootArea = BootArea<0x1000>;
     type Cache<P: Platform> = SheafCache<P, Hoards>;
 }
@@ -58,8 +63,9 @@ const LARGEST_SHARE: usize = 64;
 /// A heap with fewer pages has none to spare for sheaves.
 const PAGES_FOR_SHEAVES: usize = 64;
 
-#[derive(Default)]
-pub(crate) struct Hoards;
+pub(crate) struct Hoards {
+    ceiling: &'static Ceiling,
+}
 
 /// Keeps each node's lock in cache lines of its own.
 #[derive(Default)]
@@ -69,17 +75,22 @@ pub(crate) struct OwnLines;
 type Cache<P> = SheafCache<P, Hoards>;
 
 impl<P: Platform> Rules<P> for Hoards {
-    const TITLE: &'static str = "Tuned";
-    const CLASSES: &'static Quarters = &Quarters { max: 4 * P::PAGE_SIZE };
-    const SETTINGS: &'static [&'static str] = &["min_partial", "sheaf_capacity"];
-    const HOARDS: bool = true;
+    const FACTS: Facts = Facts {
+        title: "Tuned",
+        settings: &["min_partial", "sheaf_capacity"],
+        has_reaper: true,
+        cuts_exactly: true,
+        ..WITH_SHEAVES
+    };
+    const CLASSES: &'static Quarters = &Quarters { page_size: P::PAGE_SIZE };
 
+    type Shared = Ceiling;
     type Classes = Quarters;
     type PerCpu = CpuHoard;
     type PerNode = OwnLines;
 
     /// Node structures share a kmalloc class, which saves a small heap a page.
-    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
         boot.create_descriptor_cache()?;
         boot.advance(SlabState::Partial, format_args!("kmem_cache works, from a static descriptor and static nodes"));
         let name = boot.create_node_class()?;
@@ -103,39 +114,56 @@ impl<P: Platform> Rules<P> for Hoards {
         if pages < PAGES_FOR_SHEAVES || role == Role::Descriptors { 0 } else { MOST_OBJECTS.min(bytes / size) }
     }
 
+    fn new(ceiling: &'static Ceiling) -> Self {
+        Self { ceiling }
+    }
+
     /// Only a cache without sheaves keeps an empty slab, lest each allocation make one.
     fn start(cache: &Cache<P>, _: Role) {
         cache.slabs.min_partial.set(if cache.sheaf_capacity.get() == 0 { 2 } else { 0 });
     }
 
     #[inline(always)]
-    fn take(cache: &Cache<P>, cx: Context<P, impl Sink>, home: NodeId) -> Option<Slot> {
+    fn take(cache: &Cache<P>, cx: Context<P>, home: NodeId) -> Option<Slot> {
         cache.refill_and_take(cx, home)
     }
 
     #[inline(always)]
-    fn put(cache: &Cache<P>, cx: Context<P, impl Sink>, slot: Slot) -> Result<(), Slot> {
+    fn put(cache: &Cache<P>, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         cache.make_room_and_put(cx, slot)
     }
 
-    fn empty_shared(cache: &Cache<P>, cx: Context<P, impl Sink>, _: &mut Leftovers) {
+    fn empty_shared(cache: &Cache<P>, cx: Context<P>, _: &mut Leftovers) {
         for (id, hoard) in cache.hoards(cx).enumerate() {
             cache.give_up_hoarded(cx, id, hoard, usize::MAX);
         }
         cache.release_kept_slabs(cx);
     }
 
-    fn has_hoarded(cache: &Cache<P>, cx: Context<P, impl Sink>) -> bool {
-        cache.hoards(cx).any(|hoard| hoard.may_have_objects.get())
+    fn before_growing(cache: &Cache<P>, cx: Context<P>) {
+        cache.rules.ceiling.before_slab(cx.heap(), 1 << cache.slabs.geometry.oo.order);
     }
 
-    fn reap(cache: &Cache<P>, cx: Context<P, impl Sink>) -> Result<(), Error> {
+    /// Calls every CPU's hoard in.
+    fn give_up_spare(cache: &Cache<P>, cx: Context<P>, may_keep: usize) {
+        // What a burst has left in the main sheaf would keep many of the burst's slabs.
+        let may_keep = if cache.hoards(cx).any(|hoard| hoard.may_have_objects.get()) { 0 } else { may_keep };
+        cache.tidily(cx, |left| {
+            cx.masked(|cpu| {
+                if cache.cpu_sheaves.of(cpu).main.avail() * cache.slabs.geometry.size > may_keep {
+                    cache.flush_main(cx, cpu, &mut left.slabs);
+                }
+            });
+            Self::empty_shared(cache, cx, left);
+        });
+    }
+
+    fn reap(cache: &Cache<P>, cx: Context<P>) {
         cache.tidily(cx, |left| cache.give_up_unneeded(cx, left));
         cache.release_kept_slabs(cx);
-        Ok(())
     }
 
-    fn visit(cache: &Cache<P>, cx: Context<P, impl Sink>, _: AllCpus, visit: Parked) -> Result<(), Fault> {
+    fn visit(cache: &Cache<P>, cx: Context<P>, _: AllCpus, visit: Parked) -> Result<(), Fault> {
         let checks = cache.hoards(cx).enumerate().map(|(id, hoard)| {
             cx.masked(|cpu| {
                 let chain = &hoard.lock(cpu);
@@ -146,7 +174,7 @@ impl<P: Platform> Rules<P> for Hoards {
         checks.fold(Ok(()), Result::and)
     }
 
-    fn show_cpus(cache: &Cache<P>, cx: Context<P, impl Sink>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result {
+    fn show_cpus(cache: &Cache<P>, cx: Context<P>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result {
         write_list(f, " main_capacity=", cx.machine().ask_each_cpu(all, |cpu| cache.cpu_sheaves.of(cpu).main.limit()))?;
         write_list(f, " hoard=", cache.hoards(cx).map(|hoard| cx.masked(|cpu| hoard.lock(cpu).len())))
     }

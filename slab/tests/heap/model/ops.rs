@@ -2,7 +2,7 @@
 
 use std::alloc::Layout;
 
-use flagstone_slab::{AllocFlags, Tunables};
+use flagstone_slab::{AllocFlags, Policy};
 use proptest::prelude::*;
 use proptest::sample::select;
 
@@ -31,7 +31,7 @@ pub enum Op {
     Resize { which: usize, layouts: Vec<Layout>, zero: bool },
     Shrink,
     Reap,
-    Tune { cache: usize, tunables: Tunables },
+    Tune { cache: usize, tunables: Policy },
     Recreate { cache: usize },
 }
 
@@ -64,11 +64,8 @@ fn call() -> impl Strategy<Value = Call> {
 /// Operations, each with the CPU that it runs on.
 pub fn ops() -> impl Strategy<Value = Vec<(usize, Op)>> {
     let cache = || 0..CACHES.len();
-    let tunables = (1..50usize, 0..50usize, 0..4usize).prop_map(|(limit, n, shared)| Tunables {
-        limit,
-        batchcount: 1 + n % limit,
-        shared,
-    });
+    let tunables =
+        (1..50usize, 0..50usize, 0..4usize).prop_map(|(limit, n, shared)| Policy::arrays(limit, 1 + n % limit, shared));
     let op = prop_oneof![
         6 => (cache(), 1..150usize, flags(), any::<bool>())
             .prop_map(|(cache, count, flags, bulk)| Op::Alloc { cache, count, flags, bulk }),

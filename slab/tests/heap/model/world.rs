@@ -146,10 +146,12 @@ impl<'a, B: Backend> World<'a, B> {
         for (n, cache) in self.caches.iter().enumerate() {
             let (census, info) = (cache.census().unwrap(), cache.info());
             assert_eq!(census.live, self.indices(|live| Self::is_of(live, n)).len());
-            if let (Some(tunables), 1) = (info.tunables, Pages::node_count(self.heap.platform())) {
-                assert!(info.shared_avail <= tunables.shared * tunables.batchcount);
+            if let Policy { limit: Some(limit), batchcount: Some(batchcount), shared: Some(shared), .. } = info.policy
+                && Pages::node_count(self.heap.platform()) == 1
+            {
+                assert!(info.shared_avail <= shared * batchcount);
                 let in_cpus_arrays = census.parked_bytes / info.size - info.shared_avail;
-                assert!(in_cpus_arrays <= self.heap.platform().cpu_count() * tunables.limit);
+                assert!(in_cpus_arrays <= self.heap.platform().cpu_count() * limit);
             }
         }
         for (cache, constructed) in [(&*self.typed.plain, false), (&*self.typed.constructed, true)] {
@@ -295,17 +297,17 @@ impl<'a, B: Backend> World<'a, B> {
         now
     }
 
-    fn tune(&self, cache: usize, tunables: Tunables) {
-        let (cache, before) = (&self.caches[cache], self.caches[cache].info().tunables);
-        let expected = match cache.tune(tunables) {
-            Ok(()) => Some(tunables),
+    fn tune(&self, cache: usize, tunables: Policy) {
+        let (cache, before) = (&self.caches[cache], self.caches[cache].info().policy);
+        let expected = match cache.set_policy(tunables) {
+            Ok(()) => tunables,
             Err(Error::Alloc(AllocError::OutOfMemory)) => before,
             Err(error) => {
-                assert!(matches!(error, Error::Unsupported(..)), "{error}");
-                None
+                assert!(matches!(error, Error::Unsupported(..)) && B::NAME != "slab", "{error}");
+                before
             }
         };
-        assert_eq!((cache.info().tunables, expected.is_some()), (expected, B::NAME == "slab"));
+        assert_eq!(cache.info().policy, expected);
     }
 
     /// Takes a block off the books, and leaves it as its cache expects to get it back.

@@ -4,12 +4,12 @@ use core::alloc::Layout;
 use core::fmt;
 use core::ptr::NonNull;
 
+use super::backend::Backend;
 use super::cache::KmemCache;
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
-use crate::backend::context::OwnMemory;
-use crate::backend::contract::Backend;
+use crate::backend::context::FrontEnd;
 use crate::raw::own_block::OwnBox;
 
 /// A sheaf that is on loan, with objects that have been [allocated ahead](KmemCache::prefill).
@@ -47,7 +47,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[track_caller]
     pub fn prefill(&self, count: usize, flags: AllocFlags) -> Result<PrefilledSheaf<'_, P, B>, AllocError> {
         let layout = Layout::array::<NonNull<u8>>(count).map_err(|_| AllocError::TooLarge)?;
-        let entries = self.heap.alloc_own(layout, flags, None)?.fill(count, NonNull::dangling());
+        let entries = self.any.heap.alloc_own(layout, flags, None)?.fill(count, NonNull::dangling());
         let mut sheaf = PrefilledSheaf { cache: self, entries: None, len: 0 };
         self.alloc_bulk(flags, sheaf.entries.insert(entries))?;
         sheaf.len = count;
@@ -81,7 +81,7 @@ impl<P: Platform, B: Backend> Drop for PrefilledSheaf<'_, P, B> {
     fn drop(&mut self) {
         // SAFETY: by the invariant the objects are live, and as they were allocated.
         unsafe { self.cache.free_bulk(self.objects()) };
-        self.entries.take().into_iter().for_each(|entries| self.cache.heap.free_own(entries.into_block()));
+        self.entries.take().into_iter().for_each(|entries| self.cache.any.heap.free_own(entries.into_block()));
     }
 }
 

@@ -1,4 +1,5 @@
-//! Giving back what a cache is not using: a little at a time, or all at once.
+//! A cache's upkeep: its first arrays and its last, and giving back what it is not using, a little at a
+//! time or all at once.
 
 #![deny(unsafe_code)]
 
@@ -8,15 +9,17 @@ use core::time::Duration;
 use super::SlabCache;
 use super::alien::LockedAlien;
 use super::array::ArrayCache;
+use super::geometry::default_tunables;
 use super::page::SlabPage;
+use super::tune::Tunables;
 use crate::api::error::Error;
-use crate::api::info::Tunables;
+use crate::api::info::CacheInfo;
 use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::step::{Event, Stock};
-use crate::backend::context::{Context, Sink};
+use crate::backend::context::Context;
 use crate::backend::contract::Upkeep;
-use crate::raw::cpu::{AllCpus, Cpu};
+use crate::raw::cpu::{Abandoned, AllCpus, Cpu, Unused};
 use crate::raw::slab::EmptySlabs;
 use crate::raw::topology::NodeId;
 
@@ -25,7 +28,7 @@ const REAPTIMEOUT_NODE: Duration = Duration::from_secs(4);
 
 /// How many objects the reaper takes from an array: none if it has been used since last time.
 #[doc(alias = "drain_array")]
-fn objects_to_reap<P: Platform>(cx: Context<P, impl Sink>, array: &ArrayCache, stock: Stock) -> usize {
+fn objects_to_reap<P: Platform>(cx: Context<P>, array: &ArrayCache, stock: Stock) -> usize {
     if array.avail() == 0 {
         return 0;
     }
@@ -38,11 +41,34 @@ fn objects_to_reap<P: Platform>(cx: Context<P, impl Sink>, array: &ArrayCache, s
     if fifth > array.avail() { array.avail().div_ceil(2) } else { fifth }
 }
 
-impl<P: Platform> Upkeep for SlabCache<P> {
-    const SETTINGS: &'static [&'static str] = &["limit", "batchcount", "shared"];
+impl<P: Platform> Upkeep<P> for SlabCache<P> {
+    fn open(&self, cx: Context<P>, unused: Unused) {
+        self.use_boot_arrays(cx, unused);
+    }
+
+    fn finish(&self, cx: Context<P>, all: AllCpus) -> Result<(), Error> {
+        let tunables = default_tunables(self.geometry.size, P::PAGE_SIZE, cx.machine().topology().cpus);
+        self.set_tunables(cx, all, tunables)
+    }
+
+    fn retire(&self, cx: Context<P>, unused: Unused) {
+        self.use_boot_arrays(cx, unused);
+    }
+
+    fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
+        let mut empty = EmptySlabs::new();
+        for node in self.nodes.ids() {
+            cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty));
+        }
+        self.release_slabs(cx, empty);
+    }
+
+    fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
+        self.fill_in(cx, info);
+    }
 
     #[doc(alias("drain_cpu_caches", "drain_freelist"))]
-    fn shrink(&self, cx: Context<P, impl Sink>, all: AllCpus) {
+    fn shrink(&self, cx: Context<P>, all: AllCpus) {
         let mut empty = EmptySlabs::new();
         for id in self.arrays.holders(cx.machine()) {
             cx.machine().as_cpu(id, all, |cpu| {
@@ -68,12 +94,12 @@ impl<P: Platform> Upkeep for SlabCache<P> {
         self.release_slabs(cx, empty);
     }
 
-    fn empty_cpu(&self, cx: Context<P, impl Sink>, all: AllCpus, id: usize) {
+    fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
         self.take_array(cx, all, id);
     }
 
     #[doc(alias = "cache_reap")]
-    fn reap(&self, cx: Context<P, impl Sink>, now: Duration) -> Result<(), Error> {
+    fn reap(&self, cx: Context<P>, now: Duration) {
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
             let array = self.arrays.of(cpu);
@@ -87,15 +113,10 @@ impl<P: Platform> Upkeep for SlabCache<P> {
             self.nodes.ids().filter(is_ours).for_each(|node| self.reap_node(cx, cpu, node, now, &mut empty));
         });
         self.release_slabs(cx, empty);
-        Ok(())
     }
 
-    fn tune(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Tunables) -> Result<(), Error> {
-        self.set_tunables(cx, all, to)
-    }
-
-    fn set_policy(&self, cx: Context<P, impl Sink>, all: AllCpus, to: Policy) -> Result<(), Error> {
-        let old = cx.machine().locked(&self.tunables, |tunables| *tunables);
+    fn set_policy(&self, cx: Context<P>, all: AllCpus, to: Policy) -> Result<(), Error> {
+        let old = self.tunables(cx);
         let new = Tunables {
             limit: to.limit.unwrap_or(old.limit),
             batchcount: to.batchcount.unwrap_or(old.batchcount),
@@ -107,19 +128,13 @@ impl<P: Platform> Upkeep for SlabCache<P> {
 
 impl<P: Platform> SlabCache<P> {
     /// Returns up to `most` of the oldest objects in the CPU's array to their slabs.
-    pub(super) fn drain_cpu(
-        &self,
-        cx: Context<P, impl Sink>,
-        cpu: Cpu<P>,
-        most: usize,
-        empty: &mut EmptySlabs<SlabPage>,
-    ) {
+    pub(super) fn drain_cpu(&self, cx: Context<P>, cpu: Cpu<P>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
         let array = self.arrays.of(cpu);
         self.lock(cpu, array.home.get()).drain(cx, array, most, empty);
     }
 
     /// Empties one of a node's alien arrays, each in its turn.
-    fn reap_alien(&self, cx: Context<P, impl Sink>, cpu: Cpu<P>, id: NodeId, empty: &mut EmptySlabs<SlabPage>) {
+    fn reap_alien(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId, empty: &mut EmptySlabs<SlabPage>) {
         if !self.has_aliens(id) {
             return;
         }
@@ -135,7 +150,7 @@ impl<P: Platform> SlabCache<P> {
     /// Empties an alien array that the node `id` has.
     fn drain_alien(
         &self,
-        cx: Context<P, impl Sink>,
+        cx: Context<P>,
         cpu: Cpu<P>,
         id: NodeId,
         alien: &LockedAlien,
@@ -147,14 +162,7 @@ impl<P: Platform> SlabCache<P> {
         self.send_home(cx, cpu, alien, empty);
     }
 
-    fn reap_node(
-        &self,
-        cx: Context<P, impl Sink>,
-        cpu: Cpu<P>,
-        id: NodeId,
-        now: Duration,
-        empty: &mut EmptySlabs<SlabPage>,
-    ) {
+    fn reap_node(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId, now: Duration, empty: &mut EmptySlabs<SlabPage>) {
         let mut node = self.lock(cpu, id);
         if now < node.next_reap {
             return;
