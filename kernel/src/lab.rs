@@ -4,7 +4,7 @@
 //! `cargo doc --open -p flagstone-slab` describes all that a heap and a cache can do.
 
 use flagstone_boot::println;
-use flagstone_slab::{AllocFlags, Backend, CacheFlags};
+use flagstone_slab::{AllocFlags, CacheFlags};
 
 use crate::cores;
 use crate::memory::explain::explain;
@@ -12,8 +12,8 @@ use crate::memory::heaps::{Heap, TypedCache};
 use crate::outcome::Outcome;
 
 /// `heap` is the kernel's own. `?` prints an error, and ends the lab.
-pub fn run<B: Backend>(heap: &'static Heap<B>) -> Outcome {
-    let points = TypedCache::<[u64; 12], B>::new(heap, "point", CacheFlags::NO_MERGE)?;
+pub fn run(heap: &'static Heap) -> Outcome {
+    let points = TypedCache::<[u64; 12]>::new(heap, "point", CacheFlags::NO_MERGE)?;
 
     // `explain` prints the steps that the allocator takes for a call.
     let new_point = || explain("alloc", || points.alloc([7; 12], AllocFlags::KERNEL));

@@ -8,7 +8,7 @@ use flagstone_slab::Config;
 
 use crate::allocator::{Allocator, Features};
 use crate::input::params::Params;
-use crate::memory::heaps::{self, BuiltIn, with_backend, with_heap};
+use crate::memory::heaps::{self, BuiltIn, with_backend};
 use crate::memory::{early, pages, reaper, room, watch};
 use crate::monitor::{Monitor, OwnCaches};
 use crate::{cores, selftest};
@@ -34,7 +34,7 @@ extern "C" fn start_kernel(device_tree: usize) -> ! {
     if params.reap && allocator.has(Features::REAPER) {
         reaper::start();
     }
-    with_backend!(allocator, |B| rest_init::<B>(machine, &params))
+    rest_init(machine, &params)
 }
 
 /// Reads the device tree, and starts the console.
@@ -60,6 +60,7 @@ fn parse_args(machine: &'static Machine) -> Params {
     }
     core::mem::take(&mut params.debug).apply(&mut params.heap);
     params.heap.observer = &watch::Kernel;
+    params.heap.logger_allocates = false;
     params
 }
 
@@ -108,14 +109,15 @@ fn kmem_cache_init(mut config: Config) {
     log::info!("kmem_cache_init");
     config.log_bootstrap = true;
     // SAFETY: no other core runs, and the tick, the observer and the logger allocate nothing.
-    unsafe { with_heap!(|heap| heap.init(config)) }.unwrap_or_else(|error| too_little(error));
+    unsafe { with_backend!(heaps::chosen(), |Chosen| Chosen::heap().init(config)) }
+        .unwrap_or_else(|error| too_little(error));
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 fn kmem_cache_init_late() {
     log::info!("kmem_cache_init_late");
-    with_heap!(|heap| heap.init_late()).unwrap_or_else(|error| too_little(error));
+    heaps::heap().init_late().unwrap_or_else(|error| too_little(error));
 }
 
 fn smp_init(machine: &Machine) {
@@ -130,18 +132,21 @@ fn smp_init(machine: &Machine) {
 
 /// Runs the self-tests, and then the monitor.
 #[inline(never)]
-fn rest_init<B: BuiltIn>(machine: &Machine, params: &Params) -> ! {
-    let own_caches = OwnCaches::<B>::new().unwrap_or_else(|error| too_little(error));
+fn rest_init(machine: &Machine, params: &Params) -> ! {
+    let own_caches = OwnCaches::new().unwrap_or_else(|error| too_little(error));
     // SAFETY: this function never returns and a panic does not unwind, so its locals last for good.
     let own_caches = unsafe { &*core::ptr::from_ref(&own_caches) };
     let mut monitor = Monitor::new(own_caches, params, pages::initrd(machine));
     if !room::has_room() {
         too_little("less than a megabyte is left");
     }
-    if params.selftest && selftest::run::<B>("").failed > 0 {
+    if params.selftest && selftest::run("").failed > 0 {
         monitor.note_failure();
     }
-    B::heap().inject(params.failures, None);
+    for name in heaps::heap().unmatched_debug_names() {
+        log::warn!("slab_debug names {name}, which is no cache yet; its checks wait for a cache of that name");
+    }
+    heaps::heap().inject(params.failures, None);
     monitor.run()
 }
 

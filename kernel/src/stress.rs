@@ -9,10 +9,10 @@ use core::time::Duration;
 
 use arrayvec::ArrayVec;
 use flagstone_boot::{cpu, println, smp, timer};
-use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Group, Spec, Tunables};
+use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Group, Policy, Spec};
 
 use crate::cores;
-use crate::memory::heaps::{BuiltIn, Cache};
+use crate::memory::heaps::{self, Cache};
 use crate::memory::{pages, platform, reaper, room, watch};
 use crate::outcome::{Failure, Outcome, fail};
 use crate::pattern::{self, Xorshift};
@@ -25,8 +25,8 @@ const KMALLOC: usize = SIZES.len();
 static GROUP: Group = Group::new(usize::MAX);
 
 /// What all cores share.
-struct Shared<B: BuiltIn> {
-    caches: ArrayVec<Cache<B>, { SIZES.len() }>,
+struct Shared {
+    caches: ArrayVec<Cache, { SIZES.len() }>,
     /// An object is put down here by one core or handler, and picked up by another.
     table: [AtomicPtr<u8>; 256],
     ops: AtomicUsize,
@@ -40,7 +40,7 @@ struct Shared<B: BuiltIn> {
     dice: AtomicU64,
 }
 
-impl<B: BuiltIn> Shared<B> {
+impl Shared {
     /// This is asked before each allocation. When memory is short, a single one shrinks every cache
     /// on every core, so a whole burst of them could outlast the run many times over.
     fn has_time(&self) -> bool {
@@ -79,7 +79,7 @@ impl<B: BuiltIn> Shared<B> {
             None => {
                 let bits = if dice.below(64) == 0 { 14 } else { 4 + dice.below(7) };
                 let size = 8 + dice.below(1 << bits);
-                (B::heap().kmalloc_layout(Layout::from_size_align(size, 1 << dice.below(8)).ok()?, flags), size)
+                (heaps::heap().kmalloc_layout(Layout::from_size_align(size, 1 << dice.below(8)).ok()?, flags), size)
             }
         };
         self.fine(object).map(|object| self.stamp(object, source, size))
@@ -103,7 +103,9 @@ impl<B: BuiltIn> Shared<B> {
     fn free(&self, object: NonNull<u8>) {
         let Some(source) = self.check(object) else { return };
         // SAFETY: the object is ours, and its stamp says where it came from.
-        unsafe { self.caches.get(source).map_or_else(|| B::heap().kfree(object.as_ptr()), |cache| cache.free(object)) }
+        unsafe {
+            self.caches.get(source).map_or_else(|| heaps::heap().kfree(object.as_ptr()), |cache| cache.free(object))
+        }
     }
 
     /// Puts an object on the table, and frees whatever was there.
@@ -134,7 +136,7 @@ impl<B: BuiltIn> Shared<B> {
         ops
     }
 
-    fn bulk(&self, dice: &mut Xorshift, cache: &Cache<B>, source: usize) -> usize {
+    fn bulk(&self, dice: &mut Xorshift, cache: &Cache, source: usize) -> usize {
         let objects = &mut [NonNull::dangling(); 200][..dice.below(200)];
         if !self.has_time() || self.fine(cache.alloc_bulk(AllocFlags::KERNEL, objects)).is_none() {
             return 0;
@@ -150,15 +152,13 @@ impl<B: BuiltIn> Shared<B> {
     fn administer(&self, dice: &mut Xorshift) {
         let (cache, limit) = (&self.caches[dice.below(SIZES.len())], 1 + dice.below(120));
         match dice.below(8) {
-            0..3 => {
-                _ = self.fine(cache.tune(Tunables { limit, batchcount: 1 + dice.below(limit), shared: dice.below(4) }))
-            }
+            0..3 => _ = self.fine(cache.set_policy(Policy::arrays(limit, 1 + dice.below(limit), dice.below(4)))),
             3..5 => _ = self.fine(cache.shrink()),
             _ => {
                 // Half the time this is an alias of a cache that is in use.
                 let source = dice.below(2);
                 let spec = Spec::new("stress-brief", SIZES[source] + 8 * dice.below(2));
-                if let Some(brief) = self.fine(B::heap().create(spec)) {
+                if let Some(brief) = self.fine(heaps::heap().create(spec)) {
                     self.bulk(dice, &brief, source);
                     self.fine(brief.destroy());
                 }
@@ -190,7 +190,7 @@ pub struct Summary {
     pub leaked_pages: isize,
 }
 
-pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> {
+pub fn measure(time: Duration, seed: u64) -> Result<Summary, Error> {
     let (before, bugs) = (room::baseline(), watch::bugs());
     let specs = [
         Spec::new("stress-24", SIZES[0]),
@@ -198,7 +198,7 @@ pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> 
         Spec::new("stress-512", SIZES[2]).ctor(|object| _ = object[0].write(0)),
         Spec::new("stress-3000", SIZES[3]).flags(CacheFlags::HWCACHE_ALIGN),
     ];
-    let caches = specs.into_iter().map(|spec| B::heap().create(spec)).collect::<Result<_, _>>()?;
+    let caches = specs.into_iter().map(|spec| heaps::heap().create(spec)).collect::<Result<_, _>>()?;
     let [ops, interrupt_ops, errors, shortages] = Default::default();
     let shared = Shared {
         caches,
@@ -219,7 +219,7 @@ pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> 
 
     let _paused = reaper::pause();
     shared.table.iter().filter_map(|place| NonNull::new(place.load(Relaxed))).for_each(|object| shared.free(object));
-    B::heap().validate()?;
+    heaps::heap().validate()?;
     let Shared { caches, ops, interrupt_ops, errors, shortages, .. } = shared;
     drop(caches);
     let damage = usize::from(pages::validate().is_err()) + usize::from(GROUP.usage() != 0);
@@ -232,9 +232,8 @@ pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> 
     })
 }
 
-pub fn run<B: BuiltIn>(seconds: u64, seed: u64) -> Outcome {
-    let Summary { ops, interrupt_ops, errors, shortages, leaked_pages } =
-        measure::<B>(Duration::from_secs(seconds), seed)?;
+pub fn run(seconds: u64, seed: u64) -> Outcome {
+    let Summary { ops, interrupt_ops, errors, shortages, leaked_pages } = measure(Duration::from_secs(seconds), seed)?;
     println!("ops={ops} errors={errors} leaked_pages={leaked_pages} in_interrupts={interrupt_ops} seed={seed}");
     if shortages > 0 {
         println!(

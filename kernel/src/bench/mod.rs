@@ -145,7 +145,6 @@ impl Bench<'_> {
     fn run_ours<B: BuiltIn>(&self) -> Result<(), Error> {
         for (name, workload) in self.chosen() {
             let mut config = Config::new();
-            config.merge = false;
             if let Workload::With(option) = workload {
                 option(&mut config);
             }
@@ -155,7 +154,7 @@ impl Bench<'_> {
                 continue;
             }
             // SAFETY: a workload frees all that it allocates, and this is the first core.
-            unsafe { spare::lend(config, |heap| self.run_on::<B>(heap, name, workload)) }?.0?;
+            unsafe { spare::lend(B::ALLOCATOR, config, |_| self.run_on(B::spare_heap(), name, workload)) }?.0?;
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use flagstone_slab::{AllocError, AllocFlags};
 
 use super::workloads::{self, Subject};
 use super::{Bench, Workload};
-use crate::memory::heaps::with_heap;
+use crate::memory::heaps;
 
 const ARENA: usize = 128 << 20;
 
@@ -167,12 +167,12 @@ fn run_one<P: Peer>(bench: &Bench, arena: NonNull<u8>) {
 
 pub fn run(bench: &Bench) -> Result<(), AllocError> {
     let layout = Layout::from_size_align(ARENA, ARENA).map_err(|_| AllocError::TooLarge)?;
-    let arena = with_heap!(|heap| heap.kmalloc_layout(layout, AllocFlags::KERNEL))?;
+    let arena = heaps::heap().kmalloc_layout(layout, AllocFlags::KERNEL)?;
     run_one::<Talc>(bench, arena);
     run_one::<Rlsf>(bench, arena);
     run_one::<BuddySystem>(bench, arena);
     run_one::<LinkedList>(bench, arena);
     // SAFETY: the allocators have all gone.
-    unsafe { with_heap!(|heap| heap.kfree(arena.as_ptr())) };
+    unsafe { heaps::heap().kfree(arena.as_ptr()) };
     Ok(())
 }

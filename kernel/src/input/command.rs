@@ -4,7 +4,7 @@ use core::num::NonZeroUsize;
 
 use arrayvec::ArrayVec;
 use flagstone_buddy::MAX_ORDER;
-use flagstone_slab::{AllocFlags, CacheFlags, Failures, Policy, Tunables};
+use flagstone_slab::{AllocFlags, CacheFlags, Failures, Policy};
 
 use super::addresses::{self, Addresses, Label, NoAddress};
 use super::help::{self, Help};
@@ -111,8 +111,7 @@ pub enum Command<'a> {
     },
     Show(&'a str),
     Map(&'a str),
-    Tune(&'a str, Tunables),
-    SetPolicy(&'a str, Policy),
+    Tune(&'a str, Policy),
     Shrink(Option<&'a str>),
     Destroy(&'a str),
     Reap,
@@ -364,15 +363,11 @@ impl<'a> Words<'a, '_> {
             "show" => Command::Show(self.word("NAME")?),
             "map" => Command::Map(self.word("NAME")?),
             "tune" if self.words.get(1).is_some_and(|word| word.contains('=')) => {
-                Command::SetPolicy(self.word("NAME")?, self.policy()?)
+                Command::Tune(self.word("NAME")?, self.policy()?)
             }
             "tune" => Command::Tune(
                 self.word("NAME")?,
-                Tunables {
-                    limit: self.number("LIMIT")?,
-                    batchcount: self.number("BATCHCOUNT")?,
-                    shared: self.number("SHARED")?,
-                },
+                Policy::arrays(self.number("LIMIT")?, self.number("BATCHCOUNT")?, self.number("SHARED")?),
             ),
             "shrink" => Command::Shrink(Some(self.word("NAME")?).filter(|&name| name != "all")),
             "destroy" => Command::Destroy(self.word("NAME")?),

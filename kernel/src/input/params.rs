@@ -69,6 +69,13 @@ struct Word {
     value: Option<&'static str>,
 }
 
+/// Linux's defaults, by which caches merge.
+fn heap_defaults() -> Config {
+    let mut config = Config::new();
+    config.merge = true;
+    config
+}
+
 impl Word {
     fn bad(self, expected: &'static str) -> Warning {
         Warning::BadValue(self.name, self.value.unwrap_or(""), expected)
@@ -120,7 +127,7 @@ impl Params {
             loglevel: LevelFilter::Info,
             reap: true,
             failures: Failures::Off,
-            heap: Config::new(),
+            heap: heap_defaults(),
             debug: SlabDebug::default(),
             slub_max_order: None,
             ignore_loglevel: false,

@@ -35,9 +35,8 @@ impl SlabDebug {
 
     /// Puts the rules into a heap's settings, which keep them for good.
     pub fn apply(mut self, config: &mut Config) {
-        // The settings have a place of their own for the rule that comes last.
-        if let Some((caches, checks)) = self.rules.pop() {
-            config.debug_caches = caches;
+        // The rule for all other caches has a place of its own, which speaks for large blocks too.
+        if let Some((_, checks)) = self.rules.pop_if(|(names, _)| *names == "*") {
             config.debug = checks;
         }
         config.debug_rules = self.rules.leak();

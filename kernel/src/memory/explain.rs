@@ -18,7 +18,7 @@ use flagstone_boot::{cpu, println};
 use flagstone_buddy::Event;
 use flagstone_slab::Step;
 
-use super::heaps::with_heap;
+use super::heaps;
 use super::pages::{self, BUDDY};
 
 static IS_ON: AtomicBool = AtomicBool::new(false);
@@ -164,7 +164,7 @@ pub fn is_on() -> bool {
 
 pub fn switch(on: bool) {
     IS_ON.store(on, Relaxed);
-    with_heap!(|heap| heap.set_tracing(on));
+    heaps::heap().set_tracing(on);
 }
 
 /// Makes one call. Its line may be held back until the next [`flush`].

@@ -5,7 +5,7 @@ use core::alloc::{GlobalAlloc, Layout};
 use flagstone_boot::layout::IMAGE;
 
 use super::early;
-use super::heaps::{self, with_heap};
+use super::heaps;
 
 /// kmalloc, or the early heap until there is one.
 struct Global;
@@ -21,26 +21,20 @@ unsafe impl GlobalAlloc for Global {
             return early::alloc(layout);
         }
         // SAFETY: the caller's promise.
-        unsafe { with_heap!(|heap| heap.alloc(layout)) }
+        unsafe { heaps::heap().alloc(layout) }
     }
 
     #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the caller's promise.
-        unsafe {
-            if block.addr() >= IMAGE {
-                early::free(block, layout)
-            } else {
-                with_heap!(|heap| heap.dealloc(block, layout))
-            }
-        }
+        unsafe { if block.addr() >= IMAGE { early::free(block, layout) } else { heaps::heap().dealloc(block, layout) } }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: the caller's promise.
         unsafe {
             if block.addr() < IMAGE {
-                return with_heap!(|heap| heap.realloc(block, layout, size));
+                return heaps::heap().realloc(block, layout, size);
             }
             let new = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
             if !new.is_null() {

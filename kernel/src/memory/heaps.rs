@@ -1,23 +1,23 @@
 //! Two heaps of each allocator. The boot chooses an allocator, whose first heap becomes the
 //! kernel's. The second of each is a [spare](super::spare).
 //!
-//! Code that holds caches is generic over [`BuiltIn`]. Code that only makes a call on the kernel's
-//! heap uses [`with_heap`].
+//! Only the starting of a heap and the benchmark know an allocator's type. All other code has a heap of
+//! [`AnyBackend`], and so is compiled once.
 
 use core::ffi::CStr;
 
 use flagstone_boot::cpu::Once;
-use flagstone_slab::{Backend, Error, Whatis};
+use flagstone_slab::{AnyBackend, Backend, Error, Whatis};
 
 use super::platform::Hardware;
 use crate::allocator::{Allocator, list_allocators};
 
-pub type Heap<B> = flagstone_slab::Heap<Hardware, B>;
-pub type Cache<B> = flagstone_slab::Cache<Hardware, B>;
-pub type CacheRef<B> = flagstone_slab::CacheRef<Hardware, B>;
-pub type KmemCache<B> = flagstone_slab::KmemCache<Hardware, B>;
-pub type TypedCache<T, B> = flagstone_slab::TypedCache<T, Hardware, B>;
-pub type CacheBox<T, B> = flagstone_slab::CacheBox<'static, T, Hardware, B>;
+pub type Heap<B = AnyBackend> = flagstone_slab::Heap<Hardware, B>;
+pub type Cache<B = AnyBackend> = flagstone_slab::Cache<Hardware, B>;
+pub type CacheRef<B = AnyBackend> = flagstone_slab::CacheRef<Hardware, B>;
+pub type KmemCache<B = AnyBackend> = flagstone_slab::KmemCache<Hardware, B>;
+pub type TypedCache<T, B = AnyBackend> = flagstone_slab::TypedCache<T, Hardware, B>;
+pub type CacheBox<T, B = AnyBackend> = flagstone_slab::CacheBox<'static, T, Hardware, B>;
 
 /// A back end that the kernel has heaps of.
 pub trait BuiltIn: Backend {
@@ -66,32 +66,18 @@ macro_rules! define_heaps {
 }
 list_allocators!(define_heaps);
 
-/// `with_heap!(|heap| body)` runs the body with the kernel's heap, of whichever type that is.
-macro_rules! with_heap {
-    (|$heap:ident| $body:expr) => {
-        $crate::memory::heaps::with_backend!($crate::memory::heaps::chosen(), |Chosen| {
-            let $heap = <Chosen as $crate::memory::heaps::BuiltIn>::heap();
-            $body
-        })
-    };
-}
-pub(crate) use with_heap;
-
 /// The name of the image's own allocator. `scripts/image` writes each name here in turn, and so
 /// makes every image out of one build.
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".image_allocator")]
-static IMAGE_ALLOCATOR: [u8; 16] = *cfg_select! {
-    feature = "tuned" => b"tuned\0\0\0\0\0\0\0\0\0\0\0",
-    feature = "sheaves" => b"sheaves\0\0\0\0\0\0\0\0\0",
-    feature = "slob" => b"slob\0\0\0\0\0\0\0\0\0\0\0\0",
-    feature = "slub" => b"slub\0\0\0\0\0\0\0\0\0\0\0\0",
-    _ => b"slab\0\0\0\0\0\0\0\0\0\0\0\0",
-};
+static IMAGE_ALLOCATOR: [u8; 16] = *b"slab\0\0\0\0\0\0\0\0\0\0\0\0";
 
 /// The allocator of the kernel's heap. Until it is set, the early heap serves.
 #[unsafe(no_mangle)]
 static CHOSEN_ALLOCATOR: Once<Allocator> = Once::new();
+
+/// That allocator's first heap.
+static KERNEL_HEAP: Once<&Heap> = Once::new();
 
 /// The allocator that this image boots unless it is told otherwise.
 pub fn image_allocator() -> Option<Allocator> {
@@ -103,19 +89,25 @@ pub fn image_allocator() -> Option<Allocator> {
 /// Makes an allocator's heap the kernel's. It must be started before anything is allocated.
 pub fn choose(allocator: Allocator) {
     CHOSEN_ALLOCATOR.call_once(|| allocator);
+    KERNEL_HEAP.call_once(|| with_backend!(allocator, |B| B::heap().as_any()));
 }
 
 pub fn is_chosen() -> bool {
-    CHOSEN_ALLOCATOR.is_completed()
+    KERNEL_HEAP.is_completed()
 }
 
 pub fn chosen() -> Allocator {
     *CHOSEN_ALLOCATOR.get().expect("the boot has chosen an allocator")
 }
 
+/// The kernel's heap.
+pub fn heap() -> &'static Heap {
+    KERNEL_HEAP.get().expect("the boot has chosen an allocator")
+}
+
 /// What is at an address of the heap.
 pub fn whatis(address: usize) -> Result<Option<Whatis>, Error> {
     // SAFETY: the monitor and the self-tests ask while the other cores are idle. What still runs
     // there is the tick, which writes to no object, and the reaper, which SLOB does not have.
-    unsafe { with_heap!(|heap| heap.whatis(address)) }
+    unsafe { heap().whatis(address) }
 }

@@ -7,7 +7,7 @@ use core::time::Duration;
 use flagstone_boot::timer;
 use flagstone_slab::Error;
 
-use super::heaps::with_heap;
+use super::heaps;
 use crate::cores;
 
 /// How many reasons there are not to reap. Not having started is one.
@@ -37,7 +37,7 @@ pub fn chore() {
 fn reap_here() -> Result<(), Error> {
     let passed = if ON_TIMER.load(Relaxed) { timer::now().as_secs() } else { 0 };
     let now = Duration::from_secs(passed + AHEAD.load(Relaxed));
-    with_heap!(|heap| heap.reap(now))
+    heaps::heap().reap(now)
 }
 
 /// Runs a round on some cores, one after another, as if its time had come.

@@ -5,7 +5,7 @@ use core::iter;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_slab::AllocFlags;
 
-use super::heaps::{self, with_heap};
+use super::heaps;
 use super::{pages, reaper};
 use crate::allocator::Features;
 
@@ -13,7 +13,7 @@ use crate::allocator::Features;
 pub fn settled_pages() -> usize {
     let _paused = reaper::pause();
     // A cache that is released by the first pass leaves its descriptor for the second.
-    (0..2).for_each(|_| with_heap!(|heap| heap.shrink()).expect("the caller is a thread"));
+    (0..2).for_each(|_| heaps::heap().shrink().expect("the caller is a thread"));
     pages::free_pages()
 }
 
@@ -25,7 +25,7 @@ pub fn baseline() -> usize {
         let next_class = |size: &usize| Some(size + (size / 8).max(8)).filter(|&size| size <= 4 * PAGE_SIZE);
         for size in iter::successors(Some(8), next_class) {
             // SAFETY: the block has just been allocated.
-            with_heap!(|heap| _ = heap.kmalloc(size, flags).map(|block| unsafe { heap.kfree(block.as_ptr()) }));
+            _ = heaps::heap().kmalloc(size, flags).map(|block| unsafe { heaps::heap().kfree(block.as_ptr()) });
         }
     }
     settled_pages()

@@ -11,14 +11,14 @@ use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Name, Place};
 use super::{Monitor, caches, shortage};
 use crate::allocator::Features;
 use crate::memory::explain;
-use crate::memory::heaps::{self, BuiltIn, CacheRef, KmemCache};
+use crate::memory::heaps::{self, CacheRef, KmemCache};
 use crate::memory::pages::{self, pointer};
 use crate::outcome::{Outcome, fail};
 
 /// kmalloc gives an address no higher than this for a size of 0.
 const NOTHING: usize = 16;
 
-fn is_debugged<B: BuiltIn>(cache: &KmemCache<B>) -> bool {
+fn is_debugged(cache: &KmemCache) -> bool {
     cache.flags().intersects(CacheFlags::DEBUG)
 }
 
@@ -30,12 +30,12 @@ enum Keeper {
 }
 
 /// The cache that the heap says an object is of.
-fn owner<B: BuiltIn>(address: usize) -> Outcome<Option<CacheRef<B>>> {
+fn owner(address: usize) -> Outcome<Option<CacheRef>> {
     let found = heaps::whatis(address)?.filter(|found| found.object == Some(address));
-    Ok(found.and_then(|found| B::heap().find(&found.cache?)))
+    Ok(found.and_then(|found| heaps::heap().find(&found.cache?)))
 }
 
-impl<B: BuiltIn> Monitor<B> {
+impl Monitor {
     /// Looks first where `$` is, so that freeing it costs the same however much else is kept.
     fn keeper(&mut self, address: usize) -> Option<Keeper> {
         let likely = self.last_keeper.and_then(|name| self.records.get(&name));
@@ -51,8 +51,8 @@ impl<B: BuiltIn> Monitor<B> {
     pub(super) fn kmalloc(&mut self, size: usize, align: usize, flags: AllocFlags, node: Option<usize>) -> Outcome {
         let layout = Layout::from_size_align(size, align).map_err(|_| AllocError::TooLarge)?;
         self.new_block("kmalloc", None, flags, || match node {
-            Some(node) => B::heap().kmalloc_node(layout, flags, node),
-            None => B::heap().kmalloc_layout(layout, flags),
+            Some(node) => heaps::heap().kmalloc_node(layout, flags, node),
+            None => heaps::heap().kmalloc_layout(layout, flags),
         })
     }
 
@@ -64,7 +64,7 @@ impl<B: BuiltIn> Monitor<B> {
         }
         // SAFETY: the block is live, or the heap will see that it is not.
         self.new_block("krealloc", Some(address), AllocFlags::KERNEL, || unsafe {
-            B::heap().krealloc(pointer(address), size, AllocFlags::KERNEL)
+            heaps::heap().krealloc(pointer(address), size, AllocFlags::KERNEL)
         })
     }
 
@@ -88,7 +88,7 @@ impl<B: BuiltIn> Monitor<B> {
         self.addresses.last = Some(block.addr().get());
         self.last_keeper = None;
         // SAFETY: the block has just been allocated.
-        let usable = unsafe { B::heap().ksize(block.as_ptr()) };
+        let usable = unsafe { heaps::heap().ksize(block.as_ptr()) };
         let (physical, node) = (block.addr().get().saturating_sub(LINEAR), pages::node_of(block).unwrap_or(0));
         println!("addr={block:p} phys={physical:#x} usable={usable} node={node}");
         Ok(())
@@ -97,11 +97,11 @@ impl<B: BuiltIn> Monitor<B> {
     pub(super) fn kfree(&mut self, address: usize, to: Option<&str>) -> Outcome {
         let keeper = self.keeper(address);
         let own = match keeper {
-            Some(Keeper::Record(name)) => Some(caches::find::<B>(&name)?),
+            Some(Keeper::Record(name)) => Some(caches::find(&name)?),
             Some(Keeper::Blocks) => None,
             None => self.vet(address, true).map(|()| None)?,
         };
-        let named = to.map(caches::find::<B>).transpose()?;
+        let named = to.map(caches::find).transpose()?;
         let mut is_wrong_cache = false;
         if let Some(named) = &named {
             let owner = if own.is_some() { own.clone() } else { owner(address)? };
@@ -114,7 +114,7 @@ impl<B: BuiltIn> Monitor<B> {
         explain::watch("kfree", || unsafe {
             match named.as_ref().or(own.as_ref()).zip(NonNull::new(pointer(address))) {
                 Some((cache, object)) => cache.free(object),
-                None => B::heap().kfree(pointer(address)),
+                None => heaps::heap().kfree(pointer(address)),
             }
         });
         match keeper.filter(|_| !is_wrong_cache) {
@@ -134,9 +134,10 @@ impl<B: BuiltIn> Monitor<B> {
         if self.page_blocks.contains(address) {
             fail!("{address:#x} came from alloc_pages; give it to free_pages");
         }
-        let hardened = self.config.harden.is_some() && B::ALLOCATOR.has(Features::SLABS);
+        let hardened = self.config.harden.is_some() && heaps::chosen().has(Features::SLABS);
         let Some(found) = heaps::whatis(address)?.filter(|found| found.object == Some(address)) else {
-            if hardened || B::heap().caches().any(|cache| is_debugged(&cache)) || address == 0 || address == NOTHING {
+            if hardened || heaps::heap().caches().any(|cache| is_debugged(&cache)) || address == 0 || address == NOTHING
+            {
                 return Ok(());
             }
             fail!("{address:#x} is not the start of a live object");
@@ -144,7 +145,7 @@ impl<B: BuiltIn> Monitor<B> {
         match found.place {
             Some(Place::Live) => fail!("{address:#x} is an object of the kernel's own"),
             Some(Place::Cpu { cpu, depth: 0 }) if hardened && to_free && cpu == cpu::id() => Ok(()),
-            _ if found.cache.and_then(|name| B::heap().find(&name)).as_deref().is_some_and(is_debugged) => Ok(()),
+            _ if found.cache.and_then(|name| heaps::heap().find(&name)).as_deref().is_some_and(is_debugged) => Ok(()),
             _ => fail!("{address:#x} is free already"),
         }
     }

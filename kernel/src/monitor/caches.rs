@@ -10,7 +10,7 @@ use super::records::Record;
 use super::{Monitor, shortage};
 use crate::input::command::Order;
 use crate::memory::explain;
-use crate::memory::heaps::{BuiltIn, Cache, CacheRef, KmemCache};
+use crate::memory::heaps::{self, Cache, CacheRef, KmemCache};
 use crate::memory::pages;
 use crate::outcome::{Outcome, fail};
 
@@ -19,16 +19,16 @@ pub fn constructor(object: &mut [MaybeUninit<u8>]) {
     object.fill(MaybeUninit::new(0xc0));
 }
 
-pub fn find<B: BuiltIn>(name: &str) -> Outcome<CacheRef<B>> {
-    B::heap().find(name).ok_or_else(|| format_args!("there is no cache called '{name}'").into())
+pub fn find(name: &str) -> Outcome<CacheRef> {
+    heaps::heap().find(name).ok_or_else(|| format_args!("there is no cache called '{name}'").into())
 }
 
-impl<B: BuiltIn> Monitor<B> {
+impl Monitor {
     pub(super) fn create(&mut self, name: &str, spec: Spec) -> Outcome {
         if name == "all" {
             fail!("'all' cannot be a cache's name, since shrink gives it a meaning");
         }
-        let cache = match B::heap().create(spec) {
+        let cache = match heaps::heap().create(spec) {
             Ok(cache) => cache,
             Err(Error::Alloc(error)) => {
                 fail!("cannot create '{name}': {}", shortage::explain(error, AllocFlags::KERNEL))
@@ -42,7 +42,7 @@ impl<B: BuiltIn> Monitor<B> {
     }
 
     pub(super) fn destroy(&mut self, name: &str) -> Outcome {
-        let shared = find::<B>(name)?.info().refcount > 1;
+        let shared = find(name)?.info().refcount > 1;
         let Some(record) = self.records.get(name).filter(|record| record.owned.is_some()) else {
             fail!("'{name}' is the kernel's own, and cannot be destroyed");
         };
@@ -63,7 +63,7 @@ impl<B: BuiltIn> Monitor<B> {
     }
 
     pub(super) fn alloc(&mut self, name: &str, count: usize, flags: AllocFlags, node: Option<usize>) -> Outcome {
-        let cache = find::<B>(name)?;
+        let cache = find(name)?;
         if self.records.get(name).is_none() {
             self.records.add(cache.name(), None)?;
         }
@@ -97,7 +97,7 @@ impl<B: BuiltIn> Monitor<B> {
     }
 
     pub(super) fn free(&mut self, name: &str, count: Option<usize>, order: Order) -> Outcome {
-        let (cache, mut nothing) = (find::<B>(name)?, Kept::default());
+        let (cache, mut nothing) = (find(name)?, Kept::default());
         let kept = self.records.get(name).map_or(&mut nothing, |record| &mut record.kept);
         let most = match order {
             Order::Newest | Order::Random(_) => kept.len(),

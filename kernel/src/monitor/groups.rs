@@ -6,7 +6,7 @@ use arrayvec::ArrayString;
 use flagstone_boot::println;
 use flagstone_slab::{AllocFlags, Cpus, Group};
 
-use crate::memory::heaps::{BuiltIn, CacheBox, TypedCache};
+use crate::memory::heaps::{CacheBox, TypedCache};
 use crate::memory::platform::{self, Hardware};
 use crate::outcome::{Outcome, fail};
 
@@ -16,8 +16,8 @@ pub struct Named {
     older: Option<&'static Named>,
 }
 
-pub struct Groups<B: BuiltIn> {
-    cache: &'static TypedCache<Named, B>,
+pub struct Groups {
+    cache: &'static TypedCache<Named>,
     newest: Option<&'static Named>,
 }
 
@@ -34,8 +34,8 @@ impl Named {
     }
 }
 
-impl<B: BuiltIn> Groups<B> {
-    pub fn new(cache: &'static TypedCache<Named, B>) -> Self {
+impl Groups {
+    pub fn new(cache: &'static TypedCache<Named>) -> Self {
         Self { cache, newest: None }
     }
 

@@ -9,7 +9,7 @@ use flagstone_buddy::{State, Zone, ZoneInfo};
 use flagstone_slab::{CacheFlags, Leak, Mark};
 
 use crate::cores;
-use crate::memory::heaps::{self, with_heap};
+use crate::memory::heaps;
 use crate::memory::pages;
 use crate::outcome::{Failure, Outcome, fail};
 
@@ -61,7 +61,7 @@ pub fn meminfo(monitor: usize, given: usize) {
         [sum(|zone| zone.managed), sum(|zone| zone.free), sum(|zone| zone.reserve), cpus]
     };
     let [total, free, reserve, cpus] = figures(None);
-    let slab = with_heap!(|heap| heap.pages());
+    let slab = heaps::heap().pages();
     let nodes = pages::machine().nodes;
     let ram: usize = pages::machine().memory.iter().map(|ram| pages::frames(&ram.range).len()).sum();
     let parked: usize = pages::zones().map(|zone| pages::parked(&zone)).sum();
@@ -78,7 +78,7 @@ pub fn meminfo(monitor: usize, given: usize) {
 
 pub fn validate() -> Outcome {
     let buddy = pages::validate().inspect_err(|error| println!("BUG buddy: freelist-corrupt\n  {error}"));
-    let errors = with_heap!(|heap| heap.validate())? + usize::from(buddy.is_err());
+    let errors = heaps::heap().validate()? + usize::from(buddy.is_err());
     println!("errors={errors}");
     if errors > 0 {
         return Err(Failure::fault("the heap is damaged"));
@@ -119,7 +119,7 @@ pub fn whatis(address: usize) -> Outcome {
 }
 
 pub fn leaks(since: Mark) -> Outcome {
-    if !with_heap!(|heap| heap.caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER))) {
+    if !heaps::heap().caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
         fail!("no cache records its users; boot with slab_debug=U, or create one with debug=U");
     }
     let (mut sites, mut all_objects, mut all_bytes) = (0, 0, 0);
@@ -127,7 +127,7 @@ pub fn leaks(since: Mark) -> Outcome {
         println!("objects={objects} bytes={bytes} cache={cache} site={site}");
         (sites, all_objects, all_bytes) = (sites + 1, all_objects + objects, all_bytes + bytes);
     };
-    with_heap!(|heap| heap.leaks(since, print))?;
+    heaps::heap().leaks(since, print)?;
     println!("sites={sites} total_objects={all_objects} total_bytes={all_bytes}");
     Ok(())
 }

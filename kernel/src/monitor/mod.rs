@@ -28,7 +28,7 @@ use crate::input::command::{self, Command, Crash};
 use crate::input::editor::Editor;
 use crate::input::params::Params;
 use crate::input::script;
-use crate::memory::heaps::{BuiltIn, TypedCache};
+use crate::memory::heaps::{self, TypedCache};
 use crate::memory::pages::pointer;
 use crate::memory::{explain, reaper, room, watch};
 use crate::outcome::{Failure, Outcome, fail};
@@ -38,32 +38,32 @@ use crate::{bench, cores, replay, selftest, stress};
 const FAILED: u8 = 2;
 
 /// The two caches that the monitor itself takes objects from.
-pub struct OwnCaches<B: BuiltIn> {
-    records: TypedCache<Record<B>, B>,
-    groups: TypedCache<Named, B>,
+pub struct OwnCaches {
+    records: TypedCache<Record>,
+    groups: TypedCache<Named>,
 }
 
-impl<B: BuiltIn> OwnCaches<B> {
+impl OwnCaches {
     pub fn new() -> Result<Self, Error> {
         Ok(Self {
-            records: TypedCache::new(B::heap(), "monitor_cache", CacheFlags::NO_MERGE)?,
-            groups: TypedCache::new(B::heap(), "monitor_group", CacheFlags::NO_MERGE)?,
+            records: TypedCache::new(heaps::heap(), "monitor_cache", CacheFlags::NO_MERGE)?,
+            groups: TypedCache::new(heaps::heap(), "monitor_group", CacheFlags::NO_MERGE)?,
         })
     }
 }
 
-pub struct Monitor<B: BuiltIn> {
+pub struct Monitor {
     /// The commands of `run=`.
     script: Option<&'static str>,
     interactive: bool,
     config: Config,
     failures: Failures,
     initrd: Option<&'static [u8]>,
-    records: Records<B>,
+    records: Records,
     /// What `kmalloc` has given out, so that `kfree` takes nothing of the kernel's for it.
     blocks: Kept,
     page_blocks: PageBlocks,
-    groups: Groups<B>,
+    groups: Groups,
     addresses: Addresses,
     /// The record into which `alloc` last put an object.
     last_keeper: Option<Name>,
@@ -72,8 +72,8 @@ pub struct Monitor<B: BuiltIn> {
     failed: bool,
 }
 
-impl<B: BuiltIn> Monitor<B> {
-    pub fn new(own: &'static OwnCaches<B>, params: &Params, initrd: Option<&'static [u8]>) -> Self {
+impl Monitor {
+    pub fn new(own: &'static OwnCaches, params: &Params, initrd: Option<&'static [u8]>) -> Self {
         Self {
             script: params.run,
             interactive: params.interactive,
@@ -102,11 +102,11 @@ impl<B: BuiltIn> Monitor<B> {
             self.script(script);
             self.power_off();
         }
-        println!("{}\nType help for the commands, and poweroff to leave.", B::heap().slabinfo());
+        println!("{}\nType help for the commands, and poweroff to leave.", heaps::heap().slabinfo());
         let mut editor = Editor::default();
         loop {
             let caches = |visit: &mut dyn FnMut(&str)| {
-                let names = B::heap().caches().map(|cache| cache.name());
+                let names = heaps::heap().caches().map(|cache| cache.name());
                 names.chain(self.records.aliases()).for_each(|name| visit(&name));
             };
             match prompt::read_line(&mut editor, &caches) {
@@ -163,8 +163,8 @@ impl<B: BuiltIn> Monitor<B> {
                 fail!("allocations have been told to fail; say fail off first")
             }
             (Selftest(_) | Replay { .. } | Bench(_), _) if !room::has_room() => fail!("too little memory is free"),
-            (Stress { seconds, seed }, _) => stress::run::<B>(seconds as u64, seed)?,
-            (Selftest(pattern), _) => match selftest::run::<B>(pattern) {
+            (Stress { seconds, seed }, _) => stress::run(seconds as u64, seed)?,
+            (Selftest(pattern), _) => match selftest::run(pattern) {
                 tally if tally.failed > 0 => return Err(Failure::fault("a self-test failed")),
                 tally if tally.passed + tally.skipped == 0 => fail!("no self-test's name contains '{pattern}'"),
                 _ => {}
@@ -172,7 +172,7 @@ impl<B: BuiltIn> Monitor<B> {
             (Source, _) => self.source()?,
             (Replay { csv, snapshots }, _) => replay::run(self.initrd("TRACE")?, self.config, csv, snapshots)?,
             (Bench(pattern), _) => bench::run(pattern)?,
-            (Lab, _) => lab::<B>()?,
+            (Lab, _) => lab()?,
             (_, cpu) => {
                 // Otherwise another core's reaper might be the one to release the cache, change some
                 // figures after the others have been read, or have its steps told as the command's.
@@ -213,15 +213,14 @@ impl<B: BuiltIn> Monitor<B> {
             Let(name, address) => self.addresses.set(name, address)?,
             Peek { address, len } => look::peek(address, len)?,
             Poke { address, byte, len } => look::poke(address, byte, len)?,
-            Show(name) => println!("{}", caches::find::<B>(name)?.show()),
-            Map(name) => println!("{}", caches::find::<B>(name)?.map()?),
-            Tune(name, tunables) => caches::find::<B>(name)?.tune(tunables)?,
-            SetPolicy(name, policy) => caches::find::<B>(name)?.set_policy(policy)?,
+            Show(name) => println!("{}", caches::find(name)?.show()),
+            Map(name) => println!("{}", caches::find(name)?.map()?),
+            Tune(name, policy) => caches::find(name)?.set_policy(policy)?,
             Shrink(Some(name)) => {
-                let cache = caches::find::<B>(name)?;
+                let cache = caches::find(name)?;
                 explain::tell("shrink", || cache.shrink())?;
             }
-            Shrink(None) => explain::tell("shrink", || B::heap().shrink())?,
+            Shrink(None) => explain::tell("shrink", || heaps::heap().shrink())?,
             Destroy(name) => self.destroy(name)?,
             Slabinfo(pattern) => tables::slabinfo(pattern)?,
             Slabtop(pattern) => tables::slabtop(pattern)?,
@@ -233,15 +232,15 @@ impl<B: BuiltIn> Monitor<B> {
             Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,
             Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,
-            Mark => self.mark = B::heap().mark(),
+            Mark => self.mark = heaps::heap().mark(),
             Validate => look::validate()?,
             Usercopy { address, len } => {
                 // SAFETY: only the monitor destroys caches, and it is here.
-                unsafe { B::heap().check_usercopy(pointer(address), len) }?;
+                unsafe { heaps::heap().check_usercopy(pointer(address), len) }?;
                 println!("usercopy=ok");
             }
             Fail(failures, only) => {
-                B::heap().inject(failures, only.map(caches::find).transpose()?.as_deref());
+                heaps::heap().inject(failures, only.map(caches::find).transpose()?.as_deref());
                 self.failures = failures;
             }
             Groups => self.groups.list(),
@@ -273,15 +272,15 @@ impl<B: BuiltIn> Monitor<B> {
     }
 }
 
-fn lab<B: BuiltIn>() -> Outcome {
+fn lab() -> Outcome {
     cfg_select! {
         feature = "lab" => {
             if !smp::is_online(1) {
                 fail!("the lab needs two cores");
             }
-            crate::lab::run(B::heap())
+            crate::lab::run(heaps::heap())
         }
-        _ => fail!("this kernel was built without the lab; run make lab ALLOCATOR={}", B::NAME),
+        _ => fail!("this kernel was built without the lab; run make lab ALLOCATOR={}", heaps::chosen().name()),
     }
 }
 

@@ -9,7 +9,7 @@ use flagstone_boot::{print, println};
 use flagstone_slab::{CacheInfo, Name};
 
 use crate::input::name_pattern;
-use crate::memory::heaps::with_heap;
+use crate::memory::heaps;
 use crate::outcome::{Outcome, fail};
 
 /// How many caches are sorted at a time. A list of them all would have to come from the heap.
@@ -17,11 +17,11 @@ const BATCH: usize = 64;
 
 /// Visits the caches that a pattern chooses, and the one that has it for an alias.
 fn each_cache(pattern: &str, visit: &mut dyn FnMut(CacheInfo)) {
-    with_heap!(|heap| {
-        let aliased = heap.find(pattern).map(|cache| cache.name());
+    {
+        let aliased = heaps::heap().find(pattern).map(|cache| cache.name());
         let is_chosen = |name: Name| Some(name) == aliased || name_pattern::chooses(pattern, &name);
-        heap.caches().filter(|cache| is_chosen(cache.name())).for_each(|cache| visit(cache.info()));
-    });
+        heaps::heap().caches().filter(|cache| is_chosen(cache.name())).for_each(|cache| visit(cache.info()));
+    };
 }
 
 fn check(pattern: &str) -> Outcome {
@@ -49,7 +49,7 @@ impl Write for Head {
 pub fn slabinfo(pattern: &str) -> Outcome {
     check(pattern)?;
     // The version, and the columns' names.
-    _ = with_heap!(|heap| write!(Head(2), "{}", heap.slabinfo()));
+    _ = write!(Head(2), "{}", heaps::heap().slabinfo());
     each_cache(pattern, &mut |info| println!("{info}"));
     Ok(())
 }

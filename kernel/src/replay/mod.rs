@@ -14,7 +14,6 @@ use self::report::Run;
 use crate::allocator::Allocator;
 use crate::clock;
 use crate::input::trace::{self, Trace, TraceError};
-use crate::memory::heaps::{BuiltIn, with_backend};
 use crate::memory::{pages, reaper, room, spare};
 use crate::outcome::{Failure, Outcome, fail};
 
@@ -39,7 +38,7 @@ pub fn run(file: &[u8], config: Config, csv: bool, snapshots: bool) -> Outcome {
     let counts_instructions = clock::counts_instructions();
     let mut runs = ArrayVec::<Run, { Allocator::ALL.len() }>::new();
     for allocator in Allocator::ALL {
-        match with_backend!(allocator, |B| play::<B>(&trace, config, counts_instructions)) {
+        match play(allocator, &trace, config, counts_instructions) {
             // Heap checks, many caches or slabs that a few objects pin have taken more than was thought.
             Err(Stop::Short(guess)) => return too_large(guess.max(2 * needed)),
             run => runs.push(run?),
@@ -52,7 +51,7 @@ pub fn run(file: &[u8], config: Config, csv: bool, snapshots: bool) -> Outcome {
     if snapshots {
         let moments = moments::choose(&trace, &runs);
         for allocator in Allocator::ALL {
-            with_backend!(allocator, |B| moments::print::<B>(&trace, config, &moments))?;
+            moments::print(allocator, &trace, config, &moments)?;
         }
     }
     if runs.iter().any(|run| run.tally.failed > 0) {
@@ -73,25 +72,25 @@ fn too_large(needed: usize) -> Outcome {
 }
 
 /// Counts in a run of its own, since the statistics that the other figures need slow a heap down.
-fn instructions_per_event<B: BuiltIn>(trace: &Trace, config: Config) -> Result<f64, Stop> {
+fn instructions_per_event(allocator: Allocator, trace: &Trace, config: Config) -> Result<f64, Stop> {
     let count = |heap| {
-        let mut player = Player::<B>::new(heap, trace)?;
+        let mut player = Player::new(heap, trace)?;
         player.time_calls();
         player.play(0..trace.steps.len())?;
         Ok(player.tally.nanoseconds.unwrap_or(0).max(0) as f64 / trace.steps.len().max(1) as f64)
     };
     // SAFETY: a player frees its objects and drops its caches, and this is the first core.
-    unsafe { spare::lend(config, count) }?.0
+    unsafe { spare::lend(allocator, config, count) }?.0
 }
 
-fn play<B: BuiltIn>(trace: &Trace, mut config: Config, counts_instructions: bool) -> Result<Run, Stop> {
-    let instructions = counts_instructions.then(|| instructions_per_event::<B>(trace, config)).transpose()?;
+fn play(allocator: Allocator, trace: &Trace, mut config: Config, counts_instructions: bool) -> Result<Run, Stop> {
+    let instructions = counts_instructions.then(|| instructions_per_event(allocator, trace, config)).transpose()?;
     config.statistics = true;
     let play_to = |heap, end: usize, goal: &str| {
-        let mut player = Player::<B>::new(heap, trace)?;
+        let mut player = Player::new(heap, trace)?;
         for start in (0..end).step_by(PROGRESS) {
             if start > 0 {
-                log::info!("replay: {} is at step {start} of {end}, on its way to {goal}", B::NAME);
+                log::info!("replay: {} is at step {start} of {end}, on its way to {goal}", allocator.name());
             }
             player.play(start..end.min(start + PROGRESS))?;
         }
@@ -101,7 +100,7 @@ fn play<B: BuiltIn>(trace: &Trace, mut config: Config, counts_instructions: bool
     let whole = |heap| {
         let (mut player, end) = play_to(heap, trace.steps.len(), "the end")?;
         let mut run = Run {
-            allocator: B::NAME,
+            allocator: allocator.name(),
             peak: end.clone(),
             end,
             tally: player.tally.clone(),
@@ -117,14 +116,14 @@ fn play<B: BuiltIn>(trace: &Trace, mut config: Config, counts_instructions: bool
         Ok::<_, Stop>(run)
     };
     // SAFETY: a player frees its objects and drops its caches, and this is the first core.
-    let (run, leaked_pages) = unsafe { spare::lend(config, whole) }?;
+    let (run, leaked_pages) = unsafe { spare::lend(allocator, config, whole) }?;
     let mut run = Run { leaked_pages, ..run? };
     // Only now is it known where the peak is. A replay repeats exactly, so go back and look.
     let (pages, steps) = run.tally.peak;
     if pages > run.end.pages {
         let to_the_peak = |heap| play_to(heap, steps, "the peak").map(|(_, breakdown)| breakdown);
         // SAFETY: likewise.
-        run.peak = unsafe { spare::lend(config, to_the_peak) }?.0?;
+        run.peak = unsafe { spare::lend(allocator, config, to_the_peak) }?.0?;
     }
     Ok(run)
 }

@@ -9,8 +9,8 @@ use flagstone_slab::Config;
 
 use super::player::{Breakdown, Player, Stop};
 use super::report::Run;
+use crate::allocator::Allocator;
 use crate::input::trace::Trace;
-use crate::memory::heaps::BuiltIn;
 use crate::memory::spare;
 
 /// Into how many equal parts the trace is cut.
@@ -29,20 +29,20 @@ pub fn choose(trace: &Trace, runs: &[Run]) -> Vec<usize> {
 }
 
 /// Plays the trace once more, and prints a line of JSON at each moment.
-pub fn print<B: BuiltIn>(trace: &Trace, mut config: Config, moments: &[usize]) -> Result<(), Stop> {
+pub fn print(allocator: Allocator, trace: &Trace, mut config: Config, moments: &[usize]) -> Result<(), Stop> {
     let play = |heap| {
-        let (mut player, mut done) = (Player::<B>::new(heap, trace)?, 0);
+        let (mut player, mut done) = (Player::new(heap, trace)?, 0);
         for &step in moments {
             player.play(done..step)?;
             done = step;
-            print_moment(B::NAME, trace, step, &player.breakdown()?);
+            print_moment(allocator.name(), trace, step, &player.breakdown()?);
         }
         Ok(())
     };
     // The replay's figures are those of a heap with statistics, and these must agree with them.
     config.statistics = true;
     // SAFETY: a player frees its objects and drops its caches, and this is the first core.
-    unsafe { spare::lend(config, play) }?.0
+    unsafe { spare::lend(allocator, config, play) }?.0
 }
 
 fn print_moment(allocator: &str, trace: &Trace, step: usize, memory: &Breakdown) {

@@ -13,7 +13,7 @@ use arrayvec::ArrayString;
 use flagstone_boot::cpu::Mutex;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_boot::{cpu, smp};
-use flagstone_slab::{AllocError, AllocFlags, Backend, CacheFlags, Error, Spec, Statistics};
+use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Spec, Statistics};
 
 use crate::input::trace::{Action, Step, Trace};
 use crate::memory::heaps::{Cache, CacheRef, Heap, KmemCache};
@@ -47,12 +47,12 @@ struct Object {
 }
 
 /// Where objects come from: a cache of the trace's, a kmalloc class, or else whole pages.
-struct Source<B: Backend> {
+struct Source {
     /// What the trace calls it, unless it is a class.
     label: String,
     /// A cache of the trace's, unless it could not be made.
-    own: Option<Cache<B>>,
-    class: Option<CacheRef<B>>,
+    own: Option<Cache>,
+    class: Option<CacheRef>,
     /// What an object takes in a slab, or 0 if that varies.
     slot: usize,
     /// Its counters before the trace began.
@@ -61,8 +61,8 @@ struct Source<B: Backend> {
     rounding: usize,
 }
 
-impl<B: Backend> Source<B> {
-    fn new(label: String, class: Option<CacheRef<B>>) -> Self {
+impl Source {
+    fn new(label: String, class: Option<CacheRef>) -> Self {
         Self { label, own: None, class, slot: 0, before: Statistics::default(), slabs_before: 0, rounding: 0 }
     }
 
@@ -83,7 +83,7 @@ impl<B: Backend> Source<B> {
         self.class.as_ref().map_or_else(|| self.label.clone(), |class| String::from(&*class.name()))
     }
 
-    fn cache(&self) -> Option<&KmemCache<B>> {
+    fn cache(&self) -> Option<&KmemCache> {
         self.own.as_deref().or(self.class.as_deref())
     }
 
@@ -121,15 +121,15 @@ pub struct Tally {
     pub samples: Vec<(usize, usize)>,
 }
 
-pub struct Player<'a, B: Backend> {
-    heap: &'static Heap<B>,
+pub struct Player<'a> {
+    heap: &'static Heap,
     trace: &'a Trace,
     /// The trace's caches, then whole pages, and then kmalloc's classes.
-    sources: Vec<Source<B>>,
+    sources: Vec<Source>,
     /// The size of each kmalloc class and which source it is, the smallest first.
     classes: Vec<(usize, usize)>,
     /// The heap's newest cache, when its classes were last looked for.
-    newest: Option<CacheRef<B>>,
+    newest: Option<CacheRef>,
     objects: Vec<Option<Object>>,
     /// The bytes that the live objects asked for, and how many objects they are.
     live: usize,
@@ -140,7 +140,7 @@ pub struct Player<'a, B: Backend> {
 }
 
 // SAFETY: the objects are the player's, and may be used on any core.
-unsafe impl<B: Backend> Send for Player<'_, B> {}
+unsafe impl Send for Player<'_> {}
 
 /// How many steps one point of the chart stands for.
 pub fn stride(trace: &Trace) -> usize {
@@ -150,7 +150,7 @@ pub fn stride(trace: &Trace) -> usize {
 
 /// Guesses what a heap needs that is full after `served` things out of `wanted`: twice as much at
 /// least, since the rest may be larger.
-fn shortage<B: Backend>(heap: &Heap<B>, served: usize, wanted: usize) -> Stop {
+fn shortage(heap: &Heap, served: usize, wanted: usize) -> Stop {
     Stop::Short(heap.pages() * PAGE_SIZE * wanted.div_ceil(served.max(1)).max(2))
 }
 
@@ -164,8 +164,8 @@ impl Tally {
     }
 }
 
-impl<'a, B: Backend> Player<'a, B> {
-    pub fn new(heap: &'static Heap<B>, trace: &'a Trace) -> Result<Self, Stop> {
+impl<'a> Player<'a> {
+    pub fn new(heap: &'static Heap, trace: &'a Trace) -> Result<Self, Stop> {
         // The player's own memory comes first, since the heap may leave none.
         let mut objects = Vec::new();
         objects.try_reserve_exact(trace.slots).map_err(|_| Stop::Short(trace.slots * size_of::<Object>()))?;
@@ -208,7 +208,7 @@ impl<'a, B: Backend> Player<'a, B> {
     /// make a class only when it is first used.
     fn notice_new_classes(&mut self) {
         let known = core::mem::replace(&mut self.newest, self.heap.caches().next());
-        let is_new = |cache: &CacheRef<B>| known.as_deref().is_none_or(|known| !core::ptr::eq(known, &**cache));
+        let is_new = |cache: &CacheRef| known.as_deref().is_none_or(|known| !core::ptr::eq(known, &**cache));
         for class in self.heap.caches().take_while(is_new).filter(|cache| cache.name().starts_with("kmalloc")) {
             let size = class.object_size();
             self.classes.insert(self.classes.partition_point(|&(other, _)| other < size), (size, self.sources.len()));
@@ -332,7 +332,7 @@ impl<'a, B: Backend> Player<'a, B> {
 
     /// SLAB has no counter for this, but what has been made and is not there must have gone.
     pub fn slabs_released(&self) -> usize {
-        let sum = |slabs: fn(&Source<B>) -> usize| self.sources.iter().map(slabs).sum::<usize>();
+        let sum = |slabs: fn(&Source) -> usize| self.sources.iter().map(slabs).sum::<usize>();
         let made = self.counted(|counters| counters.grown);
         (sum(|source| source.slabs_before) + made).saturating_sub(sum(Source::slabs))
     }
@@ -353,7 +353,7 @@ impl<'a, B: Backend> Player<'a, B> {
     }
 }
 
-impl<B: Backend> Drop for Player<'_, B> {
+impl Drop for Player<'_> {
     fn drop(&mut self) {
         self.free_all();
     }

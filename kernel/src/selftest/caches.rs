@@ -17,14 +17,14 @@ use flagstone_slab::{
 
 use super::{Held, Verdict, another_core, ensure, needs};
 use crate::allocator::{Allocator, Features};
-use crate::memory::heaps::{self, BuiltIn, TypedCache};
+use crate::memory::heaps::{self, TypedCache};
 use crate::memory::pages;
 use crate::{cores, pattern};
 
 const KERNEL: AllocFlags = AllocFlags::KERNEL;
 
-fn has_slabs<B: BuiltIn>() -> bool {
-    B::ALLOCATOR.has(Features::SLABS)
+fn has_slabs() -> bool {
+    heaps::chosen().has(Features::SLABS)
 }
 
 /// How many blocks of the top order are free on the node that has most.
@@ -32,10 +32,10 @@ fn top_blocks() -> usize {
     pages::zones().map(|zone| zone.free_blocks[10]).max().unwrap_or(0)
 }
 
-pub fn bootstrap<B: BuiltIn>() -> Verdict {
-    ensure!(B::heap().state() == SlabState::Full);
+pub fn bootstrap() -> Verdict {
+    ensure!(heaps::heap().state() == SlabState::Full);
     let mut statics = 0;
-    for cache in B::heap().caches() {
+    for cache in heaps::heap().caches() {
         let address = core::ptr::from_ref(&*cache).addr();
         // The first descriptors are in the heap's static or, with many CPUs, in pages of their own.
         let Some(found) = heaps::whatis(address)? else {
@@ -43,64 +43,63 @@ pub fn bootstrap<B: BuiltIn>() -> Verdict {
             continue;
         };
         // SLOB cannot tell which cache an object is of.
-        ensure!(found.cache.is_some_and(|owner| !has_slabs::<B>() || &*owner == "kmem_cache"));
+        ensure!(found.cache.is_some_and(|owner| !has_slabs() || &*owner == "kmem_cache"));
     }
-    ensure!(statics == if matches!(B::ALLOCATOR, Allocator::Slab | Allocator::Tuned) { 1 } else { 2 });
-    let descriptors = B::heap().find("kmem_cache").map(|cache| cache.census()).transpose()?;
-    ensure!(descriptors.is_some_and(|census| census.live >= B::heap().caches().count() - statics));
+    ensure!(statics == if matches!(heaps::chosen(), Allocator::Slab | Allocator::Tuned) { 1 } else { 2 });
+    let descriptors = heaps::heap().find("kmem_cache").map(|cache| cache.census()).transpose()?;
+    ensure!(descriptors.is_some_and(|census| census.live >= heaps::heap().caches().count() - statics));
     Ok(())
 }
 
-pub fn kmalloc_classes<B: BuiltIn>() -> Verdict {
+pub fn kmalloc_classes() -> Verdict {
     // The largest sizes need room for their red zones too.
     let largest = if top_blocks() >= 3 { 22 } else { 16 };
     for size in [96, 192].into_iter().chain((3..=largest).map(|bits| 1usize << bits)) {
         for size in [size, size / 2 + 1] {
-            let block = B::heap().kmalloc(size, KERNEL)?;
+            let block = heaps::heap().kmalloc(size, KERNEL)?;
             let (address, ends) = (block.addr().get(), size.min(64));
             let class = heaps::whatis(address)?
-                .and_then(|found| B::heap().find(&found.cache?))
+                .and_then(|found| heaps::heap().find(&found.cache?))
                 .map(|class| class.object_size());
             // SAFETY: the block is ours.
             let (usable, holds) = unsafe {
                 let tail = block.add((size - ends) / 8 * 8);
                 pattern::fill(tail, ends);
-                let seen = (B::heap().ksize(block.as_ptr()), pattern::holds(tail, ends));
-                B::heap().kfree(block.as_ptr());
+                let seen = (heaps::heap().ksize(block.as_ptr()), pattern::holds(tail, ends));
+                heaps::heap().kfree(block.as_ptr());
                 seen
             };
             ensure!(holds && usable >= size && address % if size.is_power_of_two() { size } else { 8 } == 0);
             ensure!(
-                !has_slabs::<B>()
-                    || class.is_none_or(|class| (size..=size.next_power_of_two().max(32)).contains(&class))
+                !has_slabs() || class.is_none_or(|class| (size..=size.next_power_of_two().max(32)).contains(&class))
             );
         }
         if size >= 1 << 18 {
-            B::heap().shrink()?;
+            heaps::heap().shrink()?;
         }
     }
-    ensure!(B::heap().kmalloc(usize::MAX, KERNEL) == Err(AllocError::TooLarge));
+    ensure!(heaps::heap().kmalloc(usize::MAX, KERNEL) == Err(AllocError::TooLarge));
     needs(largest == 22, "more memory for the classes above 64 KiB")
 }
 
-pub fn krealloc<B: BuiltIn>() -> Verdict {
-    ensure!(B::heap().kcalloc(usize::MAX / 2, 4, KERNEL) == Err(AllocError::TooLarge));
-    let mut block = B::heap().kcalloc(5, 8, KERNEL)?;
+pub fn krealloc() -> Verdict {
+    ensure!(heaps::heap().kcalloc(usize::MAX / 2, 4, KERNEL) == Err(AllocError::TooLarge));
+    let mut block = heaps::heap().kcalloc(5, 8, KERNEL)?;
     // SAFETY: the block is ours, and has at least 40 bytes throughout.
     unsafe {
         ensure!(pattern::is_zero(block, 40));
         block.cast::<[u64; 5]>().write([1, 2, 3, 4, 5]);
         for size in [56, 129, 5000, 40] {
-            block = B::heap().krealloc(block.as_ptr(), size, KERNEL)?;
-            ensure!(B::heap().krealloc(block.as_ptr(), usize::MAX, KERNEL).is_err());
-            ensure!(block.cast::<[u64; 5]>().read() == [1, 2, 3, 4, 5] && B::heap().ksize(block.as_ptr()) >= size);
+            block = heaps::heap().krealloc(block.as_ptr(), size, KERNEL)?;
+            ensure!(heaps::heap().krealloc(block.as_ptr(), usize::MAX, KERNEL).is_err());
+            ensure!(block.cast::<[u64; 5]>().read() == [1, 2, 3, 4, 5] && heaps::heap().ksize(block.as_ptr()) >= size);
         }
-        B::heap().kfree(block.as_ptr());
+        heaps::heap().kfree(block.as_ptr());
     }
     Ok(())
 }
 
-pub fn global_allocator<B: BuiltIn>() -> Verdict {
+pub fn global_allocator() -> Verdict {
     let names: BTreeMap<_, _> = (0..100).map(|n| (n, format!("name {n}"))).collect();
     ensure!(names[&77] == "name 77");
     let boxed = Box::new(7u64);
@@ -119,7 +118,7 @@ pub fn global_allocator<B: BuiltIn>() -> Verdict {
     Ok(())
 }
 
-pub fn huge_vec<B: BuiltIn>() -> Verdict {
+pub fn huge_vec() -> Verdict {
     // The tree, the initrd and the image can each split the free memory.
     needs(top_blocks() >= 3 * 16, "more memory")?;
     let mut bytes = Vec::<u8>::new();
@@ -132,8 +131,8 @@ pub fn huge_vec<B: BuiltIn>() -> Verdict {
     Ok(())
 }
 
-pub fn bad_arguments<B: BuiltIn>() -> Verdict {
-    let refusal = |spec| B::heap().create(spec).err();
+pub fn bad_arguments() -> Verdict {
+    let refusal = |spec| heaps::heap().create(spec).err();
     ensure!(refusal(Spec::new("selftest", 0)) == Some(Error::BadSize(0)));
     ensure!(refusal(Spec::new("selftest", 8).align(24)) == Some(Error::BadAlign(24)));
     ensure!(refusal(Spec::new("self test", 8)) == Some(Error::BadName));
@@ -141,38 +140,38 @@ pub fn bad_arguments<B: BuiltIn>() -> Verdict {
     Ok(())
 }
 
-pub fn constructors<B: BuiltIn>() -> Verdict {
+pub fn constructors() -> Verdict {
     static CALLS: AtomicUsize = AtomicUsize::new(0);
     fn constructor(object: &mut [MaybeUninit<u8>]) {
         object.fill(MaybeUninit::new(0x5a));
         CALLS.fetch_add(1, Relaxed);
     }
     CALLS.store(0, Relaxed);
-    let cache = B::heap().create(Spec::new("selftest", 200).ctor(constructor))?;
+    let cache = heaps::heap().create(Spec::new("selftest", 200).ctor(constructor))?;
     // SAFETY: it is given live objects.
     let is_constructed = |object: &NonNull<u8>| unsafe { object.cast::<[u8; 200]>().read() } == [0x5a; 200];
     for _ in 0..3 {
         ensure!(Held::take(&cache, 10)?.objects.iter().all(is_constructed));
     }
-    ensure!(CALLS.load(Relaxed) == if has_slabs::<B>() { cache.info().total_objects } else { 30 });
+    ensure!(CALLS.load(Relaxed) == if has_slabs() { cache.info().total_objects } else { 30 });
     Ok(())
 }
 
-pub fn typed_caches<B: BuiltIn>() -> Verdict {
-    let pairs = TypedCache::new(B::heap(), "selftest", CacheFlags::NO_MERGE)?;
+pub fn typed_caches() -> Verdict {
+    let pairs = TypedCache::new(heaps::heap(), "selftest", CacheFlags::NO_MERGE)?;
     let mut pair = pairs.alloc((1u8, Box::new(2u64)), KERNEL)?;
     *pair.1 += 1;
     ensure!(pairs.census()?.live == 1 && CacheBox::into_inner(pair).is_ok_and(|pair| *pair.1 == 3));
     ensure!(pairs.census()?.live == 0);
 
-    let lists = ConstructedCache::<Vec<u8>, _, _>::new(B::heap(), "selftest-lists", CacheFlags::empty())?;
+    let lists = ConstructedCache::<Vec<u8>, _, _>::new(heaps::heap(), "selftest-lists", CacheFlags::empty())?;
     lists.alloc(KERNEL)?.push(9);
-    ensure!(**lists.alloc(KERNEL)? == *if has_slabs::<B>() { &[9][..] } else { &[] });
+    ensure!(**lists.alloc(KERNEL)? == *if has_slabs() { &[9][..] } else { &[] });
     Ok(())
 }
 
-pub fn bulk<B: BuiltIn>() -> Verdict {
-    let cache = B::heap().create(Spec::new("selftest", 72).flags(CacheFlags::NO_MERGE))?;
+pub fn bulk() -> Verdict {
+    let cache = heaps::heap().create(Spec::new("selftest", 72).flags(CacheFlags::NO_MERGE))?;
     let mut objects = alloc::vec![NonNull::dangling(); 300];
     cache.alloc_bulk(KERNEL, &mut objects)?;
     let mut held = Held { cache: &cache, objects };
@@ -183,8 +182,9 @@ pub fn bulk<B: BuiltIn>() -> Verdict {
     Ok(())
 }
 
-pub fn remote_frees<B: BuiltIn>() -> Verdict {
-    let (other, cache) = (another_core()?, B::heap().create(Spec::new("selftest", 104).flags(CacheFlags::NO_MERGE))?);
+pub fn remote_frees() -> Verdict {
+    let (other, cache) =
+        (another_core()?, heaps::heap().create(Spec::new("selftest", 104).flags(CacheFlags::NO_MERGE))?);
     for _ in 0..3 {
         let held = Held::take(&cache, 700)?;
         ensure!(held.are_disjoint() && cores::on(other, cpu::id) == other);
@@ -196,8 +196,8 @@ pub fn remote_frees<B: BuiltIn>() -> Verdict {
     Ok(())
 }
 
-pub fn timer_interrupt<B: BuiltIn>() -> Verdict {
-    let cache = TypedCache::new(B::heap(), "selftest", CacheFlags::NO_MERGE)?;
+pub fn timer_interrupt() -> Verdict {
+    let cache = TypedCache::new(heaps::heap(), "selftest", CacheFlags::NO_MERGE)?;
     let (served, wrong) = ([const { AtomicUsize::new(0) }; flagstone_boot::MAX_CPUS], AtomicUsize::new(0));
     let churn = |flags| {
         let objects: [_; 8] = core::array::from_fn(|n| cache.alloc([n; 9], flags).ok());
@@ -206,7 +206,7 @@ pub fn timer_interrupt<B: BuiltIn>() -> Verdict {
     };
     let handler = || {
         churn(AllocFlags::ATOMIC);
-        wrong.fetch_add(usize::from(B::heap().platform().may_wait()), Relaxed);
+        wrong.fetch_add(usize::from(heaps::heap().platform().may_wait()), Relaxed);
         served[cpu::id()].fetch_add(1, Relaxed);
     };
     // The first core's thread uses the same cache meanwhile.

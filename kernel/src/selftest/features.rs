@@ -14,23 +14,23 @@ use flagstone_slab::{
 use super::{Held, Verdict, ensure, needs, needs_mib, on_spare};
 use crate::allocator::{Allocator, Features};
 use crate::cores;
-use crate::memory::heaps::{self, BuiltIn, Heap, with_backend};
+use crate::memory::heaps::{self, Heap};
 use crate::memory::pages::{self, BUDDY, DMA_LIMIT, pointer};
-use crate::memory::platform;
+use crate::memory::{platform, spare};
 
 const KERNEL: AllocFlags = AllocFlags::KERNEL;
 
-pub fn numa<B: BuiltIn>() -> Verdict {
+pub fn numa() -> Verdict {
     needs(pages::machine().nodes > 1, "a second node")?;
-    let cache = B::heap().create(Spec::new("selftest", 256))?;
+    let cache = heaps::heap().create(Spec::new("selftest", 256))?;
     let has_memory = |node| pages::zones().any(|zone| zone.node == node && zone.free > zone.reserve + 64);
     let mut held = Held::take(&cache, 0)?;
     for node in (0..pages::machine().nodes).filter(|&node| has_memory(node)) {
         held.objects.push(cache.alloc_node(KERNEL | AllocFlags::THISNODE, node)?);
-        let block = B::heap().kmalloc_node(Layout::new::<[u8; 20_000]>(), KERNEL, node)?;
+        let block = heaps::heap().kmalloc_node(Layout::new::<[u8; 20_000]>(), KERNEL, node)?;
         let homes = [held.objects.last().copied(), Some(block)].map(|object| object.and_then(pages::node_of));
         // SAFETY: the block has just been allocated.
-        unsafe { B::heap().kfree(block.as_ptr()) };
+        unsafe { heaps::heap().kfree(block.as_ptr()) };
         ensure!(homes == [Some(node); 2]);
     }
     // Each core frees objects of another's, and must still get local ones.
@@ -43,20 +43,20 @@ pub fn numa<B: BuiltIn>() -> Verdict {
     Ok(())
 }
 
-pub fn dma<B: BuiltIn>() -> Verdict {
+pub fn dma() -> Verdict {
     needs(pages::machine().memory[0].range.start < DMA_LIMIT, "memory below 4 GiB")?;
-    let cache = B::heap().create(Spec::new("selftest", 300).flags(CacheFlags::DMA))?;
-    let (held, block) = (Held::take(&cache, 50)?, B::heap().kmalloc(100, KERNEL | AllocFlags::DMA)?);
+    let cache = heaps::heap().create(Spec::new("selftest", 300).flags(CacheFlags::DMA))?;
+    let (held, block) = (Held::take(&cache, 50)?, heaps::heap().kmalloc(100, KERNEL | AllocFlags::DMA)?);
     let class = heaps::whatis(block.addr().get())?.and_then(|found| found.cache);
     // SAFETY: the block has just been allocated.
-    unsafe { B::heap().kfree(block.as_ptr()) };
+    unsafe { heaps::heap().kfree(block.as_ptr()) };
     ensure!(held.addresses().chain([block.addr().get()]).all(|address| address - LINEAR < DMA_LIMIT));
     ensure!(class.is_some_and(|class| class.starts_with("dma-kmalloc")));
     Ok(())
 }
 
 /// Runs a test on a spare heap, with nearly all free memory counted as the reserve.
-fn short_of_memory<B: BuiltIn>(test: impl FnOnce(&'static Heap<B>) -> Verdict) -> Verdict {
+fn short_of_memory(test: impl FnOnce(&'static Heap) -> Verdict) -> Verdict {
     needs_mib(2)?;
     on_spare(
         |_| (),
@@ -80,7 +80,7 @@ fn short_of_memory<B: BuiltIn>(test: impl FnOnce(&'static Heap<B>) -> Verdict) -
 }
 
 /// Allocates until that fails, into a list that has the room already.
-fn exhaust<B: BuiltIn>(held: &mut Held<B>, flags: AllocFlags) -> bool {
+fn exhaust(held: &mut Held, flags: AllocFlags) -> bool {
     held.add(held.objects.capacity() - held.objects.len(), flags) == Err(AllocError::OutOfMemory)
 }
 
@@ -90,20 +90,20 @@ fn roomy() -> alloc::vec::Vec<core::ptr::NonNull<u8>> {
     alloc::vec::Vec::with_capacity(4096)
 }
 
-pub fn out_of_memory<B: BuiltIn>() -> Verdict {
+pub fn out_of_memory() -> Verdict {
     /// Gives up one large block of a spare heap.
     struct Hoard(Mutex<Option<usize>>);
     impl Shrinker for Hoard {
         fn shrink(&self, _: ShrinkRequest) -> usize {
             let Some(block) = self.0.lock().take() else { return 0 };
             // SAFETY: the block is a live one of that heap, and is taken only once.
-            unsafe { with_backend!(heaps::chosen(), |B| B::spare_heap().kfree(pointer(block))) };
+            unsafe { spare::heap_of(heaps::chosen()).kfree(pointer(block)) };
             1
         }
     }
     static HOARD: Hoard = Hoard(Mutex::new(None));
     let objects = roomy();
-    short_of_memory::<B>(|heap| {
+    short_of_memory(|heap| {
         let cache = heap.create(Spec::new("selftest", 2048))?;
         *HOARD.0.lock() = Some(heap.kmalloc(64 << 10, KERNEL)?.addr().get());
         heap.register_shrinker(&HOARD)?;
@@ -119,9 +119,9 @@ pub fn out_of_memory<B: BuiltIn>() -> Verdict {
     })
 }
 
-pub fn reserve<B: BuiltIn>() -> Verdict {
+pub fn reserve() -> Verdict {
     let (ordinary, privileged) = (roomy(), roomy());
-    short_of_memory::<B>(|heap| {
+    short_of_memory(|heap| {
         let cache = heap.create(Spec::new("selftest", 1024))?;
         let (mut ordinary, mut privileged) =
             (Held { cache: &cache, objects: ordinary }, Held { cache: &cache, objects: privileged });
@@ -134,10 +134,10 @@ pub fn reserve<B: BuiltIn>() -> Verdict {
     })
 }
 
-pub fn merging<B: BuiltIn>() -> Verdict {
-    let merges = B::ALLOCATOR.has(Features::SLABS);
+pub fn merging() -> Verdict {
+    let merges = heaps::chosen().has(Features::SLABS);
     for merge in [true, false] {
-        on_spare::<B>(
+        on_spare(
             |config| config.merge = merge,
             |heap| {
                 let (first, second) = (heap.create(Spec::new("first", 100))?, heap.create(Spec::new("second", 104))?);
@@ -152,9 +152,9 @@ pub fn merging<B: BuiltIn>() -> Verdict {
     Ok(())
 }
 
-pub fn accounting<B: BuiltIn>() -> Verdict {
+pub fn accounting() -> Verdict {
     static GROUP: Group = Group::new(0);
-    let cache = B::heap().create(Spec::new("selftest", 128).flags(CacheFlags::ACCOUNT))?;
+    let cache = heaps::heap().create(Spec::new("selftest", 128).flags(CacheFlags::ACCOUNT))?;
     let mut held = Held::take(&cache, 11)?;
     held.free(11);
     GROUP.set_limit(usize::MAX);
@@ -185,8 +185,8 @@ fn caught(kind: BugKind) -> bool {
     CAUGHT.swap(0, Relaxed) == 1 << (8 * kind as usize)
 }
 
-pub fn usercopy<B: BuiltIn>() -> Verdict {
-    on_spare::<B>(
+pub fn usercopy() -> Verdict {
+    on_spare(
         |config| config.observer = &Quiet,
         |heap| {
             let cache =
@@ -202,8 +202,8 @@ pub fn usercopy<B: BuiltIn>() -> Verdict {
     )
 }
 
-pub fn statistics<B: BuiltIn>() -> Verdict {
-    on_spare::<B>(
+pub fn statistics() -> Verdict {
+    on_spare(
         |config| config.statistics = true,
         |heap| {
             let cache = heap.create(Spec::new("selftest", 512))?;
@@ -213,15 +213,15 @@ pub fn statistics<B: BuiltIn>() -> Verdict {
             ensure!(counted.allochit + counted.allocmiss == 100 && counted.freehit + counted.freemiss == 100);
             ensure!(counted.high_mark >= 100 && counted.num_active == 0);
             // As in Linux, SLAB counts only the slabs that its reaper releases.
-            let reaped = if B::ALLOCATOR == Allocator::Slab { 0 } else { counted.grown };
+            let reaped = if heaps::chosen() == Allocator::Slab { 0 } else { counted.grown };
             ensure!(counted.grown > 0 && counted.reaped == reaped);
             Ok(())
         },
     )
 }
 
-pub fn heap_bugs<B: BuiltIn>() -> Verdict {
-    on_spare::<B>(
+pub fn heap_bugs() -> Verdict {
+    on_spare(
         |config| config.observer = &Quiet,
         |heap| {
             let cache = heap.create(Spec::new("selftest", 64).flags(CacheFlags::RED_ZONE | CacheFlags::STORE_USER))?;

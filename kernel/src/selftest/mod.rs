@@ -11,9 +11,10 @@ use alloc::vec::Vec;
 use core::ptr::NonNull;
 
 use flagstone_boot::{println, smp};
-use flagstone_slab::{AllocError, AllocFlags, Backend, Config, Error};
+use flagstone_slab::{AllocError, AllocFlags, Config, Error};
 
-use crate::memory::heaps::{BuiltIn, Heap, KmemCache};
+use crate::allocator::Allocator;
+use crate::memory::heaps::{self, Heap, KmemCache};
 use crate::memory::{pages, platform, reaper, room, spare, watch};
 use crate::pattern;
 
@@ -63,32 +64,32 @@ macro_rules! tests {
 
 type Test = (&'static str, fn() -> Verdict);
 
-fn all_tests<B: BuiltIn>() -> &'static [Test] {
+fn all_tests() -> &'static [Test] {
     tests![
         machine::page_permissions,
         machine::guard_pages,
         machine::buddy_split_and_merge,
         machine::cross_calls,
-        caches::bootstrap::<B>,
-        caches::kmalloc_classes::<B>,
-        caches::krealloc::<B>,
-        caches::global_allocator::<B>,
-        caches::huge_vec::<B>,
-        caches::bad_arguments::<B>,
-        caches::constructors::<B>,
-        caches::typed_caches::<B>,
-        caches::bulk::<B>,
-        caches::remote_frees::<B>,
-        caches::timer_interrupt::<B>,
-        features::numa::<B>,
-        features::dma::<B>,
-        features::out_of_memory::<B>,
-        features::reserve::<B>,
-        features::merging::<B>,
-        features::accounting::<B>,
-        features::usercopy::<B>,
-        features::statistics::<B>,
-        features::heap_bugs::<B>,
+        caches::bootstrap,
+        caches::kmalloc_classes,
+        caches::krealloc,
+        caches::global_allocator,
+        caches::huge_vec,
+        caches::bad_arguments,
+        caches::constructors,
+        caches::typed_caches,
+        caches::bulk,
+        caches::remote_frees,
+        caches::timer_interrupt,
+        features::numa,
+        features::dma,
+        features::out_of_memory,
+        features::reserve,
+        features::merging,
+        features::accounting,
+        features::usercopy,
+        features::statistics,
+        features::heap_bugs,
         slab::slab_layouts,
         slab::slab_colours,
         slab::slab_linux_steps,
@@ -122,15 +123,15 @@ impl Tally {
 }
 
 /// Runs the tests whose names contain `pattern`, and then checks that they left nothing behind.
-pub fn run<B: BuiltIn>(pattern: &str) -> Tally {
+pub fn run(pattern: &str) -> Tally {
     const LAST: &str = "all_pages_returned";
     let (_paused, group) = (reaper::pause(), platform::select_group(None));
     let (before, bugs, mut tally) = (room::baseline(), watch::bugs(), Tally::default());
-    for (name, test) in all_tests::<B>().iter().filter(|(name, _)| name.contains(pattern)) {
+    for (name, test) in all_tests().iter().filter(|(name, _)| name.contains(pattern)) {
         tally.count(name, test());
     }
     let all_pages_returned = || {
-        ensure!(B::heap().validate()? == 0 && pages::validate().is_ok() && watch::bugs() == bugs);
+        ensure!(heaps::heap().validate()? == 0 && pages::validate().is_ok() && watch::bugs() == bugs);
         ensure!(room::settled_pages() == before);
         Ok(())
     };
@@ -143,12 +144,20 @@ pub fn run<B: BuiltIn>(pattern: &str) -> Tally {
 }
 
 /// Runs a test on a heap of its own, which starts from the default settings.
-fn on_spare<B: BuiltIn>(change: impl FnOnce(&mut Config), test: impl FnOnce(&'static Heap<B>) -> Verdict) -> Verdict {
+fn on_spare(change: impl FnOnce(&mut Config), test: impl FnOnce(&'static Heap) -> Verdict) -> Verdict {
+    on_spare_of(heaps::chosen(), change, test)
+}
+
+fn on_spare_of(
+    allocator: Allocator,
+    change: impl FnOnce(&mut Config),
+    test: impl FnOnce(&'static Heap) -> Verdict,
+) -> Verdict {
     let mut config = Config::new();
     config.observer = &watch::Kernel;
     change(&mut config);
     // SAFETY: the tests keep nothing of the heap, and run on the first core.
-    let (verdict, leaked_pages) = match unsafe { spare::lend(config, test) } {
+    let (verdict, leaked_pages) = match unsafe { spare::lend(allocator, config, test) } {
         Err(Error::Alloc(AllocError::OutOfMemory)) => return needs(false, "more memory"),
         result => result?,
     };
@@ -158,16 +167,16 @@ fn on_spare<B: BuiltIn>(change: impl FnOnce(&mut Config), test: impl FnOnce(&'st
 }
 
 /// Objects of one cache, which are freed when this is dropped.
-struct Held<'a, B: Backend> {
-    cache: &'a KmemCache<B>,
+struct Held<'a> {
+    cache: &'a KmemCache,
     objects: Vec<NonNull<u8>>,
 }
 
 // SAFETY: objects may be freed on any core.
-unsafe impl<B: Backend> Send for Held<'_, B> {}
+unsafe impl Send for Held<'_> {}
 
-impl<'a, B: Backend> Held<'a, B> {
-    fn take(cache: &'a KmemCache<B>, count: usize) -> Result<Self, AllocError> {
+impl<'a> Held<'a> {
+    fn take(cache: &'a KmemCache, count: usize) -> Result<Self, AllocError> {
         let mut held = Self { cache, objects: Vec::with_capacity(count) };
         held.add(count, AllocFlags::KERNEL).map(|()| held)
     }
@@ -198,14 +207,14 @@ impl<'a, B: Backend> Held<'a, B> {
     }
 }
 
-impl<B: Backend> Drop for Held<'_, B> {
+impl Drop for Held<'_> {
     fn drop(&mut self) {
         self.free(self.objects.len());
     }
 }
 
 /// The first value that `show` gives a key.
-fn shown<B: Backend>(cache: &KmemCache<B>, key: &str) -> String {
+fn shown(cache: &KmemCache, key: &str) -> String {
     let text = alloc::format!("{}", cache.show());
     text.split_whitespace().find_map(|word| word.strip_prefix(key)?.strip_prefix('=')).unwrap_or_default().into()
 }

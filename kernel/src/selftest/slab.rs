@@ -6,16 +6,17 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::time::Duration;
 
 use flagstone_boot::{cpu, smp};
-use flagstone_slab::{AllocFlags, Error, Slab, Spec, Tunables};
+use flagstone_slab::{AllocFlags, Error, Policy, Spec};
 
-use super::{Held, Verdict, another_core, ensure, needs, needs_mib, on_spare, shown};
+use super::{Held, Verdict, another_core, ensure, needs, needs_mib, on_spare_of, shown};
+use crate::allocator::Allocator;
 use crate::cores;
 use crate::memory::heaps::Heap;
 use crate::memory::pages;
 
 /// A heap as on the machine where Linux's tables were recorded.
-fn on_slab(test: impl FnOnce(&'static Heap<Slab>) -> Verdict) -> Verdict {
-    on_spare(|config| (config.slab_max_order, config.merge) = (Some(1), false), test)
+fn on_slab(test: impl FnOnce(&'static Heap) -> Verdict) -> Verdict {
+    on_spare_of(Allocator::Slab, |config| config.slab_max_order = Some(1), test)
 }
 
 pub fn slab_layouts() -> Verdict {
@@ -66,7 +67,7 @@ pub fn slab_linux_steps() -> Verdict {
                     "alloc" => Ok(held.add(count, AllocFlags::KERNEL)?),
                     "shrink" => cache.shrink(),
                     _ => {
-                        let turn = |held: &mut Held<Slab>| (op == "free-newest").then(|| held.objects.reverse());
+                        let turn = |held: &mut Held| (op == "free-newest").then(|| held.objects.reverse());
                         turn(&mut held);
                         held.free(count);
                         turn(&mut held);
@@ -107,10 +108,10 @@ pub fn slab_tuning() -> Verdict {
     on_slab(|heap| {
         let cache = heap.create(Spec::new("selftest", 64))?;
         let (done, sound) = (AtomicBool::new(false), AtomicBool::new(true));
-        let to = |limit| Tunables { limit, batchcount: limit / 2, shared: limit % 3 };
+        let to = |limit| Policy::arrays(limit, limit / 2, limit % 3);
         cores::run([0, other].into_iter(), || {
             if cpu::id() == 0 {
-                sound.fetch_and([40, 2, 9].into_iter().all(|limit| cache.tune(to(limit)).is_ok()), Relaxed);
+                sound.fetch_and([40, 2, 9].into_iter().all(|limit| cache.set_policy(to(limit)).is_ok()), Relaxed);
                 done.store(true, Relaxed);
             }
             while !done.load(Relaxed) {
@@ -118,8 +119,8 @@ pub fn slab_tuning() -> Verdict {
                 cpu::relax();
             }
         });
-        ensure!(sound.into_inner() && matches!(cache.tune(to(1)), Err(Error::BadTunables(_))));
-        ensure!(cache.info().tunables == Some(to(9)) && heap.validate()? == 0);
+        ensure!(sound.into_inner() && matches!(cache.set_policy(to(1)), Err(Error::BadTunables(_))));
+        ensure!(cache.info().policy == to(9) && heap.validate()? == 0);
         Ok(())
     })
 }

@@ -12,13 +12,13 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use flagstone_boot::layout::{LINEAR, PAGE_SIZE};
 use flagstone_boot::{cpu, println, smp};
 use flagstone_buddy::{MAX_ORDER, State, ZoneInfo};
-use flagstone_slab::CacheFlags;
+use flagstone_slab::{CacheFlags, Snapshot};
 use nojson::JsonObjectFormatter;
 
 use self::cache::Picture;
 use super::look::zone_name;
 use super::records::Records;
-use crate::memory::heaps::{self, BuiltIn};
+use crate::memory::heaps;
 use crate::memory::pages::{self, BUDDY};
 use crate::memory::watch;
 use crate::outcome::Outcome;
@@ -34,27 +34,26 @@ const BLOCKS: usize = 8;
 static PRINTED: [AtomicU32; 1024] = [const { AtomicU32::new(0) }; _];
 
 /// It is too large for a stack, and must not come from the heap that it shows.
-static PICTURE: cpu::Mutex<Picture> = cpu::Mutex::new(Picture::new());
+static SNAPSHOT: cpu::Mutex<Snapshot> = cpu::Mutex::new(Snapshot::new());
 
 /// Prints every part that has changed. `last` is the value of `$`.
-pub fn print<B: BuiltIn>(last: Option<usize>, records: &Records<B>) -> Outcome {
+pub fn print(last: Option<usize>, records: &Records) -> Outcome {
     print_if_changed("machine", "", &|f| {
-        f.member("allocator", B::NAME)?;
+        f.member("allocator", heaps::chosen().name())?;
         f.member("linear", nojson::json(|f| f.string(format_args!("{LINEAR:#x}"))))?;
         f.member("page_size", PAGE_SIZE)
     });
     let names = nojson::array(|f| {
-        let own = B::heap().caches().map(|cache| [cache.name(); 2]);
-        let merged = records.aliases().filter_map(|alias| Some([alias, B::heap().find(&alias)?.name()]));
+        let own = heaps::heap().caches().map(|cache| [cache.name(); 2]);
+        let merged = records.aliases().filter_map(|alias| Some([alias, heaps::heap().find(&alias)?.name()]));
         own.chain(merged).try_for_each(|[name, cache]| f.element([&*name, &*cache]))
     });
     print_if_changed("names", "", &|f| f.member("names", &names));
 
-    for cache in B::heap().caches() {
-        let picture = &mut *PICTURE.lock();
-        picture.start(cache.info(), cache.object_size(), last);
-        cache.walk(last.into_iter().chain(allocated_blocks()), &mut |part| picture.add(part))?;
-        picture.finish();
+    for cache in heaps::heap().caches() {
+        let seen = &mut *SNAPSHOT.lock();
+        cache.snapshot(seen, last.as_slice(), &mut allocated_blocks())?;
+        let picture = Picture { seen, info: cache.info(), object_size: cache.object_size(), last };
         let is_checked = cache.flags().intersects(CacheFlags::DEBUG);
         // A bug may set an object aside, which changes nothing but what `whatis` says of it.
         let bugs = if is_checked { watch::bugs() } else { 0 };
