@@ -5,7 +5,7 @@ VARIABLES := ALLOCATOR BOARD SMP MEM NUMA CPU APPEND CMD SCRIPT TRACE AGAINST QE
 $(foreach name,$(VARIABLES),$(eval override $(name) := $$(value $(name))))
 export $(VARIABLES)
 
-.PHONY: help run lab example image gdb gdb-server gdb-attach replay view bench bench-linux bench-host test test-view soak lint clean
+.PHONY: help run lab grade example image gdb gdb-server gdb-attach replay view bench bench-linux bench-host test test-view soak lint clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -17,6 +17,9 @@ run: ## Build, boot, run the self-tests, and print slabinfo
 
 lab: ## Build the kernel with your own code in kernel/src/lab.rs, and run that
 	@scripts/lab
+
+grade: ## Test and score your own allocator, harnesses/grade/mine.rs, on the host (TRACE=file)
+	@scripts/grade
 
 example: ## Boot the small RISC-V kernel that uses the crates
 	@scripts/example

@@ -56,7 +56,9 @@ fn fits(shown: &str, line: &str) -> bool {
 
 #[test]
 fn each_exercise_prints_what_its_answer_shows() {
-    for Exercise { title, commands, output, .. } in exercises() {
+    // The grader runs on the host, and its own tests check its exercise.
+    let in_qemu = exercises().into_iter().filter(|exercise| !exercise.commands.contains("make grade"));
+    for Exercise { title, commands, output, .. } in in_qemu {
         let printed: String = format!("\n{commands}").split("\n$ ").skip(1).map(run).collect();
         let mut lines = printed.lines();
         for shown in output.lines() {
