@@ -1,22 +1,33 @@
 //! Runs a workload with every call checked.
 
 use std::ptr;
+use std::time::Duration;
 
+use crate::clock::cpu_time;
 use crate::ledger::{Block, Ledger};
 use crate::workload::Workload;
 use crate::{Allocator, Make, Pages, fault, host_heap, leak};
 
-/// Returns only if the allocator has no fault on this workload.
-pub fn check(make: Make, workload: &'static Workload) {
-    if let Err(victim) = Trial::new(make, workload, None).run() {
+/// Returns only if it finds no fault on this workload. The result is whether it could finish looking for a leak.
+pub fn check(make: Make, workload: &'static Workload) -> bool {
+    let result = Trial::new(make, workload, None).run();
+    if let Err(Halt::Damaged(victim)) = result {
         // Damage shows when the block is freed, which may be long after it was done. The same run again, with
-        // an eye on that block, stops at the call that does it.
+        // an eye on that block, stops at the call that does it, unless the allocator never runs the same way twice.
         let (offset, noticed) = (victim.damage().unwrap_or(0), fault::event());
         _ = Trial::new(make, workload, Some(victim)).run();
         fault::set_event(noticed);
         fault::stop("damaged", format!("byte {offset} of {victim} was written at some time while it was live"));
     }
     fault::end_run();
+    result.is_ok()
+}
+
+/// Why a trial ends early.
+enum Halt {
+    Damaged(Block),
+    /// A round leaves every block free. An allocator that searches them all can take minutes over the next.
+    TooSlow,
 }
 
 struct Trial {
@@ -37,12 +48,16 @@ impl Trial {
         self.pages.ledger.as_mut().expect("a trial's pages have a ledger")
     }
 
-    /// Repeats the workload for as long as a leak is in doubt. The error is a damaged block.
-    fn run(mut self) -> Result<(), Block> {
+    /// Repeats the workload for as long as a leak is in doubt.
+    fn run(mut self) -> Result<(), Halt> {
         let events = self.workload.events.len();
+        let (started, mut deadline) = (cpu_time(), None);
         let mut held = Vec::new();
         while held.len() < leak::ROUNDS {
-            self.round(held.len() * events)?;
+            self.round(held.len() * events, deadline)?;
+            if deadline.is_none() && self.victim.is_none() {
+                deadline = Some(started + (cpu_time() - started) * 2 * leak::ROUNDS as u32 + Duration::from_secs(1));
+            }
             self.ledger().check_free_pages();
             if self.pages.held() <= held.last().copied().unwrap_or(0) {
                 return Ok(());
@@ -53,7 +68,7 @@ impl Trial {
         Ok(())
     }
 
-    fn round(&mut self, events_before: usize) -> Result<(), Block> {
+    fn round(&mut self, events_before: usize, deadline: Option<Duration>) -> Result<(), Halt> {
         let mut blocks = vec![ptr::null_mut(); self.workload.slots()];
         for (number, event) in (events_before + 1..).zip(&self.workload.events) {
             fault::set_event(number);
@@ -62,11 +77,15 @@ impl Trial {
                 *block = host_heap::forbidden(|| self.allocator.alloc(&mut self.pages, event.layout));
                 self.ledger().allocate(block.addr(), event.layout);
             } else {
-                self.ledger().free(block.addr())?;
+                self.ledger().free(block.addr()).map_err(Halt::Damaged)?;
                 // SAFETY: a workload frees each block once, with its own layout.
                 host_heap::forbidden(|| unsafe { self.allocator.free(&mut self.pages, *block, event.layout) });
             }
             self.look_at_victim();
+            // To read the clock takes longer than an event does.
+            if number % 256 == 0 && deadline.is_some_and(|deadline| cpu_time() > deadline) {
+                return Err(Halt::TooSlow);
+            }
         }
         Ok(())
     }

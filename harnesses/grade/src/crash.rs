@@ -4,7 +4,8 @@
 
 use std::backtrace::Backtrace;
 use std::cell::Cell;
-use std::ffi::{c_int, c_void};
+use std::ffi::c_int;
+use std::panic::Location;
 use std::{mem, panic, ptr};
 
 use crate::{PAGE_SIZE, fault};
@@ -22,16 +23,16 @@ const STACK_SIZE: usize = 512 << 10;
 const SI_KERNEL: c_int = 0x80;
 
 thread_local! {
-    static LEARNERS_FILE: Cell<&'static str> = const { Cell::new("") };
+    static LEARNERS_MAIN: Cell<&'static Location<'static>> = const { Cell::new(Location::caller()) };
     static STACK_TOP: Cell<usize> = const { Cell::new(0) };
     /// Where the last tick found the run, and how many ticks before it found the same.
     static LAST_TICK: Cell<(Option<(usize, usize)>, usize)> = const { Cell::new((None, 0)) };
 }
 
-/// Sets the handlers up. `file` has the learner's code.
-pub fn catch(file: &'static str) {
-    LEARNERS_FILE.set(file);
-    STACK_TOP.set((&raw const file).addr());
+/// Sets the handlers up. `main` is the line of the learner's file that called the grader.
+pub fn catch(main: &'static Location) {
+    LEARNERS_MAIN.set(main);
+    STACK_TOP.set((&raw const main).addr());
     panic::set_hook(Box::new(|panic| stop("panic", panic.payload_as_str().unwrap_or("it has no message"))));
 
     // After an overflow, the handler needs a stack of its own.
@@ -56,11 +57,11 @@ pub fn catch(file: &'static str) {
     }
 }
 
-extern "C" fn on_signal(signal: c_int, info: &libc::siginfo_t, _: *mut c_void) {
+extern "C" fn on_signal(signal: c_int, info: &libc::siginfo_t, context: &mut libc::ucontext_t) {
     match signal {
         libc::SIGVTALRM => on_tick(),
         // SAFETY: these two signals come with an address.
-        libc::SIGSEGV | libc::SIGBUS => on_bad_access(unsafe { info.si_addr() }.addr(), info.si_code),
+        libc::SIGSEGV | libc::SIGBUS => on_bad_access(unsafe { info.si_addr() }.addr(), info.si_code, context),
         _ => stop("crash", "it aborted, or reached code that the compiler took to be impossible"),
     }
 }
@@ -74,16 +75,24 @@ fn on_tick() {
     }
 }
 
-fn on_bad_access(address: usize, code: c_int) -> ! {
+fn on_bad_access(address: usize, code: c_int, context: &mut libc::ucontext_t) -> ! {
     const WILD: &str = "was the pointer read from a live block (0x5a5a…), or from a new or freed page (0xaaaa…)?";
-    match address {
-        _ if code == SI_KERNEL => stop("segfault", &format!("it used a pointer that leads nowhere; {WILD}")),
-        ..PAGE_SIZE => stop("segfault", &format!("it used a null pointer, at offset {address}")),
+    let cause = match address {
+        _ if code == SI_KERNEL => format!("it used a pointer that leads nowhere; {WILD}"),
+        ..PAGE_SIZE => format!("it used a null pointer, at offset {address}"),
         _ if STACK_TOP.get().wrapping_sub(address) < 2 * STACK_SIZE => {
             stop("stack-overflow", "the stack is used up, by endless recursion or by a huge local variable")
         }
-        _ => stop("segfault", &format!("it touched {address:#x}, which is outside its pages; {WILD}")),
+        _ => format!("it touched {address:#x}, which is outside its pages; {WILD}"),
+    };
+    // A backtrace takes each address for one that a call returns to, and names the line of the byte before it.
+    // That would be the instruction before the guilty one, which may come from any other line.
+    cfg_select! {
+        all(target_os = "linux", target_arch = "x86_64") => { context.uc_mcontext.gregs[libc::REG_RIP as usize] += 1; }
+        all(target_os = "linux", target_arch = "aarch64") => { context.uc_mcontext.pc += 1; }
+        _ => { _ = context; }
     }
+    stop("segfault", &cause)
 }
 
 /// Reports a fault, and then the innermost lines of the learner's that led to it.
@@ -91,13 +100,12 @@ fn stop(kind: &str, cause: &str) -> ! {
     fault::print(kind, cause);
     // The backtrace takes a while, which the watchdog must not take for another fault.
     fault::end_run();
-    let (file, backtrace) = (LEARNERS_FILE.get(), Backtrace::force_capture().to_string());
-    let name = file.rsplit('/').next().unwrap_or(file);
-    let mut lines: Vec<_> =
-        backtrace.lines().filter_map(|line| Some(line.split_once(&format!("/{name}:"))?.1)).collect();
+    let (main, backtrace) = (LEARNERS_MAIN.get(), Backtrace::force_capture().to_string());
+    let in_file = format!("/{}:", main.file().rsplit('/').next().unwrap_or_default());
+    let line_of = |frame: &str| frame.split_once(&in_file)?.1.split(':').next()?.parse().ok();
+    // Line 0 stands for code that the compiler made up.
+    let mut lines: Vec<u32> = backtrace.lines().filter_map(line_of).filter(|n| ![0, main.line()].contains(n)).collect();
     lines.dedup();
-    // The outermost is in `main`, which tells nothing.
-    lines.pop();
-    lines.iter().take(3).for_each(|line| eprintln!("  at {file}:{line}"));
+    lines.iter().take(3).for_each(|line| eprintln!("  at {}:{line}", main.file()));
     fault::exit()
 }

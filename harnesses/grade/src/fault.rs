@@ -68,5 +68,5 @@ pub fn stop(kind: &str, cause: impl Display) -> ! {
 
 /// The same, for a fault that one line of the learner's is known to have made.
 pub fn stop_at(line: &Location, kind: &str, cause: impl Display) -> ! {
-    stop(kind, format_args!("{cause}\n  at {line}"))
+    stop(kind, format_args!("{cause}\n  at {}:{}", line.file(), line.line()))
 }

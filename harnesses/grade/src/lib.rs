@@ -4,7 +4,10 @@
 //! every call. The first `fault` ends the program. If there is none, `measure` runs it and its `rivals`
 //! again with no checks, for the `table`.
 
+#![deny(missing_docs)]
+
 mod check;
+mod clock;
 mod crash;
 mod fault;
 mod host_heap;
@@ -53,7 +56,7 @@ type Make<'a> = &'a dyn Fn() -> Box<dyn Allocator>;
 /// The program exits with 1 after a fault, and with 2 if the trace cannot be used.
 #[track_caller]
 pub fn grade<A: Allocator + Default + 'static>() {
-    crash::catch(Location::caller().file());
+    crash::catch(Location::caller());
     if size_of::<A>() > PAGE_SIZE {
         let size = size_of::<A>();
         fault::stop(
@@ -78,8 +81,11 @@ fn run(yours: Make) {
         });
         // A signal handler may have to describe one of its events at any time.
         let workload: &'static Workload = Box::leak(Box::new(workload));
-        check::check(yours, workload);
+        let is_thorough = check::check(yours, workload);
         println!("ok  {:<8} {:>6} events  {}", workload.name, workload.events.len(), workload.about);
+        if !is_thorough {
+            println!("    but it became too slow to be repeated, so a leak may have been missed");
+        }
         workloads.push(workload);
     }
     let rows: Vec<_> = workloads.into_iter().map(|workload| measure::measure(yours, workload)).collect();

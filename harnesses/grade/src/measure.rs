@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use flagstone::allocator::Allocator as Kind;
 
+use crate::clock::cpu_time;
 use crate::rivals::{self, Naive};
 use crate::workload::Workload;
 use crate::{Allocator, Make, Pages, fault};
@@ -82,12 +83,4 @@ fn run(
     let time = cpu_time() - started;
     fault::end_run();
     time
-}
-
-/// Unlike the time of day, this stands still while the host runs other programs.
-fn cpu_time() -> Duration {
-    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the pointer is to a whole `timespec`.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut now) };
-    Duration::new(now.tv_sec as u64, now.tv_nsec as u32)
 }

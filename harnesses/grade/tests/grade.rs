@@ -61,7 +61,7 @@ fn expect_fault(name: &str, kind: &str, event: usize, cause: &str) {
 /// The line that names the place of a specimen's fault.
 fn place(name: &str) -> String {
     let index = include_str!("specimens.rs").lines().position(|line| line.contains(&format!("(\"{name}\","))).unwrap();
-    format!("\n  at …specimens.rs:{}:…", index + 1)
+    format!("\n  at …specimens.rs:{}", index + 1)
 }
 
 #[test]
