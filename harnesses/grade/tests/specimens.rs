@@ -49,7 +49,7 @@ unsafe impl Allocator for Faulty {
                 ("assumes-zeros", 3) => _ = block.cast::<*const u8>().read().read_volatile(),
                 ("recursion", 3) => _ = recurse(0),
                 ("loop", 3) => while black_box(true) {},
-                ("loses-pages", _) if self.allocs % 3 == 0 => _ = pages.alloc(1),
+                ("loses-pages", _) if self.allocs.is_multiple_of(3) => _ = pages.alloc(1),
                 _ => {}
             }
         }
