@@ -9,12 +9,12 @@ use core::time::Duration;
 
 use arrayvec::ArrayVec;
 use flagstone_boot::{cpu, println, smp, timer};
-use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Group, Spec, Tunables};
+use flagstone_slab::{AllocError, AllocFlags, CacheFlags, Error, Group, Policy, Spec};
 
 use crate::cores;
-use crate::memory::heaps::{BuiltIn, Cache};
+use crate::memory::heaps::{self, Cache};
 use crate::memory::{pages, platform, reaper, room, watch};
-use crate::outcome::{Failure, Outcome};
+use crate::outcome::{Failure, Outcome, fail};
 use crate::pattern::{self, Xorshift};
 
 const TICK: Duration = Duration::from_micros(500);
@@ -25,18 +25,28 @@ const KMALLOC: usize = SIZES.len();
 static GROUP: Group = Group::new(usize::MAX);
 
 /// What all cores share.
-struct Shared<B: BuiltIn> {
-    caches: ArrayVec<Cache<B>, { SIZES.len() }>,
+struct Shared {
+    caches: ArrayVec<Cache, { SIZES.len() }>,
     /// An object is put down here by one core or handler, and picked up by another.
     table: [AtomicPtr<u8>; 256],
     ops: AtomicUsize,
     interrupt_ops: AtomicUsize,
     errors: AtomicUsize,
+    /// How many calls have failed for want of memory.
+    shortages: AtomicUsize,
+    /// When the run ends.
+    until: Duration,
     /// The state of the handlers' random numbers.
     dice: AtomicU64,
 }
 
-impl<B: BuiltIn> Shared<B> {
+impl Shared {
+    /// This is asked before each allocation. When memory is short, a single one shrinks every cache
+    /// on every core, so a whole burst of them could outlast the run many times over.
+    fn has_time(&self) -> bool {
+        timer::now() < self.until
+    }
+
     /// An object's first word says where it came from and how large it is. The rest is a pattern.
     fn stamp(&self, object: NonNull<u8>, source: usize, size: usize) -> NonNull<u8> {
         // SAFETY: the object is new, and has at least a word.
@@ -48,13 +58,14 @@ impl<B: BuiltIn> Shared<B> {
     }
 
     fn fine<T>(&self, result: Result<T, impl Into<Error>>) -> Option<T> {
-        let error = match result.map_err(Into::into) {
+        match result.map_err(Into::into) {
             Ok(value) => return Some(value),
-            Err(error) => error,
-        };
-        if !matches!(error, Error::Alloc(AllocError::OutOfMemory | AllocError::Injected) | Error::Unsupported(..)) {
-            log::error!("stress: {error}");
-            self.errors.fetch_add(1, Relaxed);
+            Err(Error::Alloc(AllocError::OutOfMemory)) => _ = self.shortages.fetch_add(1, Relaxed),
+            Err(Error::Alloc(AllocError::Injected) | Error::Unsupported(..)) => {}
+            Err(error) => {
+                log::error!("stress: {error}");
+                self.errors.fetch_add(1, Relaxed);
+            }
         }
         None
     }
@@ -68,7 +79,7 @@ impl<B: BuiltIn> Shared<B> {
             None => {
                 let bits = if dice.below(64) == 0 { 14 } else { 4 + dice.below(7) };
                 let size = 8 + dice.below(1 << bits);
-                (B::heap().kmalloc_layout(Layout::from_size_align(size, 1 << dice.below(8)).ok()?, flags), size)
+                (heaps::heap().kmalloc_layout(Layout::from_size_align(size, 1 << dice.below(8)).ok()?, flags), size)
             }
         };
         self.fine(object).map(|object| self.stamp(object, source, size))
@@ -92,7 +103,9 @@ impl<B: BuiltIn> Shared<B> {
     fn free(&self, object: NonNull<u8>) {
         let Some(source) = self.check(object) else { return };
         // SAFETY: the object is ours, and its stamp says where it came from.
-        unsafe { self.caches.get(source).map_or_else(|| B::heap().kfree(object.as_ptr()), |cache| cache.free(object)) }
+        unsafe {
+            self.caches.get(source).map_or_else(|| heaps::heap().kfree(object.as_ptr()), |cache| cache.free(object))
+        }
     }
 
     /// Puts an object on the table, and frees whatever was there.
@@ -104,18 +117,18 @@ impl<B: BuiltIn> Shared<B> {
 
     fn interrupt(&self) {
         let mut dice = Xorshift::new(self.dice.fetch_add(1, Relaxed));
-        for _ in 0..4 {
+        for _ in (0..4).take_while(|_| self.has_time()) {
             if let Some(object) = self.alloc(&mut dice, AllocFlags::ATOMIC) {
                 self.pass(&mut dice, object);
+                self.interrupt_ops.fetch_add(2, Relaxed);
             }
         }
-        self.interrupt_ops.fetch_add(8, Relaxed);
     }
 
     /// A burst of allocations, long enough to empty an array, and then as many frees.
     fn burst(&self, dice: &mut Xorshift) -> usize {
-        let mut held: ArrayVec<_, 400> =
-            (0..dice.below(400)).filter_map(|_| self.alloc(dice, AllocFlags::KERNEL)).collect();
+        let tries = (0..dice.below(400)).take_while(|_| self.has_time());
+        let mut held: ArrayVec<_, 400> = tries.filter_map(|_| self.alloc(dice, AllocFlags::KERNEL)).collect();
         let ops = 2 * held.len();
         while let Some(object) = held.swap_pop(dice.below(held.len().max(1))) {
             if dice.below(3) == 0 { self.pass(dice, object) } else { self.free(object) }
@@ -123,9 +136,9 @@ impl<B: BuiltIn> Shared<B> {
         ops
     }
 
-    fn bulk(&self, dice: &mut Xorshift, cache: &Cache<B>, source: usize) -> usize {
+    fn bulk(&self, dice: &mut Xorshift, cache: &Cache, source: usize) -> usize {
         let objects = &mut [NonNull::dangling(); 200][..dice.below(200)];
-        if self.fine(cache.alloc_bulk(AllocFlags::KERNEL, objects)).is_none() {
+        if !self.has_time() || self.fine(cache.alloc_bulk(AllocFlags::KERNEL, objects)).is_none() {
             return 0;
         }
         objects.iter().for_each(|&object| _ = self.stamp(object, source, SIZES[source]));
@@ -139,15 +152,13 @@ impl<B: BuiltIn> Shared<B> {
     fn administer(&self, dice: &mut Xorshift) {
         let (cache, limit) = (&self.caches[dice.below(SIZES.len())], 1 + dice.below(120));
         match dice.below(8) {
-            0..3 => {
-                _ = self.fine(cache.tune(Tunables { limit, batchcount: 1 + dice.below(limit), shared: dice.below(4) }))
-            }
+            0..3 => _ = self.fine(cache.set_policy(Policy::arrays(limit, 1 + dice.below(limit), dice.below(4)))),
             3..5 => _ = self.fine(cache.shrink()),
             _ => {
                 // Half the time this is an alias of a cache that is in use.
                 let source = dice.below(2);
                 let spec = Spec::new("stress-brief", SIZES[source] + 8 * dice.below(2));
-                if let Some(brief) = self.fine(B::heap().create(spec)) {
+                if let Some(brief) = self.fine(heaps::heap().create(spec)) {
                     self.bulk(dice, &brief, source);
                     self.fine(brief.destroy());
                 }
@@ -155,13 +166,13 @@ impl<B: BuiltIn> Shared<B> {
         }
     }
 
-    fn work(&self, seed: u64, until: Duration) {
+    fn work(&self, seed: u64) {
         let mut dice = Xorshift::new(seed ^ (cpu::id() as u64) << 32);
         let administers = smp::online().last() == Some(cpu::id());
-        while timer::now() < until {
+        while self.has_time() {
             let source = dice.below(SIZES.len());
             self.ops.fetch_add(self.burst(&mut dice) + self.bulk(&mut dice, &self.caches[source], source), Relaxed);
-            if administers {
+            if administers && self.has_time() {
                 self.administer(&mut dice);
             }
             cores::idle_until(|| true);
@@ -175,10 +186,11 @@ pub struct Summary {
     pub ops: usize,
     pub interrupt_ops: usize,
     pub errors: usize,
+    pub shortages: usize,
     pub leaked_pages: isize,
 }
 
-pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> {
+pub fn measure(time: Duration, seed: u64) -> Result<Summary, Error> {
     let (before, bugs) = (room::baseline(), watch::bugs());
     let specs = [
         Spec::new("stress-24", SIZES[0]),
@@ -186,42 +198,53 @@ pub fn measure<B: BuiltIn>(time: Duration, seed: u64) -> Result<Summary, Error> 
         Spec::new("stress-512", SIZES[2]).ctor(|object| _ = object[0].write(0)),
         Spec::new("stress-3000", SIZES[3]).flags(CacheFlags::HWCACHE_ALIGN),
     ];
-    let caches = specs.into_iter().map(|spec| B::heap().create(spec)).collect::<Result<_, _>>()?;
-    let [ops, interrupt_ops, errors] = Default::default();
+    let caches = specs.into_iter().map(|spec| heaps::heap().create(spec)).collect::<Result<_, _>>()?;
+    let [ops, interrupt_ops, errors, shortages] = Default::default();
     let shared = Shared {
         caches,
         table: [const { AtomicPtr::new(core::ptr::null_mut()) }; _],
         ops,
         interrupt_ops,
         errors,
+        shortages,
+        until: timer::now() + time,
         dice: seed.into(),
     };
 
-    let (group, until) = (platform::select_group(Some(&GROUP)), timer::now() + time);
+    let group = platform::select_group(Some(&GROUP));
     // Many cores' handlers at full rate would leave an emulator no time for their threads.
     let tick = TICK * smp::online().count().div_ceil(4) as u32;
-    cores::with_tick(tick, || shared.interrupt(), || cores::everywhere(|| shared.work(seed, until)));
+    cores::with_tick(tick, || shared.interrupt(), || cores::everywhere(|| shared.work(seed)));
     platform::select_group(group);
 
     let _paused = reaper::pause();
     shared.table.iter().filter_map(|place| NonNull::new(place.load(Relaxed))).for_each(|object| shared.free(object));
-    B::heap().validate()?;
-    let Shared { caches, ops, interrupt_ops, errors, .. } = shared;
+    heaps::heap().validate()?;
+    let Shared { caches, ops, interrupt_ops, errors, shortages, .. } = shared;
     drop(caches);
     let damage = usize::from(pages::validate().is_err()) + usize::from(GROUP.usage() != 0);
     Ok(Summary {
         ops: ops.into_inner() + interrupt_ops.load(Relaxed),
         interrupt_ops: interrupt_ops.into_inner(),
         errors: errors.into_inner() + damage + watch::bugs() - bugs,
+        shortages: shortages.into_inner(),
         leaked_pages: before as isize - room::settled_pages() as isize,
     })
 }
 
-pub fn run<B: BuiltIn>(seconds: u64, seed: u64) -> Outcome {
-    let Summary { ops, interrupt_ops, errors, leaked_pages } = measure::<B>(Duration::from_secs(seconds), seed)?;
+pub fn run(seconds: u64, seed: u64) -> Outcome {
+    let Summary { ops, interrupt_ops, errors, shortages, leaked_pages } = measure(Duration::from_secs(seconds), seed)?;
     println!("ops={ops} errors={errors} leaked_pages={leaked_pages} in_interrupts={interrupt_ops} seed={seed}");
+    if shortages > 0 {
+        println!(
+            "memory was short: {shortages} allocations failed, so this tested less than it might; free some first"
+        );
+    }
     if errors > 0 || leaked_pages != 0 {
         return Err(Failure::fault("the stress test failed"));
+    }
+    if ops == interrupt_ops && seconds > 0 {
+        fail!("no allocation outside the handlers succeeded, so little was tested");
     }
     Ok(())
 }

@@ -16,9 +16,10 @@ mod uart;
 
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::ops::Range;
 
 use self::machine::TreeError::{self, Damaged, Lacks};
-use self::machine::{Gic, Machine, Salvage, Uart, Warnings};
+use self::machine::{Machine, Salvage, Uart, Warnings};
 use self::memory::Reserved;
 use self::node::{Node, Tree};
 
@@ -48,23 +49,22 @@ impl Machine {
         }
 
         // One address cannot be mapped both as a device and as memory.
-        let is_ram = |address| memory.iter().any(|ram| ram.range.contains(&address)) && !reserved.contains(address);
-        let (Gic::V2 { distributor, .. } | Gic::V3 { distributor, .. }) = gic;
-        if is_ram(distributor) {
+        let is_ram = |registers: &Range<usize>| reserved.leaves_as_memory(registers, &memory);
+        if devices::gic_registers(&gic).iter().any(is_ram) {
             return Err(Damaged("the GIC lies in memory"));
         }
         let bootargs = bootargs(root);
         let mut uarts = Vec::new();
         for (uart, node) in uart::candidates(root, bootargs.as_deref().unwrap_or_default(), &mut warnings) {
-            let irq = node.map_or(Ok(None), |node| interrupt::number(node, 0, gic_node))?.filter(|&id| id >= 32);
-            if is_ram(uart.address) {
+            let irq = node.map_or(Ok(None), |node| interrupt::find(node, 0, gic_node))?.filter(|irq| irq.number >= 32);
+            if is_ram(&uart.registers()) {
                 warnings.add("a UART whose address lies in memory is ignored");
             } else {
                 uarts.push(Uart { irq, ..uart });
             }
         }
         if uarts.is_empty() {
-            return Err(Lacks("PL011 UART"));
+            return Err(Lacks("PL011 or 16550 UART"));
         }
 
         let seed = chosen.and_then(|chosen| chosen.bytes("rng-seed")).filter(|seed| !seed.is_empty());

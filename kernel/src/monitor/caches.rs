@@ -5,32 +5,36 @@ use core::mem::MaybeUninit;
 use flagstone_boot::println;
 use flagstone_slab::{AllocError, AllocFlags, Error, Refused, Spec};
 
-use super::Monitor;
 use super::kept::Kept;
 use super::records::Record;
+use super::{Monitor, shortage};
 use crate::input::command::Order;
 use crate::memory::explain;
-use crate::memory::heaps::{BuiltIn, Cache, CacheRef, KmemCache};
+use crate::memory::heaps::{self, Cache, CacheRef, KmemCache};
 use crate::memory::pages;
-use crate::outcome::{Failure, Outcome, fail};
+use crate::outcome::{Outcome, fail};
 
 /// What `create … ctor` attaches.
 pub fn constructor(object: &mut [MaybeUninit<u8>]) {
     object.fill(MaybeUninit::new(0xc0));
 }
 
-pub fn find<B: BuiltIn>(name: &str) -> Outcome<CacheRef<B>> {
-    B::heap().find(name).ok_or_else(|| format_args!("there is no cache called '{name}'").into())
+pub fn find(name: &str) -> Outcome<CacheRef> {
+    heaps::heap().find(name).ok_or_else(|| format_args!("there is no cache called '{name}'").into())
 }
 
-impl<B: BuiltIn> Monitor<B> {
+impl Monitor {
     pub(super) fn create(&mut self, name: &str, spec: Spec) -> Outcome {
         if name == "all" {
             fail!("'all' cannot be a cache's name, since shrink gives it a meaning");
         }
-        let cache = B::heap()
-            .create(spec)
-            .map_err(|error| -> Failure { format_args!("cannot create '{name}': {error}").into() })?;
+        let cache = match heaps::heap().create(spec) {
+            Ok(cache) => cache,
+            Err(Error::Alloc(error)) => {
+                fail!("cannot create '{name}': {}", shortage::explain(error, AllocFlags::KERNEL))
+            }
+            Err(error) => fail!("cannot create '{name}': {error}"),
+        };
         let merged = Some(KmemCache::name(&cache)).filter(|other| **other != *name);
         self.records.add(cache.name(), Some(cache))?;
         merged.inspect(|other| println!("merged={other}"));
@@ -38,7 +42,7 @@ impl<B: BuiltIn> Monitor<B> {
     }
 
     pub(super) fn destroy(&mut self, name: &str) -> Outcome {
-        let shared = find::<B>(name)?.info().refcount > 1;
+        let shared = find(name)?.info().refcount > 1;
         let Some(record) = self.records.get(name).filter(|record| record.owned.is_some()) else {
             fail!("'{name}' is the kernel's own, and cannot be destroyed");
         };
@@ -59,7 +63,7 @@ impl<B: BuiltIn> Monitor<B> {
     }
 
     pub(super) fn alloc(&mut self, name: &str, count: usize, flags: AllocFlags, node: Option<usize>) -> Outcome {
-        let cache = find::<B>(name)?;
+        let cache = find(name)?;
         if self.records.get(name).is_none() {
             self.records.add(cache.name(), None)?;
         }
@@ -84,15 +88,16 @@ impl<B: BuiltIn> Monitor<B> {
             Some((object, node)) => println!("allocated={allocated} addr={object:p} node={node}"),
             None => println!("allocated=0"),
         }
+        outcome.map_err(|error| shortage::explain(error, flags))?;
         if let Some(object) = last {
             self.addresses.last = Some(object.addr().get());
             self.last_keeper = self.records.get(name).map(|record| record.name);
         }
-        Ok(outcome?)
+        Ok(())
     }
 
     pub(super) fn free(&mut self, name: &str, count: Option<usize>, order: Order) -> Outcome {
-        let (cache, mut nothing) = (find::<B>(name)?, Kept::default());
+        let (cache, mut nothing) = (find(name)?, Kept::default());
         let kept = self.records.get(name).map_or(&mut nothing, |record| &mut record.kept);
         let most = match order {
             Order::Newest | Order::Random(_) => kept.len(),

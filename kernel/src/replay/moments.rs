@@ -9,9 +9,8 @@ use flagstone_slab::Config;
 
 use super::player::{Breakdown, Player, Stop};
 use super::report::Run;
+use crate::allocator::Allocator;
 use crate::input::trace::Trace;
-use crate::json;
-use crate::memory::heaps::BuiltIn;
 use crate::memory::spare;
 
 /// Into how many equal parts the trace is cut.
@@ -30,20 +29,20 @@ pub fn choose(trace: &Trace, runs: &[Run]) -> Vec<usize> {
 }
 
 /// Plays the trace once more, and prints a line of JSON at each moment.
-pub fn print<B: BuiltIn>(trace: &Trace, mut config: Config, moments: &[usize]) -> Result<(), Stop> {
+pub fn print(allocator: Allocator, trace: &Trace, mut config: Config, moments: &[usize]) -> Result<(), Stop> {
     let play = |heap| {
-        let (mut player, mut done) = (Player::<B>::new(heap, trace)?, 0);
+        let (mut player, mut done) = (Player::new(heap, trace)?, 0);
         for &step in moments {
             player.play(done..step)?;
             done = step;
-            print_moment(B::NAME, trace, step, &player.breakdown()?);
+            print_moment(allocator.name(), trace, step, &player.breakdown()?);
         }
         Ok(())
     };
     // The replay's figures are those of a heap with statistics, and these must agree with them.
     config.statistics = true;
     // SAFETY: a player frees its objects and drops its caches, and this is the first core.
-    unsafe { spare::lend(config, play) }?.0
+    unsafe { spare::lend(allocator, config, play) }?.0
 }
 
 fn print_moment(allocator: &str, trace: &Trace, step: usize, memory: &Breakdown) {
@@ -53,7 +52,13 @@ fn print_moment(allocator: &str, trace: &Trace, step: usize, memory: &Breakdown)
         write!(f, r#""events":{step},"microseconds":{},"#, time.unwrap_or(&trace.duration).as_micros())?;
         write!(f, r#""held":{},"live":{live},"rounding":{rounding},"metadata":{metadata},"#, pages * PAGE_SIZE)?;
         write!(f, r#""free":{free},"parked":{parked},"waste":"#)?;
-        json::array(f, waste.iter().take(WORST), |f, (name, bytes)| write!(f, "[{},{bytes}]", json::string(name)))
+        let worst = waste.iter().take(WORST).map(|(name, bytes)| {
+            nojson::array(move |f| {
+                f.element(name)?;
+                f.element(bytes)
+            })
+        });
+        write!(f, "{}", nojson::array(|f| f.elements(worst.clone())))
     });
     println!(r#"snapshot {{"part":"moment","name":"{allocator}",{fields}}}"#);
 }

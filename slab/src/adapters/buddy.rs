@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use flagstone_buddy::{Buddy, Error, Page, Priority, Relax, Request, State, Zone};
 
-use crate::api::platform::{PageDescriptor, PageRequest, Pages};
+use crate::api::platform::{PageDescriptor, PageRequest, Pages, Reserve};
 use crate::raw::memory::at;
 
 /// A platform whose pages come from a [`Buddy`]. Implementing this implements [`Pages`].
@@ -65,12 +65,12 @@ pub(super) fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull
 }
 
 #[inline(always)]
-fn translate(PageRequest { cpu, node, dma, reserve, atomic }: PageRequest) -> Request {
+fn translate(PageRequest { cpu, node, dma, reserve }: PageRequest) -> Request {
     let zone = if dma { Zone::Dma } else { Zone::Normal };
-    let priority = match (reserve, atomic) {
-        (false, _) => Priority::Ordinary,
-        (true, true) => Priority::Atomic,
-        (true, false) => Priority::Emergency,
+    let priority = match reserve {
+        Reserve::None => Priority::Ordinary,
+        Reserve::Most => Priority::Atomic,
+        Reserve::All => Priority::Emergency,
     };
     Request::new().node(node).zone(zone).priority(priority).cpu(cpu)
 }
@@ -106,8 +106,8 @@ unsafe impl<T: BuddyPages> Pages for T {
         self.buddy().zones().filter(|zone| zone.node == node).map(|zone| zone.managed).sum()
     }
 
-    fn unused_pages(&self) -> usize {
-        self.buddy().free_frames()
+    fn unused_pages(&self) -> Option<usize> {
+        Some(self.buddy().free_frames())
     }
 
     fn drain_cpu(&self, cpu: usize) {
@@ -125,17 +125,6 @@ unsafe impl<T: BuddyPages> Pages for T {
     fn has_dma_zone(&self) -> bool {
         BuddyPages::has_dma_zone(self)
     }
-
-    fn alloc_run(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
-        self.alloc_exact(layout, request)
-    }
-
-    unsafe fn free_run(&self, run: NonNull<u8>, size: usize) {
-        // SAFETY: `alloc_run` had the run from `alloc_exact`, and it is not in use.
-        unsafe { self.free_exact(run, size) }
-    }
-
-    const HAS_EXACT_RUNS: bool = true;
 
     fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
         // Buddy aligns frame numbers, which is of no use beyond the alignment of the map itself.
