@@ -51,13 +51,13 @@ bench-linux: ## Build Linux 6.1 three times, and count beside it
 bench-host: ## Count, measure and time on the host, beside talc, mimalloc and snmalloc
 	@scripts/bench host
 
-test: ## Run every test, on the host and in QEMU
+test: ## Run the tests, on the host and in QEMU
 	@scripts/test
 
 test-view: ## Test the view's page in Chromium
 	@scripts/test-view
 
-soak: ## Run the long tests: stress, repeated boots, many random cases, fuzzing
+soak: ## Run the long tests: loom, Miri, adoption, stress, repeated boots, fuzzing
 	@scripts/soak
 
 lint: ## Check formatting and lints

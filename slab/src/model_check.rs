@@ -17,8 +17,7 @@ use crate::api::platform::{Cpus, PageDescriptor, PageRequest, Pages};
 use crate::api::spec::Spec;
 use crate::backend::contract::Inspect;
 use crate::backend::slub::Slub;
-use crate::heap::Heap;
-use crate::heap::cache::KmemCache;
+use crate::{Heap, KmemCache};
 use crate::raw::memory::at;
 use crate::raw::page::Page;
 use crate::raw::slab::EmptySlabs;
@@ -115,12 +114,12 @@ type Cache = &'static KmemCache<Model, Slub>;
 
 fn alloc(cache: Cache) -> usize {
     let object = cache.alloc(AllocFlags::NOWAIT).unwrap().addr().get();
-    cache.heap.platform().touch(object);
+    cache.any.heap.machine.platform.touch(object);
     object
 }
 
 fn free(cache: Cache, object: usize) {
-    cache.heap.platform().touch(object);
+    cache.any.heap.machine.platform.touch(object);
     // SAFETY: the scenarios free each object once.
     unsafe { cache.free(NonNull::new_unchecked(at(object))) };
 }
@@ -141,7 +140,7 @@ fn check(scenario: fn(Cache) -> Vec<usize>) {
         let mut live = scenario(cache);
         live.sort_unstable();
         assert!(live.windows(2).all(|pair| pair[0] != pair[1]), "an object was handed out twice");
-        assert!(cache.backend.validate(cache.watched(), heap.machine.all_cpus().unwrap()).is_ok());
+        assert!(cache.part.validate(cache.any.context(), cache.any.heap.machine.all_cpus().unwrap()).is_ok());
         live.into_iter().for_each(|object| free(cache, object));
         cache.shrink().unwrap();
         assert_eq!((heap.pages(), cache.info().slabs), (before, 0));
@@ -176,8 +175,8 @@ fn finish<const N: usize>(threads: [loom::thread::JoinHandle<()>; N], live: Vec<
 /// Unfreezes the calling CPU's slabs, and releases what that leaves empty.
 fn flush(cache: Cache) {
     let mut empty = EmptySlabs::new();
-    cache.heap.machine.masked(|cpu| cache.backend.flush_cpu(cache.watched(), cpu, &mut empty));
-    cache.backend.slabs.release_slabs(cache.watched(), empty);
+    cache.any.heap.machine.masked(|cpu| cache.part.flush_cpu(cache.any.context(), cpu, &mut empty));
+    cache.part.slabs.release_slabs(cache.any.context(), empty);
 }
 
 #[test]

@@ -26,7 +26,7 @@ use crate::raw::slot::{Slot, Slots};
 #[repr(C)]
 pub struct KmemCache<P: Platform, B: Backend> {
     pub(crate) any: AnyCache<P>,
-    part: B::Part<P>,
+    pub(crate) part: B::Part<P>,
 }
 
 /// An allocation.
