@@ -206,7 +206,7 @@ impl FreeArea {
     ///
     /// # Safety
     /// As for [`put`](Self::put).
-    #[inline]
+    #[inline(always)]
     unsafe fn merge(&mut self, regions: &Regions, mut block: FreeBlock) -> FreeBlock {
         block.page.set(State::Inside);
         while block.order < MAX_ORDER

@@ -1,5 +1,7 @@
 //! Small blocks that one CPU keeps at hand, so that it seldom needs a zone's lock.
 
+use core::ops::Range;
+
 use crate::free_area::FreeArea;
 use crate::list::{End, List};
 use crate::lock::{Lock, Relax, Spin};
@@ -172,10 +174,17 @@ impl CpuLists {
     /// # Safety
     /// As for [`push`](Self::push), and `area` is the lists' zone.
     #[doc(alias("free_unref_page_commit", "nr_pcp_free"))]
+    #[inline]
     pub(crate) unsafe fn free(&mut self, area: &mut FreeArea, regions: &Regions, block: FreeBlock) {
+        area.tell(|| Event::CpuPut { frame: block.page.frame(), order: block.order });
+        if self.frames == 0 && self.is_in_the_way(block.order) {
+            // It would leave the list again at once, and alone.
+            // SAFETY: the caller's promise.
+            unsafe { area.put(regions, block) };
+            return area.tell(|| Event::Spill { frames: 1 << block.order });
+        }
         // SAFETY: the caller's promise.
         unsafe { self.push(block, End::Head) };
-        area.tell(|| Event::CpuPut { frame: block.page.frame(), order: block.order });
         let (batch, limit) = (area.tuning.batch, area.tuning.limit);
         let frames = if self.is_in_the_way(block.order) {
             self.frames
@@ -219,19 +228,13 @@ impl CpuLists {
                 number = (number + 1) % LISTS;
                 continue;
             };
-            // Blocks that follow one another would merge as they are put. So they are put as the larger
-            // blocks that they make up, which leaves the zone's lists the same.
-            let mut stretch = first.frame()..first.frame();
-            while gone < frames
-                && let Some(page) = list.tail().filter(|page| page.frame() == stretch.end)
-            {
-                // SAFETY: the tail is on the list.
-                unsafe { list.remove(page) };
-                page.set(State::Inside);
-                stretch.end += 1 << order;
-                gone += 1 << order;
-            }
-            for (frame, order) in aligned_blocks(stretch) {
+            // Blocks that follow one another, upwards or downwards, would merge as they are put. So they are
+            // put as the larger blocks that they make up, which leaves the zone's lists the same.
+            let stretch = take_stretch(list, first.frame(), order, frames - gone);
+            gone += stretch.len();
+            let goes_upwards = first.frame() == stretch.start;
+            let mut blocks = aligned_blocks(stretch);
+            while let Some((frame, order)) = if goes_upwards { blocks.next() } else { blocks.next_back() } {
                 // SAFETY: these frames have just left the list, so they are unused and of its zone.
                 unsafe { area.put(regions, FreeBlock { page: regions.within(first, frame), order, migrate_type }) };
             }
@@ -250,4 +253,30 @@ impl CpuLists {
         }
         if frames == self.frames { Ok(()) } else { Err("a CPU's count differs from its lists") }
     }
+}
+
+/// Takes blocks from a list's tail, which is at `first`, for as long as each adjoins the last, or until they
+/// have `wanted` frames. Returns their frames, which are left `Inside`.
+#[inline]
+fn take_stretch(list: &mut List, first: usize, order: u8, wanted: usize) -> Range<usize> {
+    let (size, mut stretch) = (1 << order, first..first);
+    while stretch.len() < wanted && take_tail_at(list, stretch.end) {
+        stretch.end += size;
+    }
+    if stretch.len() == size {
+        while stretch.len() < wanted && take_tail_at(list, stretch.start.wrapping_sub(size)) {
+            stretch.start -= size;
+        }
+    }
+    stretch
+}
+
+/// Takes the tail of a list if it starts at that frame, and returns whether it does.
+#[inline(always)]
+fn take_tail_at(list: &mut List, frame: usize) -> bool {
+    let Some(page) = list.tail().filter(|page| page.frame() == frame) else { return false };
+    // SAFETY: the tail is on the list.
+    unsafe { list.remove(page) };
+    page.set(State::Inside);
+    true
 }

@@ -153,11 +153,36 @@ impl Regions {
 
 /// Cuts `frames` into the fewest aligned blocks, each as its first frame and its order.
 #[inline]
-pub(crate) fn aligned_blocks(mut frames: Range<usize>) -> impl Iterator<Item = (usize, u8)> {
-    iter::from_fn(move || {
-        let start = frames.start;
-        let order = frames.len().checked_ilog2()?.min(start.trailing_zeros()).min(MAX_ORDER.into());
-        frames.start += 1 << order;
-        Some((start, order as u8))
-    })
+pub(crate) fn aligned_blocks(frames: Range<usize>) -> impl DoubleEndedIterator<Item = (usize, u8)> {
+    AlignedBlocks(frames)
+}
+
+struct AlignedBlocks(Range<usize>);
+
+impl AlignedBlocks {
+    /// The order of the block at one end of the frames that are left.
+    #[inline]
+    fn order_at(&self, end: usize) -> Option<u8> {
+        Some(self.0.len().checked_ilog2()?.min(end.trailing_zeros()).min(MAX_ORDER.into()) as u8)
+    }
+}
+
+impl Iterator for AlignedBlocks {
+    type Item = (usize, u8);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let (start, order) = (self.0.start, self.order_at(self.0.start)?);
+        self.0.start += 1 << order;
+        Some((start, order))
+    }
+}
+
+impl DoubleEndedIterator for AlignedBlocks {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        let order = self.order_at(self.0.end)?;
+        self.0.end -= 1 << order;
+        Some((self.0.end, order))
+    }
 }

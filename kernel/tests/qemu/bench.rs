@@ -41,3 +41,25 @@ fn the_benchmark_knows_whether_it_is_counting_instructions() {
         assert_eq!(run.text.matches(&format!("workload=bulk-16 {unit}=")).count(), ALLOCATORS.len(), "{}", run.text);
     }
 }
+
+/// Counts under `-icount` repeat exactly, so this is no timing.
+#[test]
+fn the_plain_pairs_take_no_more_instructions_than_their_limits() {
+    // SLAB, SLUB, SLOB, sheaves and Tuned.
+    let limits = [
+        ("pair", [41, 40, 215, 39, 39]),
+        ("kmalloc-pair", [58, 58, 217, 56, 57]),
+        ("layout-pair", [60, 60, 217, 58, 59]),
+        ("bulk-16", [17, 26, 215, 17, 17]),
+    ];
+    let commands = limits.map(|(workload, _)| format!("bench {workload}")).join("; ");
+    let variables = [("APPEND", "selftest=0"), ("CMD", &commands), ("QEMU_ARGS", "-icount shift=0,sleep=off")];
+    let run = boot("slab", &variables).exits(0);
+    for ((workload, limits), output) in limits.into_iter().zip(run.outputs("bench")) {
+        for (allocator, limit) in ALLOCATORS.into_iter().zip(limits) {
+            let line = output.lines().find(|line| line.contains(&format!("allocator={allocator} "))).unwrap();
+            let count: f64 = value(line, "instructions").parse().unwrap();
+            assert!(count <= limit.into(), "{workload} on {allocator} takes {count}, and may take {limit}");
+        }
+    }
+}

@@ -30,12 +30,11 @@ impl<C: Sync + 'static> ClassTable<C> {
     #[inline(always)]
     pub(crate) fn find(&self, classes: &(impl SizeClasses + ?Sized), need: Need, dma: bool) -> Option<&'static C> {
         let last = need.last_padded_byte();
-        let link = if last < SMALL && !dma {
-            &self.by_size[last / WORD]
-        } else {
-            self.by_class[usize::from(dma)].get(classes.class_of(last.wrapping_add(1))?)?
-        };
-        if classes.come_late() { link.acquire() } else { link.get() }
+        if last < SMALL && !dma {
+            let link = &self.by_size[last / WORD];
+            return if classes.come_late() { link.acquire() } else { link.get() };
+        }
+        self.of_class(classes.class_of(last.wrapping_add(1))?, dma)
     }
 
     #[inline]

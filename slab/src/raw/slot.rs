@@ -259,6 +259,14 @@ impl Room<'_> {
         self.entries.len() - self.filled
     }
 
+    /// Takes as many of some slots as fit.
+    #[inline(always)]
+    pub(crate) fn extend(&mut self, slots: impl ExactSizeIterator<Item = Slot>) {
+        let empty = self.entries.get_mut(self.filled..).unwrap_or_default();
+        self.filled += empty.len().min(slots.len());
+        empty.iter_mut().zip(slots).for_each(|(entry, slot)| _ = entry.write(slot.into_address()));
+    }
+
     /// Takes the slots that `next` gives, for as long as they come and fit.
     #[inline(always)]
     pub(crate) fn fill_with(&mut self, mut next: impl FnMut() -> Option<Slot>) {

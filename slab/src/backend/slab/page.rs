@@ -189,12 +189,12 @@ impl<'a, P: Platform> OwnFreeList<'a, P> {
     pub(super) fn take(&self, room: &mut Room) -> usize {
         let first = self.slab.first_slot();
         let size = self.geometry.size;
-        let mut indices = self.free_indices();
+        let indices = self.free_indices();
         let count = indices.len().min(room.left());
         let left = indices.len() - count;
         self.slab.active.set((self.geometry.num - left) as u32);
         // SAFETY: the slots were free, and raising `active` has just taken them off the list.
-        room.fill_with(|| indices.next().map(|index| unsafe { Slot::new(first + index * size) }));
+        room.extend(indices.map(|index| unsafe { Slot::new(first + index * size) }));
         count
     }
 
