@@ -26,14 +26,13 @@ function drawBlocks(machine, order, now, before) {
   return element(
     "td",
     count > 0 ? "" : "none",
-    element("b", "", figure(count)),
-    difference(count, oldCount),
+    element("div", "count", element("b", "", figure(count)), difference(count, oldCount)),
     element("div", "blocks", ...blocks),
   );
 }
 
 /**
- * @param {Run} run
+ * @param {ScriptRun} run
  * @param {MachinePart} machine
  * @param {number} step
  */

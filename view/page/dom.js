@@ -15,6 +15,19 @@ function element(tag, classes, ...children) {
 }
 
 /**
+ * An element of a drawing.
+ * @param {string} tag
+ * @param {Record<string, string | number>} attributes
+ * @param {(Node | string)[]} children
+ */
+function shape(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
+  made.append(...children);
+  return made;
+}
+
+/**
  * @template {HTMLElement} T
  * @param {string} id
  * @param {new () => T} type
@@ -72,4 +85,13 @@ function difference(now, before) {
  */
 function sum(items, value) {
   return items.reduce((total, item) => total + value(item), 0);
+}
+
+/**
+ * @param {string} classes
+ * @param {string} title
+ * @param {string} text
+ */
+function notice(classes, title, text) {
+  return element("p", `notice ${classes}`, element("b", "", title), " ", text);
 }

@@ -18,10 +18,8 @@ function start(film) {
   const player = film.kind === "script" ? scriptPlayer(film, goTo) : tracePlayer(film, goTo);
   slider.max = String(player.lastStep);
 
-  // A script starts at its start. A replay has nothing to show there, and starts at its end.
-  const [firstStep, allocator] = film.kind === "script" ? [0, film.allocator] : [player.lastStep, ""];
   /** @type {Choice} */
-  const choice = { step: firstStep, allocator, beside: "", cache: "", theme: "" };
+  const choice = { ...player.opening, cache: "", theme: "" };
   const defaults = { ...choice };
   let pendingLink = 0;
 
@@ -54,7 +52,7 @@ function start(film) {
       select.value = choice[menu] = offered?.value ?? defaults[menu];
     }
     const step = Number.parseInt(link.get("step") ?? "");
-    choice.step = Number.isNaN(step) ? firstStep : step;
+    choice.step = Number.isNaN(step) ? defaults.step : step;
     goTo(choice.step);
   }
 

@@ -70,15 +70,24 @@ function flights(pane, before) {
 }
 
 /**
+ * Scrolls the script so that a command and its captions are in the middle, unless they are well in sight.
+ * @param {HTMLElement} list
+ * @param {HTMLElement} item
+ */
+function keepInSight(list, item) {
+  const [top, room] = [item.offsetTop - list.scrollTop, list.clientHeight - item.offsetHeight];
+  // Of an item that is too tall, the end matters more, since the command is there.
+  if (top < 20 || top > room - 40) list.scrollTop = item.offsetTop - Math.min(room, room / 2);
+}
+
+/**
  * @param {ScriptFilm} film
  * @param {(step: number) => void} goTo
  * @returns {Player}
  */
 function scriptPlayer(film, goTo) {
   const [stage, list] = [byId("stage", HTMLElement), byId("script", HTMLElement)];
-  const options = () => film.runs.map(({ allocator }) => new Option(allocator.toUpperCase(), allocator));
-  byId("allocator", HTMLSelectElement).append(...options());
-  byId("beside", HTMLSelectElement).append(new Option("nothing", ""), ...options());
+  offerRuns(film, []);
   offerCaches(film);
   const patterns = new Map(PATTERNED.map((kind) => [kind, element("span", `span ${kind}`)]));
   byId("legend", HTMLElement).append(
@@ -98,27 +107,30 @@ function scriptPlayer(film, goTo) {
     list.append(element("li", "", comment !== "" && element("p", "", comment), button));
     return { button, badge };
   });
+  if (film.closing) list.lastElementChild?.append(element("p", "", film.closing));
 
-  /** @param {Run[]} runs */
+  /** @param {ScriptRun[]} runs */
   const markStatuses = (runs) =>
     rows.forEach(({ badge }, step) => {
       const odd = runs.filter((run) => run.steps[step].status !== "done");
       badge.textContent = [...new Set(odd.map((run) => STATUS[run.steps[step].status][0]))].join(" ");
-      badge.title = odd.map((run) => `${run.allocator}: ${STATUS[run.steps[step].status][1]}`).join("\n");
+      badge.title = odd.map((run) => `${runName(run)}: ${STATUS[run.steps[step].status][1]}`).join("\n");
     });
 
   let marked = "";
   return {
     lastStep: film.commands.length,
+    opening: { step: 0, allocator: film.allocator || film.runs[0].allocator, beside: againstOf(film) && "against" },
     show({ step, allocator, beside, cache }, from) {
-      const runs = [allocator, beside].flatMap((name) => film.runs.filter((run) => run.allocator === name));
+      const runs = chooseRuns(film, allocator, beside);
+      drawNotes(film, runs);
       if (marked !== `${allocator} ${beside}`) markStatuses(runs);
       marked = `${allocator} ${beside}`;
 
       const moves = step === from + 1 && !matchMedia("(prefers-reduced-motion: reduce)").matches;
       const before = moves ? [...stage.children].map(stockedPositions) : [];
       // Before the script names a cache, the picture is of the first that it will.
-      const follow = (/** @type {Run} */ run) => cacheInUse(film, run, step) ?? cacheInUse(film, run, 1);
+      const follow = (/** @type {ScriptRun} */ run) => cacheInUse(film, run, step) ?? cacheInUse(film, run, 1);
       stage.replaceChildren(...runs.map((run) => drawPane(run, cache || follow(run), step)));
       stage.classList.toggle("two", runs.length > 1);
       for (const [kind, pattern] of patterns) pattern.hidden = !stage.querySelector(`.span.${kind}`);
@@ -126,8 +138,7 @@ function scriptPlayer(film, goTo) {
       const { button } = rows[step];
       list.querySelector("[aria-current]")?.removeAttribute("aria-current");
       button.setAttribute("aria-current", "step");
-      const top = button.offsetTop - list.scrollTop;
-      if (top < 40 || top > list.clientHeight - 60) list.scrollTop = button.offsetTop - list.clientHeight / 2;
+      keepInSight(list, /** @type {HTMLElement} */ (list.children[step]));
 
       for (const { cell, transform } of before.flatMap((positions, n) =>
         stage.children[n] ? flights(stage.children[n], positions) : [],

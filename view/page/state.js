@@ -4,7 +4,7 @@
 /**
  * A part as it was last printed, at or before a step.
  * @template {keyof Parts} Key
- * @param {Run} run
+ * @param {ScriptRun} run
  * @param {Key} key
  * @param {number} step
  * @returns {Parts[Key] | undefined}
@@ -20,7 +20,7 @@ function partAt(run, key, step) {
 /**
  * Every state that a part has in the run.
  * @template {keyof Parts} Key
- * @param {Run} run
+ * @param {ScriptRun} run
  * @param {Key} key
  */
 function everyState(run, key) {
@@ -29,35 +29,13 @@ function everyState(run, key) {
 
 /**
  * The cache that a name stands for at a step, if there is one.
- * @param {Run} run
+ * @param {ScriptRun} run
  * @param {string} name
  * @param {number} step
  */
 function cacheAt(run, name, step) {
   const own = partAt(run, "names", step)?.names.find(([known]) => known === name)?.[1];
   return own === undefined ? undefined : partAt(run, `cache ${own}`, step);
-}
-
-/**
- * The name of the cache that the script is working on: the last that a command named, or reached
- * through `$`. It can differ between allocators, whose kmalloc classes do.
- * @param {ScriptFilm} film
- * @param {Run} run
- * @param {number} step
- */
-function cacheInUse(film, run, step) {
-  for (let at = step; at > 0; at--) {
-    const [verb, ...words] = film.commands[at - 1].text.split(/\s+/);
-    const changed = Object.keys(run.steps[at].parts).flatMap((key) => (key.startsWith("cache ") ? key.slice(6) : []));
-    const last = partAt(run, "last", at)?.cache;
-    if (["kmalloc", "krealloc", "kfree"].includes(verb)) {
-      const reached = changed.find((name) => name === last) ?? changed.find((name) => !name.startsWith("monitor_"));
-      if (reached) return reached;
-    }
-    const named = words.find((word) => cacheAt(run, word, at) ?? cacheAt(run, word, at - 1));
-    if (named) return named;
-  }
-  return undefined;
 }
 
 /**

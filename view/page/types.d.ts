@@ -1,4 +1,4 @@
-// The parts that the kernel's `snapshot` prints, and the film that view/record.py makes of them.
+// The parts that the kernel's `snapshot` prints, and the film that view/generate.py makes of them.
 // Addresses are physical, and sizes are in bytes.
 
 interface MachinePart {
@@ -94,29 +94,48 @@ interface Parts {
   [zone: `zone ${string}`]: ZonePart;
 }
 
-type LineKind = "sentence" | "output" | "error" | "lacks" | "report";
+/** Lines, and where some are left out, how many. */
+type Excerpt = (string | number)[];
 
 interface Step {
   status: "done" | "error" | "lacks" | "bug" | "stopped";
-  lines: [LineKind, string][];
-  /** How many more lines there were. */
-  omitted: number;
+  said: Record<"lacks" | "error" | "output" | "log" | "sentence", Excerpt>;
+  /** The first few reports of heap bugs, and how many more there were. */
+  reports: string[];
+  more_reports: number;
   /** Those that the step changed. */
   parts: Partial<Parts>;
 }
 
+/** One allocator, with one set of kernel parameters. */
 interface Run {
   allocator: string;
+  /** The parameters of AGAINST, if this run had them. */
+  against: string;
+  /** The kernel's, other than those that belong to a step. */
+  warnings: string[];
+}
+
+interface Film<Each extends Run> {
+  title: string;
+  /** ALLOCATOR, which may be empty. */
+  allocator: string;
+  /** The variables that were given to make, such as `SMP=2`. */
+  settings: string[];
+  runs: Each[];
+}
+
+interface ScriptRun extends Run {
   /** The start, and then one for each command. */
   steps: Step[];
 }
 
-interface ScriptFilm {
+interface ScriptFilm extends Film<ScriptRun> {
   kind: "script";
-  title: string;
-  allocator: string;
-  commands: { text: string; comment: string }[];
-  runs: Run[];
+  /** The arguments are the words after the verb, other than `cpu=`. */
+  commands: { text: string; arguments: string[]; comment: string }[];
+  /** The comments after the last command. */
+  closing: string;
 }
 
 type Share = "live" | "rounding" | "metadata" | "free" | "parked";
@@ -130,16 +149,24 @@ interface Moment extends Record<Share, number> {
   waste: [string, number][];
 }
 
-interface TraceFilm {
+interface TraceRun extends Run {
+  /** Those of `make replay`, by their keys. */
+  figures: Record<string, string>;
+  /** Evenly spaced, and at the peak of each run that has the same parameters. */
+  moments: Moment[];
+}
+
+interface TraceFilm extends Film<TraceRun> {
   kind: "trace";
-  title: string;
-  runs: { allocator: string; moments: Moment[] }[];
+  /** The first line of `make replay`. */
+  counts: string;
 }
 
 /** What the reader has chosen. The address bar has it. */
 interface Choice {
   step: number;
   allocator: string;
+  /** An allocator, `all`, `against`, or nothing. */
   beside: string;
   cache: string;
   theme: string;
@@ -148,13 +175,15 @@ interface Choice {
 /** One kind of film, ready to be stepped through. */
 interface Player {
   lastStep: number;
+  /** What the page opens with. */
+  opening: Pick<Choice, "step" | "allocator" | "beside">;
   /** Draws a step, and says in a line what it is. `from` is the step that was shown before. */
   show(choice: Choice, from: number): string;
 }
 
 /** One cache of one run, at a step and just before it. */
 interface Scene {
-  run: Run;
+  run: ScriptRun;
   machine: MachinePart;
   now: CachePart;
   before: CachePart | undefined;

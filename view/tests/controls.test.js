@@ -66,12 +66,12 @@ test("the sample shows a block of buddy's split, and merged again", async (t) =>
 });
 
 test("a stock that the page has no name for is drawn at its level", async (t) => {
-  const renamed = fs.readFileSync(html, "utf8").replace(/(?<=id="film">)[^<]+/, (packed) => {
+  const renamed = fs.readFileSync(html(), "utf8").replace(/(?<=id="film">)[^<]+/, (packed) => {
     const film = zlib.gunzipSync(Buffer.from(packed, "base64")).toString();
     const other = film.replaceAll("parked=node0-shared", "parked=node0-loft").replaceAll("=cpu1", "=cpu0-pocket");
     return zlib.gzipSync(other).toString("base64");
   });
-  const page = await open(t, file("renamed.html", renamed), "step=6&allocator=slab");
+  const page = await open(t, () => file("renamed.html", renamed), "step=6&allocator=slab");
   assert.equal(await page.locator(".stock:has-text('cpu0 pocket') .cell.cpu").count(), 12);
   await follow(page, "step=11&allocator=slab");
   assert.equal(await page.locator(".stock:has-text('node 0 loft') .cell.node").count(), 12);
