@@ -167,3 +167,14 @@ test("the figures are those of make replay", async (t) => {
     );
   }
 });
+
+test("every moment counts events as make replay does, and has its own event's time", async (t) => {
+  const page = await open(t, growing);
+  assert.equal(await page.textContent("#current"), "after 5,000 events, 4.999000 s");
+  const last = Number(await page.getAttribute("#slider", "max"));
+  for (let step = 1; step <= last; step += 7) {
+    await follow(page, `step=${step}`);
+    const [events, seconds] = ((await page.textContent("#current")) ?? "").replaceAll(",", "").match(/[\d.]+/g) ?? [];
+    assert.equal(seconds, ((Number(events) - 1) / 1000).toFixed(6));
+  }
+});

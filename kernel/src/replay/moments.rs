@@ -10,7 +10,7 @@ use flagstone_slab::Config;
 use super::player::{Breakdown, Player, Stop};
 use super::report::Run;
 use crate::allocator::Allocator;
-use crate::input::trace::Trace;
+use crate::input::trace::{Stamp, Trace};
 use crate::memory::spare;
 
 /// Into how many equal parts the trace is cut.
@@ -22,6 +22,9 @@ const WORST: usize = 8;
 /// After how many steps each snapshot is taken: at even distances, and at every allocator's peak.
 pub fn choose(trace: &Trace, runs: &[Run]) -> Vec<usize> {
     let even = (0..=PARTS).map(|part| trace.steps.len() * part / PARTS);
+    // An event that uses a pointer again is two steps, and no moment should fall between them.
+    let is_midway = |step: usize| step < trace.steps.len() && trace.stamp(step) == trace.stamp(step + 1);
+    let even = even.map(|step| step + usize::from(is_midway(step)));
     let mut moments: Vec<_> = even.chain(runs.iter().map(|run| run.tally.peak.1)).collect();
     moments.sort_unstable();
     moments.dedup();
@@ -46,10 +49,10 @@ pub fn print(allocator: Allocator, trace: &Trace, mut config: Config, moments: &
 }
 
 fn print_moment(allocator: &str, trace: &Trace, step: usize, memory: &Breakdown) {
-    let time = trace.times.get(step / Trace::TIME_EVERY).filter(|_| step < trace.steps.len());
+    let Stamp { events, microseconds } = trace.stamp(step);
     let Breakdown { pages, live, rounding, metadata, free, parked, waste } = memory;
     let fields = fmt::from_fn(|f| {
-        write!(f, r#""events":{step},"microseconds":{},"#, time.unwrap_or(&trace.duration).as_micros())?;
+        write!(f, r#""events":{events},"microseconds":{microseconds},"#)?;
         write!(f, r#""held":{},"live":{live},"rounding":{rounding},"metadata":{metadata},"#, pages * PAGE_SIZE)?;
         write!(f, r#""free":{free},"parked":{parked},"waste":"#)?;
         let worst = waste.iter().take(WORST).map(|(name, bytes)| {

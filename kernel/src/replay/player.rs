@@ -144,8 +144,7 @@ unsafe impl Send for Player<'_> {}
 
 /// How many steps one point of the chart stands for.
 pub fn stride(trace: &Trace) -> usize {
-    let stride = trace.steps.len().div_ceil(300).max(1);
-    if stride > Trace::TIME_EVERY / 2 { stride.next_multiple_of(Trace::TIME_EVERY) } else { stride }
+    trace.steps.len().div_ceil(300).max(1)
 }
 
 /// Guesses what a heap needs that is full after `served` things out of `wanted`: twice as much at

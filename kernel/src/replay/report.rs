@@ -113,10 +113,9 @@ pub fn print_csv(trace: &Trace, runs: &[Run]) {
     println!("csv memory step,seconds,live_bytes{}", each(runs, |run, f| write!(f, ",{}_bytes", run.allocator)));
     for sample in 0..runs[0].tally.samples.len() {
         let step = ((sample + 1) * player::stride(trace)).min(trace.steps.len());
-        let time =
-            trace.times.get(step / Trace::TIME_EVERY).filter(|_| step < trace.steps.len()).unwrap_or(&trace.duration);
+        let time = trace.stamp(step).microseconds;
         let live = runs.iter().map(|run| run.tally.samples[sample].1).max().unwrap_or(0);
         let held = each(runs, |run, f| write!(f, ",{}", run.tally.samples[sample].0 * PAGE_SIZE));
-        println!("csv memory {step},{}.{:06},{live}{held}", time.as_secs(), time.subsec_micros());
+        println!("csv memory {step},{}.{:06},{live}{held}", time / 1_000_000, time % 1_000_000);
     }
 }

@@ -142,6 +142,15 @@ pub struct Cache {
     pub size: u32,
 }
 
+/// How far a trace has got. Its events are not its steps: one may do nothing, or free and then allocate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    /// How many events there have been.
+    pub events: u64,
+    /// How long after the first of them the last came.
+    pub microseconds: u64,
+}
+
 /// A trace that has been read.
 #[derive(Debug, Default)]
 pub struct Trace {
@@ -153,8 +162,8 @@ pub struct Trace {
     pub caches: Vec<Cache>,
     /// How many slots the steps use.
     pub slots: usize,
-    /// For every [`Trace::TIME_EVERY`]th step, how long after the first it came.
-    pub times: Vec<Duration>,
+    /// For each step, the event that it is of.
+    stamps: Vec<Stamp>,
     /// How long after the first step the last came.
     pub duration: Duration,
     /// About how many bytes an allocator needs for the objects, at the most.
@@ -231,9 +240,6 @@ fn kmalloc_footprint(bytes: u32) -> u64 {
 }
 
 impl Trace {
-    /// How many steps apart [`times`](Self::times) are.
-    pub const TIME_EVERY: usize = 64;
-
     /// Reads a file, compressed or not. `progress` is told of each line's number.
     pub fn read(file: &[u8], mut progress: impl FnMut(usize)) -> Result<Self, TraceError> {
         let (mut reader, mut blank) = (Reader::default(), true);
@@ -249,6 +255,19 @@ impl Trace {
             0 => Err(TraceError::NoEvents(reader.lines)),
             _ => reader.finish(),
         }
+    }
+
+    /// How far the trace has got after some steps. After the last, it is at its end.
+    pub fn stamp(&self, steps: usize) -> Stamp {
+        match steps {
+            _ if steps >= self.steps.len() => self.latest(),
+            0 => Stamp::default(),
+            _ => self.stamps[steps - 1],
+        }
+    }
+
+    fn latest(&self) -> Stamp {
+        Stamp { events: self.counts.events, microseconds: self.duration.as_micros() as u64 }
     }
 }
 
@@ -383,9 +402,8 @@ impl Reader {
     }
 
     fn step(&mut self, step: Step) -> Result<(), TraceError> {
-        if self.trace.steps.len().is_multiple_of(Trace::TIME_EVERY) {
-            push(&mut self.trace.times, self.trace.duration)?;
-        }
+        let stamp = self.trace.latest();
+        push(&mut self.trace.stamps, stamp)?;
         push(&mut self.trace.steps, step)
     }
 
