@@ -25,33 +25,71 @@ function drawBand(title, classes, contents, otherwise) {
 }
 
 /**
- * @param {ScriptRun} run
- * @param {string | undefined} name The cache to draw.
- * @param {number} step
+ * What is said of a subject, and the three bands above buddy's.
+ * @typedef {{ facts: string, reportedSlabs: HTMLElement[], bands: HTMLElement[] }} Picture
  */
-function drawPane(run, name, step) {
-  const machine = /** @type {MachinePart} */ (run.steps[0].parts.machine);
+
+/**
+ * @param {ScriptRun} run
+ * @param {string | undefined} name
+ * @param {number} step
+ * @returns {Picture}
+ */
+function cachePicture(run, name, step) {
   const now = name === undefined ? undefined : cacheAt(run, name, step);
   const scene = now && {
     run,
-    machine,
+    machine: machineOf(run),
     now,
     before: cacheAt(run, now.name, Math.max(step - 1, 0)),
-    last: partAt(run, "last", step),
+    pins: pinsAt(run, step),
   };
   const missing = name === undefined ? "No cache is in use yet." : "There is no such cache at this step.";
   /** @param {"cpu" | "node"} level */
   const stocks = (level) => (scene ? drawStocks(scene, level) : []);
-  const facts = element("small", "", now && name ? describeCache(now, name) : "");
+  return {
+    facts: now && name ? describeCache(now, name) : "",
+    reportedSlabs: scene ? drawReportedSlabs(scene) : [],
+    bands: [
+      drawBand("CPUs", "stocks", stocks("cpu"), scene ? "No CPU keeps objects of this cache." : missing),
+      drawBand("Nodes", "stocks", stocks("node"), scene ? "No node keeps objects outside their slabs." : ""),
+      drawBand(now?.per_slab === 0 ? "Pages" : "Slabs", "lists", scene ? drawLists(scene) : [], scene ? "None." : ""),
+    ],
+  };
+}
+
+/**
+ * @param {ScriptRun} run
+ * @param {number} step
+ * @returns {Picture}
+ */
+function pagesPicture(run, step) {
+  return {
+    facts: "the blocks that $ or a name is in",
+    reportedSlabs: [],
+    bands: [
+      drawBand("CPUs", "", [], "These blocks belong to no cache, so no CPU has a stock of them."),
+      drawBand("Nodes", "", [], "Nor has any node."),
+      drawBand("Pages", "", drawWholePages(run, step), "None."),
+    ],
+  };
+}
+
+/**
+ * @param {ScriptRun} run
+ * @param {string | undefined} subject The name of the cache to draw, or WHOLE_PAGES.
+ * @param {number} step
+ */
+function drawPane(run, subject, step) {
+  const { facts, reportedSlabs, bands } =
+    subject === WHOLE_PAGES ? pagesPicture(run, step) : cachePicture(run, subject, step);
   const pane = element(
     "article",
     "pane",
-    element("h2", "", runName(run), element("code", "", name), facts),
-    drawSaid(run, machine, step),
-    drawBand("CPUs", "stocks", stocks("cpu"), scene ? "No CPU keeps objects of this cache." : missing),
-    drawBand("Nodes", "stocks", stocks("node"), scene ? "No node keeps objects outside their slabs." : ""),
-    drawBand(now?.per_slab === 0 ? "Pages" : "Slabs", "lists", scene ? drawLists(scene) : [], scene ? "None." : ""),
-    drawBand("Buddy", "", [drawBuddy(run, machine, step)], ""),
+    element("h2", "", runName(run), element("code", "", subject), element("small", "", facts)),
+    drawSaid(run, step, reportedSlabs),
+    ...bands,
+    drawBand("Buddy", "", [drawBuddy(run, machineOf(run), step)], ""),
   );
   pane.dataset.allocator = run.allocator;
   return pane;

@@ -19,10 +19,10 @@ function drawSentence(machine, text) {
 
 /**
  * @param {ScriptRun} run
- * @param {MachinePart} machine
  * @param {number} step
+ * @param {HTMLElement[]} reportedSlabs They go above the reports, since their lists may be out of sight.
  */
-function drawSaid(run, machine, step) {
+function drawSaid(run, step, reportedSlabs) {
   const { status, said, reports, more_reports } = run.steps[step];
   /** @param {"output" | "log"} kind */
   const block = (kind) => said[kind].length > 0 && element("pre", kind, linesOf(said[kind]).join("\n"));
@@ -35,10 +35,11 @@ function drawSaid(run, machine, step) {
     ...linesOf(said.lacks).map((text) => notice("lacks", "Not in this allocator:", `${text}.`)),
     ...linesOf(said.error).map((text) => notice("error", "Error:", text)),
     block("output"),
+    ...reportedSlabs.slice(0, reports.length),
     ...reports.map((report) => element("pre", "report", report)),
     more_reports > 0 && element("p", "more", `and ${counted(more_reports, "more report")}`),
     block("log"),
-    ...linesOf(said.sentence).map((text) => drawSentence(machine, text)),
+    ...linesOf(said.sentence).map((text) => drawSentence(machineOf(run), text)),
   );
   const silence =
     step === 0 ? "The kernel has booted. Press the right arrow key, or ›." : "The kernel printed nothing.";

@@ -17,7 +17,9 @@ const LEGEND = [
   ["frozen", "", "free, in a CPU’s slab"],
   ["free", "", "free, in its slab"],
   ["set-aside", "×", "damaged"],
+  ["live reported", "!", "reported"],
   ["live", "$", "last allocated"],
+  ["live", "p", "named $p"],
   ["free changed", "", "changed by this step"],
 ];
 
@@ -39,7 +41,7 @@ function offerCaches(film) {
     (!atBoot.has(name) ? own : changed.has(`cache ${name}`) ? touched : rest).append(new Option(name, name));
   }
   const groups = [own, touched, rest].filter((group) => group.hasChildNodes());
-  byId("cache", HTMLSelectElement).append(new Option("automatic", ""), ...groups);
+  byId("cache", HTMLSelectElement).append(new Option("automatic", ""), new Option(WHOLE_PAGES), ...groups);
 }
 
 /**
@@ -129,9 +131,7 @@ function scriptPlayer(film, goTo) {
 
       const moves = step === from + 1 && !matchMedia("(prefers-reduced-motion: reduce)").matches;
       const before = moves ? [...stage.children].map(stockedPositions) : [];
-      // Before the script names a cache, the picture is of the first that it will.
-      const follow = (/** @type {ScriptRun} */ run) => cacheInUse(film, run, step) ?? cacheInUse(film, run, 1);
-      stage.replaceChildren(...runs.map((run) => drawPane(run, cache || follow(run), step)));
+      stage.replaceChildren(...runs.map((run) => drawPane(run, cache || subjectAt(film, run, step), step)));
       stage.classList.toggle("two", runs.length > 1);
       for (const [kind, pattern] of patterns) pattern.hidden = !stage.querySelector(`.span.${kind}`);
 

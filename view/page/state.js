@@ -17,6 +17,11 @@ function partAt(run, key, step) {
   return undefined;
 }
 
+/** @param {ScriptRun} run */
+function machineOf(run) {
+  return /** @type {MachinePart} */ (run.steps[0].parts.machine);
+}
+
 /**
  * Every state that a part has in the run.
  * @template {keyof Parts} Key

@@ -79,17 +79,26 @@ interface ZonePart {
   lists: BlockList[];
 }
 
-/** The monitor's `$`. */
-interface LastPart {
+/** An address whose slab a snapshot always has in detail. */
+interface Pin {
+  /** `$`, or a name such as `$p`. Null for the object of a report: a new one, or an old one that is set aside. */
+  name: string | null;
+  /** 0 if it has no value. */
   address: number;
+  /** These two are null unless the address is the heap's. */
   cache: string | null;
   whatis: string | null;
+  /** The address and the bytes of the block that it is in, if that is in use and is no slab. */
+  pages: [number, number] | null;
+  /** Whether its report came since the snapshot before. */
+  is_reported: boolean;
 }
 
 interface Parts {
   machine: MachinePart;
   names: NamesPart;
-  last: LastPart;
+  /** `$` comes first, and reports in their order. */
+  pins: { pins: Pin[] };
   [cache: `cache ${string}`]: CachePart;
   [zone: `zone ${string}`]: ZonePart;
 }
@@ -142,7 +151,9 @@ type Share = "live" | "rounding" | "metadata" | "free" | "parked";
 
 /** A heap during a replay. The shares add up to what it holds. */
 interface Moment extends Record<Share, number> {
+  /** How many have been read, counting those that do nothing. */
   events: number;
+  /** How long after the first event the last of them came. */
   microseconds: number;
   held: number;
   /** The caches that waste most, and how much. */
@@ -187,5 +198,5 @@ interface Scene {
   machine: MachinePart;
   now: CachePart;
   before: CachePart | undefined;
-  last: LastPart | undefined;
+  pins: Pin[];
 }

@@ -14,6 +14,10 @@ const COMMANDS = [
   "> alloc a 1",
   "$ kmalloc 1000",
   "peek $ 4k",
+  "alloc a 2",
+  "let p",
+  "kmalloc 24",
+  "kfree $p",
   "create wide 4000 nomerge",
   "alloc wide 5000",
   "free wide 2500 every=2",
@@ -42,6 +46,11 @@ test("the picture follows a command that has cpu= or a pasted prompt in front", 
     await follow(page, `step=${stepOf(command)}&allocator=slub`);
     assert.equal(await page.textContent(".pane h2 code"), cache, command);
   }
+});
+
+test("an address leads back to the cache that it came from, although SLOB's pages do not tell", async (t) => {
+  const page = await open(t, html, `step=${stepOf("kfree $p")}&allocator=slob&beside=slub`);
+  assert.deepEqual(await page.locator(".pane h2 code").allTextContents(), ["a", "a"]);
 });
 
 test("buddy's numbers are legible on a phone, and side by side on a laptop", async (t) => {

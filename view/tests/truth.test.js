@@ -45,16 +45,13 @@ test("pointing at an object tells what whatis does", async (t) => {
     for (const step of COMMANDS.flatMap((command, n) => (command === "whatis $" ? n + 1 : []))) {
       await follow(page, `step=${step}&allocator=${allocator}`);
       const said = (await page.textContent(".output")) ?? "";
-      const drawn = page.locator(".slab .cell:text-is('$'), .slab .cell.set-aside, .slab .span:text-is('$')");
+      const drawn = page.locator(".slab .cell:text-is('$'), .slab .cell.set-aside");
       if (said.includes("kind=page")) {
         assert.equal(await drawn.count(), 0, "its slab has gone back to buddy");
         continue;
       }
       await drawn.hover();
-      const tip = (await page.textContent("#tip")) ?? "";
-      // A span stands for many objects, and quotes what `whatis` says of the one at `$`.
-      const quoted = tip.split("\n$: ")[1];
-      assert(quoted ? said.includes(quoted) : said === tip, `${allocator} ${step}:\n${said}\n${tip}`);
+      assert.equal(await page.textContent("#tip"), said, `${allocator} ${step}`);
     }
   }
 });

@@ -4,6 +4,9 @@ use arrayvec::{ArrayString, ArrayVec};
 
 use super::numbers::{hexadecimal, number};
 
+/// How many addresses can have names.
+pub const MOST_NAMES: usize = 64;
+
 /// A name for an address.
 pub type Label = ArrayString<32>;
 
@@ -13,7 +16,7 @@ pub struct Addresses {
     /// The value of `$`: what the last allocation returned, unless it failed.
     pub last: Option<usize>,
     /// A table that grew would have to come from the heap that the monitor shows.
-    named: ArrayVec<(Label, usize), 64>,
+    named: ArrayVec<(Label, usize), MOST_NAMES>,
 }
 
 /// Why a word is no address.
@@ -31,7 +34,7 @@ pub enum NoAddress<'a> {
 
 /// There is no room for another name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("64 addresses have names already; use one of those names again")]
+#[error("{MOST_NAMES} addresses have names already; use one of those names again")]
 pub struct TooManyNames;
 
 /// A word that can be a name: letters, digits and `_`, but no digit first.
@@ -57,6 +60,11 @@ impl Addresses {
     pub fn set(&mut self, name: Label, address: usize) -> Result<(), TooManyNames> {
         self.named.retain(|(other, _)| *other != name);
         self.named.try_push((name, address)).map_err(|_| TooManyNames)
+    }
+
+    /// Each name, and its address.
+    pub fn named(&self) -> impl Iterator<Item = (&str, usize)> {
+        self.named.iter().map(|(name, address)| (name.as_str(), *address))
     }
 
     /// Reads a hexadecimal number, `$` or `$NAME`, with an offset or without.

@@ -10,11 +10,22 @@ use flagstone_slab::{Observer, Report, Step};
 
 use super::explain;
 
+/// How many reports' objects are remembered until they are taken.
+pub const MOST_REPORTED: usize = 8;
+
 static BUGS: AtomicUsize = AtomicUsize::new(0);
+
+/// 0 is a vacancy. A report may come from any context, and so takes no lock.
+static REPORTED: [AtomicUsize; MOST_REPORTED] = [const { AtomicUsize::new(0) }; _];
 
 /// How many heap bugs have been reported.
 pub fn bugs() -> usize {
     BUGS.load(Relaxed)
+}
+
+/// The objects of the first few reports since this was last called.
+pub fn take_reported() -> impl Iterator<Item = usize> {
+    REPORTED.iter().map(|object| object.swap(0, Relaxed)).filter(|&object| object != 0)
 }
 
 pub struct Kernel;
@@ -22,6 +33,7 @@ pub struct Kernel;
 impl Observer for Kernel {
     fn report(&self, report: &Report) {
         BUGS.fetch_add(1, Relaxed);
+        _ = REPORTED.iter().any(|place| place.compare_exchange(0, report.object, Relaxed, Relaxed).is_ok());
         println!("{report}");
     }
 

@@ -228,7 +228,7 @@ impl Monitor {
             Buddymap(None) => buddymap::free_lists(),
             Buddymap(Some(address)) => buddymap::around(address)?,
             Meminfo => look::meminfo(kept::pages(), self.page_blocks.pages()),
-            Snapshot => snapshot::print(self.addresses.last, &self.records)?,
+            Snapshot => snapshot::print(&self.addresses, &self.records)?,
             Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,
             Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,

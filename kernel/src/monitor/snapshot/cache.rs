@@ -17,8 +17,8 @@ pub struct Picture<'a> {
     pub seen: &'a Snapshot,
     pub info: CacheInfo,
     pub object_size: usize,
-    /// The value of `$`.
-    pub last: Option<usize>,
+    /// The addresses of its [pins](super::pins).
+    pub pinned: &'a [usize],
 }
 
 impl Picture<'_> {
@@ -37,10 +37,15 @@ impl Picture<'_> {
     /// their place, and how far into its slot an object starts.
     pub fn write_notes(&self, f: &mut JsonObjectFormatter, is_checked: bool) -> fmt::Result {
         let size = Some(&self.info).filter(|info| is_checked && info.objects_per_slab > 0).map(|info| info.size);
-        let has_last = |slab: &&SlabPicture| self.last.is_some_and(|last| slab.bytes.contains(&last));
-        let slabs =
-            self.seen.slabs.iter().filter(has_last).chain(self.seen.slabs.iter().filter(|slab| !has_last(slab)));
-        let slots = slabs.flat_map(|slab| size.map(|size| slab.slots.clone().step_by(size))).flatten();
+        let has_pin = |start: usize, bytes: usize| self.pinned.iter().any(|pin| (start..start + bytes).contains(pin));
+        let slabs = |with_pin| {
+            self.seen.slabs.iter().filter(move |slab| has_pin(slab.bytes.start, slab.bytes.len()) == with_pin)
+        };
+        let slots = slabs(true).chain(slabs(false));
+        let slots = slots.flat_map(|slab| size.map(|size| slab.slots.clone().step_by(size))).flatten();
+        // The pinned objects come first, and then the rest of their slabs.
+        let is_pinned = |&slot: &usize| has_pin(slot, self.info.size);
+        let slots = slots.clone().filter(is_pinned).chain(slots.filter(|slot| !is_pinned(slot)));
         let offset = Cell::new(0);
         let notes = slots.take(NOTES).filter_map(|slot| {
             let mut found = heaps::whatis(slot).ok()??;

@@ -4,6 +4,7 @@
 //! since a JSON number cannot hold a virtual one. `view/page/types.d.ts` describes every field.
 
 mod cache;
+mod pins;
 
 use core::fmt::{self, Display, Write};
 use core::iter;
@@ -16,8 +17,10 @@ use flagstone_slab::{CacheFlags, Snapshot};
 use nojson::JsonObjectFormatter;
 
 use self::cache::Picture;
+use self::pins::Pins;
 use super::look::zone_name;
 use super::records::Records;
+use crate::input::addresses::Addresses;
 use crate::memory::heaps;
 use crate::memory::pages::{self, BUDDY};
 use crate::memory::watch;
@@ -36,8 +39,8 @@ static PRINTED: [AtomicU32; 1024] = [const { AtomicU32::new(0) }; _];
 /// It is too large for a stack, and must not come from the heap that it shows.
 static SNAPSHOT: cpu::Mutex<Snapshot> = cpu::Mutex::new(Snapshot::new());
 
-/// Prints every part that has changed. `last` is the value of `$`.
-pub fn print(last: Option<usize>, records: &Records) -> Outcome {
+/// Prints every part that has changed.
+pub fn print(addresses: &Addresses, records: &Records) -> Outcome {
     print_if_changed("machine", "", &|f| {
         f.member("allocator", heaps::chosen().name())?;
         f.member("linear", nojson::json(|f| f.string(format_args!("{LINEAR:#x}"))))?;
@@ -50,14 +53,17 @@ pub fn print(last: Option<usize>, records: &Records) -> Outcome {
     });
     print_if_changed("names", "", &|f| f.member("names", &names));
 
+    let pins = Pins::gather(addresses)?;
     for cache in heaps::heap().caches() {
-        let seen = &mut *SNAPSHOT.lock();
-        cache.snapshot(seen, last.as_slice(), &mut allocated_blocks())?;
-        let picture = Picture { seen, info: cache.info(), object_size: cache.object_size(), last };
+        let (seen, info) = (&mut *SNAPSHOT.lock(), cache.info());
+        let pinned = &pins.within(cache.name(), info.objects_per_slab == 0);
+        cache.snapshot(seen, pinned, &mut allocated_blocks())?;
+        let picture = Picture { seen, info, object_size: cache.object_size(), pinned };
         let is_checked = cache.flags().intersects(CacheFlags::DEBUG);
-        // A bug may set an object aside, which changes nothing but what `whatis` says of it.
-        let bugs = if is_checked { watch::bugs() } else { 0 };
-        if has_changed("cache", &cache.name(), &format_args!("{}{bugs}", nojson::object(|f| picture.write(f)))) {
+        // These change nothing but the notes: a bug may set an object aside, and pinned objects come first.
+        let of_notes = is_checked.then(|| (watch::bugs(), pinned));
+        let state = format_args!("{}{of_notes:?}", nojson::object(|f| picture.write(f)));
+        if has_changed("cache", &cache.name(), &state) {
             print_part("cache", &cache.name(), &|f| {
                 picture.write(f)?;
                 picture.write_notes(f, is_checked)
@@ -69,13 +75,7 @@ pub fn print(last: Option<usize>, records: &Records) -> Outcome {
         _ = write!(name, "node {} {}", zone.node, zone_name(zone.zone));
         print_if_changed("zone", &name, &|f| write_zone(f, &zone));
     }
-    // While `$` names nothing, it is told as a null pointer, so that the view forgets the old value.
-    let found = last.map(heaps::whatis).transpose()?.flatten();
-    print_if_changed("last", "", &|f| {
-        f.member("address", last.unwrap_or(0).saturating_sub(LINEAR))?;
-        f.member("cache", found.as_ref().and_then(|found| found.cache.as_deref()))?;
-        f.member("whatis", found.as_ref().map(|found| nojson::json(move |f| f.string(found))))
-    });
+    print_if_changed("pins", "", &|f| pins.write(f));
     println!("snapshot {}", nojson::object(|f| f.member("part", "end")));
     Ok(())
 }
