@@ -79,7 +79,7 @@ pub fn kmalloc_classes() -> Verdict {
         }
     }
     ensure!(heaps::heap().kmalloc(usize::MAX, KERNEL) == Err(AllocError::TooLarge));
-    needs(largest == 22, "more memory for the classes above 64 KiB")
+    needs(largest == 22, "more memory for the blocks above 64 KiB")
 }
 
 pub fn krealloc() -> Verdict {

@@ -33,10 +33,13 @@ pub fn numa() -> Verdict {
         unsafe { heaps::heap().kfree(block.as_ptr()) };
         ensure!(homes == [Some(node); 2]);
     }
-    // Each core frees objects of another's, and must still get local ones.
+    // Each core frees objects of another's, and must still get local ones. SLUB takes over the slabs that
+    // it frees to, so there it has to ask.
+    let flags = if heaps::chosen() == Allocator::Slub { KERNEL | AllocFlags::THISNODE } else { KERNEL };
     for cpu in smp::online().filter(|&cpu| has_memory(cores::node(cpu))) {
         cores::on(cpu, || drop(held));
-        held = cores::on(cpu, || Held::take(&cache, 40))?;
+        held = Held::take(&cache, 0)?;
+        cores::on(cpu, || held.add(40, flags))?;
         ensure!(held.objects.iter().all(|&object| pages::node_of(object) == Some(cores::node(cpu))));
     }
     ensure!(cache.alloc_node(KERNEL, pages::machine().nodes) == Err(AllocError::BadNode));

@@ -37,7 +37,9 @@ fn play(allocator: &str, nodes: &str, name: &str) {
         format!("{command}{}\n", if is_alloc(command) { "; whatis $" } else { "" })
     };
     let script = file(exchanges.iter().map(line).collect::<String>());
-    let variables = [("APPEND", "selftest=0 slab_reap=0 slab_nomerge"), ("NUMA", nodes), ("SCRIPT", path(&script))];
+    let merging = if transcript.contains("merged=") { "slab_merge" } else { "slab_nomerge" };
+    let parameters = format!("selftest=0 slab_reap=0 {merging}");
+    let variables = [("APPEND", &*parameters), ("NUMA", nodes), ("SCRIPT", path(&script))];
     let run = boot(allocator, &variables).exits(0);
 
     // The first output is that of `source`.
@@ -47,6 +49,9 @@ fn play(allocator: &str, nodes: &str, name: &str) {
         if is_alloc(command) {
             let offset = figure(&output, "addr") - figure(outputs.next().unwrap(), "slab");
             output += &format!("\noffset={offset}");
+        }
+        if command.starts_with("create ") && !output.contains("merged=") {
+            output += "\nmerged=none";
         }
         for linux in answer {
             let ours = output.lines().filter(|ours| node_of(ours) == node_of(linux)).collect::<Vec<_>>().join("\n");
@@ -65,11 +70,19 @@ fn slab_answers_as_linux_does_on_two_nodes() {
 #[test]
 fn slab_answers_as_linux_does_while_it_is_tuned_and_reaped() {
     play("slab", "1", "slab-upkeep.txt");
+    play("slab", "2", "slab-two-nodes-upkeep.txt");
 }
 
 #[test]
 fn slub_answers_as_linux_does() {
     play("slub", "1", "slub-steps.txt");
+    play("slub", "2", "slub-two-nodes.txt");
+}
+
+#[test]
+fn slab_and_slub_merge_as_linux_does() {
+    play("slab", "1", "slab-merging.txt");
+    play("slub", "1", "slub-merging.txt");
 }
 
 #[test]

@@ -42,7 +42,7 @@ pub unsafe trait Cpus: Sync + 'static {
     const WITHOUT: Extras = Extras::empty();
 
     /// Whether a CPU gets the memory for its stock in a cache only when it first uses that cache.
-    /// Otherwise SLAB gives every CPU its arrays at once, as Linux does.
+    /// Otherwise SLAB gives every CPU its array at once, and `Sheaves` its main sheaf, as Linux does.
     const STOCKS_ON_DEMAND: bool = false;
 
     /// How many CPUs there can be, those not yet started included.

@@ -63,11 +63,11 @@ pub(crate) enum StandIn {
     Lender(usize),
 }
 
-/// Linux's numbers for its classes of 8 bytes to 4 MiB, from the smallest up.
-const ASCENDING: [usize; 22] = [3, 4, 5, 6, 1, 7, 2, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22];
+/// Linux's numbers for its classes of 8 bytes to 128 KiB, from the smallest up.
+const ASCENDING: [usize; 17] = [3, 4, 5, 6, 1, 7, 2, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17];
 
-/// Every class that Linux may have.
-const LINUX: Doubling = Doubling::new(8, 4 << 20, CacheFlags::empty());
+/// Every class that Linux may have: the largest is two pages of 64 KiB.
+const LINUX: Doubling = Doubling::new(8, 128 << 10, CacheFlags::empty());
 
 /// Linux's classes, with Linux's numbers: 1 is 96 bytes, 2 is 192, and from 3 on class *n* is 2ⁿ.
 pub(crate) struct Doubling {
@@ -130,11 +130,7 @@ impl Class {
     /// A class with Linux's kind of name. It is aligned to the largest power of two that divides
     /// its size, so a size that has been rounded up to an alignment finds a class that has it.
     pub(crate) fn of_size(size: usize, flags: CacheFlags) -> Self {
-        let (number, unit) = match size.trailing_zeros() {
-            20.. => (size >> 20, "M"),
-            10.. => (size >> 10, "k"),
-            _ => (size, ""),
-        };
+        let (number, unit) = if size.is_multiple_of(1024) { (size / 1024, "k") } else { (size, "") };
         let name = Name::made_of(&["kmalloc-", &Name::number(number), unit]);
         Self { name, size, align: 1 << size.trailing_zeros(), flags }
     }
@@ -158,8 +154,8 @@ mod tests {
     #[test]
     fn every_size_finds_the_smallest_class_that_holds_it() {
         for min in [8, 32] {
-            let classes = Doubling::new(min, 4 << 20, CacheFlags::empty());
-            for size in (1..=9000).chain((13..22).flat_map(|n| [1 << n, (1 << n) + 1])) {
+            let classes = Doubling::new(min, 128 << 10, CacheFlags::empty());
+            for size in (1..=9000).chain((13..=17).flat_map(|n| [1 << n, (1 << n) + 1])) {
                 let smallest = classes.initial().iter().copied().find(|&class| Doubling::size(class) >= size);
                 assert_eq!(classes.class_of(size), smallest, "size {size}");
             }
@@ -168,7 +164,7 @@ mod tests {
 
     #[test]
     fn classes_have_linuxs_names() {
-        let names = [96, 512, 1024, 1 << 19, 4 << 20].map(|size| Class::of_size(size, CacheFlags::empty()).name);
-        assert_eq!(names, ["kmalloc-96", "kmalloc-512", "kmalloc-1k", "kmalloc-512k", "kmalloc-4M"]);
+        let names = [96, 512, 1024, 8192, 128 << 10].map(|size| Class::of_size(size, CacheFlags::empty()).name);
+        assert_eq!(names, ["kmalloc-96", "kmalloc-512", "kmalloc-1k", "kmalloc-8k", "kmalloc-128k"]);
     }
 }

@@ -117,7 +117,7 @@ pub(crate) trait Upkeep<P: Platform> {
     /// Readies a cache that is now in its place, without using kmalloc.
     fn open(&self, _cx: Context<P>, _unused: Unused) {}
 
-    /// Gives a cache what it needs from kmalloc to run at full speed.
+    /// Gives a cache what it needs from kmalloc to run at full speed. It may be called again.
     fn finish(&self, _cx: Context<P>, _all: AllCpus) -> Result<(), Error> {
         Ok(())
     }

@@ -52,6 +52,8 @@ pub(crate) struct Facts {
     pub(crate) can_harden: bool,
     pub(crate) can_merge: bool,
     pub(crate) has_reaper: bool,
+    /// No slot is smaller, however small its object is.
+    pub(crate) smallest_slot: usize,
     /// Whether a block that is too large for any class gets exactly the pages that it needs, where
     /// the platform can give those. Otherwise it gets a power of two of them, as in Linux.
     pub(crate) cuts_exactly: bool,
@@ -71,6 +73,7 @@ impl Facts {
         can_harden: true,
         can_merge: true,
         has_reaper: false,
+        smallest_slot: 0,
         cuts_exactly: false,
         free_only_hooks: Hooks::empty(),
         red_zones: [0xbbbb_bbbb_bbbb_bbbb, 0xcccc_cccc_cccc_cccc],
@@ -155,6 +158,9 @@ pub(crate) trait Boot {
     fn adopt_nodes(&self) -> Result<(), Error>;
     /// Makes the kmalloc classes that do not exist yet.
     fn create_classes(&self) -> Result<(), Error>;
+    /// [Finishes](Upkeep::finish) every cache, and each later one as it is made. Otherwise that is left to
+    /// `init_late`.
+    fn finish_caches(&self) -> Result<(), Error>;
     fn advance(&self, state: SlabState, why: fmt::Arguments);
     fn log(&self, step: fmt::Arguments);
 }

@@ -35,7 +35,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// quiet one ends at the CPU's stock, and the ladder is linked once.
     const HAS_QUIET_LADDER: bool = keeps::<P>(Extras::DEBUGGING);
 
-    /// Allocates an object, from the calling CPU's node if that has memory.
+    /// Allocates an object. It is of the calling CPU's node if that has memory, unless SLUB or its
+    /// sheaves use up another node's slabs first.
     #[doc(alias = "kmem_cache_alloc")]
     #[inline(always)]
     #[track_caller]
@@ -99,8 +100,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         self.alloc(flags | AllocFlags::ZERO)
     }
 
-    /// Allocates an object from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the
-    /// nearest node that has memory.
+    /// Allocates an object from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from
+    /// another if that has no memory.
     #[doc(alias = "kmem_cache_alloc_node")]
     #[track_caller]
     pub fn alloc_node(&self, flags: AllocFlags, node: usize) -> Result<NonNull<u8>, AllocError> {

@@ -17,7 +17,7 @@ use crate::api::spec::{Name, Spec};
 use crate::backend::hooks::Hooks;
 use crate::backend::setup::{Allocator, Boot, Role};
 use crate::raw::cell::PlainAccess;
-use crate::raw::cpu::Unused;
+use crate::raw::cpu::{AllCpus, Unused};
 use crate::raw::list::Listed;
 use crate::raw::pages::{Cut, OwnPages, Source};
 use crate::raw::topology::NodeId;
@@ -63,12 +63,15 @@ impl<P: Platform> AnyHeap<P> {
             SlabState::Full => return Ok(()),
             _ => return Err(AllocError::NotStarted.into()),
         }
-        let all = self.machine.all_cpus()?;
-        // A cache that is not on the list by now is finished by its creator.
-        self.with_registry(|registry| registry.state.is_late = true);
-        self.caches().try_for_each(|cache| cache.backend.finish(cache.context(), all))?;
+        self.finish_caches(self.machine.all_cpus()?)?;
         self.advance(SlabState::Full, format_args!("every cache is at full speed"));
         Ok(())
+    }
+
+    fn finish_caches(&self, all: AllCpus) -> Result<(), Error> {
+        // A cache that is not on the list by now is finished by its creator.
+        self.with_registry(|registry| registry.state.is_late = true);
+        self.caches().try_for_each(|cache| cache.backend.finish(cache.context(), all))
     }
 
     /// # Safety
@@ -212,6 +215,10 @@ impl<P: Platform> Boot for Starting<P> {
             }
         }
         Ok(())
+    }
+
+    fn finish_caches(&self) -> Result<(), Error> {
+        self.heap.finish_caches(self.unused.all_cpus())
     }
 
     fn advance(&self, state: SlabState, why: fmt::Arguments) {

@@ -128,13 +128,14 @@ impl<P: Platform> AnyHeap<P> {
         Ok(Named::new(self.open(&blueprint, Home::Allocated(AllocFlags::KERNEL), &check_name)?.into(), name))
     }
 
-    /// Makes the blueprint's name an alias of the newest cache that can stand for it, if any can.
+    /// Makes the blueprint's name an alias of the oldest cache that can stand for it, if any can. Only
+    /// SLAB has a choice: elsewhere a slot's size decides its alignment, so a second cache would have merged.
     #[doc(alias = "__kmem_cache_alias")]
     fn merge(&self, blueprint: &Blueprint) -> Result<Option<Named<P>>, Error> {
         let name = blueprint.name;
         let older = self.with_registry(|registry| {
             let fitting = registry.shaped(blueprint.merge_key(self)?).filter(|older| blueprint.fits_in(older));
-            registry.pin(fitting.max_by_key(|older| self.serial_of(older))?)
+            registry.pin(fitting.min_by_key(|older| self.serial_of(older))?)
         });
         let Some(cache) = older.map(Handle::from) else { return Ok(None) };
         let label = self.alloc_own(Layout::new::<Label<P>>(), AllocFlags::KERNEL, None)?.place(Label::new(name));

@@ -128,6 +128,8 @@ impl Blueprint<'_> {
     pub(super) fn fits_in<P: Platform>(&self, older: &AnyCache<P>) -> bool {
         let covers_link = older.heap.config().keeps_links_from_zeroing()
             && self.spec.size > align_up(older.owner.object_size.get(), WORD);
-        older.size == self.slots.size && self.shape.align <= older.alignment && !covers_link
+        // The size that is looked for is not raised to the smallest slot, and then no slot is near enough.
+        let is_too_small = align_up(self.spec.size, self.shape.align) < older.heap.allocator().facts().smallest_slot;
+        older.size == self.slots.size && self.shape.align <= older.alignment && !covers_link && !is_too_small
     }
 }

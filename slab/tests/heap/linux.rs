@@ -1,4 +1,4 @@
-//! Every row of the tables that were recorded from Linux.
+//! Every row of the tables that were recorded from Linux, and its kmalloc classes.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -81,4 +81,14 @@ fn slubs_kmalloc_classes_on_eight_cpus_are_those_of_a_linux_desktop() {
     let infos = classes.map(|class| heap.find(&format!("kmalloc-{class}")).unwrap().info());
     assert_eq!(infos.each_ref().map(|info| info.objects_per_slab), [512, 256, 128, 64, 42, 32, 21, 32, 32, 32, 16, 8]);
     assert_eq!(infos.each_ref().map(|info| info.pages_per_slab), [1, 1, 1, 1, 1, 1, 1, 2, 4, 8, 8, 8]);
+}
+
+on!([slab: Slab, slub: Slub, sheaves: Sheaves] requests_above_two_pages_go_straight_to_pages);
+
+fn requests_above_two_pages_go_straight_to_pages<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let blocks = [8192, 8193].map(|size| heap.kmalloc(size, KERNEL).unwrap());
+    let owners = blocks.map(|block| heap.whatis(block.addr().get()).unwrap().cache.map(|name| name.to_string()));
+    assert_eq!(owners, [Some("kmalloc-8k".into()), None]);
+    blocks.into_iter().for_each(|block| heap.kfree(block));
 }

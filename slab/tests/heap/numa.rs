@@ -9,13 +9,18 @@ use crate::machine::*;
 on_all!(
     memory_is_local_then_nearest,
     a_named_node_is_honoured,
-    remote_frees_never_come_back_as_local_objects,
     nodes_may_lack_memory_or_cpus,
     a_heap_comes_apart_from_any_node,
 );
 
+// On SLUB they do: a CPU takes over any full slab that it frees to.
+on!([slab: Slab, sheaves: Sheaves, tuned: Tuned] remote_frees_never_come_back_as_local_objects);
+
 fn memory_is_local_then_nearest<B: Backend>() {
-    let heap = Plan { cpus: vec![0, 1, 2, 3], nodes: vec![4 * MIB; 4], ..Plan::default() }.boot::<B>();
+    let heap = Plan { cpus: vec![0, 1, 2, 3], nodes: vec![4 * MIB; 4], ..Plan::default() }
+        .and(|config| config.slub_max_order = 0)
+        .boot::<B>();
+    // With slabs of one page, SLUB has no smaller ones to come back for.
     let cache = heap.cache("spread", 4096);
     let objects = on(2, || cache.exhaust(AllocFlags::NOWAIT));
     let mut order: Vec<_> = objects.iter().map(|&object| heap.frame(object).node()).collect();
@@ -64,7 +69,9 @@ fn nodes_may_lack_memory_or_cpus<B: Backend>() {
     let cache = heap.cache("odd", 64);
     let objects =
         [cache.alloc(KERNEL), cache.alloc_node(KERNEL, 0), cache.alloc_node(KERNEL, 2), cache.alloc_node(KERNEL, 3)];
-    assert_eq!(objects.map(|object| heap.frame(object.unwrap()).node()), [1, 1, 3, 3]);
+    // SLAB uses the slab that node 1 has, before it makes one on the node that is next in line.
+    let for_node_2 = if B::NAME == "slab" { 1 } else { 3 };
+    assert_eq!(objects.map(|object| heap.frame(object.unwrap()).node()), [1, 1, for_node_2, 3]);
     assert_eq!(cache.alloc_node(KERNEL | AllocFlags::THISNODE, 0), Err(AllocError::OutOfMemory));
     cache.give(objects.into_iter().flatten());
 }

@@ -13,15 +13,31 @@ fn policy(change: impl FnOnce(&mut Policy)) -> Policy {
 }
 
 #[test]
-fn kmalloc_gets_its_sheaves_late_and_some_caches_get_none() {
+fn kmalloc_has_its_sheaves_before_the_late_start_and_some_caches_get_none() {
     let heap = Plan::default().build::<Sheaves, 4096>();
     heap.start().unwrap();
-    let capacity = |name| heap.find(name).unwrap().figure("sheaf_capacity");
-    assert_eq!(capacity("kmalloc-64"), 0);
-    heap.kfree(heap.kmalloc(64, KERNEL).unwrap());
-    heap.init_late().unwrap();
+    let block = heap.kmalloc(64, KERNEL).unwrap();
+    let steps = on(3, || heap.explain(|| heap.kfree(block)));
+    assert!(steps.contains("cpu3 main sheaf") && !steps.contains("asked kmalloc"), "{steps}");
     let _checked = heap.create(Spec::new("checked", 64).flags(CacheFlags::RED_ZONE).sheaf_capacity(100)).unwrap();
+    let capacity = |name| heap.find(name).unwrap().figure("sheaf_capacity");
     assert_eq!(["kmalloc-64", "kmem_cache", "kmem_cache_node", "checked"].map(capacity), [60, 0, 0, 0]);
+}
+
+#[test]
+fn each_cpu_has_a_main_sheaf_for_as_long_as_the_cache_lives() {
+    let heap = Plan::default().boot::<Sheaves>();
+    let class = heap.find(&format!("kmalloc-{}", 64 * size_of::<usize>())).unwrap();
+    let before = class.census().unwrap().live;
+    let sheaves = || class.census().unwrap().live - before;
+    let cache = heap.cache("mains", 64);
+    assert_eq!(sheaves(), 4);
+    cache.give(cache.take(1000));
+    assert!(sheaves() > 4);
+    cache.shrink().unwrap();
+    assert_eq!((sheaves(), cache.info().slabs), (4, 0));
+    cache.destroy().unwrap();
+    assert_eq!(sheaves(), 0);
 }
 
 #[test]
@@ -44,7 +60,7 @@ fn a_free_needs_no_memory_for_a_sheaf() {
     heap.platform().fail_from.store(0, Relaxed);
     let sheaves = heap.find(&format!("kmalloc-{}", 64 * size_of::<usize>())).unwrap();
     let ballast = sheaves.exhaust(AllocFlags::NOWAIT);
-    // One CPU has sheaves that fill up, and the other has none.
+    // One CPU has a spare sheaf, and the other has only its main one.
     let steps = heap.explain(|| (0..2).for_each(|cpu| on(cpu, || cache.give(objects.drain(..1500)))));
     assert!(steps.contains("no memory for a sheaf; emptied cpu0 main sheaf"), "{steps}");
     assert_eq!((cache.census().unwrap().live, heap.validate()), (0, Ok(0)));

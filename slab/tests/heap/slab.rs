@@ -170,3 +170,26 @@ fn an_off_slab_cache_grows_or_fails_cleanly_on_the_last_page() {
     filler.give(pages);
     lists.into_iter().for_each(|list| heap.kfree(list));
 }
+
+#[test]
+fn with_init_on_free_no_free_object_holds_the_free_list() {
+    let heap = Plan::with(|config| config.init_on_free = true).boot::<Slab>();
+    let cache = heap.cache("wiped", 256);
+    assert!(heap.caches().all(|cache| words(cache.show())["layout"] != "objfreelist"));
+    let objects = cache.take(cache.figure("num"));
+    cache.give(objects[1..].iter().copied());
+    cache.shrink().unwrap();
+    assert!(objects[1..].iter().all(|&object| peek(object, 0, 256) == [0; 256]));
+    cache.give([objects[0]]);
+}
+
+#[test]
+fn a_full_node_uses_the_slabs_of_every_other_before_it_makes_one_there() {
+    let heap = Plan { nodes: vec![4 * MIB; 3], ..Plan::default() }.boot::<Slab>();
+    let cache = heap.cache("far", 1024);
+    let mut objects = cache.exhaust(AllocFlags::NOWAIT | AllocFlags::THISNODE);
+    objects.push(cache.alloc_node(KERNEL, 2).unwrap());
+    let others = cache.take(4);
+    assert_eq!(others.iter().map(|&object| heap.frame(object).node()).collect::<Vec<_>>(), [2, 2, 2, 1]);
+    cache.give(objects.into_iter().chain(others));
+}

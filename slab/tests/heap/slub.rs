@@ -76,10 +76,48 @@ fn the_three_parameters_steer_the_order() {
 }
 
 #[test]
-fn requests_above_two_pages_go_straight_to_pages() {
-    let heap = Plan::default().boot::<Slub>();
-    let blocks = [8192, 8193].map(|size| heap.kmalloc(size, KERNEL).unwrap());
-    let owners = blocks.map(|block| heap.whatis(block.addr().get()).unwrap().cache.map(|name| name.to_string()));
-    assert_eq!(owners, [Some("kmalloc-8k".into()), None]);
-    blocks.into_iter().for_each(|block| heap.kfree(block));
+fn a_slab_of_the_preferred_order_on_any_node_comes_before_a_smaller_one() {
+    let heap = Plan::two_nodes(4 * MIB).boot::<Slub>();
+    let cache = heap.cache("wide", 1024);
+    let pages = heap.cache("pages", 4096);
+    let mut kept: Vec<_> = std::iter::from_fn(|| pages.alloc_node(KERNEL | AllocFlags::THISNODE, 0).ok()).collect();
+    // Node 0 gets one page back.
+    let small = kept.iter().position(|object| heap.whatis(object.addr().get()).unwrap().slab.len() == 4096).unwrap();
+    pages.give([kept.remove(small)]);
+    pages.shrink().unwrap();
+    let objects = [KERNEL, KERNEL | AllocFlags::THISNODE].map(|flags| cache.alloc(flags).unwrap());
+    let slabs = objects.map(|object| heap.whatis(object.addr().get()).unwrap());
+    assert_eq!(slabs.map(|found| (found.node, found.slab.len())), [(1, 4 * 4096), (0, 4096)]);
+    cache.give(objects);
+    pages.give(kept);
+}
+
+#[test]
+fn requests_for_a_node_without_memory_share_their_slabs() {
+    let heap = Plan { late_nodes: vec![1], ..Plan::two_nodes(16 * MIB) }.boot::<Slub>();
+    let cache = heap.cache("elsewhere", 64);
+    let objects: Vec<_> = (0..128).map(|_| cache.alloc_node(KERNEL, 1).unwrap()).collect();
+    assert_eq!(cache.info().slabs, 2);
+    cache.give(objects);
+    heap.buddy().release(4096..8192).unwrap();
+}
+
+#[test]
+fn a_node_with_many_partial_slabs_feeds_another_as_often_as_the_ratio_says() {
+    for flags in [CacheFlags::empty(), CacheFlags::RED_ZONE] {
+        for (ratio, node) in [(100, 0), (0, 1)] {
+            let heap = Plan::two_nodes(16 * MIB).boot::<Slub>();
+            let cache = heap.create(Spec::new("crossing", 128).flags(flags)).unwrap();
+            let mut policy = Policy::default();
+            policy.remote_node_defrag_ratio = Some(ratio);
+            cache.set_policy(policy).unwrap();
+            assert_eq!(cache.figure("remote_node_defrag_ratio"), ratio);
+            let far = cache.take(2000);
+            cache.give(far.iter().copied().step_by(2));
+            let any = on(2, || cache.alloc(KERNEL)).unwrap();
+            let named = on(2, || cache.alloc_node(KERNEL, 1)).unwrap();
+            assert_eq!([any, named].map(|object| heap.frame(object).node()), [node, 1]);
+            cache.give(far.into_iter().skip(1).step_by(2).chain([any, named]));
+        }
+    }
 }

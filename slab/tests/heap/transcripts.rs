@@ -181,6 +181,26 @@ fn slab_answers_as_linux_does_while_it_is_tuned_and_reaped() {
 }
 
 #[test]
+fn slab_answers_as_linux_does_while_it_is_tuned_and_reaped_on_two_nodes() {
+    assert!(play::<Slab>(include_str!("recorded/slab-two-nodes-upkeep.txt"), two_nodes()) > 1000);
+}
+
+#[test]
+fn slab_merges_as_linux_does() {
+    assert_eq!(play::<Slab>(include_str!("recorded/slab-merging.txt"), Plan::merging()), 1000);
+}
+
+#[test]
+fn slub_merges_as_linux_does() {
+    assert_eq!(play::<Slub>(include_str!("recorded/slub-merging.txt"), Plan::merging()), 1000);
+}
+
+#[test]
+fn slub_answers_as_linux_does_on_two_nodes() {
+    assert!(play::<Slub>(include_str!("recorded/slub-two-nodes.txt"), two_nodes()) > 1000);
+}
+
+#[test]
 fn slub_answers_as_linux_does() {
     assert!(play::<Slub>(include_str!("recorded/slub-steps.txt"), one_node()) > 1000);
 }

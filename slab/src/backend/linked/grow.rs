@@ -4,7 +4,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::LinkedSlabs;
 use super::frozen::FrozenSlab;
-use super::geometry::Geometry;
+use super::geometry::{Geometry, OrderObjects};
 use super::page::SlubPage;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
@@ -13,7 +13,7 @@ use crate::raw::page::NO_TAG;
 use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlabs, SlabLayout};
 
-// SAFETY: `grow` takes slabs of one of the geometry's two orders, with the first slot at the start.
+// SAFETY: `grow_by` takes slabs of one of the geometry's two orders, with the first slot at the start.
 unsafe impl SlabLayout for Geometry {
     #[inline]
     fn slot_size(&self) -> usize {
@@ -32,13 +32,19 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline(always)]
     pub(crate) fn grow(&self, cx: Context<P>, source: Source) -> Option<FrozenSlab> {
         let mut size = if source.is_reserve() { self.geometry.min } else { self.geometry.oo };
-        let mut slab = loop {
-            match cx.new_slab::<SlubPage>(size.order, source) {
-                Some(slab) => break slab,
-                None if size == self.geometry.min => return None,
-                None => size = self.geometry.min,
+        loop {
+            match self.grow_by(cx, source, size) {
+                None if size != self.geometry.min => size = self.geometry.min,
+                slab => return slab,
             }
-        };
+        }
+    }
+
+    /// Makes a slab of one of the geometry's two sizes.
+    #[doc(alias = "alloc_slab_page")]
+    #[inline(always)]
+    pub(crate) fn grow_by(&self, cx: Context<P>, source: Source, size: OrderObjects) -> Option<FrozenSlab> {
+        let mut slab = cx.new_slab::<SlubPage>(size.order, source)?;
         cx.prepare(&self.geometry, &mut slab);
         let slab = self.link_all(cx, slab);
         slab.open(NO_TAG);

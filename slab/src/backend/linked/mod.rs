@@ -16,6 +16,7 @@
 
 pub(super) mod batch;
 pub(super) mod chain;
+pub(super) mod defrag;
 pub(super) mod frozen;
 pub(super) mod geometry;
 mod grow;

@@ -114,9 +114,14 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[doc(alias("alloc_single_from_partial", "alloc_single_from_new_slab"))]
     #[inline(never)]
     pub(crate) fn alloc_one(&self, cx: Context<P>, source: Source) -> Option<Slot> {
+        self.take_one_listed(cx, source).or_else(|| self.grow_and_take_one(cx, source))
+    }
+
+    /// Takes one object from the head of a node's list.
+    #[inline]
+    pub(crate) fn take_one_listed(&self, cx: Context<P>, source: Source) -> Option<Slot> {
         let kind = if source.is_reserve() { ListKind::Reserve } else { ListKind::Partial };
-        let found = cx.masked(|cpu| self.lock(cpu, source.node).take_from_first(cx, cpu, kind));
-        found.or_else(|| self.grow_and_take_one(cx, source))
+        cx.masked(|cpu| self.lock(cpu, source.node).take_from_first(cx, cpu, kind))
     }
 
     #[inline(never)]
@@ -142,7 +147,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 }
 
 impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
-    pub(super) fn id(&self) -> NodeId {
+    pub(crate) fn id(&self) -> NodeId {
         self.id
     }
 

@@ -11,7 +11,6 @@
 //! Lock order: a barn's, then a node's.
 
 use core::fmt;
-use core::sync::atomic::AtomicUsize;
 
 use scopeguard::ScopeGuard;
 
@@ -27,6 +26,7 @@ use crate::backend::context::Context;
 use crate::backend::contract::{Fault, write_list};
 use crate::backend::hooks::Hooks;
 use crate::backend::linked;
+use crate::backend::linked::defrag::DefragRatio;
 use crate::backend::linked::geometry::OrderSearch;
 use crate::backend::linked::page::SlubPage;
 use crate::backend::setup::{Boot, BootArea, Design, Facts, Role};
@@ -58,8 +58,7 @@ impl Design for Sheaves {
 const MAX_FULL_SHEAVES: usize = 10;
 
 pub(crate) struct Barns {
-    /// How many times in 100 a fill looks at other nodes before it makes a slab.
-    remote_node_defrag_ratio: AtomicUsize,
+    remote_node_defrag_ratio: DefragRatio,
 }
 
 #[doc(alias = "node_barn")]
@@ -79,6 +78,7 @@ impl<P: Platform> Rules<P> for Barns {
         ..WITH_SHEAVES
     };
     const CLASSES: &'static Doubling = &Doubling::new(8, 2 * P::PAGE_SIZE, CacheFlags::empty());
+    const KEEPS_MAINS: bool = !P::STOCKS_ON_DEMAND;
 
     type Shared = ();
     type Classes = Doubling;
@@ -87,7 +87,10 @@ impl<P: Platform> Rules<P> for Barns {
 
     fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
         linked::bootstrap(boot)?;
-        boot.advance(SlabState::Up, format_args!("{}, but no sheaves yet", <Self as Rules<P>>::CLASSES));
+        boot.advance(SlabState::Up, format_args!("{}", <Self as Rules<P>>::CLASSES));
+        // Sheaves come from kmalloc, so its own caches can get theirs only now.
+        boot.finish_caches()?;
+        boot.log(format_args!("kmalloc's caches use sheaves"));
         Ok(())
     }
 
@@ -108,14 +111,7 @@ impl<P: Platform> Rules<P> for Barns {
     }
 
     fn new((): &()) -> Self {
-        Self { remote_node_defrag_ratio: AtomicUsize::new(100) }
-    }
-
-    /// Sheaves come from kmalloc, so its own caches get theirs only when the heap is finished.
-    fn start(cache: &Cache<P>, role: Role) {
-        if role == Role::Kmalloc {
-            cache.sheaf_capacity.set(0);
-        }
+        Self { remote_node_defrag_ratio: DefragRatio::always() }
     }
 
     /// The spare, else a full sheaf from the barn, else one that is filled from slabs.
@@ -177,12 +173,7 @@ impl<P: Platform> Rules<P> for Barns {
     }
 
     fn set_policy(&self, to: Policy) -> Result<(), Error> {
-        match to.remote_node_defrag_ratio {
-            Some(101..) => return Err(Error::BadTunables("remote_node_defrag_ratio may be at most 100")),
-            Some(ratio) => self.remote_node_defrag_ratio.set(ratio),
-            None => {}
-        }
-        Ok(())
+        self.remote_node_defrag_ratio.set(to.remote_node_defrag_ratio)
     }
 
     fn visit(cache: &Cache<P>, cx: Context<P>, all: AllCpus, visit: Parked) -> Result<(), Fault> {
@@ -233,7 +224,7 @@ impl<P: Platform> Cache<P> {
     /// Sees to it that the calling CPU has a main sheaf, if there is memory for one.
     #[inline(always)]
     fn need_main(&self, cx: Context<P>) -> Option<()> {
-        let has_main = cx.masked(|cpu| self.cpu_sheaves.of(cpu).has_main.get());
+        let has_main = cx.masked(|cpu| self.cpu_sheaves.of(cpu).has_main());
         (has_main || self.grow_main(cx, self.sheaf_capacity.get())).then_some(())
     }
 
@@ -257,8 +248,8 @@ impl<P: Platform> Cache<P> {
         if let found @ Some(_) = self.take_from_main(cx, cpu) {
             return Ok(found);
         }
-        // The cache may have been shrunk since the CPU was given a main sheaf.
-        if !own.has_main.get() {
+        // The main sheaf may have been taken away since the CPU was seen to have one.
+        if !own.has_main() {
             return Ok(None);
         }
         cx.note(Event::AllocMiss { cpu: cpu.id(), stock: MAIN });
@@ -323,11 +314,8 @@ impl<P: Platform> Cache<P> {
     #[doc(alias = "__refill_objects_any")]
     #[cold]
     fn fill_from_other_nodes(&self, cx: Context<P>, sheaf: &Sheaf, home: NodeId) {
-        if cx.machine().random.below(100) >= self.rules.remote_node_defrag_ratio.get() {
-            return;
-        }
-        for node in cx.machine().around(home) {
-            if sheaf.room() > 0 && self.slabs.nodes.of(node).nr_partial() > self.slabs.min_partial.get() {
+        for node in self.slabs.nodes_with_slabs_to_spare(cx, home, &self.rules.remote_node_defrag_ratio) {
+            if sheaf.room() > 0 {
                 self.fill_from_node(cx, sheaf, node);
             }
         }

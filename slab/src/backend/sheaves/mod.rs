@@ -19,12 +19,14 @@
 pub(crate) mod barn;
 mod inspect;
 mod ladder;
+mod stock;
 
 use core::cell::Cell;
 use core::fmt;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 use core::time::Duration;
 
+pub(crate) use self::stock::Leftovers;
 use super::classes::SizeClasses;
 use super::context::Context;
 use super::contract::{Fault, Seeker, Upkeep};
@@ -33,26 +35,22 @@ use super::hooks::Hooks;
 use super::linked::LinkedSlabs;
 use super::linked::geometry::{Geometry, OrderSearch};
 use super::linked::node::Node;
-use super::linked::page::SlubPage;
 use super::setup::{Boot, Facts, HeapState, OnSlabClass, Parts, Plan, Role, Setup, Shape};
 use crate::api::error::Error;
-use crate::api::flags::AllocFlags;
 use crate::api::info::{CacheInfo, Place};
 use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::spec::{MAX_SHEAF_CAPACITY, SHEAF_TOO_LARGE};
 use crate::api::statistics::Counting;
-use crate::api::step::{Event, Stock};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::{Abandoned, AllCpus, Cpu, Unused};
 use crate::raw::machine::Machine;
 use crate::raw::page::Page;
 use crate::raw::per_cpu::{CpuState, PerCpu, SharesPart};
 use crate::raw::per_node::PerNode;
-use crate::raw::sheaf::{MainSheaf, Pile, Sheaf};
+use crate::raw::sheaf::MainSheaf;
 use crate::raw::slab::{EmptySlabs, SlabLayout};
 use crate::raw::slot::{Slot, SlotRow};
-use crate::raw::slot_stack::SlotStack;
 use crate::raw::topology::NodeId;
 
 /// What a CPU's own stock is called.
@@ -71,6 +69,10 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
     const FACTS: Facts;
     const CLASSES: &'static Self::Classes;
 
+    /// Whether each CPU has a main sheaf for as long as the cache lives. Otherwise it gets one when it
+    /// first needs one, and loses it when the cache is shrunk.
+    const KEEPS_MAINS: bool = false;
+
     type Shared: HeapState<P>;
     type Classes: SizeClasses + 'static;
     /// What a CPU has besides its main sheaf.
@@ -87,7 +89,7 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
     fn new(shared: &'static Self::Shared) -> Self;
 
     /// Sets a new cache up.
-    fn start(cache: &SheafCache<P, Self>, role: Role);
+    fn start(_cache: &SheafCache<P, Self>, _role: Role) {}
 
     /// Takes an object by way of the calling CPU's main sheaf, which is probably empty.
     fn take(cache: &SheafCache<P, Self>, cx: Context<P>, home: NodeId) -> Option<Slot>;
@@ -139,7 +141,7 @@ pub(crate) struct SheafCache<P: Platform, R: Rules<P>> {
     pub(super) slabs: LinkedSlabs<P, R::PerNode>,
     /// The most objects that a new sheaf holds. While it is 0, every object goes straight to its slab.
     pub(super) sheaf_capacity: AtomicUsize,
-    /// What that is once the cache is at full speed.
+    /// What that was when the cache was made.
     planned_capacity: usize,
     pub(super) rules: R,
     pub(super) cpu_sheaves: PerCpu<P, CpuSheaves<R::PerCpu>>,
@@ -153,16 +155,24 @@ pub(crate) struct CpuSheaves<T> {
     pub(super) main: MainSheaf,
     /// The CPU's node, from when it has a main sheaf.
     home: Cell<NodeId>,
-    /// A CPU gets its main sheaf when it first needs one, and loses it when the cache is shrunk.
-    has_main: AtomicBool,
+    /// Whether it has got a sheaf for itself since it was last flushed. If not, it has at most a main
+    /// one that it keeps, and a shrink need not interrupt it unless that has objects.
+    has_traded: AtomicBool,
     pub(super) extra: T,
 }
 
+impl<T> CpuSheaves<T> {
+    #[inline]
+    fn has_main(&self) -> bool {
+        self.main.limit() > 0
+    }
+}
+
 #[expect(unsafe_code, reason = "it is only a promise")]
-// SAFETY: `has_main` is atomic, and sheaves and their objects may pass between CPUs.
+// SAFETY: `has_traded` and `avail` are atomic, and sheaves and their objects may pass between CPUs.
 unsafe impl<T: Default + Send> CpuState for CpuSheaves<T> {
     fn glance(&self) -> usize {
-        usize::from(self.has_main.get())
+        usize::from(self.has_traded.get()) + self.main.avail()
     }
 }
 
@@ -183,117 +193,6 @@ pub(crate) struct Layout {
     geometry: Geometry,
     capacity: usize,
     role: Role,
-}
-
-/// What has been given up with interrupts masked, to be freed once they no longer are.
-pub(crate) struct Leftovers {
-    pub(super) slabs: EmptySlabs<SlubPage>,
-    pub(super) sheaves: Pile,
-}
-
-impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
-    /// An empty sheaf, if there is memory at hand for one.
-    #[doc(alias = "alloc_empty_sheaf")]
-    #[cold]
-    fn new_sheaf(cx: Context<P>, capacity: usize) -> Option<Sheaf> {
-        cx.note(Event::Phrase("asked kmalloc for a sheaf"));
-        let sheaf = Sheaf::new(capacity, |layout| cx.heap().alloc_own(layout, AllocFlags::NOWAIT, None).ok());
-        cx.note(Event::Phrase(if sheaf.is_some() { "now has an empty sheaf" } else { "no memory for a sheaf" }));
-        sheaf
-    }
-
-    fn free_sheaf(cx: Context<P>, sheaf: Sheaf) {
-        cx.note(Event::Phrase("freed a sheaf to kmalloc"));
-        cx.heap().free_own(sheaf.into_block());
-    }
-
-    /// Gives a CPU another main sheaf or none, where it may have had none.
-    pub(super) fn install(&self, cx: Context<P>, cpu: Cpu<P>, sheaf: Option<Sheaf>) -> Option<Sheaf> {
-        let own = self.cpu_sheaves.of(cpu);
-        own.home.set(cx.machine().home(cpu));
-        own.has_main.set(sheaf.is_some());
-        own.main.replace(sheaf)
-    }
-
-    /// Gives the calling CPU a main sheaf of so many objects, with those of the one that it has, unless
-    /// that is as large. Returns false if there is no memory for it.
-    #[cold]
-    #[inline(never)]
-    pub(super) fn grow_main(&self, cx: Context<P>, capacity: usize) -> bool {
-        let Some(sheaf) = Self::new_sheaf(cx, capacity) else { return false };
-        let unwanted = cx.masked(|cpu| {
-            let main = &self.cpu_sheaves.of(cpu).main;
-            if main.limit() >= capacity {
-                return Some(sheaf);
-            }
-            sheaf.take_newest_of(main, usize::MAX);
-            self.install(cx, cpu, Some(sheaf))
-        });
-        unwanted.into_iter().for_each(|sheaf| Self::free_sheaf(cx, sheaf));
-        true
-    }
-
-    /// Returns up to `most` of a sheaf's newest objects to their slabs.
-    #[doc(alias = "sheaf_flush_unused")]
-    #[inline(always)]
-    pub(super) fn flush(
-        &self,
-        cx: Context<P>,
-        cpu: Cpu<P>,
-        sheaf: &SlotStack,
-        most: usize,
-        empty: &mut EmptySlabs<SlubPage>,
-    ) {
-        if sheaf.avail() > 0 {
-            cx.note(Event::ToSlabs { count: sheaf.avail().min(most), free_slabs: 0 });
-        }
-        sheaf.take_newest(
-            most,
-            #[inline(always)]
-            |slots| self.slabs.give_back(cx, cpu, slots, empty),
-        );
-    }
-
-    /// Returns all objects in a CPU's main sheaf to their slabs, 32 at a time as Linux does.
-    #[doc(alias = "sheaf_flush_main")]
-    #[inline(never)]
-    pub(super) fn flush_main(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
-        let main = &self.cpu_sheaves.of(cpu).main;
-        if main.avail() > 0 {
-            cx.note(Event::Emptying(Stock::Cpu(cpu.id(), MAIN)));
-        }
-        while main.avail() > 0 {
-            self.flush(cx, cpu, main, 32, empty);
-        }
-    }
-
-    /// Runs `work`, and then frees what it has left over.
-    pub(super) fn tidily(&self, cx: Context<P>, work: impl FnOnce(&mut Leftovers)) {
-        let mut left = Leftovers { slabs: EmptySlabs::new(), sheaves: Pile::default() };
-        work(&mut left);
-        self.slabs.release_slabs(cx, left.slabs);
-        while let Some(sheaf) = left.sheaves.pop() {
-            Self::free_sheaf(cx, sheaf);
-        }
-    }
-
-    /// Empties the sheaves of CPU `id`, and takes them from it.
-    #[doc(alias = "pcs_flush_all")]
-    fn take_sheaves(&self, cx: Context<P>, all: AllCpus, id: usize, left: &mut Leftovers) {
-        cx.machine().as_cpu(id, all, |cpu| {
-            R::empty_cpu(self, cx, cpu, left);
-            self.flush_main(cx, cpu, &mut left.slabs);
-            left.sheaves.push(self.install(cx, cpu, None));
-        });
-    }
-
-    /// Returns every parked object to its slab, and frees every sheaf.
-    fn flush_all(&self, cx: Context<P>, all: AllCpus) {
-        self.tidily(cx, |left| {
-            self.cpu_sheaves.holders(cx.machine()).for_each(|id| self.take_sheaves(cx, all, id, left));
-            R::empty_shared(self, cx, left);
-        });
-    }
 }
 
 impl<P: Platform, R: Rules<P>> Setup<P> for SheafCache<P, R> {
@@ -341,17 +240,16 @@ impl<P: Platform, R: Rules<P>> Setup<P> for SheafCache<P, R> {
 }
 
 impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
-    #[doc(alias = "bootstrap_cache_sheaves")]
-    fn finish(&self, _: Context<P>, _: AllCpus) -> Result<(), Error> {
-        if self.sheaf_capacity.get() == 0 {
-            self.sheaf_capacity.set(self.planned_capacity);
+    fn finish(&self, cx: Context<P>, all: AllCpus) -> Result<(), Error> {
+        if R::KEEPS_MAINS {
+            self.give_mains(cx, all)?;
         }
         Ok(())
     }
 
     fn retire(&self, cx: Context<P>, unused: Unused) {
         self.sheaf_capacity.set(0);
-        self.flush_all(cx, unused.all_cpus());
+        self.take_all_sheaves(cx, unused.all_cpus());
     }
 
     fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
@@ -365,16 +263,13 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
     }
 
     fn shrink(&self, cx: Context<P>, all: AllCpus) {
-        self.flush_all(cx, all);
+        self.flush_cpus(cx, all, self.cpu_sheaves.holders(cx.machine()), R::KEEPS_MAINS);
         self.release_empty_slabs(cx);
     }
 
     /// The other CPUs keep their sheaves, but what any CPU can reach goes too.
     fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
-        self.tidily(cx, |left| {
-            self.take_sheaves(cx, all, id, left);
-            R::empty_shared(self, cx, left);
-        });
+        self.flush_cpus(cx, all, id..id + 1, R::KEEPS_MAINS);
     }
 
     fn release_empty_slabs(&self, cx: Context<P>) {
@@ -402,7 +297,9 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
         }
         if let Some(objects) = to.sheaf_capacity {
             self.sheaf_capacity.set(objects);
-            self.flush_all(cx, all);
+            self.take_all_sheaves(cx, all);
+            // A CPU for which there is no memory now makes its main sheaf when it needs it.
+            _ = self.finish(cx, all);
         }
         Ok(())
     }

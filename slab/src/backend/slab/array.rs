@@ -24,6 +24,9 @@ pub(crate) struct ArrayCache {
     pub(super) touched: Cell<bool>,
     /// The node that its objects belong to.
     pub(super) home: Cell<NodeId>,
+    /// In a CPU's array: how many nodes its reaper has passed, on its way round the alien arrays.
+    #[doc(alias = "slab_reap_node")]
+    pub(super) nodes_reaped: Cell<u8>,
     /// How many objects a refill or a flush moves.
     pub(super) batchcount: Cell<usize>,
     /// The address of the entries if they are from kmalloc, or else 0.

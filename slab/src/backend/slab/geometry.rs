@@ -11,7 +11,7 @@ use crate::backend::setup::Shape;
 use crate::raw::memory::align_up;
 
 /// No slot is smaller.
-const MIN_SIZE: usize = 16;
+pub(super) const MIN_SIZE: usize = 16;
 
 /// Where a slab's list of free indices is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +35,8 @@ pub(super) struct Limits<'a> {
     pub(super) page_size: usize,
     pub(super) cache_line: usize,
     pub(super) slab_max_order: u8,
+    /// Whether free objects are to hold nothing but zeros.
+    pub(super) init_on_free: bool,
     /// The slot size of the kmalloc class for a free list of so many bytes, if that class exists
     /// and is not off-slab itself.
     pub(super) freelist_class: &'a dyn Fn(usize) -> Option<usize>,
@@ -77,7 +79,8 @@ impl Geometry {
         let size = align_up(shape.size.max(MIN_SIZE), shape.align);
         let (index_size, _) = index_width_and_most(limits.page_size);
         let fit = |layout| Some((layout, choose_order(size, layout, shape, limits)?));
-        let in_object = |(_, fit): &(_, Fit)| !shape.keeps_contents() && fit.num * index_size <= shape.size;
+        let may_use_object = !shape.keeps_contents() && !limits.init_on_free;
+        let in_object = |(_, fit): &(_, Fit)| may_use_object && fit.num * index_size <= shape.size;
         let (layout, Fit { order, num, left_over }) = fit(Layout::ObjFreelist)
             .filter(in_object)
             .or_else(|| fit(Layout::OffSlab).filter(|(_, fit)| fit.left_over < fit.num * index_size))

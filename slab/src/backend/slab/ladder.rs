@@ -62,7 +62,9 @@ impl<P: Platform> Allocate<P> for SlabCache<P> {
             Ok(slot) => return Some(slot),
             Err(shortage) => shortage,
         };
-        let slab = self.grow(cx, attempt, shortage.colour)?;
+        let Some(slab) = self.grow(cx, attempt, shortage.colour) else {
+            return self.take_from_other_nodes(cx, attempt);
+        };
         cx.masked(
             #[inline(always)]
             |cpu| self.take_after_growing(cx, cpu, attempt.source, slab, shortage.wanted),
@@ -210,6 +212,22 @@ impl<P: Platform> SlabCache<P> {
         } else {
             Self::take_remote(cx, source, |room| node.take_from_new_slab(cx, slab, room))
         }
+    }
+
+    /// The node has no pages left. The slabs that any other has come before a new one there, which
+    /// is what the front end asks for next.
+    #[doc(alias = "fallback_alloc")]
+    #[cold]
+    fn take_from_other_nodes(&self, cx: Context<P>, Attempt { flags, source, .. }: Attempt) -> Option<Slot> {
+        if flags.contains(AllocFlags::THISNODE) || source.is_reserve() {
+            return None;
+        }
+        cx.machine().around(source.node).find_map(|id| {
+            cx.masked(|cpu| {
+                let mut node = Some(self.lock(cpu, id)).filter(|node| node.free_objects() > 0)?;
+                Self::take_remote(cx, Source::on(id), |room| node.take_from_lists(cx, room))
+            })
+        })
     }
 
     #[doc(alias = "____cache_alloc_node")]

@@ -92,12 +92,13 @@ impl<P: Platform> Setup<P> for SlabCache<P> {
         title: "SLAB",
         settings: &["limit", "batchcount", "shared"],
         has_reaper: true,
+        smallest_slot: geometry::MIN_SIZE,
         free_only_hooks: Hooks::NUMA.union(Hooks::HARDEN),
         red_zones: [0x09f9_1102_9d74_e35b, 0xd841_56c5_6356_88c0],
         counting: Counting { at_calls: false, every_release: false },
         ..Facts::USUAL
     };
-    const CLASSES: &'static Doubling = &Doubling::new(32, 4 << 20, CacheFlags::HWCACHE_ALIGN);
+    const CLASSES: &'static Doubling = &Doubling::new(32, 2 * P::PAGE_SIZE, CacheFlags::HWCACHE_ALIGN);
 
     type Shared = ();
     type Classes = Doubling;
@@ -122,6 +123,7 @@ impl<P: Platform> Setup<P> for SlabCache<P> {
             page_size: P::PAGE_SIZE,
             cache_line: P::CACHE_LINE,
             slab_max_order: machine.config().slab_max_order.unwrap_or(roomy.into()),
+            init_on_free: machine.config().init_on_free,
             freelist_class: kmalloc,
         };
         let geometry = Geometry::new(shape, &limits)?;

@@ -49,10 +49,8 @@ pub(super) struct Lists {
     pub(super) colour_next: usize,
     pub(super) shared: ArrayCache,
     pub(super) next_reap: Duration,
-    /// Whether a refill has looked at `slabs_free` since the reaper last came by.
+    /// Whether an allocation has looked at `slabs_free` since the reaper last came by.
     pub(super) free_touched: bool,
-    /// Whose alien array the reaper empties next.
-    pub(super) reap_node: usize,
 }
 
 /// One of a node's lists.
@@ -139,8 +137,7 @@ impl<P: Platform> LockedNode<'_, P> {
     /// Fills the room from partial slabs and then from free ones, as far as they go.
     #[inline(always)]
     pub(super) fn take_from_lists(&mut self, cx: Context<P>, room: &mut Room) {
-        let any_free = self.free_objects > 0;
-        while any_free && room.left() > 0 {
+        while room.left() > 0 {
             let Some(slab) = self.unlink_first_slab(cx) else { break };
             self.take_and_relist(cx, slab, room);
         }

@@ -104,7 +104,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
         cx.masked(|cpu| {
             let array = self.arrays.of(cpu);
             let home = array.home.get();
-            self.reap_alien(cx, cpu, home, &mut empty);
+            self.reap_alien(cx, cpu, &mut empty);
             if let count @ 1.. = objects_to_reap(cx, array, Stock::Cpu(cpu.id(), "array")) {
                 self.drain_cpu(cx, cpu, count, &mut empty);
             }
@@ -133,16 +133,16 @@ impl<P: Platform> SlabCache<P> {
         self.lock(cpu, array.home.get()).drain(cx, array, most, empty);
     }
 
-    /// Empties one of a node's alien arrays, each in its turn.
-    fn reap_alien(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId, empty: &mut EmptySlabs<SlabPage>) {
-        if !self.has_aliens(id) {
-            return;
-        }
-        let mut node = self.lock(cpu, id);
-        let Some(home) = self.nodes.ids().cycle().skip(node.reap_node + 1).find(|&home| home != id) else { return };
-        node.reap_node = home.number();
-        drop(node);
-        if let Some(alien) = self.alien(cpu, id, home) {
+    /// Empties the alien array for one node, and moves on to the next. Each CPU starts at the node after
+    /// its own, which has a turn too, though its array is always empty.
+    fn reap_alien(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlabPage>) {
+        let array = self.arrays.of(cpu);
+        let (id, topology) = (array.home.get(), cx.machine().topology());
+        let ahead = (usize::from(array.nodes_reaped.get()) + 1) % topology.nodes;
+        array.nodes_reaped.set(ahead as u8);
+        if let Some(home) = topology.node((id.number() + ahead) % topology.nodes)
+            && let Some(alien) = self.alien(cpu, id, home)
+        {
             self.drain_alien(cx, cpu, id, &alien, empty);
         }
     }

@@ -104,7 +104,8 @@ impl CpuSlab {
     }
 
     /// The slab that the CPU allocates from.
-    fn held(&self) -> Option<Held<'_, SlubPage>> {
+    #[inline]
+    pub(super) fn held(&self) -> Option<Held<'_, SlubPage>> {
         // SAFETY: by the invariant the slab is this CPU's, and only one who acts as it has `self`.
         self.slab.get().map(|slab| unsafe { Held::claim(slab) })
     }

@@ -53,6 +53,7 @@ impl<P: Platform> Inspect<P> for SlubCache<P> {
     fn show(&self, cx: Context<P>, f: &mut fmt::Formatter) -> fmt::Result {
         self.slabs.show_geometry(f)?;
         write!(f, " cpu_partial={} cpu_partial_slabs={}", self.cpu_partial.get(), self.cpu_partial_slabs.get())?;
+        write!(f, " remote_node_defrag_ratio={}", self.remote_node_defrag_ratio.get())?;
         if let Ok(all) = cx.machine().all_cpus() {
             let avail = cx.machine().ask_each_cpu(all, |cpu| self.own_slots(cx, self.cpu_slab.of(cpu)).count());
             write_list(f, "\navail=", avail)?;

@@ -8,6 +8,7 @@ use core::ptr::NonNull;
 
 use super::SlubCache;
 use super::cpu::CpuSlab;
+use super::other_nodes::will_do;
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::step::Event;
@@ -42,15 +43,21 @@ impl<P: Platform> Allocate<P> for SlubCache<P> {
     /// The CPU's own list, else its slabs, else the node's, else a new slab.
     #[doc(alias = "___slab_alloc")]
     #[inline(always)]
-    fn alloc(&self, cx: Context<P>, _: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
-        let on_cpu = cx.masked(
-            #[inline(always)]
-            |cpu| Self::is_for_cpu(cx, cpu, source).then(|| self.take_without_growing(cx, cpu)),
-        );
-        match on_cpu {
-            Some(found) => found.or_else(|| self.take_from_new_slab(cx, source.node)),
-            None => self.slabs.alloc_one(cx, source),
+    fn alloc(&self, cx: Context<P>, _: Need, attempt: Attempt) -> Option<Slot> {
+        if attempt.source.is_reserve() {
+            return self.slabs.alloc_one(cx, attempt.source);
         }
+        let mut empty = EmptySlabs::new();
+        let found = if cx.has(Hooks::CHECKED) {
+            self.take_checked(cx, attempt)
+        } else {
+            cx.masked(
+                #[inline(always)]
+                |cpu| self.take_without_growing(cx, cpu, attempt, &mut empty),
+            )
+        };
+        self.slabs.release_slabs(cx, empty);
+        found.or_else(|| self.take_from_new_slab(cx, attempt))
     }
 
     /// To the CPU's own list if the object is of its slab, and else to the slab's list.
@@ -118,28 +125,46 @@ impl<P: Platform> Allocate<P> for SlubCache<P> {
 
 /// The rungs of an allocation.
 impl<P: Platform> SlubCache<P> {
-    /// Whether slabs from this source may become the CPU's.
+    /// The slabs that the CPU gives up on the way, and that their nodes do not want, go to `empty`.
     #[inline(always)]
-    fn is_for_cpu(cx: Context<P>, cpu: Cpu<P>, source: Source) -> bool {
-        !source.is_reserve() && !cx.has(Hooks::CHECKED) && cx.machine().is_home(cpu, source.node)
-    }
-
-    #[inline(always)]
-    fn take_without_growing(&self, cx: Context<P>, cpu: Cpu<P>) -> Option<Slot> {
+    fn take_without_growing(
+        &self,
+        cx: Context<P>,
+        cpu: Cpu<P>,
+        attempt: Attempt,
+        empty: &mut EmptySlabs<SlubPage>,
+    ) -> Option<Slot> {
         let own = self.cpu_slab.of(cpu);
-        if let Some(slot) = self.pop(cx, own) {
+        if own.held().is_some_and(|slab| !will_do(&slab, attempt)) {
+            cx.note(Event::Phrase("gave up the CPU's slab, which is of another node"));
+            self.deactivate(cx, cpu, empty);
+        }
+        if let Some(slot) = self.pop_for(cx, cpu, attempt) {
             cx.alloc_hit(cpu, "free list");
             return Some(slot);
         }
         cx.note(Event::AllocMiss { cpu: cpu.id(), stock: "free list" });
         let slab = self
             .own_slab_if_freed_to(cx, own)
-            .or_else(|| own.pop_partial().inspect(|_| cx.note(Event::Phrase("used a partial slab of the CPU's"))))
-            .or_else(|| self.freeze_partials(cx, cpu))?;
+            .or_else(|| self.own_partial(cx, cpu, attempt, empty))
+            .or_else(|| self.freeze_partials(cx, cpu, attempt))?;
         let slab = FrozenSlab::take_all(slab);
         cx.note(Event::TookFreeList { count: slab.len() });
         self.load(own, slab);
-        self.pop(cx, own)
+        self.pop_for(cx, cpu, attempt)
+    }
+
+    /// Pops the CPU's own list, and tells if that serves a request for another node.
+    #[inline(always)]
+    fn pop_for(&self, cx: Context<P>, cpu: Cpu<P>, attempt: Attempt) -> Option<Slot> {
+        let slot = self.pop(cx, self.cpu_slab.of(cpu))?;
+        if attempt.names_node
+            && let node = cx.machine().node_of(&slot)
+            && !cx.machine().is_home(cpu, node)
+        {
+            cx.note(Event::RemoteAlloc { node: node.number() });
+        }
+        Some(slot)
     }
 
     /// Takes the CPU's slab from it, and returns that if others have freed to it.
@@ -152,35 +177,74 @@ impl<P: Platform> SlubCache<P> {
         kept
     }
 
-    /// Freezes one of the node's partial slabs to return, and some more for the CPU's own list.
-    #[doc(alias = "get_partial_node")]
+    /// The newest of the CPU's partial slabs that will do. Any newer ones go back to their nodes.
     #[inline(always)]
-    fn freeze_partials(&self, cx: Context<P>, cpu: Cpu<P>) -> Option<Unlisted<SlubPage>> {
-        let home = cx.machine().home(cpu);
-        let has_any = self.slabs.nodes.of(home).nr_partial() > 0;
-        let slab = if has_any { self.freeze_under_lock(cpu, home) } else { None };
-        cx.note(Event::Phrase(if slab.is_some() { "froze a partial slab of the node's" } else { "no partial slab" }));
+    fn own_partial(
+        &self,
+        cx: Context<P>,
+        cpu: Cpu<P>,
+        attempt: Attempt,
+        empty: &mut EmptySlabs<SlubPage>,
+    ) -> Option<Unlisted<SlubPage>> {
+        loop {
+            let slab = self.cpu_slab.of(cpu).pop_partial()?;
+            if will_do(&slab, attempt) {
+                cx.note(Event::Phrase("used a partial slab of the CPU's"));
+                return Some(slab);
+            }
+            cx.note(Event::Phrase("gave up a partial slab of the CPU's, which is of another node"));
+            self.return_to_node(cx, cpu, FrozenSlab::bare(slab), empty);
+        }
+    }
+
+    /// Freezes one of a node's partial slabs to return, and some more for the CPU's own list.
+    #[doc(alias = "get_partial")]
+    #[inline(always)]
+    fn freeze_partials(&self, cx: Context<P>, cpu: Cpu<P>, attempt: Attempt) -> Option<Unlisted<SlubPage>> {
+        let slab = self.node_with_partials(cx, attempt).and_then(|node| self.freeze_under_lock(cpu, node));
+        cx.note(match &slab {
+            None => Event::Phrase("no partial slab"),
+            Some(slab) if slab.node() == attempt.source.node => Event::Phrase("froze a partial slab of the node's"),
+            Some(slab) => Event::FromPartial { node: slab.node().number() },
+        });
         slab
     }
 
+    #[doc(alias = "get_partial_node")]
     #[inline(never)]
-    fn freeze_under_lock(&self, cpu: Cpu<P>, home: NodeId) -> Option<Unlisted<SlubPage>> {
-        let mut node = self.slabs.lock(cpu, home);
+    fn freeze_under_lock(&self, cpu: Cpu<P>, id: NodeId) -> Option<Unlisted<SlubPage>> {
+        let mut node = self.slabs.lock(cpu, id);
         let first = node.freeze_first(ListKind::Partial);
         let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(ListKind::Partial));
         more.for_each(|slab| _ = self.cpu_slab.of(cpu).push_partial(slab));
         first
     }
 
-    /// Interrupts are on while the slab is made, so afterwards this may be another CPU, and it may
-    /// have a slab again.
+    /// A checked cache has the node's list alone, and takes one object from it.
+    fn take_checked(&self, cx: Context<P>, attempt: Attempt) -> Option<Slot> {
+        let node = self.node_with_partials(cx, attempt);
+        let slot = node.and_then(|node| self.slabs.take_one_listed(cx, Source::on(node)));
+        if slot.is_none() {
+            cx.note(Event::Phrase("no partial slab"));
+        }
+        slot
+    }
+
     #[inline(never)]
-    fn take_from_new_slab(&self, cx: Context<P>, node: NodeId) -> Option<Slot> {
-        let source = Source::on(node);
-        let slab = self.slabs.grow(cx, source)?;
+    fn take_from_new_slab(&self, cx: Context<P>, attempt: Attempt) -> Option<Slot> {
+        match self.slabs.grow_by(cx, attempt.source, self.slabs.geometry.oo) {
+            Some(slab) => self.start_on(cx, slab, attempt),
+            None => self.fall_back(cx, attempt),
+        }
+    }
+
+    /// Takes the first object of a new slab, which becomes the CPU's. Interrupts were on while it was
+    /// made, so this may be another CPU by now, and it may have a slab again.
+    #[inline(always)]
+    pub(super) fn start_on(&self, cx: Context<P>, slab: FrozenSlab, attempt: Attempt) -> Option<Slot> {
         let mut empty = EmptySlabs::new();
         let slot = cx.masked(|cpu| {
-            if !Self::is_for_cpu(cx, cpu, source) {
+            if cx.has(Hooks::CHECKED) {
                 return self.slabs.take_one_of_new_slab(cx, cpu, slab);
             }
             self.slabs.adopt_reserve_slabs(cx, cpu, &slab);
@@ -189,7 +253,7 @@ impl<P: Platform> SlubCache<P> {
                 self.deactivate(cx, cpu, &mut empty);
             }
             self.load(own, slab);
-            self.pop(cx, own)
+            self.pop_for(cx, cpu, attempt)
         });
         self.slabs.release_slabs(cx, empty);
         slot
@@ -234,16 +298,13 @@ impl<P: Platform> SlubCache<P> {
     #[doc(alias = "put_cpu_partial")]
     #[inline(always)]
     fn try_free_to_full_slab(&self, cx: Context<P>, cpu: Cpu<P>, batch: Batch) -> Result<usize, Batch> {
-        if !cx.machine().is_local(cpu, batch.slab()) {
-            return Err(batch);
-        }
         let slab = self.slabs.try_push_and_freeze(cx, batch)?;
         let partial_slabs = self.cpu_slab.of(cpu).push_partial(slab);
         cx.note(Event::Phrase("froze the full slab as a partial one of the CPU's"));
         Ok(partial_slabs)
     }
 
-    /// If the CPU has too many partial slabs, moves all but the newest to the node.
+    /// If the CPU has too many partial slabs, moves all but the newest to their nodes.
     #[inline(never)]
     fn unfreeze_older_partials(&self, cx: Context<P>) {
         let mut empty = EmptySlabs::new();
@@ -260,7 +321,7 @@ impl<P: Platform> SlubCache<P> {
     }
 }
 
-/// Giving a CPU's slabs back to its node.
+/// Giving a CPU's slabs back, each to its own node.
 impl<P: Platform> SlubCache<P> {
     #[doc(alias = "flush_cpu_slab")]
     pub(crate) fn flush_cpu(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
@@ -274,20 +335,30 @@ impl<P: Platform> SlubCache<P> {
     fn unfreeze_partials(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let own = self.cpu_slab.of(cpu);
         cx.note(Event::Unfroze { count: own.partial_slabs() });
-        let mut node = self.slabs.lock(cpu, cx.machine().home(cpu));
-        while let Some(slab) = own.pop_partial() {
-            node.unfreeze(cx, FrozenSlab::bare(slab), |_| End::Back, Some(empty));
+        let mut next = own.pop_partial();
+        while let Some(first) = &next {
+            // A node's lock is kept for as long as the slabs are of that node.
+            let mut node = self.slabs.lock(cpu, first.node());
+            while let Some(slab) = next.take_if(|slab| slab.node() == node.id()) {
+                node.unfreeze(cx, FrozenSlab::bare(slab), |_| End::Back, Some(empty));
+                next = own.pop_partial();
+            }
         }
     }
 
-    /// The slab that the CPU allocates from goes to the head of the node's list, or to the tail if
-    /// others have freed to it.
-    #[doc(alias = "deactivate_slab")]
+    /// Gives up the slab that the CPU allocates from.
     #[cold]
     fn deactivate(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         if let Some(slab) = self.unload(cx, self.cpu_slab.of(cpu)) {
-            let end = |before: State| if before.is_full() { End::Front } else { End::Back };
-            self.slabs.lock(cpu, slab.node()).unfreeze(cx, slab, end, Some(empty));
+            self.return_to_node(cx, cpu, slab, empty);
         }
+    }
+
+    /// The slab goes to the head of its node's list, or to the tail if it has a free list of its own.
+    #[doc(alias = "deactivate_slab")]
+    #[cold]
+    fn return_to_node(&self, cx: Context<P>, cpu: Cpu<P>, slab: FrozenSlab, empty: &mut EmptySlabs<SlubPage>) {
+        let end = |before: State| if before.is_full() { End::Front } else { End::Back };
+        self.slabs.lock(cpu, slab.node()).unfreeze(cx, slab, end, Some(empty));
     }
 }

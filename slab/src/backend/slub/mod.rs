@@ -8,14 +8,15 @@
 //!  node ── partial ── slab ── slab          see `linked`
 //! ```
 //!
-//! Masked interrupts do the work of Linux's transaction ids. Checked slabs, the reserve's and other
-//! nodes' are never a CPU's: they stay on their lists, and give one object at a time.
+//! Masked interrupts do the work of Linux's transaction ids. A CPU's slabs may be of any node. Checked
+//! slabs and the reserve's are never a CPU's: they stay on their lists, and give one object at a time.
 //!
 //! Read [`ladder`] first: it has an allocation and a free, each from top to bottom.
 
 mod cpu;
 mod inspect;
 mod ladder;
+mod other_nodes;
 
 use core::sync::atomic::AtomicUsize;
 
@@ -24,6 +25,7 @@ use super::classes::Doubling;
 use super::context::Context;
 use super::contract::{Seeker, Upkeep};
 use super::equal_slots::EqualSlots;
+use super::linked::defrag::DefragRatio;
 use super::linked::geometry::{Geometry, OrderSearch};
 use super::linked::node::Node;
 use super::linked::page::SlubPage;
@@ -64,6 +66,7 @@ pub(crate) struct SlubCache<P> {
     cpu_partial: AtomicUsize,
     /// The same in slabs, each taken to be half full.
     cpu_partial_slabs: AtomicUsize,
+    remote_node_defrag_ratio: DefragRatio,
     cpu_slab: PerCpu<P, CpuSlab>,
 }
 
@@ -83,7 +86,8 @@ fn choose_order(search: &OrderSearch) -> Option<u8> {
 }
 
 impl<P: Platform> Setup<P> for SlubCache<P> {
-    const FACTS: Facts = Facts { title: "SLUB", settings: &["cpu_partial", "min_partial"], ..Facts::USUAL };
+    const FACTS: Facts =
+        Facts { title: "SLUB", settings: &["cpu_partial", "min_partial", "remote_node_defrag_ratio"], ..Facts::USUAL };
     const CLASSES: &'static Doubling = &Doubling::new(8, 2 * P::PAGE_SIZE, CacheFlags::empty());
 
     type Shared = ();
@@ -113,6 +117,7 @@ impl<P: Platform> Setup<P> for SlubCache<P> {
             slabs: LinkedSlabs::new(geometry, parts.nodes),
             cpu_partial: AtomicUsize::new(cpu_partial),
             cpu_partial_slabs: AtomicUsize::new(slabs_for(cpu_partial, &geometry)),
+            remote_node_defrag_ratio: DefragRatio::always(),
             cpu_slab: parts.cpus,
         }
     }
@@ -134,6 +139,7 @@ impl<P: Platform> Upkeep<P> for SlubCache<P> {
     fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
         self.slabs.count(cx, info);
         info.policy.cpu_partial = Some(self.cpu_partial.get());
+        info.policy.remote_node_defrag_ratio = Some(self.remote_node_defrag_ratio.get());
     }
 
     fn shrink(&self, cx: Context<P>, all: AllCpus) {
@@ -150,6 +156,7 @@ impl<P: Platform> Upkeep<P> for SlubCache<P> {
         if to.cpu_partial.is_some_and(|objects| objects > MAX_CPU_PARTIAL) {
             return Err(Error::BadTunables("cpu_partial may be at most 262144"));
         }
+        self.remote_node_defrag_ratio.set(to.remote_node_defrag_ratio)?;
         if let Some(slabs) = to.min_partial {
             self.slabs.min_partial.set(slabs);
         }
