@@ -51,8 +51,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.alloc_block(layout.into(), flags, Some(Location::caller()))
     }
 
-    /// Allocates a block from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from the
-    /// nearest node that has memory.
+    /// Allocates a block from `node` or, without [`THISNODE`](AllocFlags::THISNODE), from
+    /// another if that has no memory.
     #[track_caller]
     pub fn kmalloc_node(&self, layout: Layout, flags: AllocFlags, node: usize) -> Result<NonNull<u8>, AllocError> {
         let origin = Origin::Source(Location::caller());
