@@ -1,6 +1,6 @@
 //! What a list's pages have room for, so that a search which must fail can be left out.
 //!
-//! Most pages of a busy list have only scraps free. Linux looks at every one of them before it
+//! Most pages of a busy list have only small holes. Linux looks at every one of them before it
 //! takes a new page. Two bounds spare nearly all of that, and never change which block is found.
 
 #![deny(unsafe_code)]
@@ -23,7 +23,13 @@ pub(super) struct Bounds {
 
 /// What kmalloc asks for, for a power of two.
 fn power_of_two(size: usize) -> Want {
-    Want { bytes: HEADER + size, lead: HEADER, align: size }
+    Want { size: HEADER + size, lead: HEADER, align: size }
+}
+
+/// Whether a block fits just where kmalloc's for some power of two does.
+#[inline]
+fn is_like_power_of_two(want: Want) -> bool {
+    want.lead == HEADER && want.bytes() == HEADER + want.align
 }
 
 impl Bounds {
@@ -31,7 +37,7 @@ impl Bounds {
 
     #[inline]
     pub(super) fn may_fit(self, want: Want) -> bool {
-        want.bytes <= self.block as usize && (want != power_of_two(want.align) || want.align <= self.power as usize)
+        want.size <= self.block as usize && (!is_like_power_of_two(want) || want.align <= self.power as usize)
     }
 
     /// Raises the bounds to cover a free block of `size` bytes, wherever it is.
@@ -64,7 +70,7 @@ impl Bounds {
 
     /// Lowers the bounds, now that `want` is known to fit in none of the pages.
     pub(super) fn rule_out(&mut self, want: Want) {
-        if want == power_of_two(want.align) {
+        if is_like_power_of_two(want) {
             self.power = self.power.min(want.align as u32 / 2);
         }
     }
@@ -76,8 +82,7 @@ mod tests {
 
     /// kmalloc of 64 and 128 bytes, and an object of 200.
     fn fitting(bounds: Bounds) -> [bool; 3] {
-        [(72, 8, 64), (136, 8, 128), (200, 0, 8)]
-            .map(|(bytes, lead, align)| bounds.may_fit(Want { bytes, lead, align }))
+        [(72, 8, 64), (136, 8, 128), (200, 0, 8)].map(|(size, lead, align)| bounds.may_fit(Want { size, lead, align }))
     }
 
     #[test]

@@ -5,13 +5,13 @@ use core::ops::Range;
 use super::header::{HEADER, Header};
 use super::kind::{ListKind, is_checked};
 use super::pool::PageOfPool;
-use super::{MIN_BLOCK, SlobCache};
+use super::{SlobCache, UNIT};
 use crate::api::flags::Extras;
 use crate::api::platform::{Platform, keeps};
 use crate::api::spec::WORD;
 use crate::backend::context::Context;
 use crate::backend::contract::{Extent, FindSlots, Located, Seeker};
-use crate::raw::memory::cells_at;
+use crate::raw::memory::{align_up, cells_at};
 use crate::raw::slot::SlotRef;
 
 /// The blocks that are known to be in use in a page.
@@ -31,11 +31,13 @@ impl<P: Platform> SlobCache<P> {
 // SAFETY: a slot comes from a ledger, a descriptor or a header, in a page that this cache owns.
 unsafe impl<P: Platform> FindSlots<P> for SlobCache<P> {
     fn spacing(&self) -> usize {
-        MIN_BLOCK
+        // Any page may have the blocks of the smallest cache.
+        WORD
     }
 
     fn extent(&self, cx: Context<P>, slot: SlotRef) -> Extent {
-        let (_, block) = self.block_of(cx, slot);
+        let (_, start, size) = self.block_of(cx, slot);
+        let block = start..start + align_up(size, UNIT);
         let room = if self.geometry.is_kmalloc { block.len() - self.geometry.overhead } else { cx.object_size() };
         Extent { block, room }
     }
@@ -60,7 +62,8 @@ unsafe impl<P: Platform> FindSlots<P> for SlobCache<P> {
             // nobody writes to them meanwhile.
             let words = unsafe { cells_at::<Header>(base, (address - base) / WORD) };
             let found = words.iter().rev().map(|word| (word.address(), word.get_once()));
-            let mut blocks = found.filter(|&(start, found)| found.is_of(start) && address < start + found.size());
+            let mut blocks =
+                found.filter(|&(start, found)| found.is_of(start) && address < start + align_up(found.size(), WORD));
             blocks.next().map_or(Located::Unknown, |(start, _)| Located::Slot(start + header))
         });
         found.unwrap_or(Located::Gap)

@@ -16,10 +16,10 @@ impl Header {
     /// What a freed block is left with, so that its header is not taken for one again.
     pub(super) const ERASED: Self = Self { size: 0, check: 0 };
 
-    /// The header of the block of `bytes` that starts at that address.
+    /// The header of the block at that address. `size` is what was asked for, plus the header.
     #[inline]
-    pub(super) fn new(block: usize, bytes: usize) -> Self {
-        Self { size: bytes as u32, check: ((block ^ bytes) as u32).rotate_left(13) ^ 0x510b_510b }
+    pub(super) fn new(block: usize, size: usize) -> Self {
+        Self { size: size as u32, check: ((block ^ size) as u32).rotate_left(13) ^ 0x510b_510b }
     }
 
     #[inline]

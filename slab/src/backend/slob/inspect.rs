@@ -59,6 +59,9 @@ fn check_page<P: Platform>(kind: ListKind, (page, blocks): PageOfPool<P>) -> Res
     if let Some(address) = blocks.damage() {
         return Err(Fault { address, what: "a free block's size or link is bad" });
     }
+    if blocks.is_full() != (kind == ListKind::Full) {
+        return fault("a page is on the wrong list");
+    }
     if blocks.gaps().any(|gap| gap.len() > page.bound() || gap.len() == P::PAGE_SIZE) {
         return fault("a free block is larger than its page says");
     }
@@ -72,7 +75,8 @@ impl<P: Platform> Inspect<P> for SlobCache<P> {
 
     fn census(&self, cx: Context<P>, _: AllCpus) -> Census {
         let mut census = Census { live: self.live.get(), ..Census::default() };
-        self.each_owned_page(cx, |_, (_, blocks)| {
+        self.each_owned_page(cx, |_, (page, blocks)| {
+            census.free_bytes += blocks.as_ref().map_or(0, |_| page.scraps());
             census.free_bytes += blocks.iter().flat_map(|blocks| blocks.gaps()).map(|gap| gap.len()).sum::<usize>();
         });
         census

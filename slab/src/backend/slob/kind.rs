@@ -12,7 +12,7 @@ pub(super) enum ListKind {
     /// For blocks under 1 KiB.
     Medium,
     Large,
-    /// Pages with no free block.
+    /// Pages with no free block, and no scrap.
     Full,
     /// Blocks that have pages to themselves.
     Whole,
@@ -25,8 +25,8 @@ impl ListKind {
     pub(super) const ALL: [Self; 5] = [Self::Small, Self::Medium, Self::Large, Self::Full, Self::Whole];
 
     #[inline(always)]
-    pub(super) fn for_block(bytes: usize) -> Self {
-        match bytes {
+    pub(super) fn for_size(size: usize) -> Self {
+        match size {
             0..256 => Self::Small,
             256..1024 => Self::Medium,
             _ => Self::Large,

@@ -7,7 +7,7 @@ use super::header::Header;
 use super::kind::ListKind;
 use super::ledger::Ledger;
 use super::want::Want;
-use super::{MIN_BLOCK, SlobCache};
+use super::{Geometry, SlobCache};
 use crate::api::platform::Platform;
 use crate::api::report::BugKind;
 use crate::api::spec::WORD;
@@ -29,13 +29,12 @@ impl<P: Platform> Allocate<P> for SlobCache<P> {
         if need.align.wrapping_sub(1) >= WORD && Self::alignment(need) > WORD {
             return None;
         }
-        let want = Some(self.want(cx, Need { align: 1, ..need })).filter(|want| want.bytes < P::PAGE_SIZE)?;
+        let want = Some(self.want(cx, Need { align: 1, ..need })).filter(|want| want.size < P::PAGE_SIZE)?;
         cx.masked(
             #[inline(always)]
             |cpu| {
                 let mut pool = self.lock(cx, cpu);
-                let usable = |page: &SlobPage| !page.is_reserve() && cx.machine().is_local(cpu, page);
-                let block = pool.take_from_first(cx, want, usable)?;
+                let block = pool.take_from_first(cx, want)?;
                 Some(self.make_slot(cx, block, need))
             },
         )
@@ -44,13 +43,13 @@ impl<P: Platform> Allocate<P> for SlobCache<P> {
     /// The first page of its list that has the room, else a new page, or pages to itself.
     #[doc(alias = "slob_alloc")]
     #[inline(always)]
-    fn alloc(&self, cx: Context<P>, need: Need, Attempt { source, .. }: Attempt) -> Option<Slot> {
+    fn alloc(&self, cx: Context<P>, need: Need, attempt: Attempt) -> Option<Slot> {
         let want = self.want(cx, need);
         let make_slot = |block| self.make_slot(cx, block, need);
         let slot = if want.fits_in_a_page::<P>() {
-            self.take_block(cx, cx.has(Hooks::CHECKED), want, source, make_slot)
+            self.take_block(cx, cx.has(Hooks::CHECKED), want, attempt, make_slot)
         } else {
-            self.take_whole_pages(cx, want, source, make_slot)
+            self.take_whole_pages(cx, want, attempt.source, make_slot)
         }?;
         if cx.has(Hooks::CONSTRUCT) { self.construct(cx, slot) } else { Some(slot) }
     }
@@ -77,10 +76,14 @@ impl<P: Platform> SlobCache<P> {
     /// What block an object needs.
     #[inline(always)]
     fn want(&self, cx: Context<P>, need: Need) -> Want {
-        let header = self.geometry.header;
-        let lead = if cx.has(Hooks::CHECKED) { self.geometry.lead } else { header };
-        let overhead = if cx.has(Hooks::CHECKED) { self.geometry.overhead } else { header };
-        Want { bytes: align_up(need.size + overhead, WORD).max(MIN_BLOCK), lead, align: Self::alignment(need) }
+        let Geometry { size, header, lead, overhead, .. } = self.geometry;
+        let align = Self::alignment(need);
+        if cx.has(Hooks::CHECKED) {
+            // Guards are whole words, and reach up to the object's last byte.
+            Want { size: align_up(need.size, WORD) + overhead, lead, align }
+        } else {
+            Want { size: if header == 0 { size } else { header + need.size }, lead: header, align }
+        }
     }
 
     #[inline]
@@ -113,14 +116,15 @@ impl<P: Platform> SlobCache<P> {
         cx: Context<P>,
         own: bool,
         want: Want,
-        source: Source,
+        attempt: Attempt,
         then: impl Fn(Block) -> T,
     ) -> Option<T> {
+        let source = attempt.source;
         let found = cx.masked(
             #[inline(always)]
             |cpu| {
                 let mut pool = self.lock_pool(cpu, own);
-                pool.first_fit(cx, want, source).map(&then).ok_or(pool.owner())
+                pool.first_fit(cx, want, attempt).map(&then).ok_or(pool.owner())
             },
         );
         let owner = match found {
@@ -129,7 +133,7 @@ impl<P: Platform> SlobCache<P> {
         };
         cx.note(Event::NoFit);
         let page = cx.new_slab_for::<SlobPage>(owner, 0, source)?;
-        let ledger = if own { Some(self.take_ledger(cx, source)?) } else { None };
+        let ledger = if own { Some(self.take_ledger(cx, attempt)?) } else { None };
         cx.note(Event::Grew { order: 0, node: source.node.number(), colour: None });
         cx.masked(
             #[inline(always)]
@@ -142,9 +146,9 @@ impl<P: Platform> SlobCache<P> {
 
     /// A block of the shared pool, for a new page's ledger.
     #[inline(never)]
-    fn take_ledger(&self, cx: Context<P>, source: Source) -> Option<Block> {
-        let want = Want { bytes: Ledger::<P>::BYTES, lead: 0, align: WORD };
-        self.take_block(cx.unwatched(), false, want, source, core::convert::identity)
+    fn take_ledger(&self, cx: Context<P>, attempt: Attempt) -> Option<Block> {
+        let want = Want { size: Ledger::<P>::BYTES, lead: 0, align: WORD };
+        self.take_block(cx.unwatched(), false, want, attempt, core::convert::identity)
     }
 
     #[inline(always)]
@@ -177,14 +181,14 @@ impl<P: Platform> SlobCache<P> {
         self.live.set(self.live.get() + 1);
         let header = self.geometry.header;
         if header > 0 {
-            block.header().set(Header::new(block.start(), block.bytes()));
+            block.header().set(Header::new(block.start(), block.size()));
         }
         // SAFETY: a `Block` is its holder's alone, and this one was cut to fit that need.
         unsafe {
             if cx.has(Hooks::CHECKED) {
                 cx.heap().paint_guards(
                     cx,
-                    &mut OwnRow::claim(SlotRow { first: block.start(), size: block.bytes(), count: 1 }),
+                    &mut OwnRow::claim(SlotRow { first: block.start(), size: block.size(), count: 1 }),
                     need.size,
                 );
             }

@@ -9,7 +9,13 @@
 //! A cache is only a size, an alignment and a constructor, which runs at every allocation. An
 //! object of about a page or more has pages to itself, and an empty page goes back at once.
 //!
-//! Those lists make a *pool*, which has one lock. There is a shared pool for each zone, whose pages
+//! Sizes are rounded up to a [`UNIT`] of 2 bytes, but every block starts on a word of 8. The 2, 4 or 6
+//! bytes from a block's end to the next word are a *scrap*: free, but of no use until that block is
+//! freed. Linux links scraps into the page's free list, and steps over them in every search. Here a page
+//! only counts them, which is enough for their one effect: a page with a scrap is not full, and so
+//! keeps its place on its list.
+//!
+//! The lists make a *pool*, which has one lock. There is a shared pool for each zone, whose pages
 //! belong to the caches `kmalloc` and `dma-kmalloc`. A checked cache has a pool of its own, and a
 //! [`ledger`] for each page. Nothing is kept for each CPU, and pages are taken and given back with
 //! no lock held.
@@ -41,7 +47,7 @@ use crate::api::error::Error;
 use crate::api::flags::CacheFlags;
 use crate::api::info::{CacheInfo, SlabState};
 use crate::api::platform::{MAX_ORDER, Platform};
-use crate::api::spec::{Name, WORD};
+use crate::api::spec::Name;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::{Abandoned, Cpu, Unused};
 use crate::raw::lock::Lock;
@@ -51,8 +57,9 @@ use crate::raw::per_cpu::PerCpu;
 use crate::raw::per_node::PerNode;
 use crate::raw::slot::Slot;
 
-/// No block in use is smaller.
-const MIN_BLOCK: usize = 16;
+/// What sizes are rounded up to.
+#[doc(alias = "SLOB_UNIT")]
+const UNIT: usize = 2;
 
 /// Blocks lie end to end, so a checked one has this much more in front. A neighbour's small
 /// overflow then leaves its header whole.
@@ -115,15 +122,16 @@ impl<P: Platform> SlobCache<P> {
     }
 }
 
-/// kmalloc has one class, for all that fits a page with its header.
+/// kmalloc has one class, for all that is less than a page with its header.
 pub(crate) struct OneClass {
+    /// The room in a block that fills its page. A request for just so much is a large block.
     max: usize,
 }
 
 impl SizeClasses for OneClass {
     #[inline]
     fn class_of(&self, size: usize) -> Option<usize> {
-        (1..=self.max).contains(&size).then_some(0)
+        (1..self.max).contains(&size).then_some(0)
     }
 
     fn initial(&self) -> &'static [usize] {
@@ -164,7 +172,7 @@ impl<P: Platform> Setup<P> for SlobCache<P> {
     }
 
     fn plan(_: &Machine<P>, shape: Shape, _: OnSlabClass) -> Option<(Plan, Geometry)> {
-        let size = align_up(shape.size, WORD).max(MIN_BLOCK);
+        let size = align_up(shape.size, UNIT);
         let is_kmalloc = shape.role == Role::Kmalloc;
         // A ledger knows the size of a checked block.
         let header = if is_kmalloc && !shape.is_checked() { HEADER } else { 0 };

@@ -1,21 +1,20 @@
 //! A pool of pages, and the search for a block in them.
 
-use core::iter;
 use core::marker::PhantomData;
 
 use super::SlobCache;
-use super::blocks::{Block, Blocks, HeldPage, SlobPage};
+use super::blocks::{Block, Blocks, SlobPage};
 use super::bounds::Bounds;
 use super::kind::{CHECKED, ListKind, is_checked};
 use super::want::Want;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::backend::context::Context;
+use crate::backend::contract::Attempt;
 use crate::raw::cpu::Cpu;
 use crate::raw::list::{List, Listed, Unlisted};
 use crate::raw::lock::Guard;
 use crate::raw::page::{OwnerId, Page, View};
-use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlab, NewSlab};
 
 /// Invariant: each page is on the list that its tag names, and `rest` covers the free blocks of
@@ -57,91 +56,87 @@ pub(super) struct LockedPool<'a, P> {
 
 /// Finding a block.
 impl<P: Platform> LockedPool<'_, P> {
-    /// The pages of a list for blocks.
+    /// The blocks of a page, with their list repaired if it is a checked one that has been damaged.
+    ///
+    /// # Safety
+    /// It is one of this pool's pages of blocks.
     #[inline(always)]
-    fn held_on(&self, kind: ListKind) -> impl Iterator<Item = HeldPage<'_>> {
-        let mut next = self.list(kind).first().filter(|_| kind != ListKind::Whole);
-        iter::from_fn(move || {
-            let page = next?;
-            next = page.next();
-            // SAFETY: the other lists have pages of blocks, and the invariant says whether they have ledgers.
-            Some(unsafe { HeldPage::new(page, self.checked) })
-        })
-    }
-
-    /// Cuts a block out of a page, if that has the room, and says whether the page is then full.
-    #[inline(always)]
-    fn cut(cx: Context<P>, page: HeldPage, want: Want) -> Option<(Block, bool)> {
-        let blocks = page.blocks::<P>();
+    unsafe fn sound_blocks(&self, cx: Context<P>, page: &'static SlobPage) -> Blocks<'_, P> {
+        // SAFETY: we hold the lock, and the invariant says whether the page has a ledger.
+        let blocks = unsafe { Blocks::of(page, self.checked) };
         blocks.repair().inspect(|&address| cx.damaged_list(address));
-        Some((blocks.take(want)?, blocks.is_full()))
+        blocks
     }
 
-    /// Moves a list's first page, which is full, to the list for those.
-    #[inline]
-    fn first_is_full(&mut self, kind: ListKind) {
-        if let Some(page) = self.pool.lists[kind as usize].pop_front() {
-            self.link(page, ListKind::Full);
-        }
-    }
-
-    /// The fast path: a block from its list's first page, if that is `usable`.
+    /// Cuts a block out of a page, if that has the room. The list then turns to the page, unless that
+    /// is full and so only leaves it.
+    ///
+    /// # Safety
+    /// The page is on the list for the block's size, after `skipped` others.
     #[inline(always)]
-    pub(super) fn take_from_first(
+    unsafe fn take_from(
         &mut self,
         cx: Context<P>,
+        page: &'static SlobPage,
+        skipped: usize,
         want: Want,
-        usable: impl FnOnce(&SlobPage) -> bool,
     ) -> Option<Block> {
-        let kind = ListKind::for_block(want.bytes);
-        let first = self.held_on(kind).next().filter(|first| usable(first.page()))?;
-        let (block, is_full) = Self::cut(cx, first, want)?;
-        if is_full {
-            self.first_is_full(kind);
+        let kind = ListKind::for_size(want.size);
+        // SAFETY: the page is on that list, which has pages of blocks.
+        unsafe {
+            let blocks = self.sound_blocks(cx, page);
+            let block = blocks.take(want)?;
+            if blocks.is_full() {
+                let page = self.pool.lists[kind as usize].remove(page);
+                self.link(page, ListKind::Full);
+            } else if skipped > 0 {
+                self.demote_first(kind);
+                self.pool.lists[kind as usize].rotate_to(page);
+            }
+            cx.note(Event::FirstFit { list: kind.name(), skipped });
+            Some(block)
         }
-        cx.note(Event::FirstFit { list: kind.name(), skipped: 0 });
-        Some(block)
     }
 
-    /// Cuts a block out of the first page that has the room, and turns the list to that page.
+    /// The fast path: a block from its list's first page, unless that is the reserve's.
     #[inline(always)]
-    pub(super) fn first_fit(&mut self, cx: Context<P>, want: Want, source: Source) -> Option<Block> {
-        let kind = ListKind::for_block(want.bytes);
+    pub(super) fn take_from_first(&mut self, cx: Context<P>, want: Want) -> Option<Block> {
+        let first = self.list(ListKind::for_size(want.size)).first().filter(|first| !first.is_reserve())?.get();
+        // SAFETY: it is the first of that list.
+        unsafe { self.take_from(cx, first, 0, want) }
+    }
+
+    /// A block from the first page that has the room: on any node, unless the request names one.
+    #[inline(always)]
+    pub(super) fn first_fit(&mut self, cx: Context<P>, want: Want, attempt: Attempt) -> Option<Block> {
+        let kind = ListKind::for_size(want.size);
+        let avoids_reserve = self.pool.pressure && !attempt.source.is_reserve();
         let mut largest = 0;
         let mut tried_all = true;
-        let mut found = None;
-        for (skipped, held) in self.held_on(kind).enumerate() {
-            let page = held.page();
-            if page.node() != source.node || self.pool.pressure && page.is_reserve() && !source.is_reserve() {
+        let mut skipped = 0;
+        let mut next = self.list(kind).first().map(Listed::get);
+        while let Some(page) = next {
+            if attempt.names_node && page.node() != attempt.source.node || avoids_reserve && page.is_reserve() {
                 tried_all = false;
-            } else if page.bound() >= want.bytes
-                && let Some((block, is_full)) = Self::cut(cx, held, want)
+            } else if page.bound() >= want.size
+                // SAFETY: we have come to it along that list.
+                && let Some(block) = unsafe { self.take_from(cx, page, skipped, want) }
             {
-                found = Some((block, is_full, skipped));
-                break;
+                return Some(block);
             }
             if skipped == 0 && !self.pool.rest[kind as usize].may_fit(want) {
                 return None;
             }
             largest = largest.max(page.bound());
+            skipped += 1;
+            // SAFETY: we hold the lock, and a page that had no room has stayed where it was.
+            next = unsafe { Listed::claim(page) }.next().map(Listed::get);
         }
-        let Some((block, is_full, skipped)) = found else {
-            self.pool.rest[kind as usize].limit_to(largest);
-            if tried_all {
-                self.pool.rest[kind as usize].rule_out(want);
-            }
-            return None;
-        };
-        if skipped > 0 {
-            self.demote_first(kind);
-            // SAFETY: the block was cut from a page of that list.
-            unsafe { self.pool.lists[kind as usize].rotate_to(block.page()) };
+        self.pool.rest[kind as usize].limit_to(largest);
+        if tried_all {
+            self.pool.rest[kind as usize].rule_out(want);
         }
-        if is_full {
-            self.first_is_full(kind);
-        }
-        cx.note(Event::FirstFit { list: kind.name(), skipped });
-        Some(block)
+        None
     }
 
     /// Adds a page as its list's first, and cuts a block out of it.
@@ -155,7 +150,7 @@ impl<P: Platform> LockedPool<'_, P> {
         assert!(ledger.is_some() == self.checked);
         let (blocks, page) = Blocks::init(page, ledger);
         let block = blocks.take(want);
-        let kind = ListKind::for_block(want.bytes);
+        let kind = ListKind::for_size(want.size);
         self.note_source(&page);
         self.pool.pages += 1;
         if blocks.is_full() {
@@ -190,9 +185,8 @@ impl<P: Platform> LockedPool<'_, P> {
     /// Readies a list for another page to become its first.
     #[inline]
     fn demote_first(&mut self, kind: ListKind) {
-        let first = self.held_on(kind).next();
-        if let Some(first) = first {
-            self.pool.rest[kind as usize] = self.pool.rest[kind as usize].covering(first.blocks::<P>());
+        if let Some(first) = self.list(kind).first().and_then(|first| self.blocks(first)) {
+            self.pool.rest[kind as usize] = self.pool.rest[kind as usize].covering(first);
         }
     }
 
@@ -216,23 +210,19 @@ impl<P: Platform> LockedPool<'_, P> {
     #[inline(always)]
     pub(super) fn put(&mut self, cx: Context<P>, block: Block) -> Option<EmptySlab<SlobPage>> {
         let page = block.page();
-        let bytes = block.bytes();
+        let size = block.size();
         let kind = ListKind::of(page);
         // SAFETY: by the pool's invariant, the page is on the list that its tag names.
         let unlink = |pool: &mut Pool| unsafe { pool.lists[kind as usize].remove(page) };
         if kind != ListKind::Whole {
-            // SAFETY: by the invariant of `Block` its page is this pool's, whose lock we hold.
-            let listed = unsafe { Listed::claim(page) };
-            // SAFETY: its tag says that it is a page of blocks, and the invariant whether it has a ledger.
-            let held = unsafe { HeldPage::new(listed, self.checked) };
-            let blocks = held.blocks::<P>();
-            blocks.repair().inspect(|&address| cx.damaged_list(address));
-            let joined = blocks.put(block);
+            // SAFETY: by the invariant of `Block` its page is this pool's, and its tag says that it has blocks.
+            let joined = unsafe { self.sound_blocks(cx, page) }.put(block);
             if joined.size < P::PAGE_SIZE {
                 if kind == ListKind::Full {
                     let page = unlink(&mut self.pool);
-                    self.reopen(page, ListKind::for_block(bytes));
-                } else if !listed.is_first() {
+                    self.reopen(page, ListKind::for_size(size));
+                // SAFETY: the page is on a list, whose lock we hold.
+                } else if !unsafe { Listed::claim(page) }.is_first() {
                     self.pool.rest[kind as usize].cover_size(joined.size);
                 }
                 cx.note(Event::Coalesced { neighbours: joined.neighbours });
@@ -273,13 +263,16 @@ impl<P: Platform> LockedPool<'_, P> {
         &self.pool.lists[kind as usize]
     }
 
-    /// A page and those after it on its list, each with its blocks unless it is one whole block.
+    /// The blocks of one of this pool's pages, unless it is one whole block.
+    #[inline]
+    fn blocks<'s>(&'s self, page: Listed<'s, SlobPage>) -> Option<Blocks<'s, P>> {
+        // SAFETY: its tag says that it is a page of blocks, and the invariant whether it has a ledger.
+        (ListKind::of(&*page) != ListKind::Whole).then(|| unsafe { Blocks::of(page.get(), self.checked) })
+    }
+
+    /// A page and those after it on its list, each with its blocks.
     fn with_blocks<'s>(&'s self, first: Option<Listed<'s, SlobPage>>) -> impl Iterator<Item = PageOfPool<'s, P>> {
-        first.into_iter().flat_map(Listed::and_later).map(|page| {
-            // SAFETY: its tag says that it is a page of blocks, and the invariant whether it has a ledger.
-            let held = (ListKind::of(&*page) != ListKind::Whole).then(|| unsafe { HeldPage::new(page, self.checked) });
-            (page.get(), held.map(HeldPage::blocks))
-        })
+        first.into_iter().flat_map(Listed::and_later).map(|page| (page.get(), self.blocks(page)))
     }
 
     pub(super) fn pages_on(&self, kind: ListKind) -> impl Iterator<Item = PageOfPool<'_, P>> {

@@ -1,24 +1,24 @@
 //! The blocks of one page.
 //!
 //! Free blocks are linked in address order, each starting with its size and the offset of the
-//! next. Sizes and offsets are multiples of 8, so any remainder can hold those two.
+//! next. They are whole words, since [scraps](super) are only counted, so each can hold those two.
 
-use core::iter;
-use core::marker::PhantomData;
+mod check;
+
 use core::ops::Range;
 
-use super::SlobCache;
 use super::header::Header;
 use super::kind::{ListKind, is_checked};
 use super::ledger::Ledger;
 use super::want::Want;
+use super::{SlobCache, UNIT};
 use crate::api::platform::Platform;
 use crate::api::spec::WORD;
 use crate::backend::context::Context;
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{PageWord, PlainAccess};
-use crate::raw::list::{Listed, Unlisted};
-use crate::raw::memory::{RawCell, at, cells_at};
+use crate::raw::list::Unlisted;
+use crate::raw::memory::{RawCell, align_up, at, cells_at};
 use crate::raw::page::{View, page_view};
 use crate::raw::pages::Source;
 use crate::raw::slab::{EmptySlab, NewSlab};
@@ -27,8 +27,8 @@ use crate::raw::slot::{Slot, SlotRef};
 page_view! {
     /// The descriptor of a page of blocks, or of the first page of a block that has pages to itself.
     SlobPage {
-        /// No free block is larger.
-        bound,
+        /// Its [bound](Self::bound) in the low 16 bits, and its [scraps](Self::scraps) in the high.
+        room,
         /// The offset of the first free block or, in a checked page, the address of the ledger. A
         /// block that has pages to itself keeps its size here.
         freelist,
@@ -44,9 +44,22 @@ unsafe impl View for SlobPage {
 }
 
 impl SlobPage {
+    /// No free block is larger.
     #[inline]
     pub(super) fn bound(&self) -> usize {
-        self.bound.get() as usize
+        self.room.get() as usize & 0xffff
+    }
+
+    /// How many bytes the page's scraps come to.
+    #[inline]
+    pub(super) fn scraps(&self) -> usize {
+        self.room.get() as usize >> 16
+    }
+
+    /// Both fit, since a page has at most 64 KiB, and something in it is in use.
+    #[inline]
+    fn set_room(&self, bound: usize, scraps: usize) {
+        self.room.set((scraps << 16 | bound) as u32);
     }
 
     /// The address of a checked page's ledger.
@@ -88,7 +101,8 @@ impl Free {
 pub(super) struct Block {
     page: &'static SlobPage,
     start: usize,
-    bytes: usize,
+    /// As in its [`Want`]. It has the rest of its last word too.
+    size: usize,
 }
 
 impl Block {
@@ -97,9 +111,9 @@ impl Block {
     pub(super) fn whole<P: Platform>(cx: Context<P>, want: Want, source: Source) -> Option<(Self, Unlisted<SlobPage>)> {
         let pages = cx.new_slab::<SlobPage>(want.order::<P>(), source)?;
         let start = if want.lead == 0 { pages.first_slot() } else { pages.offset_first_slot(want.start(0)) };
-        pages.freelist.set(want.bytes as u64);
+        pages.freelist.set(want.size as u64);
         let pages = pages.keep(Permit(()));
-        Some((Self { page: pages.get(), start, bytes: want.bytes }, pages))
+        Some((Self { page: pages.get(), start, size: want.size }, pages))
     }
 
     /// Gives empty pages back, and returns the block that was their ledger if they had one.
@@ -108,7 +122,7 @@ impl Block {
         let has_ledger = cx.has(Hooks::CHECKED) && is_checked(&*pages) && ListKind::of(&*pages) != ListKind::Whole;
         let start = has_ledger.then(|| pages.ledger_address());
         pages.give_back(cx.machine());
-        Some(Self { page: cx.machine().try_page(start?)?.view(), start: start?, bytes: Ledger::<P>::BYTES })
+        Some(Self { page: cx.machine().try_page(start?)?.view(), start: start?, size: Ledger::<P>::BYTES })
     }
 
     #[inline]
@@ -122,8 +136,14 @@ impl Block {
     }
 
     #[inline]
-    pub(super) fn bytes(&self) -> usize {
-        self.bytes
+    pub(super) fn size(&self) -> usize {
+        self.size
+    }
+
+    /// The size of the scrap after it, if it leaves one.
+    #[inline]
+    fn scrap(&self) -> Option<usize> {
+        (!self.size.is_multiple_of(WORD)).then(|| align_up(self.size, WORD) - align_up(self.size, UNIT))
     }
 
     /// Where a kmalloc block has its header.
@@ -142,9 +162,9 @@ impl Block {
 }
 
 impl<P: Platform> SlobCache<P> {
-    /// The page and the block of a slot.
+    /// The page of a slot, and the start and the size of its block.
     #[inline(always)]
-    pub(super) fn block_of(&self, cx: Context<P>, slot: SlotRef) -> (&'static SlobPage, Range<usize>) {
+    pub(super) fn block_of(&self, cx: Context<P>, slot: SlotRef) -> (&'static SlobPage, usize, usize) {
         // Only a checked slot can start after the first of its pages.
         if cx.has(Hooks::CHECKED) {
             let (page, base) = cx.machine().slab_of::<SlobPage>(slot);
@@ -152,19 +172,20 @@ impl<P: Platform> SlobCache<P> {
             let in_ledger =
                 || unsafe { Ledger::<P>::at(page.ledger_address(), base) }.blocks_from(slot.address()).next();
             let block = (ListKind::of(page) != ListKind::Whole).then(in_ledger).flatten();
-            return (page, block.unwrap_or_else(|| page.whole_block()));
+            let block = block.unwrap_or_else(|| page.whole_block());
+            return (page, block.start, block.len());
         }
         let start = slot.address() - self.geometry.header;
         // SAFETY: a `SlotRef` stays, and with it the header that `make_slot` gave it.
-        let bytes = if self.geometry.header == 0 { self.geometry.size } else { unsafe { *at::<Header>(start) }.size() };
-        (cx.machine().page_of(slot).view(), start..start + bytes)
+        let size = if self.geometry.header == 0 { self.geometry.size } else { unsafe { *at::<Header>(start) }.size() };
+        (cx.machine().page_of(slot).view(), start, size)
     }
 
     /// Gives a slot up for its block.
     #[inline(always)]
     pub(super) fn block_from(&self, cx: Context<P>, slot: Slot) -> Block {
-        let (page, block) = self.block_of(cx, slot.borrow());
-        Block { page, start: block.start, bytes: block.end - block.start }
+        let (page, start, size) = self.block_of(cx, slot.borrow());
+        Block { page, start, size }
     }
 }
 
@@ -176,42 +197,7 @@ pub(super) struct Joined {
     pub(super) size: usize,
 }
 
-/// Invariant: the page is a page of blocks, whose pool's lock is held for `'a` or that nobody else
-/// knows of. If the pool is `checked`, the page has a ledger.
-#[derive(Clone, Copy)]
-pub(super) struct HeldPage<'a> {
-    page: &'static SlobPage,
-    checked: bool,
-    _lock: PhantomData<&'a ()>,
-}
-
-impl<'a> HeldPage<'a> {
-    /// # Safety
-    /// The invariant holds.
-    #[inline]
-    pub(super) unsafe fn new(page: Listed<'a, SlobPage>, checked: bool) -> Self {
-        Self { page: page.get(), checked, _lock: PhantomData }
-    }
-
-    #[inline]
-    pub(super) fn page(self) -> &'static SlobPage {
-        self.page
-    }
-
-    #[inline(always)]
-    pub(super) fn blocks<P: Platform>(self) -> Blocks<'a, P> {
-        let Self { page, checked, .. } = self;
-        let base = page.first_slot();
-        // SAFETY: by the invariant, a checked page has a ledger.
-        let ledger = checked.then(|| unsafe { Ledger::at(page.ledger_address(), base) });
-        let first_free = ledger.as_ref().map_or(&page.freelist, Ledger::first_free);
-        // SAFETY: by the invariant the page's free blocks are ours, and `Blocks` uses no other word.
-        let words = unsafe { cells_at(base, P::PAGE_SIZE / WORD) };
-        Blocks { page, base, words, first_free, ledger }
-    }
-}
-
-/// The blocks of a [`HeldPage`].
+/// The blocks of a page that is ours for `'a`.
 ///
 /// Invariant: `first_free`, and the link in each free block, is the offset of a free block or `END`.
 /// Where a bug may have damaged them, they are [repaired](Self::repair) or tested first.
@@ -228,19 +214,35 @@ impl<'a, P: Platform> Blocks<'a, P> {
     /// The offset that ends the list. It sorts after every block.
     const END: usize = P::PAGE_SIZE;
 
+    /// # Safety
+    /// The page is a page of blocks, whose pool's lock is held for `'a` or that nobody else knows of.
+    /// If `checked`, it has a ledger.
+    #[inline(always)]
+    pub(super) unsafe fn of(page: &'static SlobPage, checked: bool) -> Self {
+        let base = page.first_slot();
+        // SAFETY: a checked page has a ledger.
+        let ledger = checked.then(|| unsafe { Ledger::at(page.ledger_address(), base) });
+        let first_free = ledger.as_ref().map_or(&page.freelist, Ledger::first_free);
+        // SAFETY: the page's free blocks are ours, and we use no other word.
+        let words = unsafe { cells_at(base, P::PAGE_SIZE / WORD) };
+        Self { page, base, words, first_free, ledger }
+    }
+
     /// Makes a new page one free block. That of a checked pool is given a block for its ledger.
     #[inline(always)]
     pub(super) fn init(page: NewSlab<P, SlobPage>, ledger: Option<Block>) -> (Self, Unlisted<SlobPage>) {
         let page = page.keep(Permit(()));
         if let Some(ledger) = &ledger {
-            assert!(ledger.bytes >= Ledger::<P>::BYTES);
+            assert!(ledger.size >= Ledger::<P>::BYTES);
             page.freelist.set(ledger.start as u64);
         }
-        let blocks: Self = HeldPage { page: page.get(), checked: ledger.is_some(), _lock: PhantomData }.blocks();
+        // SAFETY: the page is new, and has just been given its ledger if it is to have one.
+        let blocks = unsafe { Self::of(page.get(), ledger.is_some()) };
         blocks.ledger.as_ref().inspect(|ledger| ledger.clear());
         blocks.words[0].set(Free::new(P::PAGE_SIZE, Self::END));
         blocks.first_free.set(0);
-        page.bound.set(P::PAGE_SIZE as u32);
+        // A block is about to be cut from it.
+        page.set_room(P::PAGE_SIZE - WORD, 0);
         (blocks, page)
     }
 
@@ -256,7 +258,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
 
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.head() == Self::END
+        self.head() == Self::END && self.page.scraps() == 0
     }
 
     /// The first word of the free block that a link leads to, unless it ends the list.
@@ -286,12 +288,12 @@ impl<'a, P: Platform> Blocks<'a, P> {
             let (size, mut next) = free.get().size_and_next();
             let limit = offset + size;
             let start = want.start(offset);
-            let end = start + want.bytes;
+            let end = start + want.bytes();
             if end <= limit {
                 // What is left after the block, and before it, stays free.
                 if end < limit {
-                    let rest = Block { page: self.page, start: self.base + end, bytes: limit - end };
-                    rest.first_word().set(Free::new(rest.bytes, next));
+                    let rest = Block { page: self.page, start: self.base + end, size: limit - end };
+                    rest.first_word().set(Free::new(rest.size, next));
                     next = end;
                 }
                 if start > offset {
@@ -300,24 +302,32 @@ impl<'a, P: Platform> Blocks<'a, P> {
                     self.link(before, next)
                 }
                 self.ledger.as_ref().inspect(|ledger| ledger.toggle(self.base + start..self.base + end));
-                return Some(Block { page: self.page, start: self.base + start, bytes: want.bytes });
+                let block = Block { page: self.page, start: self.base + start, size: want.size };
+                if let Some(scrap) = block.scrap() {
+                    self.page.set_room(self.bound(), self.page.scraps() + scrap);
+                }
+                return Some(block);
             }
             before = Some(free);
             offset = next;
             largest = largest.max(size);
         }
-        self.page.bound.set(largest as u32);
+        self.page.set_room(largest, self.page.scraps());
         None
     }
 
-    /// Frees a block, joining it with its free neighbours.
+    /// Frees a block, joining it with its scrap and its free neighbours.
     #[doc(alias = "slob_free")]
     #[inline(always)]
     pub(super) fn put(&self, block: Block) -> Joined {
         assert!(core::ptr::eq(block.page, self.page));
-        self.ledger.as_ref().inspect(|ledger| ledger.toggle(block.start..block.start + block.bytes));
+        if let Some(scrap) = block.scrap() {
+            self.page.set_room(self.bound(), self.page.scraps().wrapping_sub(scrap));
+        }
+        let bytes = align_up(block.size, WORD);
+        self.ledger.as_ref().inspect(|ledger| ledger.toggle(block.start..block.start + bytes));
         let start = block.start % P::PAGE_SIZE;
-        let mut joined = Joined { neighbours: 0, size: block.bytes };
+        let mut joined = Joined { neighbours: 0, size: bytes };
         let mut before = None;
         let mut before_start = Self::END;
         let mut before_size = 0;
@@ -329,11 +339,11 @@ impl<'a, P: Platform> Blocks<'a, P> {
             before = Some(free);
             (before_size, next) = free.get().size_and_next();
         }
-        if start + block.bytes == next
+        if start + bytes == next
             && let Some(free) = self.follow(next)
         {
             let (size, after) = free.get().size_and_next();
-            joined = Joined { neighbours: 1, size: block.bytes + size };
+            joined = Joined { neighbours: 1, size: bytes + size };
             next = after;
         }
         if let Some(before) = before.filter(|_| before_start + before_size == start) {
@@ -343,61 +353,9 @@ impl<'a, P: Platform> Blocks<'a, P> {
             self.link(before, start);
             block.first_word().set(Free::new(joined.size, next));
         }
-        if joined.size > self.bound() {
-            self.page.bound.set(joined.size as u32);
+        if joined.size > self.bound() && joined.size < P::PAGE_SIZE {
+            self.page.set_room(joined.size, self.page.scraps());
         }
         joined
-    }
-
-    /// The free blocks: by the ledger if there is one, and else as far as the list is sound.
-    pub(super) fn gaps(&self) -> impl Iterator<Item = Range<usize>> {
-        let listed = self.listed().take_while(|_| self.ledger.is_none()).flatten();
-        self.ledger.iter().flat_map(Ledger::gaps).chain(listed)
-    }
-
-    /// The blocks on the list, as far as it is sound; then the address of the damage.
-    fn listed(&self) -> impl Iterator<Item = Result<Range<usize>, usize>> {
-        let mut next = Some(self.head());
-        iter::from_fn(move || {
-            let offset = next.take()?;
-            let (size, after) = self.follow(offset)?.get().size_and_next();
-            let in_order = after == Self::END && offset + size <= after || after < Self::END && offset + size < after;
-            next = (in_order && size > 0 && (size | after).is_multiple_of(WORD)).then_some(after);
-            let start = self.base + offset;
-            Some(next.map(|_| start..start + size).ok_or(start))
-        })
-    }
-
-    /// The blocks that are in use, if the page has a ledger to tell them by.
-    pub(super) fn in_use(&self) -> impl Iterator<Item = Range<usize>> {
-        self.ledger.iter().flat_map(Ledger::blocks)
-    }
-
-    /// The first word of each free block, and what that should be by the ledger.
-    fn due(&self, ledger: &Ledger<'a, P>) -> impl Iterator<Item = (&'a RawCell<Free>, Free)> {
-        let mut gaps = ledger.gaps().peekable();
-        iter::from_fn(move || {
-            let gap = gaps.next()?;
-            let next = gaps.peek().map_or(Self::END, |next| next.start - self.base);
-            Some((self.follow(gap.start - self.base)?, Free::new(gap.len(), next)))
-        })
-    }
-
-    /// The address of the first free block whose size or link is bad.
-    pub(super) fn damage(&self) -> Option<usize> {
-        let Some(ledger) = &self.ledger else { return self.listed().find_map(Result::err) };
-        self.due(ledger).find(|(word, due)| word.get() != *due).map(|(word, _)| word.address())
-    }
-
-    /// Writes a checked page's free list afresh if it is damaged, and returns where it was.
-    #[inline]
-    pub(super) fn repair(&self) -> Option<usize> {
-        self.ledger.as_ref().and_then(|ledger| self.repair_by(ledger))
-    }
-
-    fn repair_by(&self, ledger: &Ledger<'a, P>) -> Option<usize> {
-        let address = self.damage()?;
-        self.due(ledger).for_each(|(word, due)| word.set(due));
-        Some(address)
     }
 }
