@@ -9,10 +9,11 @@ use crate::machine::*;
 on_all!(
     memory_is_local_then_nearest,
     a_named_node_is_honoured,
-    remote_frees_never_come_back_as_local_objects,
     nodes_may_lack_memory_or_cpus,
     a_heap_comes_apart_from_any_node,
 );
+// SLOB takes the first page that fits, on any node.
+on_all_with_slabs!(remote_frees_never_come_back_as_local_objects);
 
 fn memory_is_local_then_nearest<B: Backend>() {
     let heap = Plan { cpus: vec![0, 1, 2, 3], nodes: vec![4 * MIB; 4], ..Plan::default() }.boot::<B>();

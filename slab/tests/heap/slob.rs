@@ -1,5 +1,6 @@
 //! What is SLOB's alone.
 
+use std::alloc::Layout;
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -8,6 +9,60 @@ use std::time::Duration;
 use flagstone_slab::*;
 
 use crate::machine::*;
+use crate::transcripts::play;
+
+#[test]
+fn slob_answers_as_linux_does() {
+    let plan = Plan { dma: 32 * MIB, ..Plan::default() };
+    assert_eq!(play::<Slob>(include_str!("recorded/slob-steps.txt"), plan), 2951);
+}
+
+#[test]
+fn the_first_page_that_fits_may_be_on_any_node_unless_one_is_named() {
+    for statistics in [false, true] {
+        let heap = Plan::two_nodes(8 * MIB).and(|config| config.statistics = statistics).boot::<Slob>();
+        let cache = heap.cache("placed", 1024);
+        let mut objects = cache.take(1);
+        // CPU 2 is on node 1. It fills node 0's page before it takes one of its own node's.
+        objects.extend(on(2, || cache.take(4)));
+        objects.extend(cache.take(1));
+        objects.push(cache.alloc_node(KERNEL, 0).unwrap());
+        objects.push(on(2, || cache.alloc(KERNEL | AllocFlags::THISNODE)).unwrap());
+        let nodes: Vec<_> = objects.iter().map(|&object| heap.frame(object).node()).collect();
+        assert_eq!(nodes, [0, 0, 0, 0, 1, 1, 0, 1]);
+        cache.give(objects);
+    }
+}
+
+#[test]
+fn a_page_with_only_scraps_free_is_not_full() {
+    for (size, large_and_full) in [(2046, [1, 0]), (2047, [0, 1])] {
+        let heap = Plan::default().boot::<Slob>();
+        let cache = heap.cache("halves", size);
+        let halves = cache.take(2);
+        assert_eq!(["pages_large", "pages_full"].map(|key| cache.figure(key)), large_and_full);
+        cache.give(halves);
+    }
+}
+
+#[test]
+fn the_smallest_objects_are_zeroed_and_charged_one_by_one() {
+    static PAYER: Group = Group::new(usize::MAX);
+    let heap = Plan::with(|config| config.init_on_free = true).boot::<Slob>();
+    let cache = heap.cache("tiny", 1);
+    let row = cache.take(64);
+    row.iter().for_each(|&object| poke(object, 0, 0x41, 1));
+    cache.give(row.iter().copied().step_by(2));
+    GROUP.set(Some(&PAYER));
+    let charged: Vec<_> = (0..32).map(|_| cache.zalloc(KERNEL | AllocFlags::ACCOUNT).unwrap()).collect();
+    GROUP.set(None);
+    assert_eq!((charged[0], row[1]), (row[0], shifted(row[0], 8)));
+    assert_eq!(row.iter().flat_map(|&object| peek(object, 0, 1)).collect::<Vec<_>>(), [0, 0x41].repeat(32));
+    cache.give(row.into_iter().skip(1).step_by(2));
+    assert_eq!((PAYER.usage(), heap.validate()), (32 * 2, Ok(0)));
+    cache.give(charged);
+    assert_eq!(PAYER.usage(), 0);
+}
 
 #[test]
 fn caches_share_pages_by_first_fit_and_empty_pages_go_at_once() {
@@ -103,99 +158,132 @@ fn alignment_above_a_page_is_of_the_address_not_of_the_offset() {
     small.give(rest);
 }
 
-/// First fit with no short cuts: it looks at every page of a list, and at every hole of a page.
+/// What the model is asked for.
+#[derive(Clone, Copy)]
+struct Ask {
+    /// With the header.
+    size: usize,
+    header: usize,
+    align: usize,
+}
+
+impl Ask {
+    fn kmalloc(size: usize) -> Self {
+        Self { size: 8 + size, header: 8, align: if size.is_power_of_two() { size.max(8) } else { 8 } }
+    }
+
+    fn object(size: usize) -> Self {
+        Self { size: size.next_multiple_of(2), header: 0, align: 8 }
+    }
+
+    fn list(self) -> usize {
+        [256, 1024].partition_point(|&limit| limit <= self.size)
+    }
+
+    fn block_at(self, object: usize) -> Range<usize> {
+        object - self.header..object - self.header + self.size.next_multiple_of(2)
+    }
+
+    fn block_in(self, hole: &Range<usize>) -> Option<Range<usize>> {
+        let block = self.block_at((hole.start + self.header).next_multiple_of(self.align));
+        (block.end <= hole.end).then_some(block)
+    }
+}
+
+/// Linux's rules with no short cuts: it looks at every page of a list and at every hole of a page, and
+/// a scrap of 2 bytes is a hole like any other.
 #[derive(Default)]
-struct PlainSearch {
+struct PlainSearch<const PAGE: usize> {
     lists: [VecDeque<usize>; 3],
     /// Each page's free bytes, in address order.
     holes: HashMap<usize, Vec<Range<usize>>>,
 }
 
-impl PlainSearch {
-    fn bytes(size: usize) -> usize {
-        (8 + size).next_multiple_of(8)
-    }
-
-    fn list(&mut self, size: usize) -> &mut VecDeque<usize> {
-        &mut self.lists[[256, 1024].partition_point(|&limit| limit <= Self::bytes(size))]
-    }
-
-    /// Where kmalloc puts a block, if it takes `new_page` when it needs one.
-    fn alloc(&mut self, size: usize, new_page: usize) -> usize {
-        let align = if size.is_power_of_two() { size } else { 1 };
-        let block_in = |hole: &Range<usize>| {
-            let start = (hole.start + 8).next_multiple_of(align) - 8;
-            Some(start..start + Self::bytes(size)).filter(|block| block.end <= hole.end)
-        };
-        let mut list = std::mem::take(self.list(size));
-        match list.iter().position(|page| self.holes[page].iter().any(|hole| block_in(hole).is_some())) {
-            Some(skipped) => list.rotate_left(skipped),
-            None => {
-                let whole = new_page..new_page + 4096;
-                assert_eq!(self.holes.insert(new_page, vec![whole]), None, "a page with no room was used");
-                list.push_front(new_page);
-            }
-        }
-        let holes = self.holes.get_mut(&list[0]).unwrap();
-        let (n, block) = holes.iter().enumerate().find_map(|(n, hole)| Some((n, block_in(hole)?))).unwrap();
+impl<const PAGE: usize> PlainSearch<PAGE> {
+    /// Where an object is put, if `new_page` is taken when one is needed.
+    fn alloc(&mut self, ask: Ask, new_page: usize) -> usize {
+        let list = &mut self.lists[ask.list()];
+        let fits = |page: &usize| self.holes[page].iter().any(|hole| ask.block_in(hole).is_some());
+        let skipped = list.iter().position(fits).unwrap_or_else(|| {
+            let whole = new_page..new_page + PAGE;
+            assert_eq!(self.holes.insert(new_page, vec![whole]), None, "a page with no room was used");
+            list.push_front(new_page);
+            0
+        });
+        let holes = self.holes.get_mut(&list[skipped]).unwrap();
+        let (n, block) = holes.iter().enumerate().find_map(|(n, hole)| Some((n, ask.block_in(hole)?))).unwrap();
         let left = [holes[n].start..block.start, block.end..holes[n].end];
         holes.splice(n..=n, left.into_iter().filter(|hole| !hole.is_empty()));
         if holes.is_empty() {
-            list.pop_front();
+            list.remove(skipped);
+        } else {
+            list.rotate_left(skipped);
         }
-        *self.list(size) = list;
-        block.start + 8
+        block.start + ask.header
     }
 
-    fn free(&mut self, address: usize, size: usize) {
-        let page = address / 4096 * 4096;
-        if self.holes[&page].is_empty() {
-            self.list(size).push_front(page);
-        }
+    fn free(&mut self, ask: Ask, object: usize) {
+        let page = object / PAGE * PAGE;
         let holes = self.holes.get_mut(&page).unwrap();
-        holes.push(address - 8..address - 8 + Self::bytes(size));
+        if holes.is_empty() {
+            self.lists[ask.list()].push_front(page);
+        }
+        holes.push(ask.block_at(object));
         holes.sort_by_key(|hole| hole.start);
         holes.dedup_by(|next, hole| (hole.end == next.start).then(|| hole.end = next.end).is_some());
-        if holes[0].len() == 4096 {
+        if holes[0].len() == PAGE {
             self.holes.remove(&page);
             self.lists.iter_mut().for_each(|list| list.retain(|&other| other != page));
         }
     }
 }
 
+/// Mixes kmalloc with some caches, in the DMA zone since its lists begin empty.
+fn agrees_with_a_plain_search<const PAGE: usize>(statistics: bool, steps: usize) {
+    let plan = Plan { dma: 32 * MIB, ..Plan::with(|config| config.statistics = statistics) };
+    let heap = plan.boot_with_pages::<Slob, PAGE>();
+    let caches = [1, 61, 64, 255, 512, 1022, 1023, PAGE / 2, PAGE - 2]
+        .map(|size| heap.create(Spec::new(&format!("of-{size}"), size).flags(CacheFlags::DMA)).unwrap());
+    let (mut plain, mut live, mut below) = (PlainSearch::<PAGE>::default(), Vec::new(), random(steps as u64));
+    let at_boot = heap.pages();
+    for step in 0..steps {
+        // The heap grows and shrinks by turns.
+        if live.is_empty() || below(100) < [80, 35][step / 1000 % 2] {
+            let cache = caches.get(below(2 * caches.len()));
+            let size = if below(3) == 0 { 1 << below(12) } else { [24, 120, 240, 600, 1010][below(5)] + below(9) };
+            let (ask, object) = match cache {
+                Some(cache) => (Ask::object(cache.object_size()), cache.take(1)[0]),
+                None => (Ask::kmalloc(size), heap.kmalloc(size, KERNEL | AllocFlags::DMA).unwrap()),
+            };
+            assert_eq!(object.addr().get(), plain.alloc(ask, object.addr().get() / PAGE * PAGE), "step {step}");
+            live.push((object, ask, cache));
+        } else {
+            let (object, ask, cache) = live.swap_remove(below(live.len()));
+            cache.map_or_else(|| heap.kfree(object), |cache| cache.give([object]));
+            plain.free(ask, object.addr().get());
+        }
+    }
+    assert_eq!((heap.pages() - at_boot, heap.validate()), (plain.holes.len(), Ok(0)));
+    let free_bytes = heap.find("dma-kmalloc").unwrap().census().unwrap().free_bytes;
+    assert_eq!(free_bytes, plain.holes.values().flatten().map(Range::len).sum());
+    for (object, _, cache) in live {
+        cache.map_or_else(|| heap.kfree(object), |cache| cache.give([object]));
+    }
+}
+
 #[test]
 fn every_block_is_where_a_search_of_every_page_would_put_it() {
     // Without a hook the fast path is tried first, and with one it is not.
-    for statistics in [false, true] {
-        let heap = Plan::with(|config| config.statistics = statistics).boot::<Slob>();
-        let at_boot = heap.pages();
-        let (mut plain, mut live, mut x) = (PlainSearch::default(), Vec::new(), 1u64);
-        let mut below = |bound: usize| {
-            x = x.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-            (x >> 33) as usize % bound
-        };
-        for step in 0..40_000 {
-            // The heap grows and shrinks by turns.
-            if live.is_empty() || below(100) < [80, 45][step / 2000 % 2] {
-                let size = if below(3) == 0 { 8 << below(9) } else { [24, 120, 184, 600, 1100][below(5)] + below(9) };
-                let block = heap.kmalloc(size, KERNEL).unwrap();
-                assert_eq!(block.addr().get(), plain.alloc(size, block.addr().get() / 4096 * 4096), "step {step}");
-                live.push((block, size));
-            } else {
-                let (block, size) = live.swap_remove(below(live.len()));
-                heap.kfree(block);
-                plain.free(block.addr().get(), size);
-            }
-        }
-        assert_eq!((heap.pages() - at_boot, heap.validate()), (plain.holes.len(), Ok(0)));
-        live.into_iter().for_each(|(block, _)| heap.kfree(block));
-    }
+    agrees_with_a_plain_search::<4096>(false, 20_000);
+    agrees_with_a_plain_search::<4096>(true, 10_000);
+    agrees_with_a_plain_search::<16384>(false, 5000);
+    agrees_with_a_plain_search::<65536>(false, 5000);
 }
 
 #[test]
 fn a_layout_gets_the_alignment_that_it_asks_for_and_no_more() {
     let heap = Plan::small(MIB).boot::<Slob>();
-    let layout = std::alloc::Layout::new::<[u64; 8]>();
+    let layout = Layout::new::<[u64; 8]>();
     let blocks: Vec<_> = std::iter::from_fn(|| heap.kmalloc_layout(layout, AllocFlags::NOWAIT).ok()).collect();
     assert_eq!(blocks.len(), 256 * (4096 / 72));
     blocks.into_iter().for_each(|block| heap.kfree(block));
