@@ -148,7 +148,7 @@ fn reserve_objects_stay_with_privileged_callers<B: Backend>() {
 }
 
 fn a_privileged_request_gets_its_metadata_from_the_reserve_too<B: Backend>() {
-    let heap = Plan::small(4 * MIB).boot::<B>();
+    let heap = Plan::small(8 * MIB).boot::<B>();
     let cache = heap.create(Spec::new("paid", 512).ctor(fill_ctor).flags(CacheFlags::ACCOUNT)).unwrap();
     GROUP.set(Some(Box::leak(Box::new(Group::new(usize::MAX)))));
     heap.buddy().set_reserve(heap.buddy().total_frames());

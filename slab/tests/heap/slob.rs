@@ -22,7 +22,12 @@ fn the_first_page_that_fits_may_be_on_any_node_unless_one_is_named() {
     for statistics in [false, true] {
         let heap = Plan::two_nodes(8 * MIB).and(|config| config.statistics = statistics).boot::<Slob>();
         let cache = heap.cache("placed", 1024);
-        let mut objects = cache.take(1);
+        // The cache's descriptor may have begun a page, so go on to a new one.
+        let mut earlier = cache.take(1);
+        while earlier.last().unwrap().addr().get() % 4096 != 0 {
+            earlier.extend(cache.take(1));
+        }
+        let mut objects = earlier.split_off(earlier.len() - 1);
         // CPU 2 is on node 1. It fills node 0's page before it takes one of its own node's.
         objects.extend(on(2, || cache.take(4)));
         objects.extend(cache.take(1));
@@ -30,7 +35,7 @@ fn the_first_page_that_fits_may_be_on_any_node_unless_one_is_named() {
         objects.push(on(2, || cache.alloc(KERNEL | AllocFlags::THISNODE)).unwrap());
         let nodes: Vec<_> = objects.iter().map(|&object| heap.frame(object).node()).collect();
         assert_eq!(nodes, [0, 0, 0, 0, 1, 1, 0, 1]);
-        cache.give(objects);
+        cache.give(objects.into_iter().chain(earlier));
     }
 }
 
@@ -59,7 +64,7 @@ fn the_smallest_objects_are_zeroed_and_charged_one_by_one() {
     assert_eq!((charged[0], row[1]), (row[0], shifted(row[0], 8)));
     assert_eq!(row.iter().flat_map(|&object| peek(object, 0, 1)).collect::<Vec<_>>(), [0, 0x41].repeat(32));
     cache.give(row.into_iter().skip(1).step_by(2));
-    assert_eq!((PAYER.usage(), heap.validate()), (32 * 2, Ok(0)));
+    assert_eq!((PAYER.usage(), heap.validate()), (32 * 8, Ok(0)));
     cache.give(charged);
     assert_eq!(PAYER.usage(), 0);
 }

@@ -37,9 +37,10 @@ unsafe impl<P: Platform> FindSlots<P> for SlobCache<P> {
 
     fn extent(&self, cx: Context<P>, slot: SlotRef) -> Extent {
         let (_, start, size) = self.block_of(cx, slot);
-        let block = start..start + align_up(size, UNIT);
-        let room = if self.geometry.is_kmalloc { block.len() - self.geometry.overhead } else { cx.object_size() };
-        Extent { block, room }
+        let room =
+            if self.geometry.is_kmalloc { align_up(size, UNIT) - self.geometry.overhead } else { cx.object_size() };
+        // Nobody else can have its scrap, so that is charged and zeroed with it.
+        Extent { block: start..start + align_up(size, WORD), room }
     }
 
     unsafe fn locate(&self, cx: Context<P>, address: usize) -> Located {
