@@ -2,7 +2,7 @@
 
 use core::cell::Cell;
 
-use super::blocks::{Block, SlobPage};
+use super::blocks::{Block, SlobPage, give_back};
 use super::header::Header;
 use super::kind::ListKind;
 use super::ledger::Ledger;
@@ -76,13 +76,13 @@ impl<P: Platform> SlobCache<P> {
     /// What block an object needs.
     #[inline(always)]
     fn want(&self, cx: Context<P>, need: Need) -> Want {
-        let Geometry { size, header, lead, overhead, .. } = self.geometry;
+        let Geometry { header, lead, overhead, .. } = self.geometry;
         let align = Self::alignment(need);
         if cx.has(Hooks::CHECKED) {
             // Guards are whole words, and reach up to the object's last byte.
             Want { size: align_up(need.size, WORD) + overhead, lead, align }
         } else {
-            Want { size: if header == 0 { size } else { header + need.size }, lead: header, align }
+            Want { size: need.size + overhead, lead: header, align }
         }
     }
 
@@ -224,13 +224,13 @@ impl<P: Platform> SlobCache<P> {
     }
 
     /// Gives an empty page back, and its ledger to the shared pool.
-    #[inline(never)]
+    #[inline(always)]
     fn release(&self, cx: Context<P>, page: EmptySlab<SlobPage>) {
         cx.note(Event::Emptied);
         if let Some(ledger) = Block::left_by(cx, page)
             && let Some(page) = cx.masked(|cpu| self.lock_pool(cpu, false).put(cx.unwatched(), ledger))
         {
-            page.give_back(cx.machine());
+            give_back(cx.machine(), page);
         }
         cx.note(Event::Released);
     }

@@ -90,7 +90,7 @@ pub(crate) struct Geometry {
     size: usize,
     /// How many bytes of a block come before its slot: a header, or none.
     header: usize,
-    /// How many come before the object, and how many there are besides it.
+    /// How many come before the object, and how many there are besides it, up to a whole unit.
     lead: usize,
     overhead: usize,
     dma: bool,
@@ -178,8 +178,8 @@ impl<P: Platform> Setup<P> for SlobCache<P> {
         let header = if is_kmalloc && !shape.is_checked() { HEADER } else { 0 };
         let (before, after) = shape.guards;
         let dma = shape.flags.contains(CacheFlags::DMA);
-        let geometry =
-            Geometry { size, header, lead: header + before, overhead: header + before + after, dma, is_kmalloc };
+        let overhead = header + before + after + (size - shape.size);
+        let geometry = Geometry { size, header, lead: header + before, overhead, dma, is_kmalloc };
         let hooks = if shape.constructed { Hooks::CONSTRUCT } else { Hooks::empty() };
         // With guards in front, a block may start a whole alignment into its pages.
         let skipped = if shape.is_checked() { shape.align } else { 0 };

@@ -18,6 +18,7 @@ use crate::backend::context::Context;
 use crate::backend::hooks::Hooks;
 use crate::raw::cell::{PageWord, PlainAccess};
 use crate::raw::list::Unlisted;
+use crate::raw::machine::Machine;
 use crate::raw::memory::{RawCell, align_up, at, cells_at};
 use crate::raw::page::{View, page_view};
 use crate::raw::pages::Source;
@@ -56,10 +57,15 @@ impl SlobPage {
         self.room.get() as usize >> 16
     }
 
-    /// Both fit, since a page has at most 64 KiB, and something in it is in use.
+    /// Only the bound of an empty page can be too large to fit, and that page is on its way out.
     #[inline]
-    fn set_room(&self, bound: usize, scraps: usize) {
-        self.room.set((scraps << 16 | bound) as u32);
+    fn set_bound(&self, bound: usize) {
+        self.room.set(self.room.get() & !0xffff | bound as u32 & 0xffff);
+    }
+
+    #[inline]
+    fn add_to_scraps(&self, bytes: i32) {
+        self.room.set(self.room.get().wrapping_add_signed(bytes << 16));
     }
 
     /// The address of a checked page's ledger.
@@ -121,7 +127,7 @@ impl Block {
     pub(super) fn left_by<P: Platform>(cx: Context<P>, pages: EmptySlab<SlobPage>) -> Option<Self> {
         let has_ledger = cx.has(Hooks::CHECKED) && is_checked(&*pages) && ListKind::of(&*pages) != ListKind::Whole;
         let start = has_ledger.then(|| pages.ledger_address());
-        pages.give_back(cx.machine());
+        give_back(cx.machine(), pages);
         Some(Self { page: cx.machine().try_page(start?)?.view(), start: start?, size: Ledger::<P>::BYTES })
     }
 
@@ -142,8 +148,8 @@ impl Block {
 
     /// The size of the scrap after it, if it leaves one.
     #[inline]
-    fn scrap(&self) -> Option<usize> {
-        (!self.size.is_multiple_of(WORD)).then(|| align_up(self.size, WORD) - align_up(self.size, UNIT))
+    fn scrap(&self) -> Option<i32> {
+        (!self.size.is_multiple_of(WORD)).then(|| (self.size.wrapping_neg() % WORD / UNIT * UNIT) as i32)
     }
 
     /// Where a kmalloc block has its header.
@@ -159,6 +165,12 @@ impl Block {
         // SAFETY: by the invariant the block is ours, and blocks are made of whole words.
         &(unsafe { cells_at(self.start, 1) })[0]
     }
+}
+
+/// Gives empty pages back. That takes much code, which would slow the common free down if it were in it.
+#[inline(never)]
+pub(super) fn give_back<P: Platform>(machine: &Machine<P>, pages: EmptySlab<SlobPage>) {
+    pages.give_back(machine);
 }
 
 impl<P: Platform> SlobCache<P> {
@@ -241,8 +253,8 @@ impl<'a, P: Platform> Blocks<'a, P> {
         blocks.ledger.as_ref().inspect(|ledger| ledger.clear());
         blocks.words[0].set(Free::new(P::PAGE_SIZE, Self::END));
         blocks.first_free.set(0);
-        // A block is about to be cut from it.
-        page.set_room(P::PAGE_SIZE - WORD, 0);
+        // It has no scraps, and a block is about to be cut from it.
+        page.room.set((P::PAGE_SIZE - WORD) as u32);
         (blocks, page)
     }
 
@@ -304,7 +316,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
                 self.ledger.as_ref().inspect(|ledger| ledger.toggle(self.base + start..self.base + end));
                 let block = Block { page: self.page, start: self.base + start, size: want.size };
                 if let Some(scrap) = block.scrap() {
-                    self.page.set_room(self.bound(), self.page.scraps() + scrap);
+                    self.page.add_to_scraps(scrap);
                 }
                 return Some(block);
             }
@@ -312,7 +324,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
             offset = next;
             largest = largest.max(size);
         }
-        self.page.set_room(largest, self.page.scraps());
+        self.page.set_bound(largest);
         None
     }
 
@@ -322,7 +334,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
     pub(super) fn put(&self, block: Block) -> Joined {
         assert!(core::ptr::eq(block.page, self.page));
         if let Some(scrap) = block.scrap() {
-            self.page.set_room(self.bound(), self.page.scraps().wrapping_sub(scrap));
+            self.page.add_to_scraps(-scrap);
         }
         let bytes = align_up(block.size, WORD);
         self.ledger.as_ref().inspect(|ledger| ledger.toggle(block.start..block.start + bytes));
@@ -353,8 +365,8 @@ impl<'a, P: Platform> Blocks<'a, P> {
             self.link(before, start);
             block.first_word().set(Free::new(joined.size, next));
         }
-        if joined.size > self.bound() && joined.size < P::PAGE_SIZE {
-            self.page.set_room(joined.size, self.page.scraps());
+        if joined.size > self.bound() {
+            self.page.set_bound(joined.size);
         }
         joined
     }
