@@ -5,6 +5,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
 use core::{ptr, slice};
 
+use crate::fit::{Fit, Search};
 use crate::free_area::FreeArea;
 use crate::lock::{Lock, Relax, Spin};
 use crate::marks::CpuTuning;
@@ -98,12 +99,35 @@ impl<R: Relax> Buddy<R> {
                 block.iter().for_each(|page| page.set(State::Inside));
                 // SAFETY: the frames are of that zone, and were seen to be reserved under `setup`.
                 unsafe { area.put_new(&self.regions, FreeBlock::in_pageblock(&block[0], order)) };
-                zone.add_managed(block.len());
-                area.tuning = CpuTuning::new(zone.managed(), &area.marks, self.cpus().len());
-                self.highest.note_memory_in(first.zone_id());
+                self.note_gain(&mut area, first.zone_id(), block.len());
             }
         }
         Ok(())
+    }
+
+    /// Counts frames that have just joined the zone `id`, whose `area` this is.
+    #[inline]
+    pub(crate) fn note_gain(&self, area: &mut FreeArea, id: ZoneId, frames: usize) {
+        self.zone(id).add_managed(frames);
+        area.tuning = CpuTuning::new(self.zone(id).managed(), &area.marks, self.cpus().len());
+        self.highest.note_memory_in(id);
+    }
+
+    /// Undoes [`release`](Self::release) for so many consecutive free frames, as close to the frame `near` as
+    /// one block has them, and returns the first. What is kept for good, such as the descriptors of another
+    /// region, thus lies together and parts no free memory. It walks the zone's lists.
+    pub fn reserve_near(&self, frames: usize, near: usize) -> Result<usize, Error> {
+        let id = self.page(near).filter(|_| frames > 0).ok_or(Error::BadRange)?.zone_id();
+        let _setup = self.setup.lock();
+        let mut area = self.zone(id).lock();
+        let search = Search { regions: &self.regions, frames, align: 1, only: None };
+        let Fit { first, place, .. } =
+            search.nearest(&area, near).or_else(|| search.find(&mut area)).ok_or(Error::OutOfMemory)?;
+        // SAFETY: the fit was found in this zone, and its blocks are still free.
+        unsafe { area.take_frames(&self.regions, first, place.clone()) };
+        self.regions.over(place.clone()).flatten().for_each(|page| page.set(State::Reserved));
+        self.zone(id).remove_managed(frames);
+        Ok(place.start)
     }
 
     /// Gives each CPU lists of blocks up to order 3. A CPU without them uses the zones directly.

@@ -65,6 +65,19 @@ impl Search<'_> {
         None
     }
 
+    /// The place closest to a frame, among those that lie in one block. It heeds no alignment and no type.
+    pub(crate) fn nearest(&self, area: &FreeArea, near: usize) -> Option<Fit> {
+        let orders = (0..ORDERS as u8).filter(|order| 1 << order >= self.frames);
+        let lists = orders.flat_map(|order| MigrateType::ALL.map(|migrate_type| (order, migrate_type)));
+        let fits = lists.flat_map(|(order, migrate_type)| {
+            area.list(order, migrate_type).iter().map(move |first| {
+                let start = near.clamp(first.frame(), first.frame() + (1 << order) - self.frames);
+                Fit { first, place: start..start + self.frames, gap: 1 << order }
+            })
+        });
+        fits.min_by_key(|fit| fit.place.start.abs_diff(near))
+    }
+
     /// Turns the lists past the blocks that a search has looked at in vain. Returns how many more searches
     /// it takes, at most, to see all the others.
     pub(crate) fn move_on(&self, area: &mut FreeArea) -> usize {

@@ -45,7 +45,8 @@
 //! [exact run](Buddy::alloc_exact), which has any number of frames and can change its length in place.
 //!
 //! To read the source, start with `blocks.rs`, which has `alloc` and `free`. Below it are `per_cpu.rs`, then
-//! `free_area.rs`, which splits and merges, and then `steal.rs`. `runs.rs` and `fit.rs` add exact runs.
+//! `free_area.rs`, which splits and merges, and then `steal.rs`. `runs.rs` and `fit.rs` add exact runs, and
+//! `loans.rs` memory that can be taken away again.
 //!
 //! # Locks and interrupts
 //!
@@ -64,6 +65,7 @@ mod free_area;
 mod index;
 mod inspect;
 mod list;
+mod loans;
 mod lock;
 mod marks;
 mod migrate_type;

@@ -17,7 +17,7 @@ pub(crate) const FRAME_LIMIT: u64 = 1 << 40;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum State {
-    /// It has never been released to the allocator. This has nothing to do with *the reserve*.
+    /// It has not been released to the allocator. This has nothing to do with *the reserve*.
     Reserved,
     /// It lies in a block or an exact run, after the first frame.
     Inside,

@@ -137,6 +137,10 @@ impl<R: Relax> ZoneState<R> {
         self.managed.fetch_add(frames, Relaxed);
     }
 
+    pub(crate) fn remove_managed(&self, frames: usize) {
+        self.managed.fetch_sub(frames, Relaxed);
+    }
+
     /// Whether a CPU may hand out a block of the order from its own lists, without asking the zone.
     #[inline]
     pub(crate) fn lets_cpus_serve(&self, order: u8) -> bool {

@@ -7,8 +7,9 @@
 #[allow(dead_code, reason = "the other tests use the rest")]
 mod machine;
 
-use std::alloc::{GlobalAlloc, Layout};
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::ptr::{NonNull, slice_from_raw_parts_mut};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ use machine::*;
 macro_rules! on_each {
     ($($module:ident: $backend:ident),*) => {$(
         mod $module {
-            on_each!(@tests $backend: everyday_use, reports, hardening_and_two_nodes, running_out, arena);
+            on_each!(@tests $backend: everyday_use, reports, hardening_and_two_nodes, running_out, arena, arena_over_a_source);
         }
     )*};
     (@tests $backend:ident: $($test:ident),*) => {$(
@@ -187,4 +188,53 @@ fn arena<B: Backend>() {
         blocks.into_iter().for_each(|block| arena.dealloc(block.as_ptr(), layout));
         assert_eq!(arena.heap().unwrap().validate(), Ok(0));
     }
+}
+
+/// Gives only small pieces, so that they come and go often. The interpreter sees any use of one that has gone.
+struct Stingy(AtomicUsize);
+
+// SAFETY: the memory is the system allocator's.
+unsafe impl GlobalAlloc for Stingy {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the condition is the same.
+        if layout.size() > 32 << 10 { std::ptr::null_mut() } else { unsafe { System.alloc(layout) } }
+    }
+
+    unsafe fn dealloc(&self, piece: *mut u8, layout: Layout) {
+        self.0.fetch_add(1, Relaxed);
+        // SAFETY: the conditions are the same.
+        unsafe { System.dealloc(piece, layout) }
+    }
+}
+
+/// One thread's pieces go back while another asks what is in them.
+fn arena_over_a_source<B: Backend>() {
+    let source: &'static _ = Box::leak(Box::new(Stingy(AtomicUsize::new(0))));
+    let mut config = Config::new();
+    config.idle_bytes = 0;
+    // SAFETY: the arena is leaked, its source does not use it, and the observer is the default.
+    let arena: &'static _ = Box::leak(Box::new(unsafe { Arena::<B>::over(source).with_config(config) }));
+    let heap = arena.heap().unwrap();
+    let (sender, addresses) = mpsc::channel();
+    let at_first = source.0.load(Relaxed);
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            for size in [20_000, 4096, 30_000] {
+                let layout = Layout::from_size_align(size, 8).unwrap();
+                // SAFETY: each block is freed once, with its layout.
+                unsafe {
+                    for block in [(); 3].map(|()| arena.alloc(layout)) {
+                        block.write(1);
+                        sender.send(block.addr()).unwrap();
+                        arena.dealloc(block, layout);
+                    }
+                }
+                arena.trim();
+            }
+        });
+        // SAFETY: the blocks are whole pages, so SLOB reads no object before them.
+        addresses.iter().for_each(|address| _ = unsafe { heap.whatis(address) }.unwrap());
+    });
+    assert!(source.0.load(Relaxed) > at_first);
+    assert_eq!(heap.validate(), Ok(0));
 }

@@ -3,8 +3,7 @@
 #![cfg(all(feature = "buddy", not(loom)))]
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::cell::{Cell, RefCell};
-use std::ptr::{NonNull, slice_from_raw_parts_mut};
+use std::cell::Cell;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{iter, thread};
@@ -32,7 +31,8 @@ macro_rules! on_all {
 on_all!(
     masked_cpus_reclaim_shrink_validate_and_destroy_at_once,
     large_pages_are_served_whole,
-    an_empty_arena_grows_for_any_request,
+    the_smallest_arenas_serve_a_block_or_say_what_they_need,
+    settings_can_be_given_until_the_first_block,
     a_heap_without_extras_works_and_refuses_them,
     usage_follows_every_byte,
     a_cpu_that_goes_offline_keeps_nothing,
@@ -146,43 +146,36 @@ fn large_pages_are_served_whole<B: Backend>() {
     check::<B, OneLock<65536>>(65536);
 }
 
-fn an_empty_arena_grows_for_any_request<B: Backend>() {
-    thread_local! {
-        static GIVEN: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
-        static IS_OPEN: Cell<bool> = const { Cell::new(false) };
+fn the_smallest_arenas_serve_a_block_or_say_what_they_need<B: Backend>() {
+    fn check<B: Backend, P: ArenaPlatform>(pages: usize) -> bool {
+        // SAFETY: the arena and the memory are leaked.
+        let start = |bytes| Box::leak(Box::new(unsafe { Arena::<B, P>::new(memory(bytes)) })).heap();
+        let heap = match start(pages * 4096) {
+            Err(Error::TooLittleMemory(enough)) => {
+                assert!(enough > pages * 4096 && enough <= 64 * 4096, "{enough} bytes, after {pages} pages");
+                start(enough).unwrap().kmalloc(8, KERNEL).unwrap();
+                return false;
+            }
+            heap => heap.unwrap(),
+        };
+        heap.kmalloc(8, KERNEL).is_ok() || panic!("{pages} pages start, and then serve nothing")
     }
-    /// Gives just what is asked for, at an odd address.
-    fn more(bytes: usize) -> Option<*mut [u8]> {
-        assert!(MASKED.get());
-        IS_OPEN.get().then(|| GIVEN.with_borrow_mut(|given| given.push(bytes)))?;
-        Some(slice_from_raw_parts_mut(memory(bytes + 1).cast::<u8>().wrapping_add(1), bytes))
-    }
-    let calls = || GIVEN.with_borrow(Vec::len);
-    // SAFETY: the arena is leaked, and so is what `more` returns.
-    let arena = Box::leak(Box::new(unsafe { Arena::<B, Board>::empty().growing(more) }));
-    // SAFETY: no layout is empty.
-    let alloc = |size, align| NonNull::new(unsafe { arena.alloc(Layout::from_size_align(size, align).unwrap()) });
-    assert_eq!(alloc(8, 8), None);
-    IS_OPEN.set(true);
-    assert!(alloc(8, 8).is_some());
+    let served = Vec::from_iter((3..=40).map(check::<B, Board>));
+    assert_eq!(served.last(), Some(&true));
+}
 
-    let heap = arena.heap().unwrap();
-    for (size, align) in [(MIB, 8), (2 * MIB, 2 * MIB), (5 * MIB, 8)] {
-        let before = calls();
-        let block = alloc(size, align).unwrap();
-        assert_eq!((block.addr().get() % align, calls() - before), (0, 1), "{size} bytes");
+fn settings_can_be_given_until_the_first_block<B: Backend>() {
+    // SAFETY: the arena and the memory are leaked.
+    let arena = Box::leak(Box::new(unsafe { Arena::<B, Board>::new(memory(MIB)) }));
+    let mut config = Config::new();
+    config.debug = CacheFlags::RED_ZONE;
+    // SAFETY: the observer is the default, and the layout is not empty.
+    unsafe {
+        arena.configure(config).unwrap();
+        let block = arena.alloc(Layout::new::<[u8; 41]>());
+        assert_eq!(arena.heap().unwrap().ksize(block), 41, "only a checked block knows its size");
+        assert_eq!(arena.configure(Config::new()), Err(Error::AlreadyStarted));
     }
-    let cache = TypedCache::new(heap, "named", CacheFlags::NO_MERGE).unwrap();
-    let before = calls();
-    let mut boxes = Vec::new();
-    while calls() < before + 3 {
-        boxes.push(cache.alloc([boxes.len(); 256], AllocFlags::ATOMIC).unwrap());
-    }
-    IS_OPEN.set(false);
-    assert_eq!(alloc(64 * MIB, 8), None);
-    assert!(boxes.iter().enumerate().all(|(n, boxed)| **boxed == [n; 256]));
-    drop(boxes);
-    assert_eq!(heap.validate(), Ok(0));
 }
 
 fn a_heap_without_extras_works_and_refuses_them<B: Backend>() {

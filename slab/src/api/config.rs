@@ -53,6 +53,11 @@ pub struct Config {
     /// Whether a cache does without the checks that these settings ask for, where they would
     /// raise the order of the smallest slab that holds one object.
     pub debug_keeps_order: bool,
+    /// How many bytes an arena over a source may keep idle: 8 MiB by default. A third of them is for
+    /// [`Tuned`](crate::Tuned)'s hoards, and the rest for pieces in which every page is free.
+    pub idle_bytes: usize,
+    /// It may instead keep this share of the bytes in its slabs and large blocks, if that is more: 12 by default.
+    pub idle_percent: u8,
     /// Whether each step of the bootstrap goes to the `log` crate.
     pub log_bootstrap: bool,
     /// Whether the logger may allocate. If so, a heap that is the global allocator does not warn it
@@ -79,6 +84,8 @@ impl Config {
             debug: CacheFlags::empty(),
             debug_rules: &[],
             debug_keeps_order: false,
+            idle_bytes: 8 << 20,
+            idle_percent: 12,
             log_bootstrap: false,
             logger_allocates: true,
             observer: &Logger,
@@ -100,6 +107,16 @@ impl Config {
             return Err(Error::Unsupported("this build", "hardening"));
         }
         Ok(())
+    }
+
+    /// The part of the idle bytes that a back end may keep in free objects, beyond its CPUs' stocks.
+    pub(crate) fn idle_in_objects(&self) -> usize {
+        self.idle_bytes / 3
+    }
+
+    /// The rest, for a heap that holds so many bytes.
+    pub(crate) fn idle_in_pages(&self, held: usize) -> usize {
+        self.idle_bytes.max((held / 100).saturating_mul(self.idle_percent.into())) - self.idle_in_objects()
     }
 
     /// Whether SLUB's links must lie after the objects: a double free is zeroed before hardening

@@ -89,6 +89,9 @@ pub enum Error {
     /// the arena has, or is petabytes away from that.
     #[error("the memory is too small, or overlaps or is too far from what the arena has")]
     BadMemory,
+    /// An `Arena` has too little memory to start and serve a block. So many bytes in all are enough.
+    #[error("the arena has too little memory to start: give it {0} bytes")]
+    TooLittleMemory(usize),
     /// The allocator, named first, lacks the feature.
     #[error("{0} has no {1}")]
     Unsupported(&'static str, &'static str),

@@ -2,6 +2,7 @@
 //! kernel implements. Nothing here touches the heap's memory.
 
 pub(crate) mod config;
+pub(crate) mod elastic;
 pub(crate) mod error;
 pub(crate) mod flags;
 pub(crate) mod group;

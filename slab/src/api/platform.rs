@@ -4,6 +4,7 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 
+use super::elastic::Elastic;
 use super::flags::Extras;
 use super::group::Group;
 
@@ -189,6 +190,14 @@ pub unsafe trait Pages: Sync + 'static {
     /// # Safety
     /// The run came from [`alloc_exact`](Self::alloc_exact), has `size` bytes by now, and is not in use.
     unsafe fn free_exact(&self, _run: NonNull<u8>, _size: usize) {}
+
+    /// Only an arena over a source has this.
+    #[doc(hidden)]
+    #[expect(private_interfaces, reason = "that keeps others from calling or implementing it")]
+    #[inline(always)]
+    fn elastic(&self) -> Option<&dyn Elastic> {
+        None
+    }
 }
 
 /// Anything that is both [`Cpus`] and [`Pages`].

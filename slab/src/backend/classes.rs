@@ -29,9 +29,9 @@ pub(crate) trait SizeClasses: Sync {
     /// The classes that the heap starts with, from the smallest up.
     fn initial(&self) -> &'static [usize];
 
-    /// Whether others are made while the heap is in use.
-    fn come_late(&self) -> bool {
-        false
+    /// The classes below this number are made while the heap is in use, when they are first needed.
+    fn late(&self) -> usize {
+        0
     }
 
     fn describe(&self, class: usize) -> Class;

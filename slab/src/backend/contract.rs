@@ -16,6 +16,7 @@ use core::ptr::NonNull;
 use core::time::Duration;
 
 use super::context::Context;
+use super::setup::Role;
 use crate::api::error::Error;
 use crate::api::flags::AllocFlags;
 use crate::api::info::{CacheInfo, Census, Place};
@@ -121,6 +122,9 @@ pub(crate) trait Upkeep<P: Platform> {
     fn finish(&self, _cx: Context<P>, _all: AllCpus) -> Result<(), Error> {
         Ok(())
     }
+
+    /// Revises what was chosen for a cache of this role when the heap had less memory.
+    fn suit_memory(&self, _cx: Context<P>, _role: Role) {}
 
     /// Undoes [`finish`](Self::finish). The cache still works afterwards.
     fn retire(&self, _cx: Context<P>, _unused: Unused) {}

@@ -59,6 +59,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.any.init_late()
     }
 
+    /// Call this when the page allocator has been given more memory. A [`Tuned`](crate::Tuned) heap that began small
+    /// then gets the classes and sheaves of one that began at this size.
+    pub fn memory_was_added(&self) {
+        self.any.memory_was_added();
+    }
+
     /// How far the heap has started.
     pub fn state(&self) -> SlabState {
         self.any.slab_state()

@@ -13,6 +13,7 @@ use crate::api::error::{AllocError, Error};
 use crate::api::flags::{AllocFlags, CacheFlags, Extras};
 use crate::api::info::SlabState;
 use crate::api::platform::{Platform, keeps};
+use crate::api::site::Origin;
 use crate::api::spec::{Name, Spec};
 use crate::backend::hooks::Hooks;
 use crate::backend::setup::{Allocator, Boot, Role};
@@ -54,7 +55,9 @@ impl<P: Platform> AnyHeap<P> {
         self.advance(SlabState::Down, format_args!("starting {}", facts.title));
         let started = allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) });
         // SAFETY: nobody else uses the heap, or has had anything from it.
-        started.inspect_err(|_| _ = unsafe { self.teardown() })
+        started.inspect_err(|_| _ = unsafe { self.teardown() })?;
+        self.set_class_room_aside();
+        Ok(())
     }
 
     pub(crate) fn init_late(&self) -> Result<(), Error> {
@@ -87,6 +90,7 @@ impl<P: Platform> AnyHeap<P> {
             while let Some(cache) = newest() {
                 self.close(cache.address());
             }
+            self.take_block_back(self.class_room.give_up(), Origin::Heap);
             for cache in self.caches() {
                 // These two have static nodes to go back to, so this cannot fail.
                 _ = cache.move_nodes(NodeMemory::First(AllocFlags::NOWAIT), Unused::claim());

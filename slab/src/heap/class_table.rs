@@ -35,7 +35,7 @@ impl<C: Sync + 'static> ClassTable<C> {
         } else {
             self.by_class[usize::from(dma)].get(classes.class_of(last.wrapping_add(1))?)?
         };
-        if classes.come_late() { link.acquire() } else { link.get() }
+        if classes.late() > 0 { link.acquire() } else { link.get() }
     }
 
     #[inline]
@@ -43,12 +43,13 @@ impl<C: Sync + 'static> ClassTable<C> {
         self.by_class[usize::from(dma)].get(class)?.acquire()
     }
 
-    /// Has a cache serve a class from now on.
-    pub(super) fn publish(&self, classes: &dyn SizeClasses, class: usize, dma: bool, cache: &'static C) {
-        self.by_class[usize::from(dma)][class].publish(cache);
+    /// Has a cache serve a class from now on. With none, the class's next request chooses again.
+    pub(super) fn publish(&self, classes: &dyn SizeClasses, class: usize, dma: bool, cache: Option<&'static C>) {
+        let point = |link: &Link<C>| cache.map_or_else(|| link.set(None), |cache| link.publish(cache));
+        point(&self.by_class[usize::from(dma)][class]);
         for (words, link) in (1..).zip(&self.by_size) {
             if !dma && classes.class_of(words * WORD) == Some(class) {
-                link.publish(cache);
+                point(link);
             }
         }
     }

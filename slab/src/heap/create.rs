@@ -1,7 +1,8 @@
 //! Giving a planned cache its memory and putting it on the list, and undoing that.
 //!
 //! Descriptors and node structures are objects of two caches. Those two have nowhere to come from, so
-//! they start in the *boot area*: two descriptors, and then two sets of node structures.
+//! they start in the *boot area*: two descriptors, and then two sets of node structures. Classes that are
+//! made late have theirs in the [room](super::class_room) that was set aside for them, if there is one.
 
 use core::sync::atomic::AtomicUsize;
 
@@ -98,7 +99,31 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     fn is_static(&self, address: usize) -> bool {
-        address.wrapping_sub(self.boot_area.get()) < self.boot_area_size()
+        address.wrapping_sub(self.boot_area.get()) < self.boot_area_size() || self.class_room.contains(address)
+    }
+
+    /// Memory for a structure of a cache that has this role. It is an object of `from`, unless it is for a class
+    /// and there is room. That room is on the first node.
+    fn alloc_structure(
+        &self,
+        from: Option<&AnyCache<P>>,
+        role: Role,
+        flags: AllocFlags,
+        node: Option<usize>,
+    ) -> Result<usize, AllocError> {
+        let from = from.ok_or(AllocError::NotStarted)?;
+        if role == Role::Kmalloc
+            && node.unwrap_or(0) == 0
+            && let Some(address) = self.class_room.take(Self::room_for(from))
+        {
+            return Ok(address);
+        }
+        from.serve(&Request::own(from.need, flags, node)).map(|object| object.addr().get())
+    }
+
+    /// How much of the classes' room stands for one of a cache's objects. No two share a cache line.
+    pub(super) fn room_for(cache: &AnyCache<P>) -> usize {
+        align_up(cache.need.size, P::CACHE_LINE.max(DESCRIPTOR_ALIGN))
     }
 
     /// Caches are numbered on from here, so that no header of another heap's passes for one of ours.
@@ -142,7 +167,7 @@ impl<P: Platform> AnyHeap<P> {
         if cache.is_checked() {
             self.kfree_floor.set(usize::MAX);
         }
-        self.kmalloc_caches.publish(classes, class, dma, cache);
+        self.kmalloc_caches.publish(classes, class, dma, Some(cache));
         Ok(cache)
     }
 
@@ -152,8 +177,7 @@ impl<P: Platform> AnyHeap<P> {
         let (address, flags) = match home {
             Home::Static(index) => (self.boot_area.get() + self.static_descriptor(index), AllocFlags::KERNEL),
             Home::Allocated(flags) => {
-                let descriptors = self.kmem_cache.get().ok_or(AllocError::NotStarted)?;
-                (descriptors.serve(&Request::own(descriptors.need, flags, None))?.addr().get(), flags)
+                (self.alloc_structure(self.kmem_cache.get(), blueprint.shape.role, flags, None)?, flags)
             }
         };
         // SAFETY: either memory is a descriptor's and unused. Until the cache is on the list, nobody
@@ -282,7 +306,7 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     /// # Safety
-    /// The structure is in the boot area or is a live object of that cache, and is not used again.
+    /// The structure is in the boot area or the classes' room, or is a live object of that cache, and is not used again.
     unsafe fn free_structure(&self, cache: Option<&AnyCache<P>>, address: usize) {
         if let Some(cache) = cache.filter(|_| !self.is_static(address)) {
             // SAFETY: it is that cache's.
@@ -317,7 +341,6 @@ impl<P: Platform> AnyCache<P> {
     }
 
     fn alloc_node_structure(&self, node: NodeId, flags: AllocFlags) -> Result<usize, AllocError> {
-        let cache = self.heap.node_cache.get().ok_or(AllocError::NotStarted)?;
-        cache.serve(&Request::own(cache.need, flags, Some(node.number()))).map(|object| object.addr().get())
+        self.heap.alloc_structure(self.heap.node_cache.get(), self.role, flags, Some(node.number()))
     }
 }

@@ -83,7 +83,7 @@ impl<P: Platform> AnyHeap<P> {
                 Err(Error::Alloc(cause)) => return Err(cause),
                 Err(_) => return Err(AllocError::TooLarge),
             };
-        self.kmalloc_caches.publish(classes, class, dma, cache);
+        self.kmalloc_caches.publish(classes, class, dma, Some(cache));
         Ok(Some(cache))
     }
 }
@@ -113,11 +113,17 @@ fn is_empty_block(address: usize) -> bool {
 /// For each of these, the address is one that [`Heap::kfree`](crate::Heap::kfree) could be given.
 #[expect(clippy::missing_safety_doc, reason = "the condition is the same for all")]
 impl<P: Platform> AnyHeap<P> {
+    /// Whether a pointer can be taken for that of a live block, unchecked.
+    #[inline]
+    pub(crate) fn trusts(&self, address: usize) -> bool {
+        address > self.kfree_floor.get()
+    }
+
     /// The descriptor of a block's page, if its pointer need not be checked.
     #[inline]
     pub(crate) unsafe fn trusted_page(&self, address: usize) -> Option<&'static Page> {
         // SAFETY: above the floor the block is not empty, and so is in one of the platform's pages.
-        (address > self.kfree_floor.get()).then(|| self.machine.page(unsafe { InPage::new(address) }))
+        self.trusts(address).then(|| self.machine.page(unsafe { InPage::new(address) }))
     }
 
     /// What a pointer leads to: nothing if it owns no memory, or has just been reported as bad.
@@ -169,8 +175,11 @@ impl<P: Platform> AnyHeap<P> {
 
     /// Whether a block that is shrunk to this gives its spare pages back without moving.
     pub(crate) unsafe fn shrinks_in_place(&self, address: usize, need: Need) -> bool {
+        let _look = self.machine.look();
         let block = self.machine.try_page(address).and_then(|page| self.large.starting_at(page, address));
         block.is_some_and(|block| block.is_resizable())
+            // SAFETY: the block is live.
+            && self.machine.platform.elastic().is_none_or(|elastic| unsafe { elastic.can_shrink(address) })
             && self.allocator().facts().cuts_exactly
             && self.class_of(need.padded_size()).is_none()
     }

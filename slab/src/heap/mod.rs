@@ -6,6 +6,7 @@
 //! [`FrontEnd`](crate::backend::context::FrontEnd).
 
 // Parts that know nothing of the heap.
+mod class_room;
 mod class_table;
 mod large_blocks;
 pub(crate) mod request;
@@ -44,5 +45,7 @@ pub(crate) mod kmalloc;
 
 // The life of a user's cache, and of the heap.
 pub(crate) mod named;
+
+mod sizing;
 
 mod bootstrap;

@@ -80,6 +80,7 @@ impl<P: Platform> AnyHeap<P> {
     /// # Safety
     /// If it is in a block, nobody else frees that meanwhile.
     pub(super) unsafe fn identify(&self, address: usize) -> Option<Block<P>> {
+        let _look = self.machine.look();
         // SAFETY: the block keeps its slab and its cache.
         match unsafe { self.slot_at(address) } {
             Some((cache, Located::Slot(slot))) if slot.address() + cache.owner.obj_offset == address => {
@@ -102,6 +103,7 @@ impl<P: Platform> AnyHeap<P> {
         origin: Origin,
         audience: Audience,
     ) {
+        let _look = self.machine.look();
         // SAFETY: the block keeps its slab and its cache.
         let report = match unsafe { self.slot_at(address) } {
             Some((cache, Located::Slot(slot))) => cache.misplaced(slot, address, expected, origin),
@@ -133,6 +135,7 @@ impl<P: Platform> AnyHeap<P> {
     /// # Safety
     /// As for [`Heap::check_usercopy`](crate::Heap::check_usercopy), which this is.
     pub(crate) unsafe fn check_usercopy(&self, start: usize, len: usize, origin: Origin) -> Result<(), Error> {
+        let _look = self.machine.look();
         let fits = |window: Range<usize>| window.contains(&start) && len <= window.end - start;
         // SAFETY: the cache stays, and on SLOB so does the block. Elsewhere the slot's guards are only
         // read, which even a released slab allows.
@@ -166,6 +169,7 @@ impl<P: Platform> AnyHeap<P> {
     /// As for [`Heap::whatis`](crate::Heap::whatis), which this is.
     pub(crate) unsafe fn whatis(&self, address: usize, inspector: Inspector<P>) -> Result<Option<Whatis>, Error> {
         let all = self.machine.all_cpus()?;
+        let _look = self.machine.look();
         let observer = self.config().observer;
         let Some(page) = self.machine.try_page(address) else { return Ok(None) };
         let Some(cache) = self.cache_at(page.owner()) else { return Ok(self.whatis_large(address)) };

@@ -66,6 +66,7 @@ impl<P: Platform> AnyCache<P> {
 
     /// The object that ends where this one's slot begins, if that has ever been allocated.
     fn neighbour_before(&self, object: usize) -> Option<Neighbour> {
+        let _look = self.heap.machine.look();
         // SAFETY: no back end reads other objects to find those of a checked cache.
         let found = unsafe { self.backend.locate(self.context(), object - self.owner.obj_offset - 1) };
         let Located::Slot(slot) = found else { return None };

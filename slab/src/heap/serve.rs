@@ -127,6 +127,7 @@ impl<P: Platform> AnyCache<P> {
     /// # Safety
     /// If the address is in a block, nobody else frees that meanwhile.
     unsafe fn has_object_at(&self, address: usize) -> bool {
+        let _look = self.heap.machine.look();
         self.backend.starts_slot(self.context(), address.wrapping_sub(self.owner.obj_offset))
             // SAFETY: the condition is the same.
             || matches!(unsafe { self.heap.identify(address) }, Some(Block::Object(cache)) if ptr::eq(cache, self))

@@ -4,6 +4,7 @@ use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
 
 use spin::Once;
 
+use super::class_room::ClassRoom;
 use super::class_table::ClassTable;
 use super::large_blocks::LargeBlocks;
 use super::request::ZERO_SIZE;
@@ -153,6 +154,7 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(super) boot_area: AtomicUsize,
     /// Whether that is a block of pages, because the heap's own memory for them was too small.
     pub(super) boot_area_is_pages: AtomicBool,
+    pub(super) class_room: ClassRoom,
 
     pub(super) slab_caches: Lock<Registry<P>>,
     pub(crate) large: LargeBlocks,
@@ -217,6 +219,7 @@ impl<P: Platform> AnyHeap<P> {
             node_cache: Link::none(),
             boot_area: AtomicUsize::new(0),
             boot_area_is_pages: AtomicBool::new(false),
+            class_room: ClassRoom::new(),
             slab_caches: Lock::new(Registry::EMPTY),
             large: LargeBlocks::new(),
             charges: Lock::new(()),

@@ -17,6 +17,7 @@ use crate::heap::state::{AnyCache, AnyHeap, Inspector};
 impl<P: Platform> AnyHeap<P> {
     pub(crate) fn validate(&self, inspector: Inspector<P>) -> Result<usize, Error> {
         let all = self.machine.all_cpus()?;
+        let _look = self.machine.look();
         let mut bugs = 0;
         for cache in self.caches() {
             if let Err(fault) = inspector(&cache).validate(cache.context(), all) {

@@ -178,6 +178,7 @@ impl<P: Platform> AnyCache<P> {
 
     /// The first of the cache's slabs, of which it has `slabs`, that some addresses point into.
     fn slabs_around(&self, addresses: &mut dyn Iterator<Item = usize>, slabs: usize) -> ArrayVec<Range<usize>, SLABS> {
+        let _look = self.heap.machine.look();
         let mut found = ArrayVec::new();
         let pages = addresses.filter_map(|address| self.heap.machine.try_slab_of(address));
         for slab in pages.filter(|slab| slab.is_open_for(self.context().owner())) {

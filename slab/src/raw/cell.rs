@@ -80,6 +80,12 @@ impl<T> Link<T> {
     pub(crate) const fn none() -> Self {
         Self(AtomicPtr::new(ptr::null_mut()))
     }
+
+    /// This makes no reference, so the target may go meanwhile.
+    #[cfg(feature = "buddy")]
+    pub(crate) fn is_none(&self) -> bool {
+        self.0.load(Ordering::Relaxed).is_null()
+    }
 }
 
 impl<T: Sync> Link<T> {

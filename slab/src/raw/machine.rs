@@ -188,7 +188,8 @@ impl<P: Platform> Machine<P> {
         unsafe { self.platform.descriptor(address).cast().as_ref() }
     }
 
-    /// The descriptor of the page around any address, if it has one.
+    /// The descriptor of the page around any address, if it has one. Unless something keeps that page,
+    /// the caller must hold a [`look`](Self::look) for as long as it uses the descriptor.
     pub(crate) fn try_page(&self, address: usize) -> Option<&'static Page> {
         self.platform.contains(address).then(|| self.page(InPage(address)))
     }

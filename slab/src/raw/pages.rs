@@ -92,10 +92,13 @@ impl<P: Platform> Machine<P> {
     /// Takes a block from the platform, which is aligned to its size.
     #[inline(always)]
     pub(crate) fn take_block(&self, order: u8, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
-        let first = self.masked(
-            #[inline(always)]
-            move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
-        )?;
+        let first = match self.platform.elastic() {
+            Some(elastic) => elastic.take_block(order),
+            None => self.masked(
+                #[inline(always)]
+                move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
+            ),
+        }?;
         debug_assert!(first.addr().get().is_multiple_of(P::PAGE_SIZE << order), "a block must be aligned to its size");
         Some(self.own(first, Cut::Block { order }))
     }
@@ -103,7 +106,10 @@ impl<P: Platform> Machine<P> {
     /// Takes a run from the platform.
     pub(crate) fn take_run(&self, pages: usize, align: usize, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
         let layout = Layout::from_size_align(pages.checked_mul(P::PAGE_SIZE)?, align).ok()?;
-        let first = self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma)))?;
+        let first = match self.platform.elastic() {
+            Some(elastic) => elastic.take_run(layout),
+            None => self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma))),
+        }?;
         Some(self.own(first, Cut::Run { pages }))
     }
 
@@ -207,6 +213,10 @@ impl<'m, P: Platform> OwnPages<'m, P> {
         let size = self.size();
         // SAFETY: by the invariant the platform gave the pages in that way, and they are not in use.
         unsafe {
+            if let Some(elastic) = machine.platform.elastic() {
+                elastic.free(first, size);
+                return elastic.settle(machine.config(), machine.pages_held());
+            }
             match self.cut {
                 Cut::Slab { order } | Cut::Block { order } => machine.masked(
                     #[inline(always)]

@@ -9,13 +9,21 @@ use crate::machine::{KERNEL, MIB, Objects};
 on_all!(
     memory_can_be_added_after_it_has_run_out,
     unusable_memory_is_refused_and_left_alone,
-    a_small_arena_reaches_full_speed_when_it_grows
+    a_small_arena_reaches_full_speed_when_it_grows,
+    ranges_that_touch_are_one,
+    sizes_that_a_burst_first_used_do_not_part_the_memory,
 );
 
 /// Page-aligned memory, filled with a pattern.
 fn memory(bytes: usize) -> *mut u8 {
     let memory = vec![0xab_u8; bytes + 4096].leak().as_mut_ptr();
     memory.wrapping_add(memory.align_offset(4096))
+}
+
+/// Memory that is aligned as the largest block is, and that costs nothing until it is used.
+fn aligned_memory(bytes: usize) -> *mut u8 {
+    let memory = vec![0_u8; bytes + 4 * MIB].leak().as_mut_ptr();
+    memory.wrapping_add(memory.align_offset(4 * MIB))
 }
 
 fn arena<B: Backend>(start: *mut u8, bytes: usize) -> &'static Arena<B> {
@@ -67,4 +75,60 @@ fn a_small_arena_reaches_full_speed_when_it_grows<B: Backend>() {
         arena.add(slice_from_raw_parts_mut(memory(MIB), MIB)).unwrap();
         assert_eq!(heap.state(), SlabState::Full);
     }
+}
+
+fn ranges_that_touch_are_one<B: Backend>() {
+    const RANGE: usize = 64 << 10;
+    let upwards = Vec::from_iter(0..128);
+    let downwards = Vec::from_iter((0..128).rev());
+    let gaps_last = Vec::from_iter((0..128).step_by(2).chain((1..128).step_by(2)));
+    for order in [upwards, downwards, gaps_last] {
+        let start = aligned_memory(8 * MIB);
+        let arena = arena::<B>(start, 0);
+        for (added, range) in (1..).zip(order) {
+            // SAFETY: the memory is leaked.
+            unsafe { arena.add(slice_from_raw_parts_mut(start.add(range * RANGE), RANGE)) }.unwrap();
+            if added < 5 {
+                arena.heap().unwrap().kmalloc(100 * added, KERNEL).unwrap();
+            }
+        }
+        let heap = arena.heap().unwrap();
+        crate::machine::poke(heap.kmalloc(4 * MIB, KERNEL).unwrap(), 0, 0xff, 4 * MIB);
+        assert_eq!(heap.validate(), Ok(0));
+    }
+}
+
+fn sizes_that_a_burst_first_used_do_not_part_the_memory<B: Backend>() {
+    let heap = arena::<B>(aligned_memory(64 * MIB), 64 * MIB).heap().unwrap();
+    let mut blocks = Vec::new();
+    for size in std::iter::successors(Some(200), |size| Some(size * 5 / 4)).take(20) {
+        blocks.extend((0..20).map(|_| heap.kmalloc(128 << 10, KERNEL).unwrap()));
+        blocks.extend((0..100).map(|_| heap.kmalloc(128, KERNEL).unwrap()));
+        blocks.push(heap.kmalloc(size, KERNEL).unwrap());
+    }
+    // SAFETY: each block is live.
+    blocks.into_iter().for_each(|block| unsafe { heap.kfree(block.as_ptr()) });
+    heap.shrink().unwrap();
+    heap.kmalloc(48 * MIB, KERNEL).unwrap();
+}
+
+#[test]
+fn a_tuned_heap_that_has_grown_is_like_one_that_began_so() {
+    let looks = |first: usize, then: usize| {
+        let arena = arena::<Tuned>(aligned_memory(first), first);
+        let heap = arena.heap().unwrap();
+        let cache = heap.create(Spec::new("early", 600)).unwrap();
+        // SAFETY: the block has just been allocated.
+        let rounded =
+            || [520, 72, 5000].map(|size| unsafe { heap.ksize(heap.kmalloc(size, KERNEL).unwrap().as_ptr()) });
+        let before = rounded();
+        // SAFETY: the memory is leaked.
+        unsafe { arena.add(slice_from_raw_parts_mut(aligned_memory(then), then)) }.unwrap();
+        let policies = [cache.info().policy, heap.find("kmalloc-128").unwrap().info().policy];
+        (before, (rounded(), policies.map(|policy| (policy.sheaf_capacity, policy.min_partial))))
+    };
+    let (_, began_large) = looks(64 * MIB, MIB);
+    assert_eq!(began_large, ([640, 80, 5120], [(Some(124), Some(0)); 2]));
+    assert_eq!(looks(MIB / 2, 64 * MIB), ([1024, 128, 8192], began_large));
+    assert_eq!(looks(MIB / 8, 64 * MIB).1, began_large);
 }

@@ -1,9 +1,16 @@
-//! A heap over plain ranges of memory, with no unsafe trait to implement.
+//! A heap with its own page allocator, and no unsafe trait to implement.
+//!
+//! [`per_cpu`] is its platform, and [`frames`] that platform's pages. Those are [`ranges`] that it has been given,
+//! or [`pieces`] that it borrows from a source.
 
 mod cpu_lock;
-mod donate;
 mod frames;
+mod global;
 pub(crate) mod per_cpu;
+mod piece;
+mod pieces;
+mod ranges;
+mod table;
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr;
@@ -11,17 +18,19 @@ use core::ptr;
 use spin::Once;
 use spin::mutex::SpinMutex;
 
-use self::donate::{Donated, Supplier};
-use self::frames::Frames;
+use self::frames::{Frames, lock};
 use self::per_cpu::OneLock;
+use self::piece::Source;
+use self::ranges::Donated;
 use crate::api::config::Config;
-use crate::api::error::Error;
+use crate::api::error::{AllocError, Error};
+use crate::api::flags::AllocFlags;
+use crate::api::info::SlabState;
 use crate::api::platform::Platform;
-use crate::api::unwind::no_unwind;
+use crate::backend::context::FrontEnd;
 use crate::backend::tuned::Tuned;
 use crate::entry::backend::Backend;
 use crate::entry::heap::Heap;
-use crate::raw::machine::InPage;
 
 /// The platform of an [`Arena`]: a [`PerCpu`](crate::PerCpu), of which [`OneLock`] is the simplest. It cannot
 /// be implemented elsewhere.
@@ -38,23 +47,21 @@ pub(crate) trait Shell: Platform + Sized {
     fn frames(&self) -> &Frames<Self>;
 
     /// Runs `f` with interrupts masked, but with no lock held.
-    fn without_interrupts<T>(&self, f: impl FnOnce() -> T) -> T;
+    fn without_interrupts<T>(f: impl FnOnce() -> T) -> T;
 
     /// Does what needs the platform to be in its place.
     fn start(&'static self);
 }
 
-/// A whole heap and its page allocator, over memory that it is simply given. It starts itself when
-/// it is first used.
+/// A whole heap, which draws on [another page allocator](Self::over) or is simply [given memory](Self::new). It
+/// starts itself when it is first used.
 ///
 /// ```
 /// use flagstone_slab::{AllocFlags, Arena, CacheFlags, TypedCache};
 ///
-/// static mut MEMORY: [u8; 16 << 20] = [0; 16 << 20];
-///
 /// #[global_allocator]
-/// // SAFETY: the arena is a static, and nothing else uses the memory.
-/// static ARENA: Arena = unsafe { Arena::new(&raw mut MEMORY) };
+/// // SAFETY: the arena is a static, and its source does not allocate from it.
+/// static ARENA: Arena = unsafe { Arena::over(&std::alloc::System) };
 ///
 /// fn main() -> Result<(), flagstone_slab::Error> {
 ///     let squares: Vec<u64> = (0..1000).map(|n| n * n).collect();
@@ -69,94 +76,169 @@ pub(crate) trait Shell: Platform + Sized {
 /// make it an `Arena<B, PerCpu<…>>`: see [`PerCpu`](crate::PerCpu).
 pub struct Arena<B: Backend = Tuned, P: ArenaPlatform = OneLock> {
     heap: Heap<P, B>,
-    config: Config,
+    /// It is locked while the heap starts.
+    config: SpinMutex<Config>,
     /// The first memory, until the platform is given it. That outlasts a failure to start the heap.
     first: SpinMutex<Option<Donated>>,
-    supplier: Option<Supplier>,
+    source: Option<Source<P>>,
     started: Once,
 }
 
+/// Making one.
 impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
-    /// Sets what the heap starts with.
+    /// An arena that takes memory from `source` as it needs it, in pieces of up to 2 MiB, and gives back what
+    /// is [idle](Config::idle_bytes). A larger block is a piece of its own, and goes back when it is freed.
+    ///
+    /// The source is asked only for whole pages, aligned to no more than their size rounded up to a power of
+    /// two. It is called on any CPU, with interrupts masked and no lock of the arena's held, and may refuse at
+    /// any time.
+    ///
+    /// # Safety
+    /// The arena is put in a `static`. The source does not use it, except to call [`trim`](Self::trim).
+    pub const unsafe fn over(source: &'static (dyn GlobalAlloc + Sync)) -> Self {
+        // SAFETY: the arena will be a static.
+        let mut arena = unsafe { Self::empty() };
+        arena.source = Some(Source::new(source));
+        arena
+    }
+
+    /// An arena that has `memory` for good. If that is too little, [`heap`](Self::heap) says how much is enough.
+    ///
+    /// # Safety
+    /// The arena is put in a `static`, and the memory is its alone for good.
+    pub const unsafe fn new(memory: *mut [u8]) -> Self {
+        Self {
+            heap: Heap::new(P::NEW),
+            config: SpinMutex::new(Config::default_for::<P>()),
+            // SAFETY: the condition is the same.
+            first: SpinMutex::new(Some(unsafe { Donated::new(memory) })),
+            source: None,
+            started: Once::new(),
+        }
+    }
+
+    /// An arena that serves nothing until memory is [added](Self::add).
+    ///
+    /// # Safety
+    /// The arena is put in a `static`.
+    pub const unsafe fn empty() -> Self {
+        // SAFETY: the arena will be a static, and there is no memory.
+        unsafe { Self::new(ptr::slice_from_raw_parts_mut(ptr::null_mut(), 0)) }
+    }
+
+    /// Sets what the heap starts with. For settings that are known only at run time, use
+    /// [`configure`](Self::configure).
     ///
     /// # Safety
     /// The observer and the logger keep to the rules of [`Heap::init`].
     pub const unsafe fn with_config(mut self, config: Config) -> Self {
-        self.config = config;
+        self.config = SpinMutex::new(config);
         self
+    }
+}
+
+/// Using one.
+impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
+    /// Sets what the heap starts with, such as a [seed](Config::harden) that is known only at boot. After the
+    /// first allocation it is too late, and this returns [`Error::AlreadyStarted`].
+    ///
+    /// # Safety
+    /// As for [`with_config`](Self::with_config).
+    pub unsafe fn configure(&self, config: Config) -> Result<(), Error> {
+        config.check::<P>()?;
+        P::without_interrupts(|| {
+            let mut current = lock::<P, _>(&self.config);
+            (self.heap.state() == SlabState::Down).then(|| *current = config).ok_or(Error::AlreadyStarted)
+        })
     }
 
     /// The heap, which this starts if need be.
     #[inline]
     pub fn heap(&self) -> Result<&'static Heap<P, B>, Error> {
-        // SAFETY: `new` makes it a condition that the arena is in a static, so the heap never moves or goes.
-        let heap = unsafe { &*ptr::from_ref(&self.heap) };
-        if self.started.is_completed() { Ok(heap) } else { self.start(heap).map(|()| heap) }
+        if !self.started.is_completed() {
+            self.start_once().map_err(|error| self.explain(error))?;
+        }
+        Ok(&self.as_static().heap)
     }
 
-    #[cold]
-    fn start(&self, heap: &'static Heap<P, B>) -> Result<(), Error> {
-        let platform = heap.platform();
-        let start = || {
-            if let Some(first) = self.first.lock().take() {
-                platform.start();
-                platform.frames().set_supplier(self.supplier);
-                _ = platform.frames().add(first);
-            }
-            // SAFETY: `started` keeps everybody else from the heap, and `with_config` asks for the rest.
-            unsafe { heap.init(self.config) }?;
-            // Without the memory for larger arrays the heap is slower, but works.
-            _ = heap.init_late();
-            Ok(())
-        };
-        platform.without_interrupts(|| self.started.try_call_once(start).map(drop))
-    }
-
-    /// Apart, so that the fast path needs no frame for the sake of the first call.
-    #[cold]
-    #[inline(never)]
-    fn start_and_alloc(&self, layout: Layout) -> *mut u8 {
-        no_unwind(|| self.heap()).map_or(ptr::null_mut(), |heap| heap.alloc_or_null(layout))
-    }
-
-    /// Apart, so that the fast path needs no frame for the search for a descriptor.
+    /// Adds memory, at any time. Each page of it costs a descriptor of 64 bytes, and ranges that touch become one.
+    /// An arena [over](Self::over) a source refuses it: give it to the source.
     ///
     /// # Safety
-    /// As for [`Heap::kfree`].
-    #[cold]
-    #[inline(never)]
-    unsafe fn dealloc_in_later_range(&self, block: usize) {
+    /// The memory is the arena's alone for good.
+    pub unsafe fn add(&self, memory: *mut [u8]) -> Result<(), Error> {
+        if self.source.is_some() {
+            return Err(Error::Unsupported("an arena over a source", "memory of its own"));
+        }
         // SAFETY: the condition is the same.
-        no_unwind(|| unsafe { self.heap.free_block(block, None) });
+        self.heap.platform().frames().add(unsafe { Donated::new(memory) }).ok_or(Error::BadMemory)?;
+        if self.started.is_completed() {
+            self.heap.memory_was_added();
+            // The heap may have started without the memory for its larger arrays.
+            _ = self.heap.init_late();
+        }
+        Ok(())
+    }
+
+    /// Empties every CPU's stocks, gives the source back every piece that has no live block, and returns how many
+    /// bytes went. It works in any context, so a source that runs short can call it once it has dropped its own
+    /// lock, even in the middle of a request of the arena's.
+    ///
+    /// It calls no shrinker and runs no destructor. To empty the caches that have one, call [`Heap::shrink`] first.
+    pub fn trim(&self) -> usize {
+        let heap = &self.heap.any;
+        let Some(all) = self.started.get().and_then(|()| heap.machine.all_cpus().ok()) else { return 0 };
+        self.heap.platform().frames().trim(|| heap.shrink_caches("trim", all, |cache| cache.owner.dtor.is_none()))
     }
 }
 
-// SAFETY: every call goes to the heap, which has started if there is a block to pass.
-unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
+/// Starting.
+impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     #[inline]
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if self.started.is_completed() { self.heap.alloc_or_null(layout) } else { self.start_and_alloc(layout) }
+    fn as_static(&self) -> &'static Self {
+        // SAFETY: `new` makes it a condition that the arena is in a static, so it never moves or goes.
+        unsafe { &*ptr::from_ref(self) }
     }
 
-    #[inline]
-    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
-        // SAFETY: the block is from the heap's `alloc`, and is not used again. So there is a region, and
-        // a page around the block.
-        unsafe {
-            let address = block.addr();
-            if self.heap.platform().frames().is_in_first_range(address) {
-                no_unwind(
-                    #[inline(always)]
-                    || self.heap.free_block_in(Some(self.heap.any.machine.page(InPage::new(address))), address, None),
-                )
-            } else {
-                self.dealloc_in_later_range(address)
-            }
+    #[cold]
+    fn start_once(&self) -> Result<(), Error> {
+        P::without_interrupts(|| self.started.try_call_once(|| self.as_static().start()).map(drop))
+    }
+
+    fn start(&'static self) -> Result<(), Error> {
+        let (heap, platform) = (&self.heap, self.heap.platform());
+        if let Some(first) = self.first.lock().take() {
+            platform.frames().pieces.draw_on(self.source.as_ref());
+            platform.start();
+            _ = platform.frames().add_first(first);
         }
+        let config = lock::<P, _>(&self.config);
+        // SAFETY: `started` keeps everybody else from the heap, and `with_config` asks for the rest.
+        unsafe { heap.init(*config) }?;
+        // The larger arrays must not take the last page, so a block is held while they are made.
+        let block = heap.any.alloc_own(Layout::new::<u64>(), AllocFlags::KERNEL, None).inspect_err(|_| {
+            // SAFETY: nobody else has had the heap.
+            unsafe { heap.teardown() };
+        })?;
+        // Without the memory for them the heap is slower, but works.
+        _ = heap.init_late();
+        heap.any.free_own(block);
+        Ok(())
     }
 
-    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the block is a live one from the heap's `alloc`, and fits the layout.
-        unsafe { self.heap.realloc(block, layout, size) }
+    /// If the heap could not start because it has only a little memory, says how much is enough.
+    #[cold]
+    fn explain(&self, error: Error) -> Error {
+        if error != AllocError::OutOfMemory.into() {
+            return error;
+        }
+        // Another CPU may be trying to start it, which changes the settings.
+        let enough = P::without_interrupts(|| {
+            let _not_starting = lock::<P, _>(&self.config);
+            self.heap.any.pages_to_start()
+        });
+        let has_a_little = (1..enough).contains(&self.heap.platform().node_pages(0));
+        // There are descriptors to pay for, and the ends of the memory may not be those of pages.
+        if has_a_little { Error::TooLittleMemory((enough + enough / 32 + 3) * P::PAGE_SIZE) } else { error }
     }
 }

@@ -15,6 +15,7 @@ use super::Shell;
 use super::cpu_lock::{CpuLock, Turn};
 use super::frames::{Frames, RelaxLike};
 use crate::adapters::buddy::BuddyPages;
+use crate::api::elastic::Elastic;
 use crate::api::flags::Extras;
 use crate::api::platform::{Cpus, PageDescriptor, PageRequest, Pages};
 use crate::api::unwind::no_unwind;
@@ -143,17 +144,20 @@ impl<C: Processor, const CPUS: usize> Shell for PerCpu<C, CPUS> {
         }
     };
 
+    #[inline(always)]
     fn frames(&self) -> &Frames<Self> {
         &self.frames
     }
 
     #[inline(always)]
-    fn without_interrupts<T>(&self, f: impl FnOnce() -> T) -> T {
+    fn without_interrupts<T>(f: impl FnOnce() -> T) -> T {
         C::masked(f)
     }
 
     fn start(&'static self) {
+        // A page on a CPU's list would keep its whole piece from going back.
         if CPUS > 1
+            && self.elastic().is_none()
             && let Some(lists) = self.page_lists.try_lock()
         {
             let lists: &mut [_; CPUS] = SpinMutexGuard::leak(lists);
@@ -195,8 +199,8 @@ unsafe impl<C: Processor, const CPUS: usize> Cpus for PerCpu<C, CPUS> {
         });
     }
 
-    #[inline(always)]
     /// The caller is in the middle of its work.
+    #[inline(always)]
     fn relax() {
         no_unwind(C::relax);
     }
@@ -217,8 +221,7 @@ unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
 
     #[inline]
     fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
-        let size = Self::PAGE_SIZE.checked_shl(order.into())?;
-        self.frames.take_or_grow(size, size, move || self.frames.take(order, Self::list_of(request.cpu)))
+        self.frames.take(order, Self::list_of(request.cpu))
     }
 
     #[inline]
@@ -229,7 +232,7 @@ unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
     }
 
     fn contains(&self, address: usize) -> bool {
-        self.frames.contains(address)
+        self.elastic().map_or_else(|| self.frames.contains(address), |elastic| elastic.has_page(address))
     }
 
     #[inline(always)]
@@ -238,12 +241,13 @@ unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
         unsafe { self.frames.descriptor(address) }
     }
 
+    /// A source does not say how much it has, so it is taken to have plenty.
     fn node_pages(&self, _: usize) -> usize {
-        self.frames.allocator().total_frames()
+        if self.elastic().is_some() { usize::MAX / Self::PAGE_SIZE } else { self.frames.allocator().total_frames() }
     }
 
     fn unused_pages(&self) -> Option<usize> {
-        self.frames.unused_pages()
+        Some(self.frames.allocator().free_frames() + self.frames.pieces.idle_pages())
     }
 
     fn drain_cpu(&self, cpu: usize) {
@@ -251,7 +255,7 @@ unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
     }
 
     fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
-        self.frames.take_or_grow(layout.size(), layout.align(), move || self.frames.alloc_exact(layout, request))
+        self.frames.alloc_exact(layout, request)
     }
 
     unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {
@@ -262,5 +266,11 @@ unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
     unsafe fn free_exact(&self, run: NonNull<u8>, size: usize) {
         // SAFETY: the run came from `frames`, and has this size.
         unsafe { self.frames.free_exact(run, size) }
+    }
+
+    #[inline(always)]
+    #[expect(private_interfaces, reason = "as in the trait")]
+    fn elastic(&self) -> Option<&dyn Elastic> {
+        self.frames.elastic()
     }
 }

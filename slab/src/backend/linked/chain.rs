@@ -64,6 +64,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// The slots of a chain, for as long as its links lead to slots of this cache.
     pub(crate) fn chained(&self, cx: Context<P>, chain: &Chain) -> impl Iterator<Item = usize> {
         let sound = move |slot: usize| {
+            let _glance = cx.machine().glance();
             let slab = cx.machine().try_slab_of(slot).filter(|slab| slab.is_owned_by(cx.owner()))?;
             self.has_slot(slab, slot).then_some(slot)
         };

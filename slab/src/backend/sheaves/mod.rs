@@ -86,7 +86,7 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
 
     fn new(shared: &'static Self::Shared) -> Self;
 
-    /// Sets a new cache up.
+    /// Sets up a cache that is new, or whose sheaves have become larger.
     fn start(cache: &SheafCache<P, Self>, role: Role);
 
     /// Takes an object by way of the calling CPU's main sheaf, which is probably empty.
@@ -140,7 +140,7 @@ pub(crate) struct SheafCache<P: Platform, R: Rules<P>> {
     /// The most objects that a new sheaf holds. While it is 0, every object goes straight to its slab.
     pub(super) sheaf_capacity: AtomicUsize,
     /// What that is once the cache is at full speed.
-    planned_capacity: usize,
+    planned_capacity: AtomicUsize,
     pub(super) rules: R,
     pub(super) cpu_sheaves: PerCpu<P, CpuSheaves<R::PerCpu>>,
 }
@@ -323,7 +323,7 @@ impl<P: Platform, R: Rules<P>> Setup<P> for SheafCache<P, R> {
         let cache = Self {
             slabs: LinkedSlabs::new(geometry, parts.nodes),
             sheaf_capacity: AtomicUsize::new(capacity),
-            planned_capacity: capacity,
+            planned_capacity: AtomicUsize::new(capacity),
             rules: R::new(parts.shared),
             cpu_sheaves: parts.cpus,
         };
@@ -344,9 +344,21 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
     #[doc(alias = "bootstrap_cache_sheaves")]
     fn finish(&self, _: Context<P>, _: AllCpus) -> Result<(), Error> {
         if self.sheaf_capacity.get() == 0 {
-            self.sheaf_capacity.set(self.planned_capacity);
+            self.sheaf_capacity.set(self.planned_capacity.get());
         }
         Ok(())
+    }
+
+    /// A capacity that has been tuned stays as it is.
+    fn suit_memory(&self, cx: Context<P>, role: Role) {
+        let (old, new) = (self.planned_capacity.get(), R::capacity(cx.machine(), self.slabs.geometry.size, role));
+        if new > old && !cx.has(Hooks::CHECKED) {
+            self.planned_capacity.set(new);
+            if self.sheaf_capacity.get() == old {
+                self.sheaf_capacity.set(new);
+                R::start(self, role);
+            }
+        }
     }
 
     fn retire(&self, cx: Context<P>, unused: Unused) {
@@ -392,7 +404,7 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
     fn set_policy(&self, cx: Context<P>, all: AllCpus, to: Policy) -> Result<(), Error> {
         match to.sheaf_capacity {
             Some(objects) if objects > MAX_SHEAF_CAPACITY => return Err(SHEAF_TOO_LARGE),
-            Some(1..) if self.planned_capacity == 0 => {
+            Some(1..) if self.planned_capacity.get() == 0 => {
                 return Err(Error::BadTunables("this cache was made without sheaves"));
             }
             _ => self.rules.set_policy(to)?,

@@ -58,8 +58,8 @@ impl SizeClasses for Quarters {
     }
 
     #[inline]
-    fn come_late(&self) -> bool {
-        true
+    fn late(&self) -> usize {
+        self.class_of(LARGEST_IN_PAGES * self.page_size).map_or(0, |largest| largest + 1)
     }
 
     fn describe(&self, class: usize) -> Class {

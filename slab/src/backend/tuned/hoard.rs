@@ -35,19 +35,22 @@ impl CpuHoard {
     pub(super) fn lock<'a, P: Platform>(&'a self, cpu: Cpu<'a, P>) -> Guard<'a, Chain> {
         self.chain.lock(cpu)
     }
-
-    /// Changes the chain, and keeps the records that go with it.
-    #[inline(always)]
-    fn change<P: Platform, T>(&self, cpu: Cpu<P>, f: impl FnOnce(&mut Chain) -> T) -> T {
-        let mut chain = self.lock(cpu);
-        let result = f(&mut chain);
-        self.unneeded.set(chain.len().min(self.unneeded.get() as usize) as u32);
-        self.may_have_objects.set(chain.len() > 0);
-        result
-    }
 }
 
 impl<P: Platform> Cache<P> {
+    /// Changes a hoard's chain, and keeps the records that go with it.
+    #[inline(always)]
+    fn change_hoard<T>(&self, cx: Context<P>, cpu: Cpu<P>, hoard: &CpuHoard, f: impl FnOnce(&mut Chain) -> T) -> T {
+        let mut chain = hoard.lock(cpu);
+        let before = chain.len();
+        let result = f(&mut chain);
+        hoard.unneeded.set(chain.len().min(hoard.unneeded.get() as usize) as u32);
+        hoard.may_have_objects.set(chain.len() > 0);
+        let gained = chain.len().wrapping_sub(before).wrapping_mul(self.slabs.geometry.size);
+        self.rules.ceiling.count_hoarded(cx.machine(), gained);
+        result
+    }
+
     /// Every CPU's hoard.
     pub(super) fn hoards(&self, cx: Context<P>) -> impl Iterator<Item = &CpuHoard> {
         self.cpu_sheaves.shared_parts(cx.machine())
@@ -58,8 +61,10 @@ impl<P: Platform> Cache<P> {
     pub(super) fn hoard_main(&self, cx: Context<P>, cpu: Cpu<P>) {
         let own = self.cpu_sheaves.of(cpu);
         cx.note(Event::ToHoard { count: own.main.avail() });
-        own.extra.change(
+        self.change_hoard(
+            cx,
             cpu,
+            &own.extra,
             #[inline(always)]
             |chain| {
                 own.main.take_oldest(
@@ -77,8 +82,10 @@ impl<P: Platform> Cache<P> {
         if !hoard.may_have_objects.get() {
             return false;
         }
-        let count = hoard.change(
+        let count = self.change_hoard(
+            cx,
             cpu,
+            hoard,
             #[inline(always)]
             |chain| {
                 self.cpu_sheaves.of(cpu).main.fill(
@@ -127,7 +134,7 @@ impl<P: Platform> Cache<P> {
         most: usize,
         empty: &mut EmptySlabs<SlubPage>,
     ) -> usize {
-        hoard.change(cpu, |chain| {
+        self.change_hoard(cx, cpu, hoard, |chain| {
             let take = |room: &mut Room| self.slabs.take_from_chain(cx, chain, room);
             Room::for_handful(most, take, |slots| self.slabs.give_back(cx, cpu, slots, empty))
         })

@@ -72,6 +72,7 @@ impl<P: Platform> Cache<P> {
             },
         );
         self.slabs.release_slabs(cx, empty);
+        self.rules.ceiling.after_hoarding(cx);
         put
     }
 

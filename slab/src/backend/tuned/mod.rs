@@ -21,7 +21,6 @@ mod hoard;
 mod ladder;
 
 use core::fmt;
-use core::sync::atomic::AtomicUsize;
 
 use self::ceiling::Ceiling;
 use self::classes::Quarters;
@@ -47,7 +46,7 @@ pub enum Tuned {}
 impl Design for Tuned {
     const KEY: &'static str = "tuned";
     #[allow(clippy::declare_interior_mutable_const, reason = "each heap is meant to get a copy")]
-    const SHARED: Ceiling = Ceiling(AtomicUsize::new(0));
+    const SHARED: Ceiling = Ceiling::new();
 
     type Shared = Ceiling;
     type BootArea = BootArea<0x1000>;
