@@ -98,6 +98,11 @@ pub const MAX_ORDER: u8 = 10;
 /// How many NUMA nodes there can be. A later version may allow more.
 pub const MAX_NODES: usize = 8;
 
+// Its examples need flagstone-slab, whose tests run them.
+#[cfg(all(doc, not(doctest)))]
+#[doc = include_str!("../porting.md")]
+pub mod porting {}
+
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;

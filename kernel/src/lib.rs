@@ -35,8 +35,3 @@ mod selftest;
 mod start;
 #[cfg(target_os = "none")]
 mod stress;
-
-/// The manual's examples are tests too.
-#[cfg(doctest)]
-#[doc = include_str!("../../docs/porting.md")]
-struct Porting;

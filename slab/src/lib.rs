@@ -2,9 +2,9 @@
 //! safety, NUMA and heap debugging. [`Tuned`] is the one that we recommend. [`Slab`], [`Slub`],
 //! [`Slob`] and [`Sheaves`] do what Linux's do.
 //!
-//! The quickest start is an `Arena`, which needs only a range of memory, and for per-CPU speed a
-//! `Processor`. For NUMA or a page allocator of your own, implement [`Cpus`] and [`Pages`], and make
-//! a [`Heap`] of them.
+//! The quickest start is an `Arena`, which needs only your page allocator or a range of memory, and for
+//! per-CPU speed a `Processor`. For NUMA, implement [`Cpus`] and [`Pages`], and make a [`Heap`] of them.
+//! The module `porting` is the guide.
 //!
 //! ```
 //! use flagstone_slab::{AllocFlags, Arena, CacheFlags, Slub, Spec, TypedCache};
@@ -58,6 +58,10 @@ mod model_check;
 #[cfg(all(doctest, feature = "buddy"))]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(all(any(doc, doctest), feature = "buddy"))]
+#[doc = include_str!("../porting.md")]
+pub mod porting {}
 
 pub use adapters::allocator::WithFlags;
 #[cfg(feature = "buddy")]

@@ -6,11 +6,9 @@ use std::thread;
 
 use flagstone_slab::{AllocFlags, Arena, CacheFlags, Error, TypedCache};
 
-static mut MEMORY: [u8; 96 << 20] = [0; 96 << 20];
-
 #[global_allocator]
-// SAFETY: the arena is a static, and nothing else uses the memory.
-static ARENA: Arena = unsafe { Arena::new(&raw mut MEMORY) };
+// SAFETY: the arena is a static, and the system's allocator does not use it.
+static ARENA: Arena = unsafe { Arena::over(&std::alloc::System) };
 
 fn main() -> Result<(), Error> {
     let heap = ARENA.heap()?;

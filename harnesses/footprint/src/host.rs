@@ -1,15 +1,18 @@
 //! `host smallest` prints the least memory, in KiB, from which a heap serves 64 bytes, and the
 //! size of the allocator itself.
 //! `host PLATFORM COUNT` allocates and frees 64 bytes so many times, for callgrind.
+//! `host pinned` prints the MiB that an arena keeps of its source's after a burst.
 
 mod chosen;
 #[path = "../../host-bench/src/threads.rs"]
 mod threads;
 
-use std::alloc::{GlobalAlloc, Layout};
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::hint::black_box;
 use std::ptr::slice_from_raw_parts_mut;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use flagstone_slab::{Arena, Extras, PerCpu, Processor};
 
@@ -73,6 +76,53 @@ fn pairs(heap: &(dyn GlobalAlloc + Sync), count: &str) {
     });
 }
 
+/// Fills several pieces, so that the next small block lies in a later one than the first.
+fn filled<A: GlobalAlloc>(arena: A) -> &'static A {
+    let arena = leak(arena);
+    // SAFETY: the layout is not empty.
+    (0..4096).for_each(|_| _ = black_box(unsafe { arena.alloc(Layout::new::<[u8; 4096]>()) }));
+    arena
+}
+
+/// The system's allocator, and how many bytes it has given out.
+struct Counted(AtomicUsize);
+
+// SAFETY: the memory is the system's.
+unsafe impl GlobalAlloc for Counted {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        self.0.fetch_add(layout.size(), Relaxed);
+        // SAFETY: the condition is the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, piece: *mut u8, layout: Layout) {
+        self.0.fetch_sub(layout.size(), Relaxed);
+        // SAFETY: the conditions are the same.
+        unsafe { System.dealloc(piece, layout) }
+    }
+}
+
+/// Frees 150 MiB of blocks of 256 bytes in the order of their allocation, then in a random one, and then trims.
+fn pinned() {
+    let (source, layout) = (leak(Counted(AtomicUsize::new(0))), Layout::new::<[u64; 32]>());
+    let show = || print!("{:.0} ", source.0.load(Relaxed) as f64 / MIB as f64);
+    // SAFETY: the arena is leaked, its source does not use it, and each block is freed once.
+    unsafe {
+        let arena = leak(Arena::<Chosen, PerCpu<Thread<false>, 4>>::over(source));
+        for is_shuffled in [false, true] {
+            let mut blocks = Vec::from_iter((0..150 * MIB / layout.size()).map(|_| arena.alloc(layout)).zip(0_u64..));
+            if is_shuffled {
+                blocks.sort_by_cached_key(|(_, number)| BuildHasherDefault::<DefaultHasher>::new().hash_one(number));
+            }
+            blocks.into_iter().for_each(|(block, _)| arena.dealloc(block, layout));
+            show();
+        }
+        arena.trim();
+    }
+    show();
+    println!();
+}
+
 fn main() {
     let words: Vec<_> = std::env::args().skip(1).collect();
     // SAFETY: each arena is leaked, and so is its memory.
@@ -83,7 +133,12 @@ fn main() {
             ["by-hand", count] => pairs(threads::heap::<Chosen>(1), count),
             ["per-cpu", count] => pairs(leak(Arena::<Chosen, PerCpu<Thread<false>, 4>>::new(memory(MIB))), count),
             ["one-lock", count] => pairs(leak(Arena::<Chosen>::new(memory(MIB))), count),
-            _ => panic!("expected: smallest, smallest-talc, or by-hand|per-cpu|one-lock COUNT"),
+            ["over", count] => pairs(leak(Arena::<Chosen, PerCpu<Thread<false>, 4>>::over(&System)), count),
+            ["later-piece", count] => pairs(filled(Arena::<Chosen, PerCpu<Thread<false>, 4>>::over(&System)), count),
+            ["pinned"] => pinned(),
+            _ => {
+                panic!("expected: smallest, smallest-talc, pinned, or by-hand|per-cpu|one-lock|over|later-piece COUNT")
+            }
         }
     }
 }

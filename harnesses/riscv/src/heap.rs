@@ -12,8 +12,6 @@ impl Processor for Hart {
     }
 }
 
-static mut MEMORY: [u8; 8 << 20] = [0; _];
-
 #[global_allocator]
-// SAFETY: the arena is a static, and nothing else uses the memory.
-pub static ARENA: Arena<Tuned, PerCpu<Hart, 4>> = unsafe { Arena::new(&raw mut MEMORY) };
+// SAFETY: the arena is a static, and the frame allocator uses it only to trim it.
+pub static ARENA: Arena<Tuned, PerCpu<Hart, 4>> = unsafe { Arena::over(&crate::frames::FRAMES) };

@@ -1,6 +1,6 @@
 //! A RISC-V kernel that allocates on four harts and in their timer interrupts, and checks the heap.
 //!
-//! `heap.rs` is all that adopting the allocator takes.
+//! `heap.rs` is all that adopting the allocator takes, besides one line in the frame allocator that trims it.
 
 #![no_std]
 #![no_main]
@@ -8,9 +8,11 @@
 extern crate alloc;
 
 mod board;
+mod frames;
 mod heap;
 
 use alloc::{collections::BTreeMap, format, string::String, vec, vec::Vec};
+use core::alloc::{GlobalAlloc, Layout};
 use core::fmt::Write;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -18,6 +20,7 @@ use flagstone_slab::{AllocFlags, CacheBox, CacheFlags, Error, PerCpu, ShrinkRequ
 use spin::mutex::SpinMutex;
 
 use self::board::{Console, HARTS, hart_id, without_interrupts};
+use self::frames::{FRAMES, PAGE, PAGES};
 use self::heap::{ARENA, Hart};
 
 /// Each hart works until it has done so many rounds, and has been interrupted as often.
@@ -74,6 +77,34 @@ fn work(hart: usize) -> Result<(), Error> {
     Ok(())
 }
 
+/// Prints how many KiB of the frames are in use, and returns that.
+fn show_frames(when: &str) -> usize {
+    let used = FRAMES.used_kib();
+    _ = writeln!(Console, "{used:6} KiB of frames are in use {when}");
+    used
+}
+
+/// The heap takes most of the machine, and then a process does.
+fn burst() {
+    let before = show_frames("before a burst");
+    let packets: Vec<Vec<u8>> = (0..16_000).map(|_| Vec::with_capacity(1500)).collect();
+    assert!(show_frames("at its height") > 24_000);
+    drop(packets);
+    let idle = show_frames("once it has been freed");
+    assert!(idle < before + (8 << 10));
+
+    // It needs more than is free, so the frame allocator has to trim the heap.
+    let chunk = Layout::from_size_align(16 * PAGE, PAGE).expect("a page is a power of two");
+    let chunks = (PAGES * PAGE - (idle << 10) + (1 << 20)) / chunk.size();
+    // SAFETY: the layout is not empty.
+    let process: Vec<_> = (0..chunks).map(|_| unsafe { FRAMES.alloc(chunk) }).collect();
+    assert!(!process.iter().any(|pages| pages.is_null()));
+    show_frames("while a process runs");
+    // SAFETY: the pages were allocated so, and the process has ended.
+    process.into_iter().for_each(|pages| unsafe { FRAMES.dealloc(pages, chunk) });
+    assert!(show_frames("when it has ended") < idle);
+}
+
 /// Stands for a page cache: memory that is worth keeping, until somebody else needs it.
 struct Hoard(SpinMutex<Vec<Vec<u8>>>);
 
@@ -91,17 +122,20 @@ fn check() -> Result<(), Error> {
     (1..HARTS).try_for_each(|hart| heap.take_offline(hart))?;
     assert_eq!((RECEIVED.load(SeqCst), MESSAGES.get()?.census()?.live), (SENT.load(SeqCst), 0));
 
+    ARENA.trim();
+    burst();
+
     heap.register_shrinker(&HOARD)?;
-    for _ in 0..200 {
+    for _ in 0..700 {
         let block = Vec::with_capacity(64 << 10);
         HOARD.0.lock().push(block);
     }
-    assert!(core::mem::take(&mut *HOARD.0.lock()).len() < 128, "8 MiB hold fewer, so the shrinker has run");
+    assert!(core::mem::take(&mut *HOARD.0.lock()).len() < 512, "32 MiB hold fewer, so the shrinker has run");
 
-    heap.shrink()?;
+    ARENA.trim();
     let usage = heap.usage()?;
     _ = writeln!(Console, "{}\n{usage:?}, after {} messages", heap.slabinfo(), SENT.load(SeqCst));
-    assert!(usage.used < 64 << 10 && usage.free > 7 << 20 && heap.validate()? == 0);
+    assert!(usage.used < 128 << 10 && FRAMES.used_kib() < 3 << 10 && heap.validate()? == 0);
     Ok(())
 }
 

@@ -170,8 +170,8 @@ fn a_burst_goes_back_unasked_and_the_rest_when_trimmed<B: Backend>() {
 fn the_settings_say_how_much_stays_idle<B: Backend>() {
     let kept = |idle_bytes, idle_percent, live| {
         let over = Over::<B>::with(|config| (config.idle_bytes, config.idle_percent) = (idle_bytes, idle_percent));
-        let live = over.burst(live, 4 * MIB);
-        over.heap();
+        let mut live = over.burst(live, 4 * MIB);
+        live.extend(over.alloc(8));
         let before = over.source.held();
         over.free(over.burst(40 * MIB, 16 * KIB));
         let (kept, calls) = (over.source.held() - before, over.source.calls());
@@ -215,7 +215,7 @@ fn large_blocks_go_back_when_they_are_freed<B: Backend>() {
 fn a_request_that_fails_takes_nothing<B: Backend>() {
     let over = over::<B>();
     over.source.refuse(|layout, _| layout.size() > 4 * MIB);
-    over.heap();
+    let first = over.alloc(8);
     let before = over.source.held();
     assert!((0..300).all(|_| over.alloc(5 * MIB).is_none()));
     // The block itself can be had, but not all its bookkeeping.
@@ -228,7 +228,7 @@ fn a_request_that_fails_takes_nothing<B: Backend>() {
     // Idle pieces are given back for a block that needs their memory.
     over.source.limit(before + 13 * MIB);
     over.free(over.burst(10 * MIB, 64 * KIB));
-    over.free([over.alloc(12 * MIB).unwrap()]);
+    over.free([over.alloc(12 * MIB).unwrap()].into_iter().chain(first));
     over.finish();
 }
 
@@ -299,7 +299,7 @@ fn pieces_go_while_other_cpus_look_into_them<B: Backend>() {
         (config.idle_bytes, config.idle_percent, config.observer) = (0, 0, &Quiet);
         config.debug = CacheFlags::CONSISTENCY_CHECKS;
     });
-    over.source.refuse(|layout, _| layout.size() > 128 * KIB);
+    over.source.refuse(|layout, _| layout.size() > 256 * KIB);
     let heap = over.heap();
     let (latest, is_done, passed) = (&AtomicUsize::new(0), &AtomicBool::new(false), &Mutex::new(Vec::new()));
     let work = |cpu| {
