@@ -17,7 +17,7 @@ use super::config::Config;
 /// As for `Pages`, except that a page and its descriptor stay only while the heap holds the page, or
 /// somebody is looking.
 #[cfg_attr(not(feature = "buddy"), allow(dead_code, reason = "only an arena has it"))]
-pub(crate) unsafe trait Elastic {
+pub(crate) unsafe trait Elastic: Sync {
     /// As [`Pages::alloc_pages`](crate::Pages::alloc_pages).
     fn take_block(&self, order: u8) -> Option<NonNull<u8>>;
 

@@ -56,7 +56,7 @@ impl<P: Platform> AnyHeap<P> {
         let started = allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) });
         // SAFETY: nobody else uses the heap, or has had anything from it.
         started.inspect_err(|_| _ = unsafe { self.teardown() })?;
-        self.set_class_room_aside();
+        self.set_class_room_aside(allocator.classes().late());
         Ok(())
     }
 

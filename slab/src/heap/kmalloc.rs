@@ -175,7 +175,8 @@ impl<P: Platform> AnyHeap<P> {
 
     /// Whether a block that is shrunk to this gives its spare pages back without moving.
     pub(crate) unsafe fn shrinks_in_place(&self, address: usize, need: Need) -> bool {
-        let _look = self.machine.look();
+        // Only a heap that finds bugs is ever given a stray pointer.
+        let _look = finds_bugs::<P>().then(|| self.machine.look());
         let block = self.machine.try_page(address).and_then(|page| self.large.starting_at(page, address));
         block.is_some_and(|block| block.is_resizable())
             // SAFETY: the block is live.

@@ -17,9 +17,8 @@ const ROOM_SHARE: usize = 64;
 const FIRST_SLABS: usize = 24;
 
 impl<P: Platform> AnyHeap<P> {
-    /// Sets memory aside for the classes that come late, if there are any and the heap can afford it.
-    pub(super) fn set_class_room_aside(&self) {
-        let classes = self.allocator().classes().late();
+    /// Sets memory aside for so many classes that come late, if the heap can afford it.
+    pub(super) fn set_class_room_aside(&self, classes: usize) {
         let (Some(descriptors), Some(nodes)) = (self.kmem_cache.get(), self.node_cache.get()) else { return };
         let size = classes * (Self::room_for(descriptors) + Self::room_for(nodes));
         if size > 0
@@ -40,9 +39,9 @@ impl<P: Platform> AnyHeap<P> {
         if self.slab_state() < SlabState::Up {
             return;
         }
-        self.set_class_room_aside();
-        self.caches().for_each(|cache| cache.backend.suit_memory(cache.context(), cache.role));
         let classes = self.allocator().classes();
+        self.set_class_room_aside(classes.late());
+        self.caches().for_each(|cache| cache.backend.suit_memory(cache.context(), cache.role));
         for (class, dma) in (0..classes.late()).flat_map(|class| [(class, false), (class, true)]) {
             let stands_in = |cache: &AnyCache<P>| cache.need.size != classes.describe(class).size;
             if self.kmalloc_caches.of_class(class, dma).is_some_and(stands_in) {

@@ -113,6 +113,17 @@ impl<P: Platform> Machine<P> {
         Some(self.own(first, Cut::Run { pages }))
     }
 
+    /// # Safety
+    /// As for [`Elastic::free`](crate::api::elastic::Elastic::free).
+    #[inline(never)]
+    unsafe fn free_borrowed(&self, first: NonNull<u8>, size: usize) {
+        if let Some(elastic) = self.platform.elastic() {
+            // SAFETY: the condition is the same.
+            unsafe { elastic.free(first, size) };
+            elastic.settle(self.config(), self.pages_held());
+        }
+    }
+
     #[inline]
     fn own(&self, first: NonNull<u8>, cut: Cut) -> OwnPages<'_, P> {
         self.pages.fetch_add(cut.pages(), Relaxed);
@@ -213,9 +224,8 @@ impl<'m, P: Platform> OwnPages<'m, P> {
         let size = self.size();
         // SAFETY: by the invariant the platform gave the pages in that way, and they are not in use.
         unsafe {
-            if let Some(elastic) = machine.platform.elastic() {
-                elastic.free(first, size);
-                return elastic.settle(machine.config(), machine.pages_held());
+            if machine.platform.elastic().is_some() {
+                return machine.free_borrowed(first, size);
             }
             match self.cut {
                 Cut::Slab { order } | Cut::Block { order } => machine.masked(

@@ -97,7 +97,7 @@ impl<P: Shell> Frames<P> {
 
     #[inline(always)]
     pub(super) fn elastic(&self) -> Option<&dyn Elastic> {
-        self.pieces.source().map(|source| (source.borrower)(self))
+        self.pieces.elastic.get().copied()
     }
 
     /// Runs `f` with interrupts masked, while no other CPU changes which memory the arena has.

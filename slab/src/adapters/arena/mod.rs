@@ -170,6 +170,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
         if self.source.is_some() {
             return Err(Error::Unsupported("an arena over a source", "memory of its own"));
         }
+        P::without_interrupts(|| self.as_static().ready_platform());
         // SAFETY: the condition is the same.
         self.heap.platform().frames().add(unsafe { Donated::new(memory) }).ok_or(Error::BadMemory)?;
         if self.started.is_completed() {
@@ -200,19 +201,24 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
         unsafe { &*ptr::from_ref(self) }
     }
 
+    /// Gives the platform its source or its first memory, unless it has that. Interrupts are masked.
+    fn ready_platform(&'static self) {
+        let platform = self.heap.platform();
+        if let Some(first) = lock::<P, _>(&self.first).take() {
+            self.source.iter().for_each(|source| source.attach(platform.frames()));
+            platform.start();
+            _ = platform.frames().add_first(first);
+        }
+    }
+
     #[cold]
     fn start_once(&self) -> Result<(), Error> {
         P::without_interrupts(|| self.started.try_call_once(|| self.as_static().start()).map(drop))
     }
 
     fn start(&'static self) -> Result<(), Error> {
-        let (heap, platform) = (&self.heap, self.heap.platform());
-        if let Some(first) = self.first.lock().take() {
-            platform.frames().pieces.draw_on(self.source.as_ref());
-            platform.start();
-            _ = platform.frames().add_first(first);
-        }
-        let config = lock::<P, _>(&self.config);
+        self.ready_platform();
+        let (heap, config) = (&self.heap, lock::<P, _>(&self.config));
         // SAFETY: `started` keeps everybody else from the heap, and `with_config` asks for the rest.
         unsafe { heap.init(*config) }?;
         // The larger arrays must not take the last page, so a block is held while they are made.

@@ -17,20 +17,23 @@ use flagstone_buddy::{Page, Region, Zone};
 use super::Shell;
 use super::frames::{Frames, Stretch, window};
 use super::table::WINDOW_BITS;
-use crate::api::elastic::Elastic;
 use crate::raw::cell::Link;
 use crate::raw::memory::{address_of, at};
 
 /// Somebody else's page allocator.
 pub(super) struct Source<P: 'static> {
     allocator: &'static (dyn GlobalAlloc + Sync),
-    /// Leads to the code that borrows. Only [`new`](Self::new) names that, so no other arena links it.
-    pub(super) borrower: fn(&Frames<P>) -> &dyn Elastic,
+    /// It is [`Frames::draw_on`]. Only [`new`](Self::new) names that, so no other arena links the code that borrows.
+    attach: fn(&'static Frames<P>, &'static Self),
 }
 
 impl<P: Shell> Source<P> {
     pub(super) const fn new(allocator: &'static (dyn GlobalAlloc + Sync)) -> Self {
-        Self { allocator, borrower: |frames| frames }
+        Self { allocator, attach: Frames::draw_on }
+    }
+
+    pub(super) fn attach(&'static self, frames: &'static Frames<P>) {
+        (self.attach)(frames, self);
     }
 
     /// Asks for whole pages. Interrupts are masked meanwhile, so the source's own lock need not do that.

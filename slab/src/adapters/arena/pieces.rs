@@ -19,7 +19,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use flagstone_buddy::{Page, State};
-use spin::RwLock;
+use spin::{Once, RwLock};
 
 use super::Shell;
 use super::frames::{Frames, window};
@@ -38,6 +38,8 @@ const PIECE: usize = 2 << 20;
 /// Invariant: each piece in the table is lent to buddy, or is a live block, or is on one of the two lists.
 pub(super) struct Pieces<P: 'static> {
     source: Link<Source<P>>,
+    /// The frames that these belong to, if they have a source.
+    pub(super) elastic: Once<&'static dyn Elastic>,
     table: Table<P>,
     /// Lookers share it. Removing a piece from the table takes it whole, but only ever tries.
     looks: RwLock<()>,
@@ -58,6 +60,7 @@ impl<P: Shell> Pieces<P> {
     pub(super) const fn new() -> Self {
         Self {
             source: Link::none(),
+            elastic: Once::new(),
             table: Table::new(),
             looks: RwLock::new(()),
             idle: PieceList::new(),
@@ -67,16 +70,6 @@ impl<P: Shell> Pieces<P> {
             source_is_short: AtomicBool::new(false),
             given_back: AtomicUsize::new(0),
         }
-    }
-
-    #[inline(always)]
-    pub(super) fn source(&self) -> Option<&Source<P>> {
-        self.source.get()
-    }
-
-    /// It comes before the heap starts. An arena with a source has no ranges, and gets none.
-    pub(super) fn draw_on(&self, source: Option<&'static Source<P>>) {
-        self.source.set(source);
     }
 
     pub(super) fn idle_pages(&self) -> usize {
@@ -124,6 +117,12 @@ impl Wanted<'_> {
 
 /// Taking pages.
 impl<P: Shell> Frames<P> {
+    /// It comes before the heap starts. An arena with a source has no ranges, and gets none.
+    pub(super) fn draw_on(&'static self, source: &'static Source<P>) {
+        self.pieces.source.set(Some(source));
+        self.pieces.elastic.call_once(|| self);
+    }
+
     /// The pieces that the arena has, else a new one, else a new one in exchange for all that are idle.
     fn find(&self, wanted: Wanted) -> Option<NonNull<u8>> {
         let from_shared = || self.change(|| self.take_from_shared(wanted));
@@ -184,7 +183,7 @@ impl<P: Shell> Frames<P> {
         usage: Use,
         first_use: &dyn Fn(&'static Piece) -> Option<NonNull<u8>>,
     ) -> Option<NonNull<u8>> {
-        let (source, table) = (self.pieces.source()?, &self.pieces.table);
+        let (source, table) = (self.pieces.source.get()?, &self.pieces.table);
         let piece = Piece::take(source, layout, usage)?;
         let mut spares = Spares::new();
         // Other CPUs add and remove nodes while the source is called, so those that are lacking are counted again.
@@ -242,7 +241,7 @@ impl<P: Shell> Frames<P> {
         let has_too_many = || pieces.idle_bytes.get() > keep;
         let mut bytes = 0;
         while (has_too_many() || !pieces.leaving.is_empty())
-            && let Some(source) = pieces.source()
+            && let Some(source) = pieces.source.get()
         {
             let mut spares = Spares::new();
             let removed = self.change(|| {

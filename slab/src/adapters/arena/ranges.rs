@@ -39,7 +39,7 @@ impl Donated {
 }
 
 impl<P: Shell> Frames<P> {
-    /// Adds a range that is to start with its own descriptors.
+    /// Adds a range to an arena that has none.
     pub(super) fn add_first(&self, memory: Donated) -> Option<()> {
         self.change(|| self.add_region(self.frames_of(memory)?, None))
     }
@@ -47,7 +47,8 @@ impl<P: Shell> Frames<P> {
     /// Adds a range. It starts with its descriptors only if the arena has no room for them.
     pub(super) fn add(&self, memory: Donated) -> Option<()> {
         self.change(|| {
-            let frames = self.frames_of(memory)?;
+            let is_new = |frames: &Range<usize>| frames.clone().all(|frame| self.allocator().page(frame).is_none());
+            let frames = self.frames_of(memory).filter(is_new)?;
             let near = self.first_range().start.wrapping_sub(self.base()) / P::PAGE_SIZE;
             let room = self.allocator().reserve_near(Self::bookkeeping(frames.len()), near);
             self.add_region(frames, room.ok())
@@ -65,7 +66,7 @@ impl<P: Shell> Frames<P> {
         (pages * size_of::<Page>() + size_of::<Region>()).div_ceil(P::PAGE_SIZE)
     }
 
-    /// The whole frames in some memory, if they are worth having and the arena has none of them.
+    /// The whole frames in some memory, if they are worth having.
     fn frames_of(&self, Donated(memory): Donated) -> Option<Range<usize>> {
         let address = memory.cast::<u8>().expose_provenance();
         let start = address.checked_next_multiple_of(P::PAGE_SIZE)?;
@@ -75,13 +76,11 @@ impl<P: Shell> Frames<P> {
         }
         let pages = end.checked_sub(start)? / P::PAGE_SIZE;
         let first = start.checked_sub(self.base())? / P::PAGE_SIZE;
-        let is_usable = pages > Self::bookkeeping(pages)
-            && window(end, WINDOW_BITS) == self.base()
-            && (first..first + pages).all(|frame| self.allocator().page(frame).is_none());
+        let is_usable = pages > Self::bookkeeping(pages) && window(end, WINDOW_BITS) == self.base();
         is_usable.then_some(first..first + pages)
     }
 
-    /// Makes a region of what [`frames_of`](Self::frames_of) gave. Its bookkeeping is in the reserved frames
+    /// Makes a region of frames that are new to the arena. Its bookkeeping is in the reserved frames
     /// from `room` on, or else in its own first ones.
     fn add_region(&self, frames: Range<usize>, room: Option<usize>) -> Option<()> {
         let pages = frames.len();
