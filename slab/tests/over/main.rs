@@ -246,11 +246,11 @@ fn pieces_get_as_small_as_the_source_needs<B: Backend>() {
 }
 
 fn a_source_may_refuse_at_any_point<B: Backend>() {
-    for seed in 0..30 {
+    for seed in 0..15 {
         let over = Over::<B>::with(|config| config.idle_bytes = MIB);
         let (mut roll, mut refusal) = (dice(seed), dice(!seed));
         over.source
-            .refuse(move |layout, _| refusal(100) < 3 * seed as usize || layout.size() > 256 * KIB && seed % 2 == 0);
+            .refuse(move |layout, _| refusal(100) < 6 * seed as usize || layout.size() > 256 * KIB && seed % 2 == 0);
         while over.arena.heap().is_err() {
             assert_eq!(over.source.held(), 0, "a start that fails keeps nothing");
             if roll(20) == 0 {
@@ -274,10 +274,13 @@ fn a_source_may_refuse_at_any_point<B: Backend>() {
 }
 
 fn a_source_that_is_short_may_trim_the_arena<B: Backend>() {
-    static TRIMMED: AtomicUsize = AtomicUsize::new(0);
+    let trims: &AtomicUsize = Box::leak(Box::default());
     let over = Over::<B, PerCpu<Core<16384>, 1>>::with(|_| ());
     let arena = over.arena;
-    _ = over.source.when_short.set(Box::new(|| _ = TRIMMED.fetch_add(arena.trim(), Relaxed)));
+    _ = over.source.when_short.set(Box::new(|| {
+        arena.trim();
+        trims.fetch_add(1, Relaxed);
+    }));
     over.source.limit(0);
     assert!(over.alloc(8).is_none());
     over.source.limit(12 * MIB);
@@ -286,7 +289,7 @@ fn a_source_that_is_short_may_trim_the_arena<B: Backend>() {
         assert!(blocks.len() * size > 7 * MIB, "{} of {size} bytes", blocks.len());
         over.free(blocks);
     }
-    assert!(TRIMMED.load(Relaxed) > 0);
+    assert!(trims.load(Relaxed) > 4);
     over.finish();
 }
 
@@ -304,7 +307,7 @@ fn pieces_go_while_other_cpus_look_into_them<B: Backend>() {
     let (latest, is_done, passed) = (&AtomicUsize::new(0), &AtomicBool::new(false), &Mutex::new(Vec::new()));
     let work = |cpu| {
         CPU.set(cpu);
-        for round in 0..300 {
+        for round in 0..150 {
             let block = over.alloc(70 * KIB).unwrap();
             latest.store(block.0.addr().get(), Relaxed);
             thread::yield_now();

@@ -117,6 +117,14 @@ impl<P: Platform> Allocate<P> for SlabCache<P> {
         Ok(())
     }
 
+    fn try_free_own(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
+        if !P::STOCKS_ON_DEMAND || cx.has(Hooks::RESERVE_OR_CHARGED) {
+            return self.try_free(cx, slot);
+        }
+        self.free_to_slab(cx, slot);
+        Ok(())
+    }
+
     #[inline]
     fn try_alloc_bulk(&self, cx: Context<P>, objects: &mut [NonNull<u8>]) -> usize {
         cx.masked(|cpu| {

@@ -1,4 +1,5 @@
-//! Arrays that come when a CPU first uses the cache, and go when it is taken offline.
+//! Arrays that come when a CPU first uses the cache, and go when the cache is shrunk or the CPU is taken
+//! offline. If they stayed, those that a burst first needed would lie all over it, and keep its memory apart.
 //!
 //! Until then the CPU has the array of one entry that every cache starts with.
 
@@ -15,6 +16,7 @@ use crate::backend::context::Context;
 use crate::raw::cell::OnDrop;
 use crate::raw::cpu::{AllCpus, Cpu};
 use crate::raw::slab::EmptySlabs;
+use crate::raw::slot::{Slot, Slots};
 
 impl<P: Platform> SlabCache<P> {
     /// Gives the calling CPU its array if it has none yet, and memory for one is at hand.
@@ -53,6 +55,14 @@ impl<P: Platform> SlabCache<P> {
             ArrayCache::replace_own(&self.arrays, cpu, Some(entries), tunables.batchcount)
         });
         unused.into_iter().for_each(|block| cx.heap().free_own(block));
+        self.release_slabs(cx, empty);
+    }
+
+    /// Frees an object past the CPU's array, so that freeing one array never demands another.
+    pub(super) fn free_to_slab(&self, cx: Context<P>, slot: Slot) {
+        let mut empty = EmptySlabs::new();
+        let node = cx.machine().node_of(&slot);
+        cx.masked(|cpu| Slots::of_one(slot, |slots| self.lock(cpu, node).put_back(cx, slots, &mut empty)));
         self.release_slabs(cx, empty);
     }
 

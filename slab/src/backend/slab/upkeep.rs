@@ -76,6 +76,9 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
                 self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
             });
         }
+        if P::STOCKS_ON_DEMAND {
+            (0..cx.machine().topology().cpus).for_each(|id| self.take_array(cx, all, id));
+        }
         for node in self.nodes.ids() {
             cx.masked(|cpu| {
                 self.aliens(cpu, node).for_each(|alien| self.drain_alien(cx, cpu, node, &alien, &mut empty))
@@ -90,6 +93,15 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
                 node.drain_shared(cx, usize::MAX, &mut empty);
                 while node.give_up_a_free_slab(&mut empty) {}
             });
+        }
+        self.release_slabs(cx, empty);
+    }
+
+    /// Only arrays that come on demand are freed when a cache is shrunk.
+    fn release_empty_slabs(&self, cx: Context<P>) {
+        let mut empty = EmptySlabs::new();
+        for id in self.nodes.ids().filter(|_| P::STOCKS_ON_DEMAND) {
+            cx.masked(|cpu| while self.lock(cpu, id).give_up_a_free_slab(&mut empty) {});
         }
         self.release_slabs(cx, empty);
     }
