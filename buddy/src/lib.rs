@@ -45,7 +45,8 @@
 //! [exact run](Buddy::alloc_exact), which has any number of frames and can change its length in place.
 //!
 //! To read the source, start with `blocks.rs`, which has `alloc` and `free`. Below it are `per_cpu.rs`, then
-//! `free_area.rs`, which splits and merges, and then `steal.rs`. `runs.rs` and `fit.rs` add exact runs.
+//! `free_area.rs`, which splits and merges, and then `steal.rs`. `runs.rs` and `fit.rs` add exact runs, and
+//! `loans.rs` memory that can be taken away again.
 //!
 //! # Locks and interrupts
 //!
@@ -64,6 +65,7 @@ mod free_area;
 mod index;
 mod inspect;
 mod list;
+mod loans;
 mod lock;
 mod marks;
 mod migrate_type;
@@ -95,6 +97,11 @@ pub const MAX_ORDER: u8 = 10;
 
 /// How many NUMA nodes there can be. A later version may allow more.
 pub const MAX_NODES: usize = 8;
+
+// Its examples need flagstone-slab, whose tests run them.
+#[cfg(all(doc, not(doctest)))]
+#[doc = include_str!("../porting.md")]
+pub mod porting {}
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -32,7 +32,7 @@ impl<C: Sync + 'static> ClassTable<C> {
         let last = need.last_padded_byte();
         if last < SMALL && !dma {
             let link = &self.by_size[last / WORD];
-            return if classes.come_late() { link.acquire() } else { link.get() };
+            return if classes.late() > 0 { link.acquire() } else { link.get() };
         }
         self.of_class(classes.class_of(last.wrapping_add(1))?, dma)
     }
@@ -42,12 +42,13 @@ impl<C: Sync + 'static> ClassTable<C> {
         self.by_class[usize::from(dma)].get(class)?.acquire()
     }
 
-    /// Has a cache serve a class from now on.
-    pub(super) fn publish(&self, classes: &dyn SizeClasses, class: usize, dma: bool, cache: &'static C) {
-        self.by_class[usize::from(dma)][class].publish(cache);
+    /// Has a cache serve a class from now on. With none, the class's next request chooses again.
+    pub(super) fn publish(&self, classes: &dyn SizeClasses, class: usize, dma: bool, cache: Option<&'static C>) {
+        let point = |link: &Link<C>| cache.map_or_else(|| link.set(None), |cache| link.publish(cache));
+        point(&self.by_class[usize::from(dma)][class]);
         for (words, link) in (1..).zip(&self.by_size) {
             if !dma && classes.class_of(words * WORD) == Some(class) {
-                link.publish(cache);
+                point(link);
             }
         }
     }

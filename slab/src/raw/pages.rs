@@ -92,10 +92,13 @@ impl<P: Platform> Machine<P> {
     /// Takes a block from the platform, which is aligned to its size.
     #[inline(always)]
     pub(crate) fn take_block(&self, order: u8, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
-        let first = self.masked(
-            #[inline(always)]
-            move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
-        )?;
+        let first = match self.platform.elastic() {
+            Some(elastic) => elastic.take_block(order),
+            None => self.masked(
+                #[inline(always)]
+                move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
+            ),
+        }?;
         debug_assert!(first.addr().get().is_multiple_of(P::PAGE_SIZE << order), "a block must be aligned to its size");
         Some(self.own(first, Cut::Block { order }))
     }
@@ -103,8 +106,22 @@ impl<P: Platform> Machine<P> {
     /// Takes a run from the platform.
     pub(crate) fn take_run(&self, pages: usize, align: usize, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
         let layout = Layout::from_size_align(pages.checked_mul(P::PAGE_SIZE)?, align).ok()?;
-        let first = self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma)))?;
+        let first = match self.platform.elastic() {
+            Some(elastic) => elastic.take_run(layout),
+            None => self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma))),
+        }?;
         Some(self.own(first, Cut::Run { pages }))
+    }
+
+    /// # Safety
+    /// As for [`Elastic::free`](crate::api::elastic::Elastic::free).
+    #[inline(never)]
+    unsafe fn free_borrowed(&self, first: NonNull<u8>, size: usize) {
+        if let Some(elastic) = self.platform.elastic() {
+            // SAFETY: the condition is the same.
+            unsafe { elastic.free(first, size) };
+            elastic.settle(self.config(), self.pages_held());
+        }
     }
 
     #[inline]
@@ -207,6 +224,9 @@ impl<'m, P: Platform> OwnPages<'m, P> {
         let size = self.size();
         // SAFETY: by the invariant the platform gave the pages in that way, and they are not in use.
         unsafe {
+            if machine.platform.elastic().is_some() {
+                return machine.free_borrowed(first, size);
+            }
             match self.cut {
                 Cut::Slab { order } | Cut::Block { order } => machine.masked(
                     #[inline(always)]

@@ -88,7 +88,7 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
 
     fn new(shared: &'static Self::Shared) -> Self;
 
-    /// Sets a new cache up.
+    /// Sets up a cache that is new, or whose sheaves have become larger.
     fn start(_cache: &SheafCache<P, Self>, _role: Role) {}
 
     /// Takes an object by way of the calling CPU's main sheaf, which is probably empty.
@@ -141,8 +141,8 @@ pub(crate) struct SheafCache<P: Platform, R: Rules<P>> {
     pub(super) slabs: LinkedSlabs<P, R::PerNode>,
     /// The most objects that a new sheaf holds. While it is 0, every object goes straight to its slab.
     pub(super) sheaf_capacity: AtomicUsize,
-    /// What that was when the cache was made.
-    planned_capacity: usize,
+    /// What that is unless it is tuned.
+    planned_capacity: AtomicUsize,
     pub(super) rules: R,
     pub(super) cpu_sheaves: PerCpu<P, CpuSheaves<R::PerCpu>>,
 }
@@ -222,7 +222,7 @@ impl<P: Platform, R: Rules<P>> Setup<P> for SheafCache<P, R> {
         let cache = Self {
             slabs: LinkedSlabs::new(geometry, parts.nodes),
             sheaf_capacity: AtomicUsize::new(capacity),
-            planned_capacity: capacity,
+            planned_capacity: AtomicUsize::new(capacity),
             rules: R::new(parts.shared),
             cpu_sheaves: parts.cpus,
         };
@@ -245,6 +245,18 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
             self.give_mains(cx, all)?;
         }
         Ok(())
+    }
+
+    /// A capacity that has been tuned stays as it is.
+    fn suit_memory(&self, cx: Context<P>, role: Role) {
+        let (old, new) = (self.planned_capacity.get(), R::capacity(cx.machine(), self.slabs.geometry.size, role));
+        if new > old && !cx.has(Hooks::CHECKED) {
+            self.planned_capacity.set(new);
+            if self.sheaf_capacity.get() == old {
+                self.sheaf_capacity.set(new);
+                R::start(self, role);
+            }
+        }
     }
 
     fn retire(&self, cx: Context<P>, unused: Unused) {
@@ -287,7 +299,7 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
     fn set_policy(&self, cx: Context<P>, all: AllCpus, to: Policy) -> Result<(), Error> {
         match to.sheaf_capacity {
             Some(objects) if objects > MAX_SHEAF_CAPACITY => return Err(SHEAF_TOO_LARGE),
-            Some(1..) if self.planned_capacity == 0 => {
+            Some(1..) if self.planned_capacity.get() == 0 => {
                 return Err(Error::BadTunables("this cache was made without sheaves"));
             }
             _ => self.rules.set_policy(to)?,
