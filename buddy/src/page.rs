@@ -181,6 +181,12 @@ impl Page {
         unsafe { type_in(self.surroundings.load(Relaxed)) }
     }
 
+    /// The type of the zone's list that the frame's block is on, or the type that it was allocated as, if the
+    /// frame starts such a block. After a steal this may differ from its [pageblock's](Self::pageblock_type).
+    pub fn block_type(&self) -> Option<MigrateType> {
+        matches!(self.state(), State::Free(_) | State::Allocated(_)).then(|| self.migrate_type())
+    }
+
     /// The 56 bytes that the frame's holder may use as it likes. They start as zeros. The
     /// allocator never touches the first 40, and keeps links in the rest while the frame is free.
     #[inline]

@@ -3,7 +3,7 @@
 use core::num::NonZeroUsize;
 
 use arrayvec::ArrayVec;
-use flagstone_buddy::MAX_ORDER;
+use flagstone_buddy::{MAX_ORDER, MigrateType};
 use flagstone_slab::{AllocFlags, CacheFlags, Failures, Policy};
 
 use super::addresses::{self, Addresses, Label, NoAddress};
@@ -118,6 +118,8 @@ pub enum Command<'a> {
     Slabinfo(&'a str),
     Slabtop(&'a str),
     Buddyinfo,
+    Pagetypeinfo,
+    Zoneinfo,
     Buddymap(Option<usize>),
     Meminfo,
     Snapshot,
@@ -175,6 +177,10 @@ pub struct PagesWanted {
     pub node: Option<usize>,
     /// Whether it must be of the DMA zone, and how much of the reserve it may use.
     pub flags: AllocFlags,
+    /// Which pages it should lie among.
+    pub migrate_type: MigrateType,
+    /// Whether it goes through the core's lists, as the heap's requests do.
+    pub percpu: bool,
 }
 
 /// A way for the kernel to end.
@@ -290,6 +296,10 @@ impl<'a> Words<'a, '_> {
         Ok(self.page_flags()? | self.flags(flags::FOR_OBJECTS).collect())
     }
 
+    fn migrate_type(&mut self) -> MigrateType {
+        self.flags(flags::MIGRATE_TYPES).next().unwrap_or_default()
+    }
+
     fn order(&mut self) -> Parsed<'a, Order> {
         Ok(match self.option("every", |word| NonZeroUsize::new(number(word)?))? {
             Some(step) => Order::Every(step),
@@ -347,6 +357,8 @@ impl<'a> Words<'a, '_> {
                 })?,
                 node: self.option("node", number)?,
                 flags: self.page_flags()?,
+                migrate_type: self.migrate_type(),
+                percpu: self.flag("percpu"),
             }),
             "free_pages" => Command::FreePages(self.address()?),
             "let" => {
@@ -375,6 +387,8 @@ impl<'a> Words<'a, '_> {
             "slabinfo" => Command::Slabinfo(self.next().unwrap_or("")),
             "slabtop" => Command::Slabtop(self.next().unwrap_or("")),
             "buddyinfo" => Command::Buddyinfo,
+            "pagetypeinfo" => Command::Pagetypeinfo,
+            "zoneinfo" => Command::Zoneinfo,
             "buddymap" => Command::Buddymap(self.next().map(|word| self.read_address(word)).transpose()?),
             "snapshot" => Command::Snapshot,
             "meminfo" => Command::Meminfo,
@@ -458,6 +472,7 @@ mod tests {
             ("alocc a 1", "'alocc'; did you mean alloc?"),
             ("nonsense", "'nonsense'; try help"),
             ("alloc_pages 11", "'11'"),
+            ("alloc_pages 0 movable reclaimable", "'reclaimable'"),
             ("tune a limt=4", "'limt=4'"),
             ("tune a limit=4 limit=5", "'limit=5'"),
             ("tune a limit=4 2 0", "'2'"),
@@ -540,7 +555,8 @@ mod tests {
             ("alloc a 1 GFP_NOWAIT |__GFP_THISNODE node=1", "alloc a 1 nowait thisnode node=1"),
             ("alloc a 1 GFP_KERNEL_ACCOUNT", "alloc a 1 account"),
             ("alloc a 1 ATOMIC|ZERO", "alloc a 1 atomic zero"),
-            ("alloc_pages 0 GFP_KERNEL", "alloc_pages 0"),
+            ("alloc_pages 0 GFP_KERNEL", "alloc_pages 0 unmovable"),
+            ("alloc_pages 0 percpu GFP_KERNEL|__GFP_MOVABLE", "alloc_pages 0 movable percpu"),
             ("alloc_pages 0 GFP_ATOMIC|__GFP_DMA", "alloc_pages 0 atomic dma"),
             ("create a 64 SLAB_HWCACHE_ALIGN", "create a 64 hwcache"),
             ("create a 64 SLAB_RECLAIM_ACCOUNT|SLAB_ACCOUNT | SLAB_CACHE_DMA", "create a 64 reclaim account dma"),

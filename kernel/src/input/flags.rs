@@ -1,6 +1,7 @@
 //! The words for flags. Each flag goes by the monitor's word, by Linux's names and by the slab
 //! crate's, in any case.
 
+use flagstone_buddy::MigrateType;
 use flagstone_slab::{AllocFlags, CacheFlags};
 
 /// Flags, each with its spellings.
@@ -16,6 +17,13 @@ pub const CONTEXTS: &Table<AllocFlags> = &[
 /// What any allocation may add to its context, be it of pages or of objects.
 pub const FOR_PAGES: &Table<AllocFlags> =
     &[(AllocFlags::MEMALLOC, &["memalloc", "__GFP_MEMALLOC"]), (AllocFlags::DMA, &["dma", "GFP_DMA", "__GFP_DMA"])];
+
+/// What will become of a block of pages. A request has only one of these.
+pub const MIGRATE_TYPES: &Table<MigrateType> = &[
+    (MigrateType::Unmovable, &["unmovable"]),
+    (MigrateType::Movable, &["movable", "__GFP_MOVABLE"]),
+    (MigrateType::Reclaimable, &["reclaimable", "__GFP_RECLAIMABLE"]),
+];
 
 /// What only an allocation of objects may add.
 pub const FOR_OBJECTS: &Table<AllocFlags> = &[

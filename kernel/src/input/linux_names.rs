@@ -6,7 +6,7 @@ use super::help::{self, Help};
 
 /// Pieces of a line, and the command that they point to. The first row whose pieces are all there
 /// decides.
-const COUNTERPARTS: [(&[&str], &str); 20] = [
+const COUNTERPARTS: [(&[&str], &str); 22] = [
     (&["kmem_cache_create"], "create"),
     (&["KMEM_CACHE("], "create"),
     (&["kmem_cache_alloc"], "alloc"),
@@ -21,6 +21,8 @@ const COUNTERPARTS: [(&[&str], &str); 20] = [
     (&["echo", "/proc/slabinfo"], "tune"),
     (&["/proc/slabinfo"], "slabinfo"),
     (&["/proc/buddyinfo"], "buddyinfo"),
+    (&["/proc/pagetypeinfo"], "pagetypeinfo"),
+    (&["/proc/zoneinfo"], "zoneinfo"),
     (&["/proc/meminfo"], "meminfo"),
     (&["drop_caches"], "shrink"),
     (&["/sys/kernel/slab", "/shrink"], "shrink"),

@@ -78,7 +78,7 @@ impl<T: fmt::Display> Line<T> {
 }
 
 fn print_buddy(event: Event) {
-    let at = pages::address;
+    let (at, name) = (pages::address, pages::type_name);
     match event {
         Event::Take { frame, order } => println!("buddy: took {:#x} off the free list of order {order}", at(frame)),
         Event::Put { frame, order } => println!("buddy: put {:#x} on the free list of order {order}", at(frame)),
@@ -90,6 +90,15 @@ fn print_buddy(event: Event) {
         }
         Event::Refill { blocks, order } => println!("buddy: gave a CPU's list {blocks} blocks of order {order}"),
         Event::Spill { frames } => println!("buddy: took {frames} pages back from a CPU's lists"),
+        Event::CpuTake { frame, order } => println!("buddy: took {:#x} off a CPU's list of order {order}", at(frame)),
+        Event::CpuPut { frame, order } => println!("buddy: put {:#x} on a CPU's list of order {order}", at(frame)),
+        Event::Steal { frame, frames, from, to } => {
+            let (from, to) = (name(from), name(to));
+            println!("buddy: no {to} block will do; stole {frames} free pages from {from}, at {:#x}", at(frame))
+        }
+        Event::Claim { frame, from, to } => {
+            println!("buddy: the pageblock at {:#x} was {}, and is now {}", at(frame), name(from), name(to))
+        }
         _ => {}
     }
 }
@@ -147,14 +156,18 @@ pub fn heap_step(step: Step) {
     with_story(|story| story.step(step));
 }
 
-/// A block that comes from a CPU's list, or goes to one, is neither split nor merged.
 fn buddy_step(event: Event) {
+    with_story(|story| match (&mut story.upkeep, &mut story.call) {
+        (Some(upkeep), _) => upkeep.add_buddy(event),
+        (None, Some(call)) => call.add_buddy(event),
+        (None, None) => {}
+    });
+}
+
+/// Nearly every slab comes from a CPU's list and goes back to one, so beneath the heap that is no news.
+fn buddy_step_beneath_the_heap(event: Event) {
     if !matches!(event, Event::CpuTake { .. } | Event::CpuPut { .. }) {
-        with_story(|story| match (&mut story.upkeep, &mut story.call) {
-            (Some(upkeep), _) => upkeep.add_buddy(event),
-            (None, Some(call)) => call.add_buddy(event),
-            (None, None) => {}
-        });
+        buddy_step(event);
     }
 }
 
@@ -167,14 +180,18 @@ pub fn switch(on: bool) {
     heaps::heap().set_tracing(on);
 }
 
-/// Makes one call. Its line may be held back until the next [`flush`].
+/// Makes one call on the heap. Its line may be held back until the next [`flush`].
 pub fn watch<T>(verb: &'static str, call: impl FnOnce() -> T) -> T {
+    watch_with(buddy_step_beneath_the_heap, verb, call)
+}
+
+fn watch_with<T>(watcher: fn(Event), verb: &'static str, call: impl FnOnce() -> T) -> T {
     if !is_on() {
         return call();
     }
     with_story(|story| story.call = Some(Line::new(verb)));
-    // SAFETY: the watcher only notes the event, and the kernel does not unwind.
-    cpu::masked(|| unsafe { BUDDY.watch(Some(buddy_step)) });
+    // SAFETY: this file's watchers only note the event, and the kernel does not unwind.
+    cpu::masked(|| unsafe { BUDDY.watch(Some(watcher)) });
     let result = call();
     // SAFETY: there is no watcher.
     cpu::masked(|| unsafe { BUDDY.watch(None) });
@@ -186,7 +203,14 @@ pub fn flush() {
     with_story(Story::flush);
 }
 
-/// Makes one call, and prints its steps at once.
+/// Makes one call on buddy itself, and prints its steps at once.
+pub fn tell_pages<T>(call: impl FnOnce() -> T) -> T {
+    let result = watch_with(buddy_step, "buddy", call);
+    flush();
+    result
+}
+
+/// Makes one call on the heap, and prints its steps at once.
 pub fn tell<T>(verb: &'static str, call: impl FnOnce() -> T) -> T {
     let result = watch(verb, call);
     flush();

@@ -125,9 +125,9 @@ pub(super) fn release(frame: usize) -> bool {
     !reserved && cpu::masked(|| BUDDY.release(frame..frame + 1)).is_ok()
 }
 
-/// Keeps Linux's `min_free_kbytes` back: 4 KiB times the square root of the KiB of memory.
+/// Keeps Linux's `min_free_kbytes` back. Each zone's marks, and its CPUs' limit, follow from that.
 pub fn set_reserve() {
-    let kib = (16 * BUDDY.total_frames() * PAGE_SIZE / 1024).isqrt();
+    let kib = flagstone_buddy::min_free_kbytes(BUDDY.total_frames() * (PAGE_SIZE / 1024));
     cpu::masked(|| BUDDY.set_reserve(kib * 1024 / PAGE_SIZE));
 }
 
@@ -156,6 +156,19 @@ pub fn free_list(zone: &ZoneInfo, holder: Option<usize>, order: u8, frames: &mut
         let rest = frames.get_mut(count..).unwrap_or_default();
         count + cpu::masked(|| BUDDY.free_list(zone.node, zone.zone, holder, order, migrate_type, rest))
     })
+}
+
+/// A migrate type's name, as Linux's files have it but in lower case.
+pub fn type_name(migrate_type: MigrateType) -> &'static str {
+    ["unmovable", "movable", "reclaimable"][migrate_type as usize]
+}
+
+/// The frames that a zone has descriptors for, range by range from the lowest.
+pub fn ranges(&ZoneInfo { node, zone, .. }: &ZoneInfo) -> impl Iterator<Item = Range<usize>> + Clone + use<> {
+    let (low, high) = if zone == Zone::Dma { (0, DMA_LIMIT) } else { (DMA_LIMIT, usize::MAX) };
+    let on_node = machine().memory.iter().filter(move |ram| ram.node == node);
+    let in_zone = on_node.map(move |ram| ram.range.start.max(low)..ram.range.end.min(high));
+    in_zone.filter(|range| !range.is_empty()).map(|range| frames(&range))
 }
 
 pub fn validate() -> Result<(), flagstone_buddy::Error> {

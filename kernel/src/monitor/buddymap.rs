@@ -1,11 +1,12 @@
-//! `buddymap`: drawings of buddy's free lists, and of the blocks around an address.
+//! `buddymap`: drawings of buddy's free lists and pageblocks, and of the blocks around an address.
 
 use core::fmt::{self, Write};
 use core::ops::Range;
 
+use arrayvec::ArrayString;
 use flagstone_boot::layout::PAGE_SIZE;
-use flagstone_boot::println;
-use flagstone_buddy::{MAX_ORDER, Page, State};
+use flagstone_boot::{cpu, print, println};
+use flagstone_buddy::{MAX_ORDER, MigrateType, PAGEBLOCK_FRAMES, Page, State, ZoneInfo};
 
 use super::look::zone_name;
 use crate::memory::pages::{self, BUDDY, address};
@@ -16,6 +17,8 @@ const CELLS: usize = 16;
 
 /// How many addresses are shown of each free list.
 const SHOWN: usize = 2;
+
+const PAGEBLOCKS_IN_A_ROW: usize = 32;
 
 /// A page of a run counts as a block.
 fn order(block: &Page) -> u8 {
@@ -32,22 +35,68 @@ fn blocks(mut frames: Range<usize>) -> impl Iterator<Item = Option<&'static Page
     })
 }
 
+/// A migrate type, as a character of a drawing.
+fn letter(migrate_type: MigrateType) -> char {
+    ['u', 'm', 'r'][migrate_type as usize]
+}
+
 pub fn free_lists() {
     for zone in pages::zones() {
         let parked = pages::parked(&zone);
         let name = zone_name(zone.zone);
         println!("Node {}, zone {name}: {} pages on these lists, {parked} on CPUs'", zone.node, zone.free - parked);
         println!("order   size  blocks{:CELLS$}   next to be used", "");
-        for order in 0..=MAX_ORDER {
-            let mut first = [0; SHOWN];
-            let count = pages::free_list(&zone, None, order, &mut first);
-            let bar = fmt::from_fn(|f| write!(f, "{:.<width$}", "", width = count.min(CELLS)));
-            let more = if count > CELLS { '>' } else { ' ' };
-            let addresses =
-                fmt::from_fn(|f| first.iter().take(count).try_for_each(|&frame| write!(f, " {:#x}", address(frame))));
-            let (kib, padding) = ((PAGE_SIZE >> 10) << order, CELLS.saturating_sub(count));
-            println!("{order:5} {kib:5}K {count:7} {bar}{more}{:padding$}{addresses}", "");
+        (0..=MAX_ORDER).for_each(|order| print_lists(&zone, order));
+        println!("Pageblocks of {} MiB:", (PAGEBLOCK_FRAMES * PAGE_SIZE) >> 20);
+        pages::ranges(&zone).for_each(print_pageblocks);
+    }
+    println!("u unmovable   m movable   r reclaimable   U M R has blocks of another type too");
+}
+
+/// Prints a row for each of an order's lists that has blocks, or else one empty row.
+fn print_lists(zone: &ZoneInfo, order: u8) {
+    let kib = (PAGE_SIZE >> 10) << order;
+    let mut is_empty = true;
+    for migrate_type in MigrateType::ALL {
+        let mut first = [0; SHOWN];
+        let count = cpu::masked(|| BUDDY.free_list(zone.node, zone.zone, None, order, migrate_type, &mut first));
+        if count == 0 {
+            continue;
         }
+        is_empty = false;
+        let bar = fmt::from_fn(|f| (0..count.min(CELLS)).try_for_each(|_| f.write_char(letter(migrate_type))));
+        let (more, padding) = (if count > CELLS { '>' } else { ' ' }, CELLS.saturating_sub(count));
+        let addresses =
+            fmt::from_fn(|f| first.iter().take(count).try_for_each(|&frame| write!(f, " {:#x}", address(frame))));
+        println!("{order:5} {kib:5}K {count:7} {bar}{more}{:padding$}{addresses}", "");
+    }
+    if is_empty {
+        println!("{order:5} {kib:5}K {:7}", 0);
+    }
+}
+
+/// The letter of the pageblock that has these frames. It is a capital if a steal has mixed types there.
+fn pageblock_letter(frames: Range<usize>) -> char {
+    let Some(own) = BUDDY.page(frames.start).map(Page::pageblock_type) else { return ' ' };
+    let mut types = frames.filter_map(|frame| BUDDY.page(frame)?.block_type());
+    if types.all(|other| other == own) { letter(own) } else { letter(own).to_ascii_uppercase() }
+}
+
+/// Draws the pageblocks of a range of memory. As in a hex dump, `*` stands for rows like the one before.
+fn print_pageblocks(frames: Range<usize>) {
+    let (mut before, mut is_repeat) = (ArrayString::<PAGEBLOCKS_IN_A_ROW>::new(), false);
+    let row_frames = PAGEBLOCKS_IN_A_ROW * PAGEBLOCK_FRAMES;
+    for start in (frames.start - frames.start % PAGEBLOCK_FRAMES..frames.end).step_by(row_frames) {
+        let mut row = ArrayString::new();
+        for first in (start..frames.end.min(start + row_frames)).step_by(PAGEBLOCK_FRAMES) {
+            row.push(pageblock_letter(first.max(frames.start)..frames.end.min(first + PAGEBLOCK_FRAMES)));
+        }
+        if row != before {
+            println!("  {:#x} {row}", address(start));
+        } else if !is_repeat {
+            println!("  *");
+        }
+        (before, is_repeat) = (row, row == before);
     }
 }
 
@@ -74,16 +123,15 @@ fn picture(first: usize, order: u8) -> impl fmt::Display {
 
 /// Draws the block around an address beside its buddy, then the two beside theirs, and so on up.
 pub fn around(inside: usize) -> Outcome {
-    let frame = pages::descriptor(inside).map(Page::frame);
-    let Some((frame, block)) = frame.zip(frame.and_then(|frame| BUDDY.block(frame))) else {
+    let Some((page, block)) = pages::descriptor(inside).and_then(|page| Some((page, BUDDY.block(page.frame())?)))
+    else {
         fail!("{inside:#x} is in none of buddy's pages");
     };
-    println!(
-        "addr={:#x} order={} state={}",
-        address(frame >> order(block) << order(block)),
-        order(block),
-        look(Some(block)).1
-    );
+    let (frame, pageblock) = (page.frame(), page.pageblock_type());
+    let start = address(frame >> order(block) << order(block));
+    print!("addr={start:#x} order={} state={}", order(block), look(Some(block)).1);
+    block.block_type().inspect(|&own| print!(" type={}", pages::type_name(own)));
+    println!("\npageblock={}", pages::type_name(pageblock));
     if order(block) == MAX_ORDER {
         println!("A block of the highest order has no buddy.");
         return Ok(());

@@ -44,13 +44,6 @@ pub fn zone_name(zone: Zone) -> &'static str {
     if zone == Zone::Dma { "DMA" } else { "Normal" }
 }
 
-pub fn buddyinfo() {
-    for zone in pages::zones() {
-        let counts = fmt::from_fn(|f| zone.free_blocks.iter().try_for_each(|count| write!(f, "{count:6} ")));
-        println!("Node {}, zone {:>8} {counts}", zone.node, zone_name(zone.zone));
-    }
-}
-
 /// The monitor's lists of kept objects have `monitor` pages, and `alloc_pages` has given `given`.
 pub fn meminfo(monitor: usize, given: usize) {
     // Of one node, or of all.

@@ -15,6 +15,7 @@ mod records;
 mod shortage;
 mod snapshot;
 mod tables;
+mod zones;
 
 use flagstone_boot::{power, println, smp};
 use flagstone_slab::{CacheFlags, Config, Error, Failures, Mark, Name};
@@ -176,7 +177,10 @@ impl Monitor {
             (_, cpu) => {
                 // Otherwise another core's reaper might be the one to release the cache, change some
                 // figures after the others have been read, or have its steps told as the command's.
-                let needs_quiet = matches!(command, Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_));
+                let needs_quiet = matches!(
+                    command,
+                    Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_) | Pagetypeinfo | Zoneinfo
+                );
                 let _paused = (needs_quiet || explain::is_on()).then(reaper::pause);
                 cores::on(cpu, || {
                     let outcome = self.execute(command);
@@ -202,12 +206,12 @@ impl Monitor {
             Krealloc { address, size } => self.krealloc(address, size)?,
             Kfree { address, cache } => self.kfree(address, cache)?,
             AllocPages(wanted) => {
-                let address = explain::tell("alloc_pages", || self.page_blocks.alloc(wanted))?;
+                let address = explain::tell_pages(|| self.page_blocks.alloc(wanted))?;
                 self.addresses.last = Some(address);
                 page_blocks::describe(address, wanted.order);
             }
             FreePages(address) => {
-                let order = explain::tell("free_pages", || self.page_blocks.free(address))?;
+                let order = explain::tell_pages(|| self.page_blocks.free(address))?;
                 println!("freed_pages={}", 1 << order);
             }
             Let(name, address) => self.addresses.set(name, address)?,
@@ -224,7 +228,9 @@ impl Monitor {
             Destroy(name) => self.destroy(name)?,
             Slabinfo(pattern) => tables::slabinfo(pattern)?,
             Slabtop(pattern) => tables::slabtop(pattern)?,
-            Buddyinfo => look::buddyinfo(),
+            Buddyinfo => zones::buddyinfo(),
+            Pagetypeinfo => zones::pagetypeinfo(),
+            Zoneinfo => zones::zoneinfo(),
             Buddymap(None) => buddymap::free_lists(),
             Buddymap(Some(address)) => buddymap::around(address)?,
             Meminfo => look::meminfo(kept::pages(), self.page_blocks.pages()),

@@ -1,7 +1,7 @@
 //! `alloc_pages` and `free_pages`: blocks straight from buddy.
 //!
-//! They pass the CPUs' lists by, so that each command splits or merges at once, where it can be
-//! seen.
+//! Unless told, they pass the CPUs' lists by, so that each command splits or merges at once, where it
+//! can be seen. A block goes back the way that it came.
 
 use core::ptr;
 
@@ -23,19 +23,26 @@ type Link = Option<&'static Page>;
 /// The blocks that `alloc_pages` has given: a hash table whose chains run through the blocks' own
 /// descriptors, so that keeping one takes no page from the allocator that is on show.
 ///
-/// Invariant: each block in a chain is allocated and is this table's, and [`next`] is its link.
+/// Invariant: each block in a chain is allocated and is this table's, and has its [`Note`].
 pub struct PageBlocks {
     buckets: [Link; BUCKETS],
     pages: usize,
 }
 
-/// The word of a block's descriptor that comes after those that the heap may look at.
-fn next(block: &Page) -> *mut Link {
+/// What the table keeps in a block's descriptor.
+struct Note {
+    next: Link,
+    percpu: bool,
+}
+
+/// The two words of a block's descriptor that come after those that the heap may look at.
+fn note(block: &Page) -> *mut Note {
+    const { assert!(size_of::<Note>() <= size_of::<[u64; 2]>()) };
     block.payload().cast::<u64>().as_ptr().wrapping_add(5).cast()
 }
 
 /// Asks the node that was named, or else this core's and then the others, the nearest first.
-fn take(PagesWanted { order, node, flags }: PagesWanted) -> Outcome<&'static Page> {
+fn take(PagesWanted { order, node, flags, migrate_type, percpu }: PagesWanted) -> Outcome<&'static Page> {
     let machine = pages::machine();
     let first = node.unwrap_or(cores::node(cpu::id()));
     if first >= machine.nodes {
@@ -50,7 +57,8 @@ fn take(PagesWanted { order, node, flags }: PagesWanted) -> Outcome<&'static Pag
         _ => Priority::Ordinary,
     };
     let zone = if flags.contains(AllocFlags::DMA) { Zone::Dma } else { Zone::Normal };
-    let request = Request::new().zone(zone).priority(priority);
+    let request = Request::new().zone(zone).priority(priority).migrate_type(migrate_type);
+    let request = if percpu { request.cpu(cpu::id()) } else { request };
     let found = nodes.iter().find_map(|&node| cpu::masked(|| BUDDY.alloc(order, request.node(node)).ok()));
     found.ok_or_else(|| shortage::explain(AllocError::OutOfMemory, flags).into())
 }
@@ -70,7 +78,7 @@ impl PageBlocks {
         let block = take(wanted)?;
         let older = self.buckets[block.frame() % BUCKETS].replace(block);
         // SAFETY: the block has just been allocated, and buddy lends its holder the payload.
-        unsafe { next(block).write(older) };
+        unsafe { note(block).write(Note { next: older, percpu: wanted.percpu }) };
         self.pages += 1 << wanted.order;
         Ok(pages::address(block.frame()))
     }
@@ -80,7 +88,7 @@ impl PageBlocks {
         let mut link = &mut self.buckets[block.frame() % BUCKETS];
         while !ptr::eq((*link)?, block) {
             // SAFETY: by the invariant, and the table is borrowed for as long as the link is.
-            link = unsafe { &mut *next((*link)?) };
+            link = unsafe { &mut (*note((*link)?)).next };
         }
         Some(link)
     }
@@ -96,11 +104,12 @@ impl PageBlocks {
         let Some((block, State::Allocated(order), link)) = found else {
             fail!("{address:#x} is not a block that alloc_pages gave, or is free already");
         };
-        // SAFETY: by the invariant, the block was the table's, and it has a link.
-        *link = unsafe { next(block).read() };
+        // SAFETY: by the invariant, the block was the table's, and it has a note.
+        let Note { next, percpu } = unsafe { note(block).read() };
+        *link = next;
         self.pages -= 1 << order;
         // SAFETY: the block is buddy's, and has left the table.
-        cpu::masked(|| unsafe { BUDDY.free(block, None) })?;
+        cpu::masked(|| unsafe { BUDDY.free(block, percpu.then(cpu::id)) })?;
         Ok(order)
     }
 }

@@ -41,7 +41,7 @@ pub fn help(name: Option<&str>) -> Outcome {
         return Ok(());
     }
     for help in HELP {
-        println!("{:<11} {}", help.name(), help.what);
+        println!("{:<12} {}", help.name(), help.what);
     }
     println!("help COMMAND shows its form and an example. Add cpu=K to run a command on that");
     println!("core. Numbers are decimal or 0x, with k or M if you like; addresses are hex.");

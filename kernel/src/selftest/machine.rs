@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use flagstone_boot::layout::{self, LINEAR};
 use flagstone_boot::{cpu, mmu, probe, smp};
-use flagstone_buddy::{Priority, Request, State};
+use flagstone_buddy::{MigrateType, Priority, Request, State};
 use flagstone_slab::Cpus;
 
 use super::{Verdict, ensure};
@@ -50,7 +50,6 @@ pub fn guard_pages() -> Verdict {
 
 pub fn buddy_split_and_merge() -> Verdict {
     let zone = pages::zones().max_by_key(|zone| zone.free).expect("the machine has memory");
-    let request = Request::new().node(zone.node).zone(zone.zone).priority(Priority::Emergency);
     cpu::masked(|| BUDDY.drain());
     // The list is made first, and with room to spare, since making it may take pages too.
     let mut taken = Vec::with_capacity(pages::zones().map(|zone| zone.free_blocks[0]).sum::<usize>() + 128);
@@ -59,16 +58,21 @@ pub fn buddy_split_and_merge() -> Verdict {
         let blocks = || {
             BUDDY.zones().find(|other| (other.node, other.zone) == (zone.node, zone.zone)).map(|zone| zone.free_blocks)
         };
-        let before = blocks().unwrap_or_default();
+        // The type with the largest block need not steal.
+        let of_type = |migrate_type| BUDDY.type_info(zone.node, zone.zone, migrate_type).free_blocks;
+        let largest = |&migrate_type: &MigrateType| of_type(migrate_type).iter().rposition(|&count| count > 0);
+        let migrate_type = MigrateType::ALL.into_iter().max_by_key(largest).unwrap_or_default();
+        let request = Request::new().node(zone.node).zone(zone.zone).priority(Priority::Emergency);
+        let (of_all_types, before) = (blocks(), of_type(migrate_type));
         // Take single pages until none is left, and then one more, which must split a block.
-        taken.extend((0..=before[0]).map_while(|_| BUDDY.alloc(0, request).ok()));
-        let split = blocks().unwrap_or_default();
+        taken.extend((0..=before[0]).map_while(|_| BUDDY.alloc(0, request.migrate_type(migrate_type)).ok()));
+        let split = of_type(migrate_type);
         // SAFETY: the pages have just been allocated.
         let freed =
             taken.iter().all(|page| page.state() == State::Allocated(0) && unsafe { BUDDY.free(page, None) }.is_ok());
         let order = (1..before.len()).find(|&order| before[order] > 0).unwrap_or(0);
         ensure!(freed && split[..order].iter().all(|&halves| halves == 1) && split[order] == before[order] - 1);
-        ensure!(blocks() == Some(before) && BUDDY.validate().is_ok());
+        ensure!(blocks() == of_all_types && BUDDY.validate().is_ok());
         Ok(())
     })
 }

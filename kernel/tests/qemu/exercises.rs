@@ -86,7 +86,8 @@ fn numbers(text: &str) -> Vec<usize> {
 #[test]
 fn each_figure_in_a_question_or_a_reason_is_shown_or_worked_out() {
     for Exercise { title, question, commands, output, reason } in exercises() {
-        // Besides the page's size, small factors need no source.
+        // Besides the page's size and Linux's versions, small factors need no source.
+        let [question, reason] = [question, reason].map(|text| text.replace("2.6.24", "").replace("2.6", ""));
         let mut known = [numbers(&commands), numbers(&output), vec![4096]].concat();
         for text in question.split('`').chain(reason.split('`')) {
             let sum = text.split_once(" = ");

@@ -68,7 +68,7 @@ fn bad_requests_are_refused_and_the_script_goes_on() {
         ("poke 0xffff800000000000 0", "permission fault"),
         ("leaks", "slab_debug=U"),
         ("source", "no initrd"),
-        ("tune kmem_cache 4 5 0", "tunables"),
+        ("tune kmem_cache 4 5 0", "limit"),
     ];
     for allocator in ALLOCATORS {
         let commands = refusals.map(|(command, _)| command).join("; ");

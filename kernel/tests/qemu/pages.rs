@@ -8,6 +8,75 @@ fn free_blocks(buddyinfo: &str) -> [usize; 11] {
     std::array::from_fn(|order| buddyinfo.lines().map(|line| count(line, order)).sum())
 }
 
+/// The words of a line that are decimal numbers.
+fn numbers(line: &str) -> Vec<usize> {
+    line.split_whitespace().filter_map(|word| word.parse().ok()).collect()
+}
+
+/// The number after each of `zoneinfo`'s lines that start so.
+fn zone_figures(zoneinfo: &str, name: &str) -> Vec<usize> {
+    zoneinfo.lines().filter_map(|line| line.trim().strip_prefix(name)?.strip_prefix(' ')).flat_map(numbers).collect()
+}
+
+/// Runs commands on a machine whose node 1 has 16 pageblocks and no core. SLOB takes nothing from it.
+fn with_an_idle_node(commands: &str) -> Run {
+    boot("slob", &[("SMP", "1"), ("NUMA", "2"), ("MEM", "128M"), ("APPEND", "selftest=0"), ("CMD", commands)]).exits(0)
+}
+
+#[test]
+fn zoneinfo_has_linuxs_marks_batches_and_limits() {
+    let run = boot("slub", &[("MEM", "3200M"), ("APPEND", "selftest=0"), ("CMD", "zoneinfo; meminfo")]).exits(0);
+    let figures = |name| zone_figures(run.outputs("zoneinfo")[0], name);
+    // The DMA zone has the 3 GiB below 4 GiB, and the normal one has the rest.
+    assert_eq!([figures("present"), figures("start_pfn:")], [[3 << 18, 128 << 8], [1 << 18, 1 << 20]]);
+    let total: usize = figures("managed").iter().sum();
+    for (zone, (managed, batch)) in figures("managed").into_iter().zip([63, 3]).enumerate() {
+        let min = (16 * 4 * total).isqrt() / 4 * managed / total;
+        let step = (min / 4).max(managed / 1000);
+        assert_eq!(["min", "low", "high"].map(|mark| figures(mark)[zone]), [min, min + step, min + 2 * step]);
+        assert_eq!(figures("batch:")[4 * zone..][..4], [batch; 4]);
+        assert_eq!(figures("high:")[4 * zone..][..4], [((min + step) / 4).max(4 * batch); 4]);
+    }
+    let free: usize = [figures("pages free"), figures("count:")].concat().iter().sum();
+    assert_eq!([total, free], ["total_pages", "free_pages"].map(|key| run.figures("meminfo", key)[0]));
+}
+
+#[test]
+fn a_percpu_block_comes_with_a_batch_and_goes_back_to_the_list_of_the_cpu_that_frees_it() {
+    let commands = "alloc_pages 0 movable percpu cpu=1; zoneinfo; free_pages $ cpu=2; zoneinfo; \
+        alloc_pages 0 movable percpu cpu=2; alloc_pages 0 movable cpu=1; free_pages $ cpu=1; zoneinfo";
+    let run = monitor("slob", "", &format!("explain on; {commands}")).exits(0);
+    let counts: Vec<_> = run.outputs("zoneinfo").iter().map(|output| zone_figures(output, "count:")).collect();
+    assert_eq!(counts.iter().map(|count| &count[1..]).collect::<Vec<_>>(), [[62, 0, 0], [62, 1, 0], [62, 0, 0]]);
+    let blocks = run.figures("alloc_pages", "addr");
+    assert_eq!(blocks[0], blocks[1]);
+    run.says(&["gave a CPU's list 63 blocks", "off a CPU's list of order 0", "on a CPU's list of order 0"]);
+}
+
+#[test]
+fn explain_buddymap_and_pagetypeinfo_show_steals_with_and_without_a_claim() {
+    // Descriptors have a quarter of the last pageblock. Only a quarter of the one before is left to steal.
+    let fill = [&[10; 13][..], &[9, 8, 9, 8]].concat();
+    let fill: String = fill.iter().map(|order| format!("alloc_pages {order} movable node=1; ")).collect();
+    let run = with_an_idle_node(&format!(
+        "explain on; alloc_pages 10 reclaimable node=1; {fill} alloc_pages 0 node=1; \
+        buddymap $; buddymap; pagetypeinfo"
+    ));
+    assert_eq!(run.text.matches("buddy: the pageblock").count(), 1, "{}", run.text);
+    run.says(&[
+        "no reclaimable block will do; stole 1024 free pages from movable",
+        "was movable, and is now reclaimable",
+        "no unmovable block will do; stole 256 free pages from movable",
+        "state=allocated type=unmovable\npageblock=movable",
+        "Node 1, zone DMA",
+        "    7   512K       1 u ",
+        " rmmmmmmmmmmmmmMm\n",
+        "Node    1, zone      DMA, type    Unmovable      1      1      1      1      1      1      1      1      0 ",
+        "Number of blocks type     Unmovable      Movable  Reclaimable \n",
+        "Node 1, zone      DMA            0           15            1 \n",
+    ]);
+}
+
 #[test]
 fn meminfo_accounts_for_every_page() {
     for allocator in ALLOCATORS {
@@ -112,8 +181,11 @@ fn buddymap_draws_the_lists_and_each_block_beside_its_buddy() {
     assert_eq!(buddies, [7, 8, 9].map(|order| (block >> (12 + order) ^ 1) << (12 + order)));
     assert!(rows[0].contains("[################]"), "{around}");
     assert!(rows.iter().all(|row| !row.ends_with("free") || row.contains("................")), "{around}");
-    let counts = lists.lines().skip(2).map(|row| row.split_whitespace().nth(2).unwrap().parse::<usize>().unwrap());
-    assert!(counts.eq(free_blocks(run.outputs("buddyinfo")[0])), "{}", run.text);
+    let mut counts = [0; 11];
+    for row in lists.lines().skip(2).take_while(|row| row.starts_with(' ')).map(numbers) {
+        counts[row[0]] += row[1];
+    }
+    assert_eq!(counts, free_blocks(run.outputs("buddyinfo")[0]), "{}", run.text);
     assert!(around.lines().chain(lists.lines()).all(|line| line.len() <= 80), "{}", run.text);
 }
 

@@ -3,7 +3,7 @@
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
-use flagstone_buddy::{Buddy, Error, Page, Priority, Relax, Request, State, Zone};
+use flagstone_buddy::{Buddy, Error, MigrateType, Page, Priority, Relax, Request, State, Zone};
 
 use crate::api::platform::{PageDescriptor, PageRequest, Pages, Reserve};
 use crate::raw::memory::at;
@@ -65,14 +65,15 @@ pub(super) fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull
 }
 
 #[inline(always)]
-fn translate(PageRequest { cpu, node, dma, reserve }: PageRequest) -> Request {
+fn translate(PageRequest { cpu, node, dma, reclaimable, reserve }: PageRequest) -> Request {
     let zone = if dma { Zone::Dma } else { Zone::Normal };
     let priority = match reserve {
         Reserve::None => Priority::Ordinary,
         Reserve::Most => Priority::Atomic,
         Reserve::All => Priority::Emergency,
     };
-    Request::new().node(node).zone(zone).priority(priority).cpu(cpu)
+    let migrate_type = if reclaimable { MigrateType::Reclaimable } else { MigrateType::Unmovable };
+    Request::new().node(node).zone(zone).priority(priority).migrate_type(migrate_type).cpu(cpu)
 }
 
 // SAFETY: buddy's blocks are exclusive and aligned by frame number, which `base` preserves. Its

@@ -60,7 +60,8 @@ bitflags::bitflags! {
     pub struct CacheFlags: u32 {
         /// Aligns objects to the cache line, or to the smallest fraction of it that holds one.
         const HWCACHE_ALIGN = 1;
-        /// The objects are short-lived or can be reclaimed, so SLAB keeps its slabs small.
+        /// The objects are short-lived or can be reclaimed, so the cache asks for
+        /// [reclaimable](crate::PageRequest::reclaimable) pages, and SLAB keeps its slabs small.
         const RECLAIM_ACCOUNT = 1 << 1;
         /// Slabs come from the DMA zone.
         const DMA = 1 << 2;

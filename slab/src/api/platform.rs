@@ -92,6 +92,10 @@ pub struct PageRequest {
     pub node: usize,
     /// Whether only the DMA zone will do.
     pub dma: bool,
+    /// Whether the pages are for a cache with [`RECLAIM_ACCOUNT`](crate::CacheFlags::RECLAIM_ACCOUNT). Such pages
+    /// tend to come back together, so it pays to keep them apart from the rest. It is only a hint.
+    #[doc(alias = "__GFP_RECLAIMABLE")]
+    pub reclaimable: bool,
     /// How much of the reserve may be used.
     pub reserve: Reserve,
 }

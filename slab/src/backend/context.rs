@@ -20,7 +20,7 @@ use crate::raw::machine::Machine;
 use crate::raw::memory::at;
 use crate::raw::own_block::OwnBlock;
 use crate::raw::page::{OwnerId, View};
-use crate::raw::pages::Source;
+use crate::raw::pages::{PageKind, Source};
 use crate::raw::slab::{EmptySlab, NewSlab, SlabLayout};
 use crate::raw::slot::{OwnRow, SlotRow};
 
@@ -51,6 +51,8 @@ pub(crate) struct Owner<P: 'static> {
     pub(crate) heap: &'static dyn FrontEnd<P>,
     /// Whether slabs come from the DMA zone.
     pub(crate) dma: bool,
+    /// Whether they are asked for as reclaimable pages.
+    pub(crate) reclaimable: bool,
     /// How far into its slot an object starts.
     pub(crate) obj_offset: usize,
     /// Merging raises it.
@@ -228,7 +230,9 @@ impl<'a, P: Platform> Context<'a, P> {
         order: u8,
         source: Source,
     ) -> Option<NewSlab<'static, P, V>> {
-        let slab = NewSlab::take(self.machine(), owner, order, self.owner.dma, source);
+        // Another cache's slab may come to hold objects of any kind.
+        let kind = PageKind { dma: self.owner.dma, reclaimable: self.owner.reclaimable && owner == self.owner() };
+        let slab = NewSlab::take(self.machine(), owner, order, kind, source);
         if slab.is_none() {
             self.note(Event::NoPages { order, node: source.node.number() });
         }

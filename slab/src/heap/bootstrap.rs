@@ -19,7 +19,7 @@ use crate::backend::setup::{Allocator, Boot, Role};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Unused;
 use crate::raw::list::Listed;
-use crate::raw::pages::{Cut, OwnPages, Source};
+use crate::raw::pages::{Cut, OwnPages, PageKind, Source};
 use crate::raw::topology::NodeId;
 
 impl<P: Platform> AnyHeap<P> {
@@ -130,7 +130,8 @@ impl<P: Platform> AnyHeap<P> {
     fn take_boot_pages(&self) -> Result<usize, AllocError> {
         let first = NodeId::default();
         let mut nodes = core::iter::once(first).chain(self.machine.around(first));
-        let pages = nodes.find_map(|node| self.machine.take_block(self.boot_order(), false, Source::on(node)));
+        let pages = nodes
+            .find_map(|node| self.machine.take_block(self.boot_order(), PageKind::unmovable(false), Source::on(node)));
         pages.map(|pages| pages.start().get()).ok_or(AllocError::OutOfMemory)
     }
 }

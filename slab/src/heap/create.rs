@@ -193,6 +193,7 @@ impl<P: Platform> AnyHeap<P> {
                     machine: &self.machine,
                     heap: self,
                     dma: guards.flags().contains(CacheFlags::DMA),
+                    reclaimable: guards.flags().contains(CacheFlags::RECLAIM_ACCOUNT),
                     obj_offset: guards.obj_offset(),
                     object_size: AtomicUsize::new(spec.size),
                     ctor: spec.ctor,

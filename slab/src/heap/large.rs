@@ -14,7 +14,7 @@ use crate::debug::header::PackedOrigin;
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::pointer;
 use crate::raw::page::View;
-use crate::raw::pages::Source;
+use crate::raw::pages::{PageKind, Source};
 
 /// The ways in which a request can be served, of which a run is tried first.
 struct Ways {
@@ -68,7 +68,7 @@ impl<P: Platform> AnyHeap<P> {
         state.before_taking(self, request.need.size.div_ceil(P::PAGE_SIZE));
         let (mut pages, node) = self.search(request, |source: Source| {
             let run = run.and_then(|(pages, align)| self.machine.take_run(pages, align, dma, source));
-            Some((run.or_else(|| self.machine.take_block(order?, dma, source))?, source.node))
+            Some((run.or_else(|| self.machine.take_block(order?, PageKind::unmovable(dma), source))?, source.node))
         })?;
         let payer = self.payer_of_large(request.flags);
         if let Some(Err(error)) = payer.map(|group| group.charge(pages.size())) {

@@ -41,8 +41,22 @@ impl Source {
     }
 
     #[inline]
-    fn request(self, cpu: usize, dma: bool) -> PageRequest {
-        PageRequest { cpu, node: self.node.number(), dma, reserve: self.reserve }
+    fn request(self, cpu: usize, PageKind { dma, reclaimable }: PageKind) -> PageRequest {
+        PageRequest { cpu, node: self.node.number(), dma, reclaimable, reserve: self.reserve }
+    }
+}
+
+/// What is asked of pages in every attempt, as in a [`PageRequest`].
+#[derive(Clone, Copy)]
+pub(crate) struct PageKind {
+    pub(crate) dma: bool,
+    pub(crate) reclaimable: bool,
+}
+
+impl PageKind {
+    #[inline]
+    pub(crate) fn unmovable(dma: bool) -> Self {
+        Self { dma, reclaimable: false }
     }
 }
 
@@ -91,10 +105,10 @@ pub(crate) struct OwnPages<'m, P> {
 impl<P: Platform> Machine<P> {
     /// Takes a block from the platform, which is aligned to its size.
     #[inline(always)]
-    pub(crate) fn take_block(&self, order: u8, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
+    pub(crate) fn take_block(&self, order: u8, kind: PageKind, source: Source) -> Option<OwnPages<'_, P>> {
         let first = self.masked(
             #[inline(always)]
-            move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
+            move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), kind)),
         )?;
         debug_assert!(first.addr().get().is_multiple_of(P::PAGE_SIZE << order), "a block must be aligned to its size");
         Some(self.own(first, Cut::Block { order }))
@@ -103,7 +117,8 @@ impl<P: Platform> Machine<P> {
     /// Takes a run from the platform.
     pub(crate) fn take_run(&self, pages: usize, align: usize, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
         let layout = Layout::from_size_align(pages.checked_mul(P::PAGE_SIZE)?, align).ok()?;
-        let first = self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma)))?;
+        let kind = PageKind::unmovable(dma);
+        let first = self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), kind)))?;
         Some(self.own(first, Cut::Run { pages }))
     }
 
@@ -181,7 +196,7 @@ impl<'m, P: Platform> OwnPages<'m, P> {
             }
         });
         let new_size = pages.saturating_mul(P::PAGE_SIZE);
-        let request = Source::on(node).request(cpu.id(), dma);
+        let request = Source::on(node).request(cpu.id(), PageKind::unmovable(dma));
         // SAFETY: by the invariant the run has that size, and is ours to shorten.
         if unsafe { self.machine.platform.resize_exact(pointer(self.start), self.size(), new_size, request) } {
             self.machine.pages.fetch_add(pages.wrapping_sub(self.cut.pages()), Relaxed);

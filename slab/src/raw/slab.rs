@@ -9,7 +9,7 @@ use super::cpu::Abandoned;
 use super::list::{List, Stack, Unlisted};
 use super::machine::Machine;
 use super::page::{NO_TAG, OwnerId, View};
-use super::pages::{Cut, OwnPages, Source};
+use super::pages::{Cut, OwnPages, PageKind, Source};
 use super::slot::{OwnRow, SlotRow};
 use crate::api::platform::Platform;
 
@@ -42,8 +42,14 @@ impl<'m, P: Platform, V: View> NewSlab<'m, P, V> {
     /// Takes pages, and marks each as `owner`'s.
     #[doc(alias("kmem_getpages", "alloc_slab_page"))]
     #[inline(always)]
-    pub(crate) fn take(machine: &'m Machine<P>, owner: OwnerId, order: u8, dma: bool, source: Source) -> Option<Self> {
-        let pages = OwnPages { cut: Cut::Slab { order }, ..machine.take_block(order, dma, source)? };
+    pub(crate) fn take(
+        machine: &'m Machine<P>,
+        owner: OwnerId,
+        order: u8,
+        kind: PageKind,
+        source: Source,
+    ) -> Option<Self> {
+        let pages = OwnPages { cut: Cut::Slab { order }, ..machine.take_block(order, kind, source)? };
         pages.mark(owner, source.node);
         let first = pages.first_page();
         first.set_reserve(source.is_reserve());

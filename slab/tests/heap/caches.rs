@@ -2,6 +2,7 @@
 
 use std::ptr::NonNull;
 
+use flagstone_buddy::MigrateType::{Reclaimable, Unmovable};
 use flagstone_slab::*;
 
 use crate::machine::*;
@@ -21,6 +22,7 @@ on_all!(
     waiting_is_refused_in_a_handler,
     larger_pages_work,
     more_cpus_than_the_static_area_holds_work,
+    only_a_reclaimable_cache_s_own_pages_are_reclaimable,
 );
 on_all_with_slabs!(
     statistics_add_up_across_cpus,
@@ -67,6 +69,21 @@ fn a_heap_that_has_not_started_serves_nothing<B: Backend>() {
     assert_eq!((heap.init_late(), heap.state()), (Ok(()), SlabState::Full));
     let strays = Plan { cpus: vec![0, 1], ..Plan::default() }.build::<B, 4096>();
     assert_eq!(strays.start(), Err(Error::BadPlatform));
+}
+
+fn only_a_reclaimable_cache_s_own_pages_are_reclaimable<B: Backend>() {
+    let heap = Plan::merging().boot::<B>();
+    for (size, checks) in [(200, CacheFlags::empty()), (200, CacheFlags::RED_ZONE), (6000, CacheFlags::empty())] {
+        // SLOB puts the small objects of all caches that have no checks in the same pages.
+        let shares_pages = B::NAME == "slob" && size == 200 && checks.is_empty();
+        let plain = heap.create(Spec::new("plain", size).flags(checks)).unwrap();
+        let inodes = heap.create(Spec::new("inodes", size).flags(checks | CacheFlags::RECLAIM_ACCOUNT)).unwrap();
+        for (cache, expected) in [(inodes, if shares_pages { Unmovable } else { Reclaimable }), (plain, Unmovable)] {
+            let objects = cache.take(300);
+            assert!(objects.iter().all(|&object| heap.frame(object).pageblock_type() == expected), "{}", cache.show());
+            cache.give(objects);
+        }
+    }
 }
 
 fn objects_of_awkward_sizes_do_not_overlap<B: Backend>() {
