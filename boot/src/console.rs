@@ -1,14 +1,13 @@
-//! The console: lines of text from any core, and the `log` crate's way to it.
+//! The console: lines of text from any core.
 
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use arrayvec::ArrayVec;
-use log::{Level, LevelFilter, Log};
 
 use crate::cpu::{self, Mutex, Once};
 use crate::serial::Serial;
-use crate::{Interrupt, Uart, semihosting, timer, uart};
+use crate::{Interrupt, Uart, logger, semihosting, uart};
 
 /// Where the text goes.
 enum Port {
@@ -42,8 +41,7 @@ pub(crate) unsafe fn init(uarts: impl IntoIterator<Item = Uart>) -> Option<Uart>
     } else if semihosting::is_present() {
         PORT.call_once(|| Port::Semihosting);
     }
-    _ = log::set_logger(&Logger);
-    log::set_max_level(LevelFilter::Info);
+    logger::init();
     found.map(|(uart, _)| uart)
 }
 
@@ -84,7 +82,7 @@ pub(crate) fn close() {
     serial().inspect(|&serial| _ = uart::flush(serial));
 }
 
-fn send(bytes: &[u8]) {
+pub(crate) fn send(bytes: &[u8]) {
     let Some(port) = PORT.get().filter(|_| !CLOSED.load(Relaxed)) else { return };
     let put = |byte: u8| {
         match port {
@@ -109,26 +107,34 @@ fn send(bytes: &[u8]) {
 }
 
 /// Gathers a line, so that what is being formatted runs with no lock held.
-struct Line(ArrayVec<u8, 256>);
+struct Line<'a> {
+    bytes: ArrayVec<u8, 256>,
+    sink: &'a dyn Fn(&[u8]),
+}
 
-impl Write for Line {
+impl Write for Line<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         for byte in text.bytes() {
-            self.0.push(byte);
-            if byte == b'\n' || self.0.is_full() {
-                send(&self.0);
-                self.0.clear();
+            self.bytes.push(byte);
+            if byte == b'\n' || self.bytes.is_full() {
+                (self.sink)(&self.bytes);
+                self.bytes.clear();
             }
         }
         Ok(())
     }
 }
 
+/// Formats text, and gives `sink` each line of it. A very long one comes in pieces.
+pub(crate) fn line_by_line(text: fmt::Arguments, sink: &dyn Fn(&[u8])) {
+    let mut line = Line { bytes: ArrayVec::new(), sink };
+    _ = line.write_fmt(text);
+    sink(&line.bytes);
+}
+
 /// Prints text. It allocates nothing, and works in any context.
 pub fn print(text: fmt::Arguments) {
-    let mut line = Line(ArrayVec::new());
-    _ = line.write_fmt(text);
-    send(&line.0);
+    line_by_line(text, &send);
 }
 
 /// Prints to the console.
@@ -142,24 +148,4 @@ macro_rules! print {
 macro_rules! println {
     () => { $crate::print!("\n") };
     ($($argument:tt)*) => { $crate::print!("{}\n", format_args!($($argument)*)) };
-}
-
-struct Logger;
-
-impl Log for Logger {
-    fn enabled(&self, _: &log::Metadata) -> bool {
-        true
-    }
-
-    fn log(&self, record: &log::Record) {
-        let level = match record.level() {
-            Level::Error => "error: ",
-            Level::Warn => "warning: ",
-            _ => "",
-        };
-        let now = timer::now();
-        crate::println!("[{:4}.{:06} cpu{}] {level}{}", now.as_secs(), now.subsec_micros(), cpu::id(), record.args());
-    }
-
-    fn flush(&self) {}
 }

@@ -43,6 +43,8 @@ mod gic;
 pub mod irq;
 #[cfg(target_os = "none")]
 pub mod layout;
+#[cfg(target_os = "none")]
+pub mod logger;
 #[cfg(any(target_os = "none", test))]
 mod mapping;
 #[cfg(target_os = "none")]

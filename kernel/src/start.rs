@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use core::fmt::Display;
 
-use flagstone_boot::{Machine, board, console, cpu, fatal, irq, mmu, power, smp, timer};
+use flagstone_boot::{Machine, board, console, cpu, fatal, irq, logger, mmu, power, smp, timer};
 use flagstone_slab::Config;
 
 use crate::allocator::{Allocator, Features};
@@ -50,7 +50,7 @@ fn parse_args(machine: &'static Machine) -> Params {
     let line = machine.bootargs.as_deref().unwrap_or_else(too_long);
     let seed = machine.seed.unwrap_or_else(|| timer::now().as_nanos() as u64);
     // The level is read first, since it also holds for the warnings about the words before it.
-    log::set_max_level(Params::parse(line, seed, drop).loglevel);
+    logger::set_level(Params::parse(line, seed, drop).loglevel);
     let mut params = Params::parse(line, seed, |warning| log::warn!("{warning}"));
     if params.run.is_none() {
         console::use_carriage_returns();
@@ -155,7 +155,7 @@ fn too_little(error: impl Display) -> ! {
 }
 
 fn give_up(why: impl Display) -> ! {
-    log::set_max_level(log::LevelFilter::Error);
+    logger::set_level(log::LevelFilter::Error);
     log::error!("{why}");
     power::exit(fatal::STATUS)
 }

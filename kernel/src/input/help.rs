@@ -60,6 +60,7 @@ pub const HELP: &[Help] = &[
     entry("zoneinfo", "Print Linux's /proc/zoneinfo", "zoneinfo"),
     entry("buddymap [ADDR]", "Draw buddy's lists and pageblocks, or the blocks around an address", "buddymap $"),
     entry("meminfo", "Account for every page", "meminfo"),
+    entry("dmesg", "Print the log since the boot", "dmesg"),
     entry("snapshot", "Print, as JSON, all that has changed since the last snapshot", "snapshot"),
     entry("explain on|off", "Print the steps that the allocators take for each command", "explain on"),
     entry("whatis ADDR", "Name an address", "whatis $+8"),
@@ -79,7 +80,7 @@ pub const HELP: &[Help] = &[
     entry("bench [PATTERN]", "Run the benchmark's workloads whose names contain PATTERN", "bench pair"),
     entry("lab", "Run your own code, in the kernel that make lab builds", "lab"),
     entry("crash panic|fault|overflow", "End the kernel, to see its report", "crash fault"),
-    entry("help [COMMAND]", "List the commands, or describe one; so does ?", "help alloc"),
+    entry("help [COMMAND]", "List the commands, or explain one and its output; so does ?", "help alloc"),
     entry("poweroff", "Switch the machine off; so do exit and quit", "poweroff"),
 ];
 

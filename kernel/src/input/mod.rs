@@ -13,6 +13,7 @@ pub mod params;
 pub mod script;
 pub mod slab_debug;
 pub mod trace;
+pub mod words;
 
 use flagstone_slab::{CacheFlags, Failures};
 

@@ -17,7 +17,7 @@ mod snapshot;
 mod tables;
 mod zones;
 
-use flagstone_boot::{power, println, smp};
+use flagstone_boot::{logger, power, println, smp};
 use flagstone_slab::{CacheFlags, Config, Error, Failures, Mark, Name};
 
 use self::groups::{Groups, Named};
@@ -234,6 +234,7 @@ impl Monitor {
             Buddymap(None) => buddymap::free_lists(),
             Buddymap(Some(address)) => buddymap::around(address)?,
             Meminfo => look::meminfo(kept::pages(), self.page_blocks.pages()),
+            Dmesg => logger::print_kept(),
             Snapshot => snapshot::print(self.addresses.last, &self.records)?,
             Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,

@@ -9,6 +9,8 @@ use crate::input::command;
 use crate::input::complete::CacheNames;
 use crate::input::editor::{Editor, Line, PROMPT, TooLong};
 use crate::input::help::{HELP, Help};
+use crate::input::words;
+use crate::memory::heaps;
 use crate::outcome::Outcome;
 
 struct Echo;
@@ -36,14 +38,19 @@ pub fn read_line(editor: &mut Editor, caches: CacheNames) -> Result<Line, TooLon
 }
 
 pub fn help(name: Option<&str>) -> Outcome {
-    if let Some(Help { form, what, example }) = name.map(command::help).transpose()? {
+    if let Some(help @ Help { form, what, example }) = name.map(command::help).transpose()? {
         println!("{form}\n  {what}.\n  Example: {example}");
+        let mut words = words::of(help.name(), heaps::chosen()).peekable();
+        if words.peek().is_some() {
+            println!("What it prints:");
+        }
+        words.for_each(|line| println!("  {line}"));
         return Ok(());
     }
     for help in HELP {
         println!("{:<12} {}", help.name(), help.what);
     }
-    println!("help COMMAND shows its form and an example. Add cpu=K to run a command on that");
+    println!("help COMMAND explains it and what it prints. Add cpu=K to run a command on that");
     println!("core. Numbers are decimal or 0x, with k or M if you like; addresses are hex.");
     println!("$ is the last address allocated: try $+8. Tab completes commands and caches.");
     Ok(())
