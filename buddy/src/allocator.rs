@@ -145,7 +145,12 @@ impl<R: Relax> Buddy<R> {
     /// locks held and the lists half changed.
     pub unsafe fn watch(&self, watcher: Option<fn(Event)>) {
         let _setup = self.setup.lock();
-        self.zones.iter().for_each(|zone| zone.lock().watcher = watcher);
+        self.zones.iter().for_each(|zone| zone.lock().set_watcher(watcher));
+    }
+
+    /// Starts each zone's [`LockCounts`](crate::LockCounts) from 0, for the first time or again.
+    pub fn count_locks(&self) {
+        self.zones.iter().for_each(|zone| zone.lock_uncounted().count_locks());
     }
 
     /// Moves the pages on every CPU's lists back to their zones, where they can merge.

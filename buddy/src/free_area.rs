@@ -9,7 +9,7 @@ use crate::page::FreeBlock;
 use crate::region::{Regions, aligned_blocks};
 use crate::steal::Stealing;
 use crate::zone::ZoneId;
-use crate::{Event, MAX_ORDER, Marks, MigrateType, Page, Priority, State};
+use crate::{Event, LockCounts, MAX_ORDER, Marks, MigrateType, Page, Priority, State};
 
 pub(crate) const ORDERS: usize = MAX_ORDER as usize + 1;
 
@@ -32,6 +32,9 @@ pub(crate) struct FreeArea {
     pub(crate) stealing: Option<&'static Stealing>,
     /// It neither unwinds nor calls the allocator, so it may be called in the middle of a change.
     pub(crate) watcher: Option<fn(Event)>,
+    pub(crate) lock_counts: Option<LockCounts>,
+    /// Whether there is either of those two, so that one test at each unlock covers both.
+    pub(crate) is_observed: bool,
 }
 
 impl FreeArea {
@@ -44,7 +47,19 @@ impl FreeArea {
             tuning: CpuTuning::NONE,
             stealing,
             watcher: None,
+            lock_counts: None,
+            is_observed: false,
         }
+    }
+
+    pub(crate) fn set_watcher(&mut self, watcher: Option<fn(Event)>) {
+        self.watcher = watcher;
+        self.is_observed = watcher.is_some() || self.lock_counts.is_some();
+    }
+
+    pub(crate) fn count_locks(&mut self) {
+        self.lock_counts = Some(LockCounts::default());
+        self.is_observed = true;
     }
 
     #[inline]

@@ -42,6 +42,17 @@ pub struct TypeInfo {
     pub pageblocks: usize,
 }
 
+/// How a zone's lock has been used. Looking inside takes it too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[doc(alias = "lock_stat")]
+#[non_exhaustive]
+pub struct LockCounts {
+    /// How often it was taken.
+    pub acquisitions: usize,
+    /// How often another CPU had it, so that the taker had to wait.
+    pub contentions: usize,
+}
+
 impl<R: Relax> Buddy<R> {
     /// The figures of each zone that has memory, by node and then from the lowest zone up.
     pub fn zones(&self) -> impl Iterator<Item = ZoneInfo> {
@@ -62,6 +73,13 @@ impl<R: Relax> Buddy<R> {
                 free_blocks: *area.counts(),
             }
         })
+    }
+
+    /// The node, the zone and the counts of each zone that has memory, once [`count_locks`](Self::count_locks)
+    /// has been called. Reading them adds nothing to them.
+    pub fn lock_counts(&self) -> impl Iterator<Item = (usize, Zone, LockCounts)> {
+        self.zones_with_memory()
+            .filter_map(|id| Some((id.node(), id.zone(), self.zone(id).lock_uncounted().lock_counts?)))
     }
 
     /// How many frames are free, those on CPUs' lists included.

@@ -80,7 +80,7 @@ mod zone;
 pub use allocator::Buddy;
 pub use error::Error;
 pub use event::Event;
-pub use inspect::{TypeInfo, ZoneInfo};
+pub use inspect::{LockCounts, TypeInfo, ZoneInfo};
 pub use lock::{Relax, Spin};
 pub use marks::{Marks, min_free_kbytes};
 pub use migrate_type::{MigrateType, PAGEBLOCK_FRAMES};

@@ -124,7 +124,24 @@ impl<R: Relax> ZoneState<R> {
 
     #[inline]
     pub(crate) fn lock(&self) -> LockedZone<'_, R> {
-        LockedZone { zone: self, area: self.area.lock() }
+        LockedZone { zone: self, area: self.area.try_lock_weak().unwrap_or_else(|| self.wait_for_lock()) }
+    }
+
+    #[cold]
+    fn wait_for_lock(&self) -> Guard<'_, FreeArea, R> {
+        // Unlike the weak try, this one fails only if somebody has the lock.
+        self.area.try_lock().unwrap_or_else(|| {
+            let mut area = self.area.lock();
+            if let Some(counts) = &mut area.lock_counts {
+                counts.contentions = counts.contentions.wrapping_add(1);
+            }
+            area
+        })
+    }
+
+    /// Takes the lock for the sake of its own counts. The holder must leave the lists as they are.
+    pub(crate) fn lock_uncounted(&self) -> Guard<'_, FreeArea, R> {
+        self.area.lock()
     }
 
     /// How many frames have been released to it.
@@ -150,7 +167,7 @@ impl<R: Relax> ZoneState<R> {
     }
 }
 
-/// A zone whose lock is held. Dropping it brings what the quick paths know up to date.
+/// A zone whose lock is held. Dropping it counts that, and brings what the quick paths know up to date.
 pub(crate) struct LockedZone<'a, R> {
     zone: &'a ZoneState<R>,
     area: Guard<'a, FreeArea, R>,
@@ -158,14 +175,19 @@ pub(crate) struct LockedZone<'a, R> {
 
 impl<R> Drop for LockedZone<'_, R> {
     fn drop(&mut self) {
-        let area = &*self.area;
-        let (orders, limit) = if area.watcher.is_some() {
-            (0, 0)
-        } else {
-            let by_marks = area.available(Priority::Ordinary).checked_ilog2().map_or(0, |order| order as u8 + 1);
-            let by_blocks = area.largest_order().map_or(0, |order| order + 1);
-            (by_marks.min(by_blocks), area.tuning.limit)
-        };
+        let area = &mut *self.area;
+        let by_marks = area.available(Priority::Ordinary).checked_ilog2().map_or(0, |order| order as u8 + 1);
+        let by_blocks = area.largest_order().map_or(0, |order| order + 1);
+        let (mut orders, mut limit) = (by_marks.min(by_blocks), area.tuning.limit);
+        if area.is_observed {
+            core::hint::cold_path();
+            if let Some(counts) = &mut area.lock_counts {
+                counts.acquisitions = counts.acquisitions.wrapping_add(1);
+            }
+            if area.watcher.is_some() {
+                (orders, limit) = (0, 0);
+            }
+        }
         self.zone.quick_orders.store(orders, Relaxed);
         self.zone.quick_limit.store(limit, Relaxed);
     }

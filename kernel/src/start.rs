@@ -98,6 +98,9 @@ fn mm_init(machine: &'static Machine, allocator: Allocator, config: Config) {
     unsafe { pages::init(machine) }.unwrap_or_else(|error| too_little(error));
     let unused = early::hand_over();
     pages::set_reserve();
+    if config.statistics {
+        pages::count_locks();
+    }
     log::info!("buddy has {} pages, {unused} of them unused early memory", pages::BUDDY.total_frames());
     heaps::choose(allocator);
     kmem_cache_init(config);

@@ -80,7 +80,7 @@ pub use api::report::{BugKind, Report};
 pub use api::shrinker::{ShrinkRequest, Shrinker};
 pub use api::site::{Site, Track};
 pub use api::spec::{Name, Spec};
-pub use api::statistics::Statistics;
+pub use api::statistics::{LockCounts, Statistics};
 pub use api::step::Step;
 pub use backend::sheaves::barn::Sheaves;
 pub use backend::slab::Slab;

@@ -123,6 +123,9 @@ pub enum Command<'a> {
     Buddymap(Option<usize>),
     Meminfo,
     Dmesg,
+    Lockstat {
+        reset: bool,
+    },
     Snapshot,
     Explain(bool),
     Whatis(usize),
@@ -394,6 +397,7 @@ impl<'a> Words<'a, '_> {
             "snapshot" => Command::Snapshot,
             "meminfo" => Command::Meminfo,
             "dmesg" => Command::Dmesg,
+            "lockstat" => Command::Lockstat { reset: self.flag("reset") },
             "explain" => Command::Explain(self.choice("choice of on or off", &[("on", true), ("off", false)])?),
             "whatis" => Command::Whatis(self.address()?),
             "leaks" if self.flag("mark") => Command::Mark,

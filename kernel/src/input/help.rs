@@ -61,6 +61,7 @@ pub const HELP: &[Help] = &[
     entry("buddymap [ADDR]", "Draw buddy's lists and pageblocks, or the blocks around an address", "buddymap $"),
     entry("meminfo", "Account for every page", "meminfo"),
     entry("dmesg", "Print the log since the boot", "dmesg"),
+    entry("lockstat [reset]", "Print how often each lock was taken and waited for, or start again", "lockstat"),
     entry("snapshot", "Print, as JSON, all that has changed since the last snapshot", "snapshot"),
     entry("explain on|off", "Print the steps that the allocators take for each command", "explain on"),
     entry("whatis ADDR", "Name an address", "whatis $+8"),

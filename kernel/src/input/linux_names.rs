@@ -6,7 +6,7 @@ use super::help::{self, Help};
 
 /// Pieces of a line, and the command that they point to. The first row whose pieces are all there
 /// decides.
-const COUNTERPARTS: [(&[&str], &str); 22] = [
+const COUNTERPARTS: [(&[&str], &str); 23] = [
     (&["kmem_cache_create"], "create"),
     (&["KMEM_CACHE("], "create"),
     (&["kmem_cache_alloc"], "alloc"),
@@ -24,6 +24,7 @@ const COUNTERPARTS: [(&[&str], &str); 22] = [
     (&["/proc/pagetypeinfo"], "pagetypeinfo"),
     (&["/proc/zoneinfo"], "zoneinfo"),
     (&["/proc/meminfo"], "meminfo"),
+    (&["/proc/lock_stat"], "lockstat"),
     (&["drop_caches"], "shrink"),
     (&["/sys/kernel/slab", "/shrink"], "shrink"),
     (&["/sys/kernel/slab", "/validate"], "validate"),

@@ -131,6 +131,11 @@ pub fn set_reserve() {
     cpu::masked(|| BUDDY.set_reserve(kib * 1024 / PAGE_SIZE));
 }
 
+/// Starts the counts of the zones' locks from 0.
+pub fn count_locks() {
+    cpu::masked(|| BUDDY.count_locks());
+}
+
 pub fn initrd(machine: &Machine) -> Option<&'static [u8]> {
     // SAFETY: `init` mapped it, and kept it from the page allocator.
     machine.initrd.as_ref().map(|initrd| unsafe { slice::from_raw_parts(pointer(LINEAR + initrd.start), initrd.len()) })

@@ -8,6 +8,7 @@ mod buddymap;
 mod caches;
 mod groups;
 mod kept;
+mod locks;
 mod look;
 mod page_blocks;
 mod prompt;
@@ -235,6 +236,9 @@ impl Monitor {
             Buddymap(Some(address)) => buddymap::around(address)?,
             Meminfo => look::meminfo(kept::pages(), self.page_blocks.pages()),
             Dmesg => logger::print_kept(),
+            Lockstat { .. } if !self.config.statistics => fail!("locks are not being counted; boot with slab_stats=1"),
+            Lockstat { reset: false } => locks::print(),
+            Lockstat { reset: true } => locks::reset(),
             Snapshot => snapshot::print(self.addresses.last, &self.records)?,
             Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,

@@ -42,7 +42,7 @@ fn every_page_comes_back_after_running_out_three_times() {
 #[test]
 fn looking_does_not_disturb_the_heap() {
     for allocator in ALLOCATORS {
-        let looks = "show a cpu=3; map a; whatis $; peek $; buddyinfo; buddymap; buddymap $; meminfo; slabtop; snapshot; let b; validate; help; nonsense; free a 9";
+        let looks = "show a cpu=3; map a; whatis $; peek $; buddyinfo; pagetypeinfo; zoneinfo; dmesg; lockstat; buddymap; buddymap $; meminfo; slabtop; snapshot; let b; validate; help; nonsense; free a 9";
         let run = monitor(allocator, "slab_stats=1", &format!("create a 64; alloc a 5; slabinfo; {looks}; slabinfo"))
             .exits(2);
         assert_eq!(run.outputs("slabinfo")[0], run.outputs("slabinfo")[1]);
@@ -213,6 +213,24 @@ fn tune_sets_what_the_allocator_has_and_refuses_the_rest() {
     let commands = "create a 64; tune a batchcount=4 limit=9; show a; tune a min_partial=2 cpu_partial=10; show a";
     monitor("slab", "", commands).says(&["limit=9 batchcount=4 shared=8", "error: SLAB has no cpu_partial"]);
     monitor("slub", "", commands).says(&["error: SLUB has no limit", "min_partial=2 cpu_partial=10"]);
+}
+
+#[test]
+fn lockstat_counts_the_locks_of_caches_and_zones_from_the_boot_or_a_reset() {
+    let commands = "lockstat; create a 200 nomerge; lockstat reset; lockstat; alloc a 5000; free a all cpu=1; lockstat; \
+        lockstat; lockstat reset; alloc_pages 5; free_pages $; lockstat";
+    for allocator in ALLOCATORS {
+        let run = monitor(allocator, "slab_stats=1", commands).exits(0);
+        let [boot, idle, busy, again, pages] = run.outputs("lockstat\n")[..] else { panic!("{}", run.text) };
+        let taken =
+            |text: &str, whose| figure(text.lines().find(|line| line.starts_with(whose)).unwrap(), "acquisitions");
+        assert!(taken(boot, "cache=") > 0 && taken(boot, "zone=DMA") > 0, "{allocator}: {boot}");
+        assert_eq!([idle, pages], [0, 2].map(|n| format!("zone=DMA node=0 acquisitions={n} contentions=0")));
+        // SLOB has nothing for each CPU, so every call takes its lock.
+        let expected = if allocator == "slob" { 10_000..11_000 } else { 1..1000 };
+        assert!(expected.contains(&taken(busy, "cache=a ")) && busy == again, "{allocator}: {busy}");
+    }
+    monitor("slab", "", "lockstat").says(&["error: ", "slab_stats=1"]).exits(2);
 }
 
 #[test]

@@ -62,10 +62,62 @@ fn help_gives_a_form_a_sentence_and_an_example_that_works() {
         }
     }
     let script = file(script);
-    let run = boot("slab", &[("APPEND", "selftest=0"), ("SCRIPT", path(&script))]).exits(0);
+    let run = boot("slab", &[("APPEND", "selftest=0 slab_stats=1"), ("SCRIPT", path(&script))]).exits(0);
     let expected: Vec<_> =
         HELP.iter().map(|help| format!("{}\n  {}.\n  Example: {}", help.form, help.what, help.example)).collect();
-    assert_eq!(run.outputs("?"), expected);
+    let before_the_words = run.outputs("?").into_iter().map(|output| output.split("\nWhat it prints:").next().unwrap());
+    assert_eq!(before_the_words.collect::<Vec<_>>(), expected);
+}
+
+#[test]
+fn help_explains_each_key_and_column_that_a_command_prints_on_any_allocator() {
+    let commands = "create a 200; create twin 200; create off 2048 ctor; create b 64 debug=FZU usersize=8; \
+        alloc a 30; whatis $; alloc b 2; usercopy $ 8; whatis $+70; free a 1; show a; show off; show b; \
+        kmalloc 100; krealloc $ 9M; whatis $; alloc_pages 1; whatis $; buddymap $; free_pages $; \
+        whatis 0xffff800000000100; whatis 0xffff0078000bff00; slabinfo a; meminfo; lockstat; leaks; validate; \
+        group g 1k; group; stress 0";
+    for allocator in ALLOCATORS {
+        let helps: String = HELP.iter().map(|help| format!("; help {}", help.name())).collect();
+        let run = monitor(allocator, "slab_stats=1", &format!("{commands}{helps}"));
+        assert!(!run.text.contains("unknown command"), "{}", run.text);
+        for name in commands.split("; ").map(|command| command.split(' ').next().unwrap()) {
+            let exactly = |line: &&str| line.split([' ', '\n']).next() == Some(name);
+            let printed: Vec<_> =
+                run.text.split("\n> ").filter(exactly).flat_map(|part| part.lines().skip(1)).collect();
+            let help = run.outputs(&format!("help {name}\n"))[0].split_once("What it prints:").unwrap().1;
+            let explained: Vec<_> = help
+                .lines()
+                .filter_map(|line| line.split_once(':'))
+                .flat_map(|(keys, _)| keys.trim().split(", "))
+                .collect();
+            for word in printed.iter().flat_map(|line| line.split(' ')) {
+                let key = word
+                    .split_once('=')
+                    .map(|(key, _)| key)
+                    .or(word.strip_prefix('<').and_then(|word| word.strip_suffix('>')));
+                assert!(key.is_none_or(|key| explained.contains(&key)), "{allocator}: help {name} lacks {word}");
+            }
+        }
+    }
+}
+
+#[test]
+fn dmesg_repeats_the_log_and_has_it_even_when_the_console_is_quiet() {
+    let run = monitor("slab", "", "kmalloc 2000M; dmesg; dmesg");
+    let before = run.text.split("\n> dmesg").next().unwrap();
+    let logged = before.lines().filter(|line| line.starts_with('[')).collect::<Vec<_>>().join("\n");
+    assert!(logged.contains("slab_state DOWN"), "{}", run.text);
+    assert_eq!(run.outputs("dmesg"), [&logged; 2]);
+    let quiet = monitor("slab", "quiet", "dmesg").says(&["> dmesg", "start_kernel", "slab_state FULL"]).exits(0);
+    assert!(quiet.text.starts_with("> dmesg"), "{}", quiet.text);
+}
+
+#[test]
+fn a_log_that_overflows_keeps_its_newest_lines_whole() {
+    let run = monitor("slub", "", "create a 64 debug=T; alloc a 1000; dmesg").exits(0);
+    let (lost, kept) = run.outputs("dmesg")[0].split_once('\n').unwrap();
+    assert!(lost.ends_with("bytes of older lines are lost]") && kept.len() > 32_000, "{lost} {}", kept.len());
+    assert!(run.outputs("alloc")[0].contains(&format!("\n{kept}\nallocated=1000")), "{kept}");
 }
 
 #[test]

@@ -53,6 +53,18 @@ statistics! {
     freemiss,
 }
 
+/// How a cache has used the locks that its CPUs share: those of its nodes' lists and barns or, on SLOB,
+/// that of the pages which its objects are in. Looking inside the cache takes them too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[doc(alias = "lock_stat")]
+#[non_exhaustive]
+pub struct LockCounts {
+    /// How often one was taken.
+    pub acquisitions: usize,
+    /// How often another CPU had it, so that the taker had to wait.
+    pub contentions: usize,
+}
+
 /// What an allocator's figures count.
 #[derive(Clone, Copy)]
 pub(crate) struct Counting {

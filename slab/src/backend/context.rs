@@ -16,6 +16,7 @@ use crate::api::platform::Platform;
 use crate::api::step::Event;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
+use crate::raw::lock::LockCounter;
 use crate::raw::machine::Machine;
 use crate::raw::memory::at;
 use crate::raw::own_block::OwnBlock;
@@ -147,6 +148,12 @@ impl<P: Platform> Context<'_, P> {
     pub(crate) fn counters(self) -> Option<&'static Counters<P>> {
         // SAFETY: a cache has that hook only if its heap keeps statistics, and then it has counters.
         self.has(Hooks::STATISTICS).then(|| unsafe { self.owner.counters.unwrap_unchecked() })
+    }
+
+    /// What counts the uses of the locks that the cache's CPUs share, if this call is counted.
+    #[inline(always)]
+    pub(crate) fn lock_counter(self) -> Option<&'static LockCounter> {
+        self.counters().map(|counters| &counters.locks)
     }
 
     /// Tells that a free list is damaged at this address. It may be called with locks held.

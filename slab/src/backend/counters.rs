@@ -9,6 +9,7 @@ use crate::api::statistics::{Counting, Statistics};
 use crate::api::step::Event;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
+use crate::raw::lock::LockCounter;
 use crate::raw::machine::Machine;
 use crate::raw::memory::{align_up, at};
 use crate::raw::per_cpu::{CpuState, PerCpu, SharesPart};
@@ -17,6 +18,7 @@ use crate::raw::per_cpu::{CpuState, PerCpu, SharesPart};
 pub(crate) struct Counters<P> {
     counting: Counting,
     shared: Shared,
+    pub(crate) locks: LockCounter,
     hits: PerCpu<P, Hits>,
 }
 
@@ -73,7 +75,12 @@ impl<P: Platform> Counters<P> {
         let counters = at::<Self>(align_up(address, align_of::<Self>()));
         // SAFETY: the counters are aligned, and they and the values after their marker lie before the end.
         unsafe {
-            counters.write(Self { counting, shared: Shared::default(), hits: PerCpu::new() });
+            counters.write(Self {
+                counting,
+                shared: Shared::default(),
+                locks: LockCounter::default(),
+                hits: PerCpu::new(),
+            });
             (*counters).hits.fill(cpus);
             &*counters
         }

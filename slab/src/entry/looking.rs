@@ -11,12 +11,23 @@ use crate::api::error::Error;
 use crate::api::info::{CacheInfo, Census, Leak, Mark, Shortage, Usage, Whatis};
 use crate::api::platform::Platform;
 use crate::api::site::Origin;
+use crate::api::statistics::LockCounts;
 use crate::inspect::snapshot::Snapshot;
 
 impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// The cache's figures. This is quick, and works in any context.
     pub fn info(&self) -> CacheInfo {
         self.any.info()
+    }
+
+    /// How the cache has used its locks, under [`Config::statistics`](crate::Config::statistics). This takes none.
+    pub fn lock_counts(&self) -> Option<LockCounts> {
+        self.any.owner.counters.map(|counters| counters.locks.read())
+    }
+
+    /// Starts those counts again from 0.
+    pub fn reset_lock_counts(&self) {
+        self.any.owner.counters.inspect(|counters| counters.locks.reset());
     }
 
     /// Counts the cache's objects, asking every CPU. It is exact unless the cache is being used.

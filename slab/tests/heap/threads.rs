@@ -1,7 +1,7 @@
 //! Real threads as CPUs.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use flagstone_slab::*;
@@ -58,4 +58,47 @@ fn a_name_is_given_to_one_of_those_who_race_for_it<B: Backend>() {
         }
     };
     std::thread::scope(|scope| (0..4).for_each(|cpu| _ = scope.spawn(move || on(cpu, || race(cpu)))));
+}
+
+#[test]
+fn a_cpu_that_waits_for_a_node_s_lock_is_counted() {
+    /// Keeps a refill in the middle, where it has the lock.
+    struct Staller {
+        has_stalled: AtomicBool,
+        may_go_on: AtomicBool,
+    }
+    impl Observer for Staller {
+        fn step(&self, step: Step) {
+            if step.to_string() == "shared array empty" {
+                self.has_stalled.store(true, Relaxed);
+                wait_until(|| self.may_go_on.load(Relaxed));
+            }
+        }
+    }
+    fn wait_until(is_done: impl Fn() -> bool) {
+        while !is_done() {
+            std::thread::yield_now();
+        }
+    }
+    static STALLER: Staller = Staller { has_stalled: AtomicBool::new(false), may_go_on: AtomicBool::new(false) };
+
+    assert_eq!(Plan::default().boot::<Slab>().cache("uncounted", 200).lock_counts(), None);
+    let (heap, mut config) = (Plan::default().build::<Slab, 4096>(), Config::new());
+    (config.statistics, config.observer) = (true, &STALLER);
+    // SAFETY: no other thread has the heap yet, and the observer does not use it.
+    unsafe { heap.heap.init(config) }.and_then(|()| heap.init_late()).unwrap();
+    let cache = heap.cache("contended", 200);
+    let counts = || cache.lock_counts().unwrap();
+    cache.reset_lock_counts();
+    heap.set_tracing(true);
+    std::thread::scope(|scope| {
+        scope.spawn(|| cache.give(cache.take(1)));
+        wait_until(|| STALLER.has_stalled.load(Relaxed));
+        let alone = counts();
+        let second = scope.spawn(|| on(1, || cache.give(cache.take(1))));
+        wait_until(|| counts().contentions > 0 && counts().acquisitions > 1 || second.is_finished());
+        let together = counts();
+        STALLER.may_go_on.store(true, Relaxed);
+        assert_eq!([alone, together].map(|counts| (counts.acquisitions, counts.contentions)), [(1, 0), (2, 1)]);
+    });
 }

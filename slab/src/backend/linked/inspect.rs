@@ -43,7 +43,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let mut counts = Counts::default();
         for id in nodes {
             cx.masked(|cpu| {
-                let node = self.lock(cpu, id);
+                let node = self.lock(cx, cpu, id);
                 let listed = node.list(ListKind::Partial).iter().chain(node.list(ListKind::Reserve).iter());
                 counts.nr_partial += node.list(ListKind::Partial).len();
                 counts.free_objects += listed.map(|slab| slab.state().free()).sum::<usize>();
@@ -89,7 +89,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     fn each_slab(&self, cx: Context<P>, mut f: impl FnMut(NodeId, ListKind, Held<SlubPage>)) {
         for id in self.nodes.ids() {
             cx.masked(|cpu| {
-                let node = self.lock(cpu, id);
+                let node = self.lock(cx, cpu, id);
                 ListKind::ALL
                     .into_iter()
                     .for_each(|kind| node.list(kind).iter().for_each(|slab| f(id, kind, slab.held())));
@@ -110,7 +110,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     pub(crate) fn visit_rows(&self, cx: Context<P>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
         _ = self.nodes.ids().try_for_each(|id| {
             cx.masked(|cpu| {
-                let node = self.lock(cpu, id);
+                let node = self.lock(cx, cpu, id);
                 let firsts = match from {
                     Some(page) => [node.find(cx, page), None, None],
                     None => ListKind::ALL.map(|kind| node.list(kind).first()),
@@ -127,13 +127,13 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Whether a slot is free in a slab that is on a node's list.
     pub(crate) fn is_free(&self, cx: Context<P>, slab: &'static Page, slot: usize) -> bool {
         let has_slot = |slab: Listed<SlubPage>| self.free_slots(cx, slab.held()).any(|free| free == slot);
-        self.nodes.ids().any(|id| cx.masked(|cpu| self.lock(cpu, id).find(cx, slab).is_some_and(has_slot)))
+        self.nodes.ids().any(|id| cx.masked(|cpu| self.lock(cx, cpu, id).find(cx, slab).is_some_and(has_slot)))
     }
 
     pub(crate) fn validate(&self, cx: Context<P>) -> Result<(), Fault> {
         for id in self.nodes.ids() {
             let is_sound = cx.masked(|cpu| {
-                let node = self.lock(cpu, id);
+                let node = self.lock(cx, cpu, id);
                 ListKind::ALL.into_iter().all(|kind| node.list(kind).is_sound())
             });
             if !is_sound {

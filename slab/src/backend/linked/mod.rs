@@ -80,20 +80,20 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             }
         }
         let mut empty = EmptySlabs::new();
-        cx.masked(|cpu| self.lock(cpu, batch.slab().node()).free_under_lock(cx, batch, &mut empty));
+        cx.masked(|cpu| self.lock(cx, cpu, batch.slab().node()).free_under_lock(cx, batch, &mut empty));
         self.release_slabs(cx, empty);
     }
 
     /// Releases each node's empty slabs, and sorts the rest.
     pub(super) fn trim(&self, cx: Context<P>, mut empty: EmptySlabs<SlubPage>) {
-        self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cpu, node).trim_and_sort(&mut empty)));
+        self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cx, cpu, node).trim_and_sort(&mut empty)));
         self.release_slabs(cx, empty);
     }
 
     /// Releases every slab that is on a list. No CPU holds a slab of a checked cache.
     pub(super) fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
-        self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty)));
+        self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cx, cpu, node).give_up_all(abandoned, &mut empty)));
         self.release_slabs(cx, empty);
     }
 }

@@ -105,9 +105,9 @@ impl<P, X> Drop for LockedNode<'_, P, X> {
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline]
-    pub(crate) fn lock<'a>(&'a self, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P, X> {
+    pub(crate) fn lock<'a>(&'a self, cx: Context<P>, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P, X> {
         let node = self.nodes.of(id);
-        LockedNode { lists: node.list_lock.lock(cpu), node, id, slabs: self }
+        LockedNode { lists: node.list_lock.lock_counted(cpu, cx.lock_counter()), node, id, slabs: self }
     }
 
     /// Takes one object for no CPU's stock: from the head of a node's list, or else from a new slab.
@@ -121,7 +121,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[inline]
     pub(crate) fn take_one_listed(&self, cx: Context<P>, source: Source) -> Option<Slot> {
         let kind = if source.is_reserve() { ListKind::Reserve } else { ListKind::Partial };
-        cx.masked(|cpu| self.lock(cpu, source.node).take_from_first(cx, cpu, kind))
+        cx.masked(|cpu| self.lock(cx, cpu, source.node).take_from_first(cx, cpu, kind))
     }
 
     #[inline(never)]
@@ -134,14 +134,14 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Takes one object of a new slab, and puts the slab at the head of its node's list.
     pub(crate) fn take_one_of_new_slab(&self, cx: Context<P>, cpu: Cpu<P>, slab: FrozenSlab) -> Option<Slot> {
         self.adopt_reserve_slabs(cx, cpu, &slab);
-        self.lock(cpu, slab.node()).take_one(cx, cpu, slab)
+        self.lock(cx, cpu, slab.node()).take_one(cx, cpu, slab)
     }
 
     /// If a new slab is an ordinary one, the reserve's slabs on its node become ordinary too.
     #[inline(always)]
     pub(crate) fn adopt_reserve_slabs(&self, cx: Context<P>, cpu: Cpu<P>, new: &SlubPage) {
         if cx.has(Hooks::RESERVE_OR_CHARGED) && !new.is_reserve() {
-            self.lock(cpu, new.node()).adopt_reserve_slabs(cx);
+            self.lock(cx, cpu, new.node()).adopt_reserve_slabs(cx);
         }
     }
 }

@@ -70,7 +70,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             _ => Some(slab),
         };
         if let Some(slab) = unfinished {
-            self.lock(cpu, slab.node()).put_back(cx, slab, End::Front);
+            self.lock(cx, cpu, slab.node()).put_back(cx, slab, End::Front);
         }
     }
 
@@ -86,10 +86,10 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[doc(alias = "__kmem_cache_free_bulk")]
     #[inline(always)]
     pub(crate) fn give_back(&self, cx: Context<P>, cpu: Cpu<P>, mut slots: Handful, empty: &mut EmptySlabs<SlubPage>) {
-        let cx = cx.hushed();
-        while let Some(batch) = self.gather(cx, &mut slots) {
-            if let Err(batch) = self.try_free_to_slab(cx, batch) {
-                self.lock(cpu, batch.slab().node()).free_under_lock(cx, batch, empty);
+        let hushed = cx.hushed();
+        while let Some(batch) = self.gather(hushed, &mut slots) {
+            if let Err(batch) = self.try_free_to_slab(hushed, batch) {
+                self.lock(cx, cpu, batch.slab().node()).free_under_lock(hushed, batch, empty);
             }
         }
     }

@@ -164,7 +164,7 @@ impl<P: Platform> Rules<P> for Barns {
     fn empty_shared(cache: &Cache<P>, cx: Context<P>, left: &mut Leftovers) {
         for node in cache.slabs.nodes.ids() {
             cx.masked(|cpu| {
-                let mut barn = cache.barn(cpu, node);
+                let mut barn = cache.barn(cx, cpu, node);
                 while let Some(sheaf) = barn.full.pop().or_else(|| barn.empty.pop()) {
                     cache.give_up(cx, cpu, sheaf, Stock::Node(node.number(), "barn sheaf"), left);
                 }
@@ -185,7 +185,7 @@ impl<P: Platform> Rules<P> for Barns {
         }
         for node in cache.slabs.nodes.ids() {
             cx.masked(|cpu| {
-                let barn = cache.barn(cpu, node);
+                let barn = cache.barn(cx, cpu, node);
                 let slots = barn.full.iter().flat_map(|sheaf| sheaf.addresses());
                 slots.for_each(|slot| visit(Place::Barn { node: node.number() }, slot));
             });
@@ -217,8 +217,8 @@ impl<P: Platform> Rules<P> for Barns {
 impl<P: Platform> Cache<P> {
     #[doc(alias = "get_barn")]
     #[inline]
-    fn barn<'a>(&'a self, cpu: Cpu<'a, P>, node: NodeId) -> Guard<'a, Barn> {
-        self.slabs.nodes.of(node).extra.lock(cpu)
+    fn barn<'a>(&'a self, cx: Context<P>, cpu: Cpu<'a, P>, node: NodeId) -> Guard<'a, Barn> {
+        self.slabs.nodes.of(node).extra.lock_counted(cpu, cx.lock_counter())
     }
 
     /// Sees to it that the calling CPU has a main sheaf, if there is memory for one.
@@ -259,7 +259,7 @@ impl<P: Platform> Cache<P> {
             own.extra.set(own.main.replace(spare));
             return Ok(own.main.pop());
         }
-        let mut barn = self.barn(cpu, home);
+        let mut barn = self.barn(cx, cpu, home);
         let Some(full) = barn.full.pop() else {
             cx.note(Event::Phrase("no full sheaf in the barn"));
             return Err(spare.or_else(|| barn.empty.pop()));
@@ -305,7 +305,7 @@ impl<P: Platform> Cache<P> {
         if self.slabs.nodes.of(node).nr_partial() > 0 {
             cx.masked(
                 #[inline(always)]
-                |cpu| self.slabs.take_from_partial(cx, self.slabs.lock(cpu, node), sheaf, usize::MAX, End::Back),
+                |cpu| self.slabs.take_from_partial(cx, self.slabs.lock(cx, cpu, node), sheaf, usize::MAX, End::Back),
             );
         }
     }
@@ -329,7 +329,7 @@ impl<P: Platform> Cache<P> {
         let slot = sheaf.pop();
         let old = self.install(cx, cpu, Some(sheaf));
         if let Some(spare) = own.extra.take() {
-            self.leave_in_barn(cpu, Some(spare));
+            self.leave_in_barn(cx, cpu, Some(spare));
         }
         own.extra.set(old);
         slot
@@ -343,14 +343,14 @@ impl<P: Platform> Cache<P> {
     fn make_room(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let own = self.cpu_sheaves.of(cpu);
         let Some(spare) = own.extra.take() else {
-            if let Some(sheaf) = self.barn(cpu, cx.machine().home(cpu)).empty.pop() {
+            if let Some(sheaf) = self.barn(cx, cpu, cx.machine().home(cpu)).empty.pop() {
                 cx.note(Event::Phrase("made it the spare, and took an empty sheaf of the barn's"));
                 own.extra.set(self.install(cx, cpu, Some(sheaf)));
             }
             return;
         };
         if spare.room() == 0 {
-            let mut barn = self.barn(cpu, own.home.get());
+            let mut barn = self.barn(cx, cpu, own.home.get());
             if barn.full.len() < MAX_FULL_SHEAVES {
                 if let Some(sheaf) = barn.empty.pop() {
                     cx.note(Event::Phrase("traded it for an empty sheaf of the barn's"));
@@ -387,7 +387,7 @@ impl<P: Platform> Cache<P> {
                 }
                 spare => {
                     cx.note(Event::Phrase("left the full one in the barn"));
-                    self.leave_in_barn(cpu, old);
+                    self.leave_in_barn(cx, cpu, old);
                     own.extra.set(spare);
                 }
             }
@@ -399,8 +399,8 @@ impl<P: Platform> Cache<P> {
 
     /// Leaves a sheaf in the barn of a CPU that has a main one.
     #[cold]
-    fn leave_in_barn(&self, cpu: Cpu<P>, sheaf: Option<Sheaf>) {
-        let mut barn = self.barn(cpu, self.cpu_sheaves.of(cpu).home.get());
+    fn leave_in_barn(&self, cx: Context<P>, cpu: Cpu<P>, sheaf: Option<Sheaf>) {
+        let mut barn = self.barn(cx, cpu, self.cpu_sheaves.of(cpu).home.get());
         let is_empty = sheaf.as_ref().is_none_or(|sheaf| sheaf.avail() == 0);
         if is_empty { barn.empty.push(sheaf) } else { barn.full.push(sheaf) }
     }

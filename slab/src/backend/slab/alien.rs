@@ -59,7 +59,7 @@ impl<P: Platform> SlabCache<P> {
         let home = cx.machine().node_of(&slot);
         cx.note(Event::RemoteFree { node: home.number() });
         let Some(alien) = self.alien(cpu, self.arrays.of(cpu).home.get(), home) else {
-            Slots::of_one(slot, |slots| self.lock(cpu, home).put_back(cx, slots, empty));
+            Slots::of_one(slot, |slots| self.lock(cx, cpu, home).put_back(cx, slots, empty));
             return Ok(());
         };
         if Self::is_freed_twice(cx, &alien, &slot) {
@@ -81,7 +81,7 @@ impl<P: Platform> SlabCache<P> {
         if alien.avail() == 0 {
             return;
         }
-        let mut node = self.lock(cpu, alien.home.get());
+        let mut node = self.lock(cx, cpu, alien.home.get());
         if let count @ 1.. = node.shared.take_newest_of(alien, usize::MAX) {
             cx.note(Event::ToShared { count });
         }

@@ -46,7 +46,7 @@ impl<P: Platform> SlabCache<P> {
         let mut counts = Counts::default();
         for id in nodes {
             cx.masked(|cpu| {
-                let node = self.lock(cpu, id);
+                let node = self.lock(cx, cpu, id);
                 counts.shared_avail += node.shared.avail();
                 counts.full += node.list(ListKind::Full).len();
                 counts.partial += node.list(ListKind::Partial).len();
@@ -88,7 +88,7 @@ impl<P: Platform> SlabCache<P> {
 
     /// Shows `f` each node in turn, with its lock held.
     fn each_node(&self, cx: Context<P>, mut f: impl FnMut(NodeId, &LockedNode<P>)) {
-        self.nodes.ids().for_each(|id| cx.masked(|cpu| f(id, &self.lock(cpu, id))));
+        self.nodes.ids().for_each(|id| cx.masked(|cpu| f(id, &self.lock(cx, cpu, id))));
     }
 
     /// Shows `f` every object that is in an array, and the node that it should belong to.
@@ -107,7 +107,7 @@ impl<P: Platform> SlabCache<P> {
                 for alien in self.aliens(cpu, id) {
                     alien.addresses().for_each(|slot| f(Place::Alien { node }, slot, alien.home.get()));
                 }
-                self.lock(cpu, id).shared.addresses().for_each(|slot| f(Place::Shared { node }, slot, id));
+                self.lock(cx, cpu, id).shared.addresses().for_each(|slot| f(Place::Shared { node }, slot, id));
             });
         }
     }
@@ -116,7 +116,7 @@ impl<P: Platform> SlabCache<P> {
     pub(super) fn each_row(&self, cx: Context<P>, from: Option<&'static Page>, seek: Seeker<P, SlotRow>) {
         _ = self.nodes.ids().try_for_each(|id| {
             cx.masked(|cpu| {
-                let node = self.lock(cpu, id);
+                let node = self.lock(cx, cpu, id);
                 let firsts = match from {
                     Some(page) => [node.find(cx, page), None, None, None],
                     None => ListKind::ALL.map(|kind| node.list(kind).first()),
@@ -174,7 +174,7 @@ impl<P: Platform> Inspect<P> for SlabCache<P> {
             write!(f, "\nnode={} {}", id.number(), self.counts(cx, [id]))?;
             let [free_limit, colour_next, alien_avail] = cx.masked(|cpu| {
                 let alien_avail = self.aliens(cpu, id).map(|alien| alien.avail()).sum();
-                let node = self.lock(cpu, id);
+                let node = self.lock(cx, cpu, id);
                 [node.free_limit, node.colour_next, alien_avail]
             });
             write!(f, " free_limit={free_limit} colour_next={colour_next} alien_avail={alien_avail}")?;

@@ -91,7 +91,7 @@ impl<P: Platform> Allocate<P> for SlabCache<P> {
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
             if cx.has(Hooks::RESERVE_OR_CHARGED) {
-                match self.lock(cpu, cx.machine().node_of(&slot)).put_reserved(cx, slot, &mut empty) {
+                match self.lock(cx, cpu, cx.machine().node_of(&slot)).put_reserved(cx, slot, &mut empty) {
                     Ok(()) => return Ok(()),
                     Err(ordinary) => slot = ordinary,
                 }
@@ -149,7 +149,7 @@ impl<P: Platform> SlabCache<P> {
         }
         let batchcount = array.batchcount.get();
         let wanted = if array.touched.get() { batchcount } else { batchcount.min(BATCHREFILL_LIMIT) };
-        let mut node = self.lock(cpu, source.node);
+        let mut node = self.lock(cx, cpu, source.node);
         let slot = if through_array {
             Self::refill(cx, &mut node, array, wanted);
             array.take()
@@ -196,7 +196,7 @@ impl<P: Platform> SlabCache<P> {
         wanted: usize,
     ) -> Option<Slot> {
         let array = self.arrays.of(cpu);
-        let mut node = self.lock(cpu, source.node);
+        let mut node = self.lock(cx, cpu, source.node);
         if source.is_reserve() {
             node.add_reserve_slab(cx, slab);
             node.take_reserved(cx)
@@ -224,7 +224,7 @@ impl<P: Platform> SlabCache<P> {
         }
         cx.machine().around(source.node).find_map(|id| {
             cx.masked(|cpu| {
-                let mut node = Some(self.lock(cpu, id)).filter(|node| node.free_objects() > 0)?;
+                let mut node = Some(self.lock(cx, cpu, id)).filter(|node| node.free_objects() > 0)?;
                 Self::take_remote(cx, Source::on(id), |room| node.take_from_lists(cx, room))
             })
         })
@@ -271,7 +271,7 @@ impl<P: Platform> SlabCache<P> {
     #[inline(always)]
     fn flush(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlabPage>) {
         let array = self.arrays.of(cpu);
-        let mut node = self.lock(cpu, array.home.get());
+        let mut node = self.lock(cx, cpu, array.home.get());
         match node.shared.room().min(array.batchcount.get()) {
             0 => node.drain(cx, array, array.batchcount.get(), empty),
             count => {

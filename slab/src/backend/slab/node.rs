@@ -110,8 +110,8 @@ pub(super) struct LockedNode<'a, P> {
 
 impl<P: Platform> SlabCache<P> {
     #[inline]
-    pub(super) fn lock<'a>(&'a self, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P> {
-        let lists = self.nodes.of(id).list_lock.lock(cpu);
+    pub(super) fn lock<'a>(&'a self, cx: Context<P>, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P> {
+        let lists = self.nodes.of(id).list_lock.lock_counted(cpu, cx.lock_counter());
         LockedNode { lists, id, geometry: &self.geometry, _platform: PhantomData }
     }
 }

@@ -100,7 +100,7 @@ impl<P: Platform> SlabCache<P> {
         for id in self.nodes.ids() {
             let entries = if to.shared > 0 { spares.take() } else { None };
             free(machine.masked(|cpu| {
-                let mut node = self.lock(cpu, id);
+                let mut node = self.lock(cx, cpu, id);
                 node.free_limit = (1 + machine.topology().cpus_on(id)) * to.batchcount + self.geometry.num;
                 // Draining also applies the new limit, so a node without a shared array keeps its slabs.
                 if node.shared.limit() > 0 {

@@ -58,7 +58,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
     fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
         for node in self.nodes.ids() {
-            cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty));
+            cx.masked(|cpu| self.lock(cx, cpu, node).give_up_all(abandoned, &mut empty));
         }
         self.release_slabs(cx, empty);
     }
@@ -83,7 +83,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
         }
         for id in self.nodes.ids() {
             cx.masked(|cpu| {
-                let mut node = self.lock(cpu, id);
+                let mut node = self.lock(cx, cpu, id);
                 if node.shared.avail() > 0 {
                     cx.note(Event::Emptying(Stock::Node(id.number(), "shared array")));
                 }
@@ -130,7 +130,7 @@ impl<P: Platform> SlabCache<P> {
     /// Returns up to `most` of the oldest objects in the CPU's array to their slabs.
     pub(super) fn drain_cpu(&self, cx: Context<P>, cpu: Cpu<P>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
         let array = self.arrays.of(cpu);
-        self.lock(cpu, array.home.get()).drain(cx, array, most, empty);
+        self.lock(cx, cpu, array.home.get()).drain(cx, array, most, empty);
     }
 
     /// Empties the alien array for one node, and moves on to the next. Each CPU starts at the node after
@@ -163,7 +163,7 @@ impl<P: Platform> SlabCache<P> {
     }
 
     fn reap_node(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId, now: Duration, empty: &mut EmptySlabs<SlabPage>) {
-        let mut node = self.lock(cpu, id);
+        let mut node = self.lock(cx, cpu, id);
         if now < node.next_reap {
             return;
         }

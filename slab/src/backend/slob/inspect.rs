@@ -20,7 +20,7 @@ impl<P: Platform> SlobCache<P> {
     fn each_owned_pool(&self, cx: Context<P>, mut f: impl FnMut(&LockedPool<P>)) {
         for own in [false, true] {
             cx.masked(|cpu| {
-                Some(self.lock_pool(cpu, own)).filter(|pool| pool.owner() == Some(cx.owner())).map(|pool| f(&pool))
+                Some(self.lock_pool(cx, cpu, own)).filter(|pool| pool.owner() == Some(cx.owner())).map(|pool| f(&pool))
             });
         }
     }

@@ -123,7 +123,7 @@ impl<P: Platform> SlobCache<P> {
         let found = cx.masked(
             #[inline(always)]
             |cpu| {
-                let mut pool = self.lock_pool(cpu, own);
+                let mut pool = self.lock_pool(cx, cpu, own);
                 pool.first_fit(cx, want, attempt).map(&then).ok_or(pool.owner())
             },
         );
@@ -138,7 +138,7 @@ impl<P: Platform> SlobCache<P> {
         cx.masked(
             #[inline(always)]
             |cpu| {
-                let mut pool = self.lock_pool(cpu, own);
+                let mut pool = self.lock_pool(cx, cpu, own);
                 pool.take_from_new(page, ledger, want).map(&then)
             },
         )
@@ -228,7 +228,7 @@ impl<P: Platform> SlobCache<P> {
     fn release(&self, cx: Context<P>, page: EmptySlab<SlobPage>) {
         cx.note(Event::Emptied);
         if let Some(ledger) = Block::left_by(cx, page)
-            && let Some(page) = cx.masked(|cpu| self.lock_pool(cpu, false).put(cx.unwatched(), ledger))
+            && let Some(page) = cx.masked(|cpu| self.lock_pool(cx, cpu, false).put(cx.unwatched(), ledger))
         {
             page.give_back(cx.machine());
         }

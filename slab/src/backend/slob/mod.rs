@@ -118,7 +118,7 @@ impl<P: Platform> SlobCache<P> {
     /// Locks the pool that the cache's objects are in.
     #[inline(always)]
     fn lock<'a>(&'a self, cx: Context<P>, cpu: Cpu<'a, P>) -> LockedPool<'a, P> {
-        self.lock_pool(cpu, cx.has(Hooks::CHECKED))
+        self.lock_pool(cx, cpu, cx.has(Hooks::CHECKED))
     }
 }
 

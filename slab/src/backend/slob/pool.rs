@@ -39,9 +39,9 @@ impl Pool {
 impl<P: Platform> SlobCache<P> {
     /// Locks the cache's own pool, in which each page has a ledger, or else the shared one.
     #[inline]
-    pub(super) fn lock_pool<'a>(&'a self, cpu: Cpu<'a, P>, own: bool) -> LockedPool<'a, P> {
+    pub(super) fn lock_pool<'a>(&'a self, cx: Context<P>, cpu: Cpu<'a, P>, own: bool) -> LockedPool<'a, P> {
         let pool = if own { &self.own } else { self.shared };
-        LockedPool { pool: pool.lock(cpu), checked: own, _platform: PhantomData }
+        LockedPool { pool: pool.lock_counted(cpu, cx.lock_counter()), checked: own, _platform: PhantomData }
     }
 }
 

@@ -201,7 +201,7 @@ impl<P: Platform> SlubCache<P> {
     #[doc(alias = "get_partial")]
     #[inline(always)]
     fn freeze_partials(&self, cx: Context<P>, cpu: Cpu<P>, attempt: Attempt) -> Option<Unlisted<SlubPage>> {
-        let slab = self.node_with_partials(cx, attempt).and_then(|node| self.freeze_under_lock(cpu, node));
+        let slab = self.node_with_partials(cx, attempt).and_then(|node| self.freeze_under_lock(cx, cpu, node));
         cx.note(match &slab {
             None => Event::Phrase("no partial slab"),
             Some(slab) if slab.node() == attempt.source.node => Event::Phrase("froze a partial slab of the node's"),
@@ -212,8 +212,8 @@ impl<P: Platform> SlubCache<P> {
 
     #[doc(alias = "get_partial_node")]
     #[inline(never)]
-    fn freeze_under_lock(&self, cpu: Cpu<P>, id: NodeId) -> Option<Unlisted<SlubPage>> {
-        let mut node = self.slabs.lock(cpu, id);
+    fn freeze_under_lock(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId) -> Option<Unlisted<SlubPage>> {
+        let mut node = self.slabs.lock(cx, cpu, id);
         let first = node.freeze_first(ListKind::Partial);
         let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(ListKind::Partial));
         more.for_each(|slab| _ = self.cpu_slab.of(cpu).push_partial(slab));
@@ -338,7 +338,7 @@ impl<P: Platform> SlubCache<P> {
         let mut next = own.pop_partial();
         while let Some(first) = &next {
             // A node's lock is kept for as long as the slabs are of that node.
-            let mut node = self.slabs.lock(cpu, first.node());
+            let mut node = self.slabs.lock(cx, cpu, first.node());
             while let Some(slab) = next.take_if(|slab| slab.node() == node.id()) {
                 node.unfreeze(cx, FrozenSlab::bare(slab), |_| End::Back, Some(empty));
                 next = own.pop_partial();
@@ -359,6 +359,6 @@ impl<P: Platform> SlubCache<P> {
     #[cold]
     fn return_to_node(&self, cx: Context<P>, cpu: Cpu<P>, slab: FrozenSlab, empty: &mut EmptySlabs<SlubPage>) {
         let end = |before: State| if before.is_full() { End::Front } else { End::Back };
-        self.slabs.lock(cpu, slab.node()).unfreeze(cx, slab, end, Some(empty));
+        self.slabs.lock(cx, cpu, slab.node()).unfreeze(cx, slab, end, Some(empty));
     }
 }

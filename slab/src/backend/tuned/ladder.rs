@@ -102,7 +102,7 @@ impl<P: Platform> Cache<P> {
         let home = cx.machine().home(cpu);
         if self.slabs.nodes.of(home).nr_partial() > 0 {
             let most = self.batch(cpu).min(self.slabs.geometry.oo.objects);
-            self.slabs.take_from_partial(cx, self.slabs.lock(cpu, home), main, most, End::Front);
+            self.slabs.take_from_partial(cx, self.slabs.lock(cx, cpu, home), main, most, End::Front);
         } else if let Some((id, hoard)) = self.hoard_on(cx, home) {
             cx.note(Event::OthersHoard { cpu: id });
             self.refill_from_hoard(cx, cpu, hoard, self.batch(cpu));
