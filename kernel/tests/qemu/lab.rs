@@ -12,3 +12,10 @@ fn make_lab_uses_a_cache_on_two_cores_and_then_runs_any_commands() {
     make(&["lab", "SMP=1", "ALLOCATOR=slab"]).says(&["error: the lab needs two cores"]).exits(2);
     monitor("slab", "", "lab").says(&["run make lab"]).exits(2);
 }
+
+#[test]
+fn a_replay_of_a_real_trace_ends_in_the_lab() {
+    let run =
+        make(&["lab", "TRACE=kernel/traces/boot.txt.gz"]).says(&["cpu1 got", "> replay", "allocator=tuned"]).exits(0);
+    assert_eq!(run.figures("replay", "events"), [89_814]);
+}
