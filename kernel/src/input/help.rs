@@ -35,7 +35,7 @@ pub const HELP: &[Help] = &[
     entry("krealloc ADDR SIZE", "Resize a block", "krealloc $ 4k"),
     entry("kfree ADDR [cache=NAME]", "Free a block or an object, to a named cache if you like", "kfree $"),
     entry(
-        "alloc_pages ORDER [node=K] [dma] [atomic|memalloc]",
+        "alloc_pages ORDER [movable|reclaimable] [percpu] [node=K] [dma] [atomic|memalloc]",
         "Take a block of 2^ORDER pages from buddy",
         "alloc_pages 3",
     ),
@@ -56,8 +56,12 @@ pub const HELP: &[Help] = &[
     entry("slabinfo [PATTERN]", "Print Linux's /proc/slabinfo", "slabinfo kmalloc-*"),
     entry("slabtop [PATTERN]", "List the caches as slabtop does, the largest first", "slabtop kmalloc"),
     entry("buddyinfo", "Print Linux's /proc/buddyinfo", "buddyinfo"),
-    entry("buddymap [ADDR]", "Draw buddy's free lists, or the blocks around an address", "buddymap $"),
+    entry("pagetypeinfo", "Print Linux's /proc/pagetypeinfo", "pagetypeinfo"),
+    entry("zoneinfo", "Print Linux's /proc/zoneinfo", "zoneinfo"),
+    entry("buddymap [ADDR]", "Draw buddy's lists and pageblocks, or the blocks around an address", "buddymap $"),
     entry("meminfo", "Account for every page", "meminfo"),
+    entry("dmesg", "Print the log since the boot", "dmesg"),
+    entry("lockstat [reset]", "Print how often each lock was taken and waited for, or start again", "lockstat"),
     entry("snapshot", "Print, as JSON, all that has changed since the last snapshot", "snapshot"),
     entry("explain on|off", "Print the steps that the allocators take for each command", "explain on"),
     entry("whatis ADDR", "Name an address", "whatis $+8"),
@@ -77,7 +81,7 @@ pub const HELP: &[Help] = &[
     entry("bench [PATTERN]", "Run the benchmark's workloads whose names contain PATTERN", "bench pair"),
     entry("lab", "Run your own code, in the kernel that make lab builds", "lab"),
     entry("crash panic|fault|overflow", "End the kernel, to see its report", "crash fault"),
-    entry("help [COMMAND]", "List the commands, or describe one; so does ?", "help alloc"),
+    entry("help [COMMAND]", "List the commands, or explain one and its output; so does ?", "help alloc"),
     entry("poweroff", "Switch the machine off; so do exit and quit", "poweroff"),
 ];
 
