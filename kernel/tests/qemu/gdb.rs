@@ -168,7 +168,7 @@ fn breakpoints_take_linux_s_names() {
 
 #[test]
 fn every_name_that_the_manual_offers_takes_a_breakpoint() {
-    let manual = std::fs::read_to_string(root().join("docs/debugging.md")).unwrap();
+    let manual = std::fs::read_to_string(root().join("docs/gdb.md")).unwrap();
     let table = manual.split_once("| For | Names |").unwrap().1.split_once("\n\n").unwrap().0;
     let breaks: Vec<_> = table.split('`').skip(1).step_by(2).map(|name| format!("break {name}")).collect();
     let outputs = session("slab", "", &breaks.iter().map(String::as_str).collect::<Vec<_>>());
