@@ -30,6 +30,14 @@ bare_cargo() (
     cargo "$1" --target "$TRIPLE" "${@:2}"
 )
 
+# The toolchain's own objcopy, which knows every architecture.
+objcopy() {
+    local sysroot program
+    sysroot=$(cd "$ROOT" && rustc --print sysroot)
+    program=$(echo "$sysroot"/lib/rustlib/*/bin/rust-objcopy)
+    LD_LIBRARY_PATH=$sysroot/lib DYLD_FALLBACK_LIBRARY_PATH=$sysroot/lib "$program" "$@"
+}
+
 # Prints the name of a gdb that knows AArch64 and Python, if there is one.
 find_gdb() {
     local gdb

@@ -100,12 +100,14 @@ fn mm_init(machine: &'static Machine, allocator: Allocator, config: Config) {
     pages::set_reserve();
     log::info!("buddy has {} pages, {unused} of them unused early memory", pages::BUDDY.total_frames());
     heaps::choose(allocator);
-    kmem_cache_init(config);
+    start_heap(config);
 }
 
-#[unsafe(no_mangle)]
+/// Linux's `kmem_cache_init` has the stages that each back end's `bootstrap` has here, so gdb gives that
+/// function the name. In the optimised kernel it has been inlined, and this one stands in.
+#[cfg_attr(not(debug_assertions), unsafe(export_name = "kmem_cache_init"))]
 #[inline(never)]
-fn kmem_cache_init(mut config: Config) {
+fn start_heap(mut config: Config) {
     log::info!("kmem_cache_init");
     config.log_bootstrap = true;
     // SAFETY: no other core runs, and the tick, the observer and the logger allocate nothing.

@@ -24,17 +24,28 @@ def _backend() -> str:
 
 def heap() -> gdb.Value:
     """The kernel's heap."""
-    return static(paths.HEAPS)[_backend()]
+    return static(paths.HEAPS)[_backend()]["any"]
 
 
-def settings() -> gdb.Value:
-    """The heap's config and topology."""
-    return inner(heap()["machine"]["settings"])
+def settings(of: gdb.Value) -> gdb.Value:
+    """A heap's config and topology."""
+    return inner(of["machine"]["settings"])
 
 
-def topology(field: str) -> int:
-    """How many cpus or nodes the heap has."""
-    return number(settings()["topology"][field])
+def listed(of: gdb.Value) -> list[gdb.Value]:
+    """The descriptors of a heap's caches, the newest first."""
+    return [cache for cache in pages(inner(of["slab_caches"])["caches"]) if names_of(cache)]
+
+
+def descriptor_type() -> gdb.Type:
+    """The type of a cache's descriptor."""
+    return heap()["kmem_cache"].type.template_argument(0)
+
+
+def part_of(cache: gdb.Value) -> gdb.Value:
+    """The back end's part of a cache. Only an expression in Rust finds out the type behind a `dyn`."""
+    gdb.set_convenience_variable("_kmem_backend", cache["backend"])
+    return gdb.parse_and_eval("*$_kmem_backend")
 
 
 def pages(slabs: gdb.Value) -> list[gdb.Value]:
@@ -84,9 +95,6 @@ class Row:
 class Cache(ABC):
     """A cache's descriptor."""
 
-    #: Whether an object is active from when it leaves its slab. Then each CPU counts its own hits.
-    COUNTS_AT_SLABS = False
-
     def __init__(self, value: gdb.Value) -> None:
         self.value = value
         self.address = address_of(value)
@@ -94,7 +102,12 @@ class Cache(ABC):
         self.name = self.names[0] if self.names else ""
         self.size = number(value["size"])
         self.obj_offset = number(value["owner"]["obj_offset"])
-        self.backend = value["backend"]
+        self.heap = value["heap"].dereference()
+        self.backend = part_of(value)
+
+    def topology(self, field: str) -> int:
+        """How many cpus or nodes its heap has."""
+        return number(settings(self.heap)["topology"][field])
 
     def view(self, address: int) -> gdb.Value:
         """The page descriptor at an address, as this cache's back end sees it."""
@@ -109,24 +122,25 @@ class Cache(ABC):
 
     def per_cpu(self, marker: gdb.Value) -> list[gdb.Value]:
         """What follows a `PerCpu` for each CPU, each in cache lines of its own."""
-        return self._lines_from(self.address + self.value.type.sizeof, marker.type.template_argument(1))
+        line = number(at(number(self.heap["kmem_cache"]) or self.address, self.value.type)["need"]["align"])
+        kind = marker.type.template_argument(1)
+        first, stride = (-(-size // line) * line for size in (address_of(marker), kind.sizeof))
+        return [at(first + cpu * stride, kind) for cpu in range(self.topology("cpus"))]
 
-    def _lines_from(self, start: int, kind: gdb.Type) -> list[gdb.Value]:
-        line = number(at(number(heap()["kmem_cache"]) or self.address, self.value.type)["need"]["align"])
-        first, stride = (-(-size // line) * line for size in (start, kind.sizeof))
-        return [at(first + cpu * stride, kind) for cpu in range(topology("cpus"))]
+    def counters(self) -> gdb.Value | None:
+        """Its counters, if the heap keeps statistics."""
+        link = self.value["owner"]["counters"]
+        return link["Some"]["__0"].dereference() if number(link) else None
 
     def statistics(self) -> dict[str, int]:
-        """The counters of a heap that keeps them, by the names that `Statistics` has."""
-        counters = self.value["counters"]["Some"]["__0"].dereference()
-        address = address_of(counters)
+        """Their figures, by the names that `Statistics` has."""
+        if (counters := self.counters()) is None:
+            return {}
         shared = counters["shared"]
         counts = {str(field.name): number(shared[field]) for field in shared.type.fields() if field.name != "hits"}
-        out, back = counts["num_allocations"], counts["ceiling"] - counts["high_mark"]
-        on_cpus = self._lines_from(address + counters.type.sizeof, shared["hits"].type) if self.COUNTS_AT_SLABS else []
-        for hit, with_calls in (("allochit", out - counts["out_apart"]), ("freehit", back - counts["back_apart"])):
-            counts[hit] = with_calls + sum(number(hits[hit]) for hits in (shared["hits"], *on_cpus))
-        return counts
+        for hit in ("allochit", "freehit"):
+            counts[hit] = sum(number(hits[hit]) for hits in (shared["hits"], *self.per_cpu(counters["hits"])))
+        return counts | {"num_active": counts["num_allocations"] - counts["returned"]}
 
     def slot_around(self, page: gdb.Value, address: int) -> int | None:
         """The start of the slot around an address in a slab."""

@@ -5,14 +5,21 @@ from collections.abc import Callable, Iterator
 import gdb
 
 from . import buddy, paths
-from .caches import OPEN, Cache, heap, settings, slab_bytes
-from .memory import PAGE_SIZE, address_of, at, chain, inner, number
+from .caches import OPEN, Cache, heap, listed, names_of, part_of, settings, slab_bytes
+from .memory import PAGE_SIZE, address_of, at, number
 from .sheaves import Sheaves, Tuned
 from .slab import Slab
 from .slob import Slob
 from .slub import Slub
 
-BACKENDS: dict[str, Callable[[gdb.Value], Cache]] = {kind.__name__: kind for kind in (Slab, Slub, Slob, Sheaves, Tuned)}
+#: Each allocator's class, by a word that only the type of its part of a cache has.
+BACKENDS: dict[str, Callable[[gdb.Value], Cache]] = {
+    "::SlabCache<": Slab,
+    "::SlubCache<": Slub,
+    "::SlobCache<": Slob,
+    "::Barns>": Sheaves,
+    "::Hoards>": Tuned,
+}
 STATES = ("DOWN", "PARTIAL", "PARTIAL_NODE", "UP", "FULL")
 HEADING = (
     "# name            <active_objs> <num_objs> <objsize> <objperslab> <pagesperslab>"
@@ -25,15 +32,13 @@ GLOBALSTAT = {"num_allocations": 7, "high_mark": 6, "grown": 5} | dict.fromkeys(
 
 def wrap(descriptor: gdb.Value) -> Cache:
     """A cache, as its allocator's class."""
-    backend = str(descriptor.type.name).rstrip(">").rsplit("::", 1)[-1]
-    return BACKENDS[backend](descriptor)
+    part = str(part_of(descriptor).type.name)
+    return next(kind for word, kind in BACKENDS.items() if word in part)(descriptor)
 
 
 def caches() -> list[Cache]:
     """Every cache of the kernel's heap."""
-    listed = inner(heap()["slab_caches"])["caches"]
-    found = map(wrap, chain(number(listed["head"]), listed.type.template_argument(0), inside="entry"))
-    return [cache for cache in found if cache.names]
+    return [wrap(descriptor) for descriptor in listed(heap())]
 
 
 def _address(argument: str) -> int:
@@ -47,7 +52,7 @@ def _slab_around(address: int) -> tuple[Cache, gdb.Value] | None:
         return None
     page = at(descriptor, paths.PAGE)
     first = buddy.descriptor(address & -slab_bytes(page)) or descriptor
-    owners = (cache for cache in caches() if cache.address == number(page["slab_cache"]))
+    owners = (wrap(cache) for cache in listed(heap()) if address_of(cache) == number(page["slab_cache"]))
     return next(((cache, cache.view(first)) for cache in owners), None)
 
 
@@ -72,7 +77,7 @@ def state(_: str) -> Iterator[str]:
 
 def slabinfo(_: str) -> Iterator[str]:
     """Print /proc/slabinfo, as the kernel's own slabinfo does."""
-    statistics = number(settings()["config"]["statistics"])
+    statistics = number(settings(heap())["config"]["statistics"])
     yield "slabinfo - version: 2.1" + " (statistics)" * statistics
     yield HEADING + statistics * (
         " : globalstat <listallocs> <maxobjs> <grown> <reaped> <error> <maxfreeable> <nodeallocs> <remotefrees>"
@@ -95,7 +100,7 @@ def slabinfo(_: str) -> Iterator[str]:
 
 def cache(name: str) -> Iterator[str]:
     """Print a cache's geometry and state, and put its descriptor in $cache: kmem cache NAME."""
-    found = next((cache for cache in caches() if name in cache.names), None)
+    found = next((wrap(cache) for cache in listed(heap()) if name in names_of(cache)), None)
     if found is None:
         raise gdb.GdbError(f"there is no cache called '{name}'")
     gdb.set_convenience_variable("cache", found.value.address)

@@ -34,10 +34,20 @@ def at(address: int, kind: gdb.Type | str) -> gdb.Value:
 
 def inner(value: gdb.Value) -> gdb.Value:
     """What a lock or a cell holds."""
-    while any(wrapper in (value.type.name or "").split("<")[0] for wrapper in ("::Lock", "Mutex", "Cell")):
+    while any(wrapper in kind_of(value) for wrapper in ("::Lock", "Mutex", "Cell")):
         names = {field.name for field in value.type.fields()}
         value = value[next(name for name in ("data", "value", "__0") if name in names)]
     return value
+
+
+def has(value: gdb.Value, name: str) -> bool:
+    """Whether a structure has a field."""
+    return any(field.name == name for field in value.type.fields())
+
+
+def kind_of(value: gdb.Value) -> str:
+    """The path of a value's type, without its generic arguments."""
+    return (value.type.strip_typedefs().name or "").split("<")[0]
 
 
 def items(array: gdb.Value) -> list[gdb.Value]:
@@ -57,14 +67,19 @@ def text(name: gdb.Value) -> str:
     return bytes(data).decode(errors="replace")
 
 
-def chain(first: int, kind: gdb.Type | str, inside: str = "") -> Iterator[gdb.Value]:
-    """The values on a list that is linked through `links`, which may lie in a field of theirs."""
+def links(member: gdb.Value) -> gdb.Value:
+    """Where a member of a list has its neighbours. A cache has them in its `entry`."""
+    return member["links"] if has(member, "links") else member["entry"]["links"]
+
+
+def chain(first: int, kind: gdb.Type) -> Iterator[gdb.Value]:
+    """The members of a list, from one on."""
     seen: set[int] = set()
     while first and first not in seen and len(seen) < LONGEST:
         seen.add(first)
         value = at(first, kind)
         yield value
-        first = number((value[inside] if inside else value)["links"]["next"])
+        first = number(links(value)["next"])
 
 
 def static(name: str) -> gdb.Value:

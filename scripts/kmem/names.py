@@ -5,7 +5,7 @@ the kernel's ELF file with a further symbol for each copy of the function.
 """
 
 import re
-import struct
+import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,12 +14,7 @@ import gdb
 from . import paths
 
 ALIASED = re.compile(r"#\[doc\(alias(.*)\)\]\n(?:\s*#\[.*\n)*[\w ()]*\bfn (\w+)")
-SECTION, SYMBOL = struct.Struct("<IIQQQQIIQQ"), struct.Struct("<IBBHQQ")
-SYMBOL_TABLE, GLOBAL_FUNCTION = 2, 0x12
-#: Which of a section header's fields are its type, address, offset, size and link.
-TYPE, ADDRESS, OFFSET, SIZE, LINK = 1, 3, 4, 5, 6
-#: The top six bits of a call, and the three of those that every branch has.
-CALL, BRANCH = 0b100101, 0b101
+BRANCH = re.compile(r"(b|br|ret|[ct]bn?z)\b")
 
 
 def _aliases() -> Iterator[tuple[str, str, str]]:
@@ -27,7 +22,8 @@ def _aliases() -> Iterator[tuple[str, str, str]]:
     for source in (source for crate in ("buddy", "slab") for source in paths.ROOT.glob(f"{crate}/src/**/*.rs")):
         for names, function in ALIASED.findall(source.read_text(encoding="utf-8")):
             file = source.relative_to(paths.ROOT).as_posix()
-            yield from ((name, file, function) for name in re.findall(r'"(\w+)"', names))
+            aliases = (name for name in re.findall(r'"(\w+)"', names) if name not in paths.BREAKPOINTS)
+            yield from ((name, file, function) for name in aliases)
     for name, places in paths.BREAKPOINTS.items():
         yield from ((name, file, function) for file, function in places)
 
@@ -43,46 +39,44 @@ def _mangled(file: str, function: str) -> re.Pattern[str]:
     return re.compile(f"{legacy}|{v0}")
 
 
-def _after_arguments(code: bytearray) -> int:
-    """How far into a function the call is that it always makes first, or else 0.
+def _functions() -> list[tuple[str, int]]:
+    """The mangled name and the address of each function in the file that gdb has."""
+    with gdb.with_parameter("print demangle", False):
+        listed = gdb.execute("info functions -q", to_string=True)
+    return [(symbol, int(address, 16)) for address, symbol in re.findall(r"^(0x\w+) +(\S+)$", listed, re.MULTILINE)]
+
+
+def _after_arguments(start: int) -> int:
+    """Where the call is that a function always makes first, or else its start.
 
     gdb's own choice may be before the arguments have been stored. A call always has a line of source; a branch may not.
     """
-    kinds = [word >> 26 for (word,) in struct.iter_unpack("<I", code)]
-    first = next((index for index, kind in enumerate(kinds) if kind & 0b111 == BRANCH), 0)
-    return 4 * first if kinds[first] == CALL else 0
+    disassemble, address = gdb.selected_inferior().architecture().disassemble, start
+    while not (instruction := str(disassemble(address)[0]["asm"])).startswith("bl"):
+        if BRANCH.match(instruction):
+            return start
+        address += 4
+    return address
 
 
-def _with_aliases(elf: bytearray) -> bytearray:
-    """Puts longer tables of symbols and of their names at the end of an ELF file."""
-    (first,), (count,) = struct.unpack_from("<Q", elf, 0x28), struct.unpack_from("<H", elf, 0x3C)
-    headers = [list(SECTION.unpack_from(elf, first + SECTION.size * index)) for index in range(count)]
-    table = next(index for index, header in enumerate(headers) if header[TYPE] == SYMBOL_TABLE)
-    indices = (table, headers[table][LINK])
-    symbols, strings = (elf[headers[index][OFFSET] :][: headers[index][SIZE]] for index in indices)
-
-    places: dict[str, list[list[int]]] = {}
-    for start, _, _, *place in SYMBOL.iter_unpack(bytes(symbols)):
-        places.setdefault(strings[start : strings.index(0, start)].decode(), []).append(place)
-    ours = [symbol for symbol in places if "flagstone_" in symbol]
-    # The kernel has a kmem_cache_init of its own.
-    for name, file, function in (alias for alias in _aliases() if alias[0] not in places):
-        for symbol in filter(_mangled(file, function).fullmatch, (symbol for symbol in ours if function in symbol)):
-            for section, address, size in places[symbol]:
-                start = address - headers[section][ADDRESS] + headers[section][OFFSET]
-                stop = address + _after_arguments(elf[start : start + size])
-                symbols += SYMBOL.pack(len(strings), GLOBAL_FUNCTION, 0, section, stop, 0)
-        strings += name.encode() + b"\0"
-
-    for index, contents in zip(indices, (symbols, strings), strict=True):
-        elf += bytes(-len(elf) % 8)
-        headers[index][OFFSET], headers[index][SIZE] = len(elf), len(contents)
-        SECTION.pack_into(elf, first + SECTION.size * index, *headers[index])
-        elf += contents
-    return elf
+def _symbols() -> Iterator[str]:
+    """objcopy's option for each new symbol."""
+    functions = _functions()
+    taken = {symbol for symbol, _ in functions}
+    text = int(re.findall(r"(0x\w+) - 0x\w+ is \.text$", gdb.execute("info files", to_string=True), re.MULTILINE)[0], 16)
+    ours = [(symbol, address) for symbol, address in functions if "flagstone_" in symbol]
+    # The kernel has a kmem_cache_init_late of its own.
+    for name, file, function in (alias for alias in _aliases() if alias[0] not in taken):
+        pattern = _mangled(file, function)
+        for address in (address for symbol, address in ours if function in symbol and pattern.fullmatch(symbol)):
+            yield f"--add-symbol={name}=.text:{_after_arguments(address) - text:#x},global,function"
 
 
 def load(elf: str, copy: str) -> None:
     """Has gdb read an unoptimised kernel, by way of a copy with Linux's names in it."""
-    Path(copy).write_bytes(_with_aliases(bytearray(Path(elf).read_bytes())))
-    gdb.execute(f'file "{copy}"')
+    gdb.execute(f'file -readnever "{elf}"', to_string=True)
+    options = Path(f"{copy}.options")
+    options.write_text("\n".join(_symbols()), encoding="utf-8")
+    objcopy = ["bash", "-c", 'source scripts/env.sh && objcopy "$@"', "objcopy"]
+    subprocess.run([*objcopy, f"@{options}", elf, copy], cwd=paths.ROOT, check=True)
+    gdb.execute(f'with confirm off -- file "{copy}"')

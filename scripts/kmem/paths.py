@@ -12,8 +12,10 @@ IMAGE_ALLOCATOR = "flagstone::memory::heaps::IMAGE_ALLOCATOR"
 ALLOCATOR = "flagstone::allocator::Allocator"
 BUDDY = "flagstone::memory::pages::BUDDY"
 
+#: Where the kernel maps all memory, and its array of page descriptors. They are constants of boot/src/layout.rs.
+LINEAR, DESCRIPTORS = 0xFFFF_0000_0000_0000, 0xFFFF_0070_0000_0000
+
 #: The buddy crate's types.
-REGION = "flagstone_buddy::region::Region"
 BUDDY_PAGE = "flagstone_buddy::page::Page"
 BUDDY_LINKS = "flagstone_buddy::list::Links"
 
@@ -24,8 +26,10 @@ SHEAF = "flagstone_slab::raw::sheaf::Header"
 FREE_BLOCK = "flagstone_slab::backend::slob::blocks::Free"
 
 #: The types that have printers of their own, and those that print as their one field.
-CACHE = "flagstone_slab::heap::cache::KmemCache"
-LISTS = ("flagstone_slab::raw::list::List", "flagstone_buddy::list::List")
+CACHE = "flagstone_slab::heap::state::AnyCache"
+LIST = "flagstone_slab::raw::list::List"
+BUDDY_LIST = "flagstone_buddy::list::List"
+STATE = "flagstone_slab::api::info::SlabState"
 NAME = "flagstone_slab::api::spec::Name"
 WRAPPERS = ("flagstone_slab::raw::lock::Lock", "flagstone_slab::raw::cell::Link")
 
@@ -35,18 +39,21 @@ OWN_CACHES = ("kmalloc", "dma-kmalloc", "kmem_cache")
 #: The line that comes after slab_state has been set.
 STATE_IS_SET = ("slab/src/heap/bootstrap.rs", 'format_args!("slab_state {state}')
 
-_ALLOC, _FREE, _KMALLOC, _KFREE = (f"slab/src/heap/{name}.rs" for name in ("alloc", "free", "kmalloc", "kfree"))
+_CACHE, _KMALLOC, _SERVE = (f"slab/src/{name}.rs" for name in ("entry/cache", "entry/kmalloc", "heap/serve"))
 _GLOBAL = "slab/src/adapters/global.rs"
 
-#: Names for breakpoints that no doc alias gives, and their files and functions. Those of `kmem break` are methods of a
-#: cache, of which every call reaches one at least.
+#: Names for breakpoints that no doc alias gives, or not as gdb needs them, and their files and functions. Those of
+#: `kmem break` are methods of a cache, of which every call reaches one at least.
 BREAKPOINTS = {
+    "kmem_cache_init": [(f"slab/src/backend/{name}/mod.rs", "bootstrap") for name in ("slab", "linked", "slob", "tuned")],
     "kmalloc": [(_KMALLOC, name) for name in ("kmalloc", "kmalloc_layout", "kmalloc_node")]
     + [(_GLOBAL, name) for name in ("alloc", "alloc_zeroed")],
-    "kfree": [(_KFREE, "kfree"), (_GLOBAL, "dealloc")],
-    "kmem_break_alloc": [(_ALLOC, name) for name in ("alloc_bulk", "alloc_node", "alloc", "try_alloc", "serve")],
-    "kmem_break_free": [(_FREE, name) for name in ("free_bulk", "free", "try_free", "free_with", "free_any")],
+    "kfree": [(_KMALLOC, "kfree"), (_GLOBAL, "dealloc")],
+    "kmem_break_alloc": [(_CACHE, name) for name in ("alloc", "alloc_node", "alloc_bulk", "quiet_for")]
+    + [(_SERVE, "serve")],
+    "kmem_break_free": [(_CACHE, name) for name in ("free", "free_bulk", "try_free_quietly", "free_slowly")]
+    + [(_SERVE, "take_back_identified")],
 }
 
-#: The one of those after which the same call may come to another, without being inside it.
-KMALLOC_TRIES_FIRST = "try_alloc"
+#: Where kmalloc and kfree go on after they have been to one of those, and the argument that then holds the cache.
+SECOND_TRIES = {(_KMALLOC, "alloc_block_slowly"): "class", (_KMALLOC, "free_block_slowly"): "quiet"}

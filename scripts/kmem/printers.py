@@ -94,7 +94,7 @@ PRINTERS: dict[str, Callable[[gdb.Value], Text]] = {
     paths.CACHE: _cache,
     paths.BUDDY_PAGE: _frame,
 }
-PRINTERS |= dict.fromkeys(paths.WRAPPERS, _contents) | dict.fromkeys(paths.LISTS, _list)
+PRINTERS |= dict.fromkeys(paths.WRAPPERS, _contents) | {paths.LIST: _list}
 
 
 def _printer(value: gdb.Value) -> Text | None:

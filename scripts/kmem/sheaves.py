@@ -23,8 +23,6 @@ def _pile(top: gdb.Value) -> Iterator[list[int]]:
 class WithMainSheaves(Linked):
     """What the two have in common."""
 
-    COUNTS_AT_SLABS = True
-
     def __init__(self, value: gdb.Value) -> None:
         super().__init__(value)
         self.cpus = self.per_cpu(self.backend["cpu_sheaves"])

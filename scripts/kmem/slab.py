@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import gdb
 
 from . import paths
-from .caches import Cache, Row, entries, is_sound, pages, topology
+from .caches import Cache, Row, entries, is_sound, pages
 from .memory import at, inner, items, number, read, variant
 
 LISTS = ("slabs_full", "slabs_partial", "slabs_free", "reserve")
@@ -13,8 +13,6 @@ LISTS = ("slabs_full", "slabs_partial", "slabs_free", "reserve")
 
 class Slab(Cache):
     """A cache of SLAB's."""
-
-    COUNTS_AT_SLABS = True
 
     def __init__(self, value: gdb.Value) -> None:
         super().__init__(value)
@@ -72,7 +70,7 @@ class Slab(Cache):
         for index, node in enumerate(self.nodes):
             arrays.append((self.lists[index]["shared"], f"node{index}-shared"))
             if first := number(node["alien"]):
-                aliens = at(first, gdb.lookup_type(paths.ALIEN).array(topology("nodes") - 1))
+                aliens = at(first, gdb.lookup_type(paths.ALIEN).array(self.topology("nodes") - 1))
                 arrays += [(inner(alien["array"]), f"node{index}-alien") for alien in items(aliens)]
         return ((slot, place) for array, place in arrays for slot in entries(array["slots"]))
 

@@ -5,23 +5,19 @@ from collections.abc import Iterator
 import gdb
 
 from . import paths
-from .caches import heap, names_of
-from .commands import STATES, caches
+from .caches import descriptor_type, heap, listed, names_of
+from .commands import STATES
 from .frames import short_name
-from .memory import number
+from .memory import at, number
 
 
-def _function(frame: gdb.Frame) -> str:
-    return short_name(frame.name() or "").rsplit("::", 1)[-1]
-
-
-def _callers(frame: gdb.Frame) -> Iterator[gdb.Frame]:
-    """The heap's frames above one, and last the frame that called the heap."""
+def _callers(frame: gdb.Frame) -> Iterator[tuple[gdb.Frame, tuple[str, str]]]:
+    """The heap's frames above one, each with its file and function."""
     while (older := frame.older()) is not None:
-        yield older
         source = older.find_sal().symtab
         if source is None or not source.filename.startswith(("slab/src/", "/rustc/")):
             return
+        yield older, (source.filename, short_name(older.name() or "").rsplit("::", 1)[-1])
         frame = older
 
 
@@ -31,24 +27,17 @@ class CacheBreakpoint(gdb.Breakpoint):
     def __init__(self, name: str, verb: str) -> None:
         super().__init__(f"kmem_break_{verb}")
         self.name = name
-        self.functions = [function for _, function in paths.BREAKPOINTS[f"kmem_break_{verb}"]]
-        #: For each core that was last seen on kmalloc's fast path, where kmalloc was called.
-        self.tried: dict[int, int] = {}
+        #: The functions inside which a call has had its stop, and the argument of each that holds the cache.
+        self.inside = dict.fromkeys(paths.BREAKPOINTS[f"kmem_break_{verb}"], "self") | paths.SECOND_TRIES
 
     def stop(self) -> bool:
-        frame, core = gdb.newest_frame(), gdb.selected_thread().num
-        cache = frame.read_var("self")
+        frame = gdb.newest_frame()
+        cache = number(frame.read_var("self"))
         with gdb.with_parameter("language", "rust"):
-            if self.name not in names_of(cache.dereference()):
+            if self.name not in names_of(at(cache, descriptor_type())):
                 return False
-        callers = list(_callers(frame))
-        entered = (older for older in callers[:-1] if _function(older) in self.functions)
-        if any(int(older.read_var("self")) == int(cache) for older in entered):
-            return False
-        if _function(frame) == paths.KMALLOC_TRIES_FIRST:
-            self.tried[core] = callers[-1].pc()
-            return True
-        return self.tried.pop(core, None) != callers[-1].pc()
+        outer = (older.read_var(self.inside[place]) for older, place in _callers(frame) if place in self.inside)
+        return cache not in map(number, outer)
 
 
 class CreationBreakpoint(gdb.Breakpoint):
@@ -106,7 +95,7 @@ def break_(argument: str) -> Iterator[str]:
     except gdb.error as error:
         raise gdb.GdbError("kmem break needs the unoptimised kernel; leave GDB_BUILD out") from error
     # The heap makes its own caches without kmem_cache_create.
-    exists = name.startswith(paths.OWN_CACHES) or (_state() != STATES[0] and any(name in c.names for c in caches()))
+    exists = name.startswith(paths.OWN_CACHES) or (_state() != STATES[0] and any(name in names_of(c) for c in listed(heap())))
     for verb in verbs or ("alloc", "free"):
         point = CacheBreakpoint(name, verb)
         if not exists:
