@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import gdb
 
 from . import paths
-from .memory import PAGE_SIZE, address_of, at, chain, inner, items, number, read, static, text, variant
+from .fields import Absent, Fields, Shown, pointer, word, words
+from .memory import PAGE_SIZE, address_of, at, chain, inner, items, links, number, read, static, text, variant
 
 #: In the tag of a slab's first page, or a large block's, while it is in use.
 OPEN = 0x80
 
 
-def _backend() -> str:
+def chosen() -> str:
     """The back end that the boot has chosen or, until it has, the one that the image names."""
     chosen = static(paths.CHOSEN_ALLOCATOR)
     if number(chosen["status"]):
@@ -24,7 +25,7 @@ def _backend() -> str:
 
 def heap() -> gdb.Value:
     """The kernel's heap."""
-    return static(paths.HEAPS)[_backend()]["any"]
+    return static(paths.HEAPS)[chosen()]["any"]
 
 
 def settings(of: gdb.Value) -> gdb.Value:
@@ -56,8 +57,8 @@ def pages(slabs: gdb.Value) -> list[gdb.Value]:
 def is_sound(slabs: gdb.Value) -> bool:
     """Whether a list's links and its count agree."""
     found = pages(slabs)
-    links = [number(page["links"]["prev"]) for page in found] + [number(slabs["tail"])]
-    return links == [0, *map(address_of, found)] and len(found) == number(slabs["len"])
+    back = [number(links(page)["prev"]) for page in found] + [number(slabs["tail"])]
+    return back == [0, *map(address_of, found)] and len(found) == number(slabs["len"])
 
 
 def names_of(cache: gdb.Value) -> list[str]:
@@ -73,6 +74,11 @@ def entries(stack: gdb.Value) -> list[int]:
 def slab_bytes(page: gdb.Value) -> int:
     """The size of the slab that a page is part of."""
     return PAGE_SIZE << number(page["order"])
+
+
+def slab_fields(page: gdb.Value) -> Fields:
+    """What every allocator's `struct slab` starts with."""
+    return {"slab_list": links(page), "slab_cache": pointer(page["slab_cache"], descriptor_type())}
 
 
 @dataclass
@@ -114,11 +120,11 @@ class Cache(ABC):
         return at(address, self.any_list().type.template_argument(0))
 
     @staticmethod
-    def per_node(links: gdb.Value) -> list[gdb.Value]:
+    def per_node(table: gdb.Value) -> list[gdb.Value]:
         """What a `PerNode` has for each node that has something yet."""
-        first, count = number(links["__0"]["data_ptr"]), number(links["__0"]["length"])
+        first, count = number(table["__0"]["data_ptr"]), number(table["__0"]["length"])
         found = (read(first + 8 * node) for node in range(count))
-        return [at(link, links.type.template_argument(0)) for link in found if link]
+        return [at(link, table.type.template_argument(0)) for link in found if link]
 
     def per_cpu(self, marker: gdb.Value) -> list[gdb.Value]:
         """What follows a `PerCpu` for each CPU, each in cache lines of its own."""
@@ -142,6 +148,27 @@ class Cache(ABC):
             counts[hit] = sum(number(hits[hit]) for hits in (shared["hits"], *self.per_cpu(counters["hits"])))
         return counts | {"num_active": counts["num_allocations"] - counts["returned"]}
 
+    def has_flag(self, name: str) -> bool:
+        """Whether it has one of the `CacheFlags`."""
+        return bool(number(self.value["checker"]["guards"]["flags"]) >> paths.CACHE_FLAGS.index(name) & 1)
+
+    def common(self, *names: str) -> Fields:
+        """Those of Linux's fields that all allocators have, in the order asked for."""
+        cache, owner = self.value, self.value["owner"]
+        flags = " | ".join(f"SLAB_{name}" for name in paths.CACHE_FLAGS if self.has_flag(name))
+        fields: Fields = {
+            "object_size": word(owner["object_size"]),
+            "align": word(cache["need"]["align"]),
+            "flags": Shown(word(cache["checker"]["guards"]["flags"]), flags or "0"),
+            "allocflags": Shown(word(owner["dma"]), "GFP_DMA" if number(owner["dma"]) else "0"),
+            "ctor": pointer(owner["ctor"]),
+            "name": self.name,
+            "list": links(cache),
+            "refcount": word(inner(cache["entry"]["labels"])["len"]),
+            **words(cache, "size", "useroffset", "usersize"),
+        }
+        return {name: fields.get(name, Absent()) for name in names}
+
     def slot_around(self, page: gdb.Value, address: int) -> int | None:
         """The start of the slot around an address in a slab."""
         index = (address - number(page["s_mem"])) // self.size
@@ -150,6 +177,10 @@ class Cache(ABC):
     @abstractmethod
     def any_list(self) -> gdb.Value:
         """One of its lists of slabs."""
+
+    @abstractmethod
+    def fields(self) -> Fields:
+        """Its `struct kmem_cache`."""
 
     @abstractmethod
     def row(self) -> Row:

@@ -32,9 +32,3 @@ def load_if_wanted() -> None:
     stopped = gdb.selected_thread() is not None and 0 <= gdb.selected_frame().pc() - _load_address() < 16 << 20
     if wanted or stopped:
         load()
-
-
-def register() -> None:
-    """Has gdb check before the target runs, and whenever it stops."""
-    for hook in ("hook-continue", "hook-stop"):
-        gdb.execute(f"define {hook}\npython early.load_if_wanted()\nend")

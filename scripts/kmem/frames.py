@@ -1,4 +1,4 @@
-"""Backtraces without the generic arguments, which fill several lines for each frame."""
+"""Backtraces without the generic arguments, which fill several lines, and without the masking of interrupts."""
 
 import re
 from collections.abc import Iterator
@@ -32,6 +32,21 @@ class ShortNames:
         return map(ShortFrame, iterator)
 
 
+class NoMasking:
+    """Leaves out the frames that only mask interrupts around a closure. The others keep their numbers."""
+
+    name, priority, enabled = "kmem-no-masking", 101, True
+
+    def filter(self, iterator: Iterator[FrameDecorator]) -> Iterator[FrameDecorator]:
+        """What gdb calls."""
+        return (frame for frame in iterator if not self._only_masks(frame.inferior_frame()))
+
+    @staticmethod
+    def _only_masks(frame: gdb.Frame) -> bool:
+        return frame.level() > 0 and "masked" in short_name(frame.name() or "").split("::")
+
+
 def register() -> None:
-    """Adds the filter to gdb."""
-    gdb.frame_filters[ShortNames.name] = ShortNames()  # type: ignore[assignment]  # No frame here is DAP's.
+    """Adds the filters to gdb."""
+    for kind in (ShortNames, NoMasking):
+        gdb.frame_filters[kind.name] = kind()  # type: ignore[assignment]  # No frame here is DAP's.

@@ -1,21 +1,41 @@
 """Caches whose free objects are linked through themselves."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import gdb
 
-from .caches import Cache, Row, is_sound, pages, slab_bytes
+from .caches import Cache, Row, is_sound, pages, slab_bytes, slab_fields
+from .fields import Field, Fields, computed_pointer, lock, word, words
 from .memory import inner, items, number, read
 
 LISTS = ("partial", "full", "reserve")
+#: The width of the left red zone, as in debug/guards.rs.
+RED_ZONE = 16
+
+
+def _unpacked(page: gdb.Value) -> tuple[int, int, int, int]:
+    """A slab's freelist, inuse, objects and frozen. linked/state.rs has the bits of the word."""
+    bits = number(page["state"])
+    head = bits & 0xFFFF_FFFF
+    return head and number(page["s_mem"]) + head - 1, bits >> 32 & 0x7FFF, bits >> 48 & 0x7FFF, bits >> 63
 
 
 def state(page: gdb.Value) -> tuple[int, int]:
-    """A slab's first free slot, and how many it has. linked/state.rs has the bits of the word."""
-    word = number(page["state"])
-    head, inuse, objects = word & 0xFFFF_FFFF, word >> 32 & 0x7FFF, word >> 48 & 0x7FFF
-    return head and number(page["s_mem"]) + head - 1, objects - inuse
+    """A slab's first free slot, and how many it has."""
+    head, inuse, objects, _ = _unpacked(page)
+    return head, objects - inuse
+
+
+def _slab(page: gdb.Value) -> Fields:
+    head, inuse, objects, frozen = _unpacked(page)
+    return slab_fields(page) | {"freelist": computed_pointer(head), "inuse": inuse, "objects": objects, "frozen": frozen}
+
+
+STRUCTURES: dict[str, Callable[[gdb.Value], Fields]] = {
+    "flagstone_slab::backend::linked::page::SlubPage": _slab,
+    "flagstone_slab::backend::linked::geometry::OrderObjects": lambda size: words(size, "order", "objects"),
+}
 
 
 class Linked(Cache):
@@ -29,6 +49,40 @@ class Linked(Cache):
 
     def any_list(self) -> gdb.Value:
         return self.lists[0]["partial"]
+
+    def fields_around(self, cpus: Fields, policy: Fields, remote_node_defrag_ratio: Field) -> Fields:
+        """SLUB's `struct kmem_cache`, given the fields that differ with what a CPU keeps."""
+        return {
+            **cpus,
+            **self.common("flags"),
+            **words(self.backend["slabs"], "min_partial"),
+            **self.common("size", "object_size"),
+            **words(self.geometry, "reciprocal_size", "offset"),
+            **policy,
+            **{name: self.geometry[name] for name in ("oo", "min")},
+            **self.common("allocflags", "refcount", "ctor"),
+            **words(self.geometry, "inuse"),
+            **self.common("align"),
+            "red_left_pad": RED_ZONE * self.has_flag("RED_ZONE"),
+            **self.common("name", "list", "kobj"),
+            **words(self.geometry, "random"),
+            "remote_node_defrag_ratio": remote_node_defrag_ratio,
+            **self.common("random_seq", "kasan_info", "useroffset", "usersize"),
+            "node": [*self.nodes],
+        }
+
+    def node_fields(self, node: gdb.Value) -> Fields:
+        """The `struct kmem_cache_node` of one of its nodes."""
+        lists, counts = inner(node["list_lock"]), [number(count) for count in items(node["nr_slabs"])]
+        objects = [number(self.geometry[size]["objects"]) for size in ("oo", "min")]
+        return {
+            "list_lock": lock(node["list_lock"]),
+            "nr_partial": word(node["nr_partial"]),
+            "partial": lists["partial"],
+            "nr_slabs": sum(counts),
+            "total_objects": counts[0] * objects[0] + counts[1] * objects[1],
+            "full": lists["full"],
+        }
 
     def listed(self) -> list[gdb.Value]:
         """The slabs on the nodes' lists."""

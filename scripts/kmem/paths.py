@@ -26,12 +26,19 @@ SHEAF = "flagstone_slab::raw::sheaf::Header"
 FREE_BLOCK = "flagstone_slab::backend::slob::blocks::Free"
 
 #: The types that have printers of their own, and those that print as their one field.
-CACHE = "flagstone_slab::heap::state::AnyCache"
-LIST = "flagstone_slab::raw::list::List"
-BUDDY_LIST = "flagstone_buddy::list::List"
+CACHE, TYPED_CACHE = "flagstone_slab::heap::state::AnyCache", "flagstone_slab::entry::cache::KmemCache"
+LINKED_NODE = "flagstone_slab::backend::linked::node::Node"
+LIST, BUDDY_LIST = "flagstone_slab::raw::list::List", "flagstone_buddy::list::List"
+LINKS = "flagstone_slab::raw::list::Links"
 STATE = "flagstone_slab::api::info::SlabState"
 NAME = "flagstone_slab::api::spec::Name"
-WRAPPERS = ("flagstone_slab::raw::lock::Lock", "flagstone_slab::raw::cell::Link")
+WRAPPERS = ("core::cell::Cell", "core::cell::UnsafeCell", "core::ptr::non_null::NonNull")
+
+#: `CacheFlags`, from the lowest bit up.
+CACHE_FLAGS = (
+    *("HWCACHE_ALIGN", "RECLAIM_ACCOUNT", "CACHE_DMA", "ACCOUNT", "NO_MERGE"),
+    *("CONSISTENCY_CHECKS", "RED_ZONE", "POISON", "STORE_USER", "TRACE", "FAILSLAB"),
+)
 
 #: How the names of the caches that a heap makes for itself start.
 OWN_CACHES = ("kmalloc", "dma-kmalloc", "kmem_cache")
@@ -57,3 +64,23 @@ BREAKPOINTS = {
 
 #: Where kmalloc and kfree go on after they have been to one of those, and the argument that then holds the cache.
 SECOND_TRIES = {(_KMALLOC, "alloc_block_slowly"): "class", (_KMALLOC, "free_block_slowly"): "quiet"}
+
+#: What `step` passes through: other crates, these functions wherever they are, and those of these files.
+OTHER_CRATES = "core|alloc|spin|lock_api|bitflags|arrayvec|log|compiler_builtins"
+ANYWHERE = "deref|deref_mut"
+_ALL = "[a-z_0-9]+"
+_RAW = ("cell", "cpu", "lock", "memory", "own_block", "page", "per_cpu", "per_node", "random", "slot", "topology")
+PLUMBING = {
+    **{f"slab/src/raw/{name}.rs": _ALL for name in _RAW},
+    **{f"slab/src/api/{name}.rs": _ALL for name in ("flags", "platform", "site", "unwind")},
+    **{f"slab/src/backend/{name}.rs": _ALL for name in ("counters", "hooks")},
+    "slab/src/entry/backend.rs": _ALL,
+    "slab/src/entry/cache.rs": "backend|of|quiet_for|if_cheap|stock_will_do",
+    "slab/src/heap/state.rs": _ALL,
+    "slab/src/raw/machine.rs": _ALL,
+    "slab/src/raw/slot_stack.rs": "avail|limit|room|entries|parts|lend",
+    "slab/src/backend/context.rs": "new|has|note|alloc_hit|free_hit|counters|machine|heap|owner",
+    "buddy/src/lock.rs": _ALL,
+    "kernel/src/memory/platform.rs": "masked",
+    "boot/src/cpu.rs": _ALL,
+}

@@ -4,15 +4,9 @@ from collections.abc import Callable, Iterator
 
 import gdb
 
-from . import paths
-from .commands import wrap
-from .frames import short_name
-from .memory import number, text
-
-Children = Iterator[tuple[str, gdb.Value | str]]
-
-#: The fields of a page's descriptor that hold addresses, or bits.
-IN_HEX = ("s_mem", "charges", "freelist", "state", "word", "tag")
+from . import buddy, linux, paths
+from .commands import STATES
+from .memory import kind_of, number, text
 
 
 class Text:
@@ -26,90 +20,92 @@ class Text:
         return self.shown
 
 
-class Fields(Text):
-    """Prints a title, and then names and values in braces."""
+class Locked(Text):
+    """Prints whether a lock is held, and then what it guards."""
 
-    def __init__(self, title: str, fields: Children) -> None:
-        super().__init__(title)
-        self.fields = list(fields)
+    def __init__(self, lock: gdb.Value) -> None:
+        super().__init__("locked" if number(lock["lock"]) else "unlocked")
+        self.data = lock["data"]
 
-    def children(self) -> Children:
+    def children(self) -> Iterator[tuple[str, gdb.Value]]:
         """What gdb calls."""
-        return iter(self.fields)
+        yield "data", self.data
 
 
 def _contents(wrapper: gdb.Value) -> Text:
-    """An atomic or a cell, as what it holds."""
+    """An atomic, a cell or another wrapper, as what it holds."""
     held = next(wrapper[field] for field in wrapper.type.fields() if field.type and field.type.sizeof)
-    return _pointer(held) if held.type.code == gdb.TYPE_CODE_PTR else Text(held)
+    return _address(held) if held.type.code == gdb.TYPE_CODE_PTR else Text(held)
 
 
-def _pointer(pointer: gdb.Value) -> Text:
-    return Text(f"{number(pointer):#x}")
+def _address(pointer: gdb.Value) -> Text:
+    return Text(f"{int(pointer) & (2**64 - 1):#x}")
 
 
-def _lock(lock: gdb.Value) -> Text:
-    return Fields("locked" if number(lock["lock"]) else "unlocked", iter([("data", lock["data"])]))
+def _as_linux(value: gdb.Value) -> Text:
+    return Text(linux.describe(value))
 
 
-def _list(slabs: gdb.Value) -> Text:
-    return Text(f"list of {number(slabs['len'])}" + f" from {number(slabs['head']):#x}" * bool(number(slabs["len"])))
+def _as_rust(value: gdb.Value) -> Text:
+    return Text(value.format_string(raw=True))
 
 
-def _cache(value: gdb.Value) -> Text:
-    cache = wrap(value)
-    sizes = f"object_size={number(value['owner']['object_size'])} size={cache.size} obj_offset={cache.obj_offset}"
-    row = cache.row()
-    counts = f"active_objs={row.active_objs} num_objs={row.num_objs} num_slabs={row.num_slabs}"
-    fields = ", ".join(field.name or "" for field in value.type.fields())
-    title = f'kmem_cache "{", ".join(cache.names)}" at {cache.address:#x}'
-    return Text("\n  ".join((title, sizes, counts, *cache.details(), f"fields: {fields}")))
-
-
-def _slab(page: gdb.Value) -> Text:
-    def fields() -> Children:
-        yield "slab_cache", f"{number(page['slab_cache']):#x}"
-        for name in (field.name or "" for field in page.type.fields() if field.name not in ("slab_cache", "links")):
-            yield name, f"{number(page[name]):#x}" if name in IN_HEX else page[name]
-        yield from ((end, f"{number(page['links'][end]):#x}") for end in ("prev", "next"))
-
-    return Fields(short_name(page.type.name or "").rsplit("::", 1)[-1], fields())
+def _variant(enum: gdb.Value) -> Text:
+    """An enum with data. gdb gives it as a discriminant, and a field for the one variant that it is."""
+    variant = enum.type.fields()[-1]
+    held = ", ".join(str(enum[variant][field]) for field in enum[variant].type.fields())
+    return Text(f"{variant.name}({held})" if held else str(variant.name))
 
 
 def _frame(page: gdb.Value) -> Text:
     """Buddy's descriptor. buddy/src/page.rs has the bits of its state."""
-    frame, zone = number(page["frame_high"]) << 32 | number(page["frame_low"]), number(page["zone"])
-    kind, order = divmod(number(page["state"]), 16)
+    zone, (kind, order) = number(page["zone"]), divmod(number(page["state"]) % 64, 16)
     state = f"{('per-cpu', 'free', 'allocated')[kind]} order={order}" if kind < 3 else "run"
     if kind == 0:
         state = {0xD: "inside", 0xE: "reserved", 0xF: "inside"}.get(order, state)
-    return Text(f"frame={frame:#x} node={zone // 2} zone={('DMA', 'Normal')[zone % 2]} state={state}")
+    return Text(f"frame={buddy.frame_of(page):#x} node={zone // 2} zone={('DMA', 'Normal')[zone % 2]} state={state}")
 
 
 PRINTERS: dict[str, Callable[[gdb.Value], Text]] = {
-    "core::cell::Cell": _contents,
-    "core::cell::UnsafeCell": _contents,
-    "spin::mutex::spin::SpinMutex": _lock,
+    "&str": _as_rust,
+    "spin::mutex::spin::SpinMutex": Locked,
     paths.NAME: lambda name: Text(f'"{text(name)}"'),
-    paths.CACHE: _cache,
+    paths.STATE: lambda state: Text(STATES[int(state)]),
     paths.BUDDY_PAGE: _frame,
+    paths.BUDDY_LIST: lambda blocks: Text(f"ring of {buddy.ring(blocks)[0]}"),
+    **dict.fromkeys(paths.WRAPPERS, _contents),
+    **dict.fromkeys((paths.LIST, *linux.STRUCTURES), _as_linux),
 }
-PRINTERS |= dict.fromkeys(paths.WRAPPERS, _contents) | {paths.LIST: _list}
+
+
+def _choose(value: gdb.Value) -> Callable[[gdb.Value], Text] | None:
+    kind, name = value.type.strip_typedefs(), kind_of(value)
+    # C would take a byte for a character, and a pointer to one for a string.
+    if name == "u8":
+        return lambda byte: Text(str(int(byte)))
+    if kind.code == gdb.TYPE_CODE_PTR:
+        target = (kind.target().name or "").split("<")[0]
+        return _address if target == "u8" else _as_linux if target == paths.CACHE else None
+    if not kind.sizeof:
+        return None
+    # gdb 13 crashes on some of these.
+    if (kind.name or "").startswith("core::option::Option<&flagstone_") and kind.sizeof == 8:
+        return lambda link: Text(f"{number(link):#x}")
+    if name in PRINTERS or kind.code != gdb.TYPE_CODE_STRUCT:
+        return PRINTERS.get(name)
+    fields = kind.fields()
+    if fields and fields[0].artificial:
+        return _variant
+    is_newtype = [field.name for field in fields if field.type and field.type.sizeof] == ["__0"]
+    return _contents if is_newtype or name.startswith("core::sync::atomic::") else None
 
 
 def _printer(value: gdb.Value) -> Text | None:
-    kind = value.type.strip_typedefs()
-    if kind.code != gdb.TYPE_CODE_STRUCT or not kind.sizeof:
+    if (show := _choose(value)) is None:
         return None
-    name = (kind.name or "").split("<")[0]
-    is_page = name.startswith("flagstone_slab::") and any(field.name == "slab_cache" for field in kind.fields())
-    show = _contents if name.startswith("core::sync::atomic::") else _slab if is_page else PRINTERS.get(name)
-    # gdb 13 crashes on some of these.
-    if (kind.name or "").startswith("core::option::Option<&flagstone_") and kind.sizeof == 8:
-        show = _pointer
     try:
         with gdb.with_parameter("language", "rust"):
-            return show(value) if show else None
+            return show(value)
     except (gdb.error, gdb.GdbError):  # It is not in memory, or is only half made.
         return None
 

@@ -1,23 +1,55 @@
 """The caches of the two allocators whose CPUs have a main sheaf."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import gdb
 
 from . import buddy, paths
 from .caches import entries
+from .fields import Absent, Entries, Field, Fields, computed_pointer, lock, word, words
 from .linked import Linked, state
-from .memory import address_of, at, inner, number, read
+from .memory import address_of, at, has, inner, number, read
+
+
+def _headers(top: gdb.Value) -> Iterator[gdb.Value]:
+    """A sheaf that may be missing, and each below it."""
+    address = read(address_of(top))
+    while address:
+        yield (header := at(address, paths.SHEAF))
+        address = read(address_of(header["next"]))
 
 
 def _pile(top: gdb.Value) -> Iterator[list[int]]:
-    """The objects of a sheaf that may be missing, and of each below it."""
-    address = read(address_of(top))
-    while address:
-        header = at(address, paths.SHEAF)
-        yield entries(header["slots"])
-        address = read(address_of(header["next"]))
+    """The objects of each of those."""
+    return (entries(header["slots"]) for header in _headers(top))
+
+
+def _slab_sheaf(stack: gdb.Value) -> Fields:
+    return {"capacity": word(stack["limit"]), "size": word(stack["avail"]), "objects": Entries.of(stack)}
+
+
+def _slub_percpu_sheaves(own: gdb.Value) -> Fields:
+    """Tuned has a hoard where Linux has the spare."""
+    if has(own["extra"], "chain"):
+        return {"main": own["main"], "hoard": words(inner(own["extra"]["chain"]), "len")}
+    return {"main": own["main"], "spare": next(_headers(own["extra"]), computed_pointer(0))}
+
+
+def _node_barn(barn: gdb.Value) -> Fields:
+    piles = {kind: inner(barn)[kind] for kind in ("full", "empty")}
+    return {
+        "lock": lock(barn),
+        **{f"sheaves_{kind}": [*_headers(pile["top"])] for kind, pile in piles.items()},
+        **{f"nr_{kind}": word(pile["len"]) for kind, pile in piles.items()},
+    }
+
+
+STRUCTURES: dict[str, Callable[[gdb.Value], Fields]] = {
+    "flagstone_slab::backend::sheaves::CpuSheaves": _slub_percpu_sheaves,
+    "flagstone_slab::raw::sheaf::MainSheaf": lambda main: _slab_sheaf(main["__0"]),
+    paths.SHEAF: lambda header: _slab_sheaf(header["slots"]),
+}
 
 
 class WithMainSheaves(Linked):
@@ -30,6 +62,11 @@ class WithMainSheaves(Linked):
     @abstractmethod
     def behind_mains(self) -> Iterator[tuple[str, list[int]]]:
         """Each stock that is not a main sheaf: what whatis calls it, and its objects."""
+
+    def fields(self) -> Fields:
+        rules, ratio = self.backend["rules"], "remote_node_defrag_ratio"
+        held: Field = word(rules[ratio]) if has(rules, ratio) else Absent()
+        return self.fields_around({"cpu_sheaves": [*self.cpus]}, words(self.backend, "sheaf_capacity"), held)
 
     def stocks(self) -> Iterator[tuple[str, list[int]]]:
         """All stocks, likewise."""
@@ -61,6 +98,9 @@ class WithMainSheaves(Linked):
 
 class Sheaves(WithMainSheaves):
     """A cache of SLUB's with sheaves."""
+
+    def node_fields(self, node: gdb.Value) -> Fields:
+        return super().node_fields(node) | {"barn": _node_barn(node["extra"])}
 
     def behind_mains(self) -> Iterator[tuple[str, list[int]]]:
         for cpu, own in enumerate(self.cpus):

@@ -1,14 +1,58 @@
 """SLAB's caches."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import gdb
 
 from . import paths
-from .caches import Cache, Row, entries, is_sound, pages
-from .memory import at, inner, items, number, read, variant
+from .caches import Cache, Row, descriptor_type, entries, heap, is_sound, pages, settings, slab_fields
+from .fields import Absent, Entries, Field, Fields, computed_pointer, lock, pointer, word, words
+from .memory import at, has, inner, items, number, read, variant
 
 LISTS = ("slabs_full", "slabs_partial", "slabs_free", "reserve")
+STATISTICS = (
+    *("num_active", "num_allocations", "high_mark", "grown", "reaped", "errors", "max_freeable"),
+    *("node_allocs", "node_frees", "node_overflow", "allochit", "allocmiss", "freehit", "freemiss"),
+)
+
+
+def _aliens(node: gdb.Value, nodes: int) -> list[gdb.Value]:
+    """A node's alien arrays, if it has any."""
+    first = number(node["alien"])
+    return items(at(first, gdb.lookup_type(paths.ALIEN).array(nodes - 1))) if first else []
+
+
+def _array_cache(array: gdb.Value) -> Fields:
+    stack = array["slots"]
+    return words(stack, "avail", "limit") | words(array, "batchcount", "touched") | {"entry": Entries.of(stack)}
+
+
+def _kmem_cache_node(node: gdb.Value) -> Fields:
+    lists = inner(node["list_lock"])
+    next_reap = lists["next_reap"]
+    return {
+        "list_lock": lock(node["list_lock"]),
+        **{name: lists[name] for name in ("slabs_partial", "slabs_full", "slabs_free")},
+        "total_slabs": sum(number(lists[name]["len"]) for name in LISTS),
+        "free_slabs": word(lists["slabs_free"]["len"]),
+        **words(lists, "free_objects", "free_limit", "colour_next"),
+        "shared": lists["shared"],
+        "alien": [*_aliens(node, number(settings(heap())["topology"]["nodes"]))] or pointer(node["alien"]),
+        "next_reap": 1000 * number(next_reap["secs"]) + number(next_reap["nanos"]) // 10**6,
+        **words(lists, "free_touched"),
+    }
+
+
+def _slab(page: gdb.Value) -> Fields:
+    return slab_fields(page) | {name: pointer(page[name]) for name in ("freelist", "s_mem")} | words(page, "active")
+
+
+STRUCTURES: dict[str, Callable[[gdb.Value], Fields]] = {
+    "flagstone_slab::backend::slab::array::ArrayCache": _array_cache,
+    "flagstone_slab::backend::slab::node::Node": _kmem_cache_node,
+    "flagstone_slab::backend::slab::page::SlabPage": _slab,
+    paths.ALIEN: lambda alien: {"lock": lock(alien["array"]), "ac": inner(alien["array"])},
+}
 
 
 class Slab(Cache):
@@ -24,6 +68,38 @@ class Slab(Cache):
 
     def any_list(self) -> gdb.Value:
         return self.lists[0]["slabs_full"]
+
+    def _freelist_cache(self) -> gdb.Value:
+        """The smallest of kmalloc's caches that holds an off-slab free list."""
+        links = items(self.heap["kmalloc_caches"]["by_class"][0]) if number(self.value["is_off_slab"]) else []
+        sizes = {link: number(at(link, descriptor_type())["need"]["size"]) for link in map(number, links) if link}
+        fitting = (link for link, size in sizes.items() if size >= number(self.geometry["freelist_size"]))
+        return computed_pointer(min(fitting, key=sizes.__getitem__, default=0), descriptor_type())
+
+    def _counter(self, name: str, figures: dict[str, int]) -> Field:
+        if (counters := self.counters()) is None:
+            return Absent("slab_stats=0")
+        return word(counters["shared"][name]) if has(counters["shared"], name) else figures[name]
+
+    def fields(self) -> Fields:
+        figures = self.statistics()
+        return {
+            "cpu_cache": [*self.arrays],
+            **words(inner(self.backend["tunables"]), "batchcount", "limit", "shared"),
+            **self.common("size"),
+            **words(self.geometry, "reciprocal_buffer_size"),
+            **self.common("flags"),
+            **words(self.geometry, "num", "gfporder"),
+            **self.common("allocflags"),
+            **words(self.geometry, "colour", "colour_off"),
+            "freelist_cache": self._freelist_cache(),
+            **words(self.geometry, "freelist_size"),
+            **self.common("ctor", "name", "list", "refcount", "object_size", "align"),
+            **{name: self._counter(name, figures) for name in STATISTICS},
+            **words(self.value["owner"], "obj_offset"),
+            **self.common("memcg_params", "kasan_info", "random_seq", "useroffset", "usersize"),
+            "node": [*self.nodes],
+        }
 
     def _total(self, field: str) -> int:
         return sum(number(lists[field]["len"] if field in LISTS else lists[field]) for lists in self.lists)
@@ -69,9 +145,7 @@ class Slab(Cache):
         arrays = [(array, f"cpu{cpu}") for cpu, array in enumerate(self.arrays)]
         for index, node in enumerate(self.nodes):
             arrays.append((self.lists[index]["shared"], f"node{index}-shared"))
-            if first := number(node["alien"]):
-                aliens = at(first, gdb.lookup_type(paths.ALIEN).array(self.topology("nodes") - 1))
-                arrays += [(inner(alien["array"]), f"node{index}-alien") for alien in items(aliens)]
+            arrays += [(inner(alien["array"]), f"node{index}-alien") for alien in _aliens(node, self.topology("nodes"))]
         return ((slot, place) for array, place in arrays for slot in entries(array["slots"]))
 
     def free(self, page: gdb.Value) -> dict[range, str]:

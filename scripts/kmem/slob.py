@@ -1,15 +1,19 @@
 """SLOB's caches."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import gdb
 
 from . import paths
-from .caches import Cache, Row, is_sound, pages
-from .memory import PAGE_SIZE, at, inner, items, number, read
+from .caches import Cache, Row, is_sound, pages, slab_fields
+from .fields import Field, Fields, computed_pointer, lock
+from .memory import PAGE_SIZE, at, inner, items, number, read, static
 
 #: A page's tag has the number of its list, and says whether the page has a ledger.
 WHOLE, CHECKED = 4, 0x40
+#: The bytes of one of Linux's units.
+UNIT = 2
+KMEM_CACHE = ("object_size", "size", "align", "flags", "useroffset", "usersize", "name", "refcount", "ctor", "list")
 
 
 def _is_shared(page: gdb.Value) -> bool:
@@ -30,6 +34,27 @@ def _blocks(page: gdb.Value) -> tuple[list[range], bool]:
     return found, offset == PAGE_SIZE >= end
 
 
+def _slab(page: gdb.Value) -> Fields:
+    free = _blocks(page)[0] if _is_shared(page) else []
+    freelist = computed_pointer(free[0].start if free else 0)
+    return slab_fields(page) | {"freelist": freelist, "units": sum(map(len, free)) // UNIT}
+
+
+def _pool() -> gdb.Value:
+    """The kernel's pool of ordinary memory, in its lock."""
+    return static(paths.HEAPS)["Slob"]["shared"][0]
+
+
+STRUCTURES: dict[str, Callable[[gdb.Value], Fields]] = {"flagstone_slab::backend::slob::blocks::SlobPage": _slab}
+
+GLOBALS: dict[str, Callable[[], Field]] = {
+    "free_slob_small": lambda: inner(_pool())["lists"][0],
+    "free_slob_medium": lambda: inner(_pool())["lists"][1],
+    "free_slob_large": lambda: inner(_pool())["lists"][2],
+    "slob_lock": lambda: lock(_pool()),
+}
+
+
 class Slob(Cache):
     """A cache of SLOB's."""
 
@@ -43,6 +68,9 @@ class Slob(Cache):
 
     def any_list(self) -> gdb.Value:
         return inner(self.backend["own"])["lists"][0]
+
+    def fields(self) -> Fields:
+        return self.common(*KMEM_CACHE)
 
     def row(self) -> Row:
         if number(self.geometry["is_kmalloc"]):

@@ -1,11 +1,26 @@
 """SLUB's caches."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import gdb
 
+from .fields import Absent, Fields, pointer, words
 from .linked import Linked, state
 from .memory import address_of, chain, number
+
+
+def _kmem_cache_cpu(own: gdb.Value) -> Fields:
+    slab = own["slab"].type.template_argument(0)
+    return {
+        "freelist": pointer(own["freelist"]),
+        "tid": Absent(),
+        "slab": pointer(own["slab"], slab),
+        "partial": pointer(own["partial"], slab),
+        "lock": Absent(),
+    }
+
+
+STRUCTURES: dict[str, Callable[[gdb.Value], Fields]] = {"flagstone_slab::backend::slub::cpu::CpuSlab": _kmem_cache_cpu}
 
 
 class Slub(Linked):
@@ -14,6 +29,10 @@ class Slub(Linked):
     def __init__(self, value: gdb.Value) -> None:
         super().__init__(value)
         self.cpus = self.per_cpu(self.backend["cpu_slab"])
+
+    def fields(self) -> Fields:
+        policy = words(self.backend, "cpu_partial", "cpu_partial_slabs")
+        return self.fields_around({"cpu_slab": [*self.cpus]}, policy, Absent())
 
     def _frozen(self) -> Iterator[tuple[int, gdb.Value]]:
         for cpu, own in enumerate(self.cpus):

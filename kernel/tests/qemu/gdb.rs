@@ -22,6 +22,7 @@ fn make_gdb_steps_before_the_mmu_watches_the_bootstrap_and_follows_every_core() 
         "break kmem_cache_init",
         "continue",
         "backtrace",
+        "frame function mm_init",
         "print config.merge",
         "kmem state",
         "delete",
@@ -45,7 +46,7 @@ fn make_gdb_steps_before_the_mmu_watches_the_bootstrap_and_follows_every_core() 
     let run = make(&["gdb", "APPEND=selftest=0", &format!("CMD=stress 1 seed={seed}"), &arguments(&commands)]);
     run.says(&["No breakpoints", "boot/src/entry.rs", "= 0x40200000", "primary_entry"])
         .says(&[
-            "kernel/src/start.rs",
+            "slab/src/backend/slab/mod.rs",
             "mm_init",
             "start_kernel",
             "= true",
@@ -120,14 +121,28 @@ fn every_core_s_backtrace_reaches_its_start_through_large_frames_and_interrupts(
     }
 }
 
+/// The same, with a mark before what each command prints.
+fn marked_arguments(commands: &[&str]) -> String {
+    arguments(&commands.iter().flat_map(|&command| ["echo ----\\n", command]).collect::<Vec<_>>())
+}
+
+/// What each of those commands printed.
+fn outputs_of(run: Run, commands: &[&str]) -> Vec<Run> {
+    let outputs: Vec<_> = run.text.split("----\n").skip(1).map(|text| Run { text: text.into(), status: 0 }).collect();
+    let has_failed = ["Python Exception", "Traceback"].iter().any(|sign| run.text.contains(sign));
+    assert!(outputs.len() == commands.len() && !has_failed, "{}", run.text);
+    outputs
+}
+
+fn all(outputs: &[Run]) -> String {
+    outputs.iter().map(|output| &output.text[..]).collect()
+}
+
 /// What gdb prints after each of these commands, in the unoptimised kernel.
-fn session(allocator: &str, script: &str, commands: &[&str]) -> Vec<String> {
-    let marked: Vec<_> = commands.iter().flat_map(|&command| ["echo ----\\n", command]).collect();
+fn session(allocator: &str, script: &str, commands: &[&str]) -> Vec<Run> {
     let variables =
         [&format!("ALLOCATOR={allocator}"), "APPEND=selftest=0 quiet slab_reap=0", &format!("CMD={script}")];
-    let run = make(&[&["gdb", "SMP=2", &arguments(&marked)][..], &variables].concat());
-    assert!(!run.text.contains("Python Exception"), "{}", run.text);
-    run.text.split("----\n").skip(1).map(String::from).collect()
+    outputs_of(make(&[&["gdb", "SMP=2", &marked_arguments(commands)][..], &variables].concat()), commands)
 }
 
 #[test]
@@ -145,35 +160,68 @@ fn breakpoints_take_linux_s_names() {
     for (allocator, [refill, grow, flush], [in_refill, in_grow, in_flush]) in slow_paths {
         let stops = [
             ("flagstone::monitor::kept::Kept::make_room", "make_room"),
-            ("kmem_cache_alloc", "heap/alloc.rs"),
+            ("kmem_cache_alloc", "entry/cache.rs"),
             (refill, in_refill),
             (grow, in_grow),
-            ("kmem_cache_free", "heap/free.rs"),
+            ("kmem_cache_free", "entry/cache.rs"),
             (flush, in_flush),
-            ("kmalloc", "heap/kmalloc.rs"),
-            ("kfree", "heap/kfree.rs"),
+            ("kmalloc", "entry/kmalloc.rs"),
+            ("kfree", "entry/kmalloc.rs"),
             ("alloc_pages if order == 5", "order=5"),
         ];
         let breaks = stops.map(|(name, _)| format!("tbreak {name}"));
         let outputs = session(allocator, script, &breaks.iter().flat_map(|set| [set, "continue"]).collect::<Vec<_>>());
-        for ((name, place), stop) in stops.into_iter().zip(outputs.iter().skip(1).step_by(2)) {
-            assert!(
-                stop.contains("hit Temporary breakpoint") && stop.contains(".rs:") && stop.contains(place),
-                "{name}: {outputs:#?}"
-            );
+        for ((_, place), stop) in stops.into_iter().zip(outputs.into_iter().skip(1).step_by(2)) {
+            stop.says(&["hit Temporary breakpoint", place]);
         }
-        assert_eq!(outputs.len(), 2 * stops.len());
     }
+}
+
+fn manual() -> String {
+    std::fs::read_to_string(root().join("docs/gdb.md")).unwrap()
 }
 
 #[test]
 fn every_name_that_the_manual_offers_takes_a_breakpoint() {
-    let manual = std::fs::read_to_string(root().join("docs/gdb.md")).unwrap();
+    let manual = manual();
     let table = manual.split_once("| For | Names |").unwrap().1.split_once("\n\n").unwrap().0;
     let breaks: Vec<_> = table.split('`').skip(1).step_by(2).map(|name| format!("break {name}")).collect();
     let outputs = session("slab", "", &breaks.iter().map(String::as_str).collect::<Vec<_>>());
-    assert!(breaks.len() > 20 && outputs.len() == breaks.len(), "{outputs:#?}");
-    assert!(outputs.iter().all(|output| output.starts_with("Breakpoint ")), "{outputs:#?}");
+    assert!(breaks.len() > 20);
+    assert!(outputs.iter().all(|output| output.text.starts_with("Breakpoint ")), "{}", all(&outputs));
+}
+
+#[test]
+fn the_manual_s_walk_through_the_bootstrap_and_a_refill_prints_what_it_shows() {
+    let manual = manual();
+    let walk: String = manual.split("```console\n").skip(1).map(|block| block.split_once("```").unwrap().0).collect();
+    let mut parts = walk.split("(gdb) ");
+    let start = parts.next().unwrap().strip_prefix("$ ").unwrap().trim_end();
+    let (commands, shown): (Vec<_>, Vec<_>) = parts.map(|part| part.split_once('\n').unwrap()).unzip();
+    let line = format!("{start} \"$0\"");
+    let run = finish(Command::new("sh").args(["-c", &line, &marked_arguments(&commands)]), "");
+    assert!(commands.len() > 20);
+    for (output, shown) in outputs_of(run, &commands).into_iter().zip(shown) {
+        output.says(&shown.split(['…', '\n']).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn steps_and_backtraces_show_the_allocator_and_nothing_else() {
+    let to_pop = [&["kmem break a alloc", "continue", "continue", "delete"][..], &["step"; 7], &["backtrace 4"]].concat();
+    let onwards = [&["step"; 9][..], &["kmem plumbing show", "tbreak kmem_cache_alloc", "continue", "step", "step"]];
+    let outputs = session("slab", "create a 200 nomerge; alloc a 3", &[to_pop, onwards.concat()].concat());
+    let (steps, backtrace) = (all(&outputs[4..11]) + &all(&outputs[12..21]), &outputs[11].text);
+    let files = |text: &str| {
+        let places = text.lines().filter_map(|line| line.rsplit_once(") at slab/src/"));
+        places.map(|(_, place)| place.split_once(':').unwrap().0.to_owned()).collect::<Vec<_>>()
+    };
+    let (pop, ladder, front) = ("raw/slot_stack.rs", "backend/slab/ladder.rs", "entry/cache.rs");
+    assert!(outputs[10].text.contains("SlotStack::pop"), "{steps}");
+    assert_eq!(files(&steps), [ladder, ladder, pop, ladder, ladder], "{steps}");
+    assert_eq!(steps.matches(") at ").count(), 5, "{steps}");
+    assert_eq!(files(backtrace), [pop, ladder, ladder, front], "{backtrace}");
+    assert!(outputs.last().unwrap().text.contains("slab/src/backend/hooks.rs"), "{}", all(&outputs));
 }
 
 #[test]
@@ -185,38 +233,90 @@ fn kmem_break_stops_once_for_each_call_on_its_cache_and_for_no_other() {
     let breaks = ["kmem break a alloc", "kmem break a free", "kmem break kmalloc-96", "kmem break a b"];
     let commands = [&breaks[..], &["tbreak kernel_panic"], &["continue"; 11]].concat();
     let outputs = session("slab", &script, &commands);
-    assert!(outputs[0].contains("no cache called 'a' yet") && outputs[3].contains("the form is"), "{outputs:#?}");
-    let hits = outputs.iter().filter_map(|output| output.split_once("reakpoint ").filter(|_| output.contains(" hit ")));
-    assert_eq!(hits.map(|(_, rest)| &rest[..1]).collect::<String>(), "11122234345", "{outputs:#?}");
+    let text = all(&outputs);
+    assert!(outputs[0].text.contains("no cache called 'a' yet") && outputs[3].text.contains("the form is"), "{text}");
+    let hits = text.split(" hit ").skip(1).map(|stop| &stop.split_once("reakpoint ").unwrap().1[..1]);
+    assert_eq!(hits.collect::<String>(), "11122234345", "{text}");
+}
+
+/// The fields of Linux's `struct kmem_cache` in its order, with those of a CPU's part and a node's in their places.
+fn linux_s_fields(allocator: &str) -> String {
+    let slub = |cpu: &str, policy: &str, node: &str| {
+        format!(
+            "{cpu} flags min_partial size object_size reciprocal_size offset {policy} oo min allocflags refcount ctor \
+             inuse align red_left_pad name list kobj random remote_node_defrag_ratio random_seq useroffset usersize \
+             node list_lock nr_partial partial nr_slabs total_objects full {node}"
+        )
+    };
+    match allocator {
+        "slab" => "cpu_cache avail limit batchcount touched entry batchcount limit shared size reciprocal_buffer_size \
+             flags num gfporder allocflags colour colour_off freelist_cache freelist_size ctor name list refcount \
+             object_size align num_active freemiss obj_offset memcg_params kasan_info random_seq useroffset usersize \
+             node list_lock slabs_partial slabs_full slabs_free total_slabs free_slabs free_objects free_limit \
+             colour_next shared alien next_reap free_touched"
+            .into(),
+        "slub" => slub("cpu_slab freelist tid slab partial", "cpu_partial cpu_partial_slabs", ""),
+        "sheaves" => slub(
+            "cpu_sheaves main size objects spare",
+            "sheaf_capacity",
+            "barn sheaves_full sheaves_empty nr_full nr_empty",
+        ),
+        "tuned" => slub("cpu_sheaves main size objects hoard", "sheaf_capacity", ""),
+        _ => "object_size size align flags useroffset usersize name refcount ctor list".into(),
+    }
+}
+
+/// Expressions for `$kmem`, and what they are after 50 objects of 200 bytes have been allocated.
+fn fields_after_50(allocator: &str) -> &'static [(&'static str, &'static str)] {
+    match allocator {
+        "slab" => &[
+            ("a.num", "= 20\n"),
+            ("a.cpu_cache[0].avail", "= 10\n"),
+            ("a->node[0]->total_slabs", "= 3\n"),
+            ("a.node[0].slabs_full[2].slab_cache", "<a>"),
+            ("kmalloc-64.list.next", "<kmalloc-32>"),
+            ("kmalloc-4k.freelist_cache", "<kmalloc-32>"),
+            ("a.cpu_cache[2]", "a.cpu_cache has 2 elements"),
+            ("a.cpu_cache[0].avial", "no field 'avial'; it has avail, limit, batchcount, touched, entry"),
+            ("a.cpu_cache.avail", "needs an index"),
+            ("a.grown", "slab_stats=0"),
+            ("a.num + 1", "expected .field or [number] after a.num"),
+            ("b.num", "no cache or global called 'b'; there are slab_state, slab_caches, kmalloc_caches, a, "),
+        ],
+        "slub" => &[("a.cpu_slab[0].slab.frozen", "= 1\n"), ("a.node[0].total_objects", "= 60\n")],
+        "sheaves" => &[("a.sheaf_capacity", "= 60\n"), ("a.cpu_sheaves[0].main.size", "= 10\n")],
+        "tuned" => &[("a.cpu_sheaves[1].main.size", "= 0\n")],
+        _ => &[("slob_lock", "= 0\n"), ("free_slob_small[0].units", "$")],
+    }
 }
 
 #[test]
-fn caches_slabs_pages_atomics_and_locks_print_in_a_few_lines() {
+fn each_allocator_s_structures_have_linux_s_fields_in_linux_s_order() {
     for allocator in ALLOCATORS {
-        let commands = [
-            "kmem break a free",
-            "continue",
-            "kmem cache a",
-            "kmem slab object.pointer",
-            "print *$cache",
-            "print *$slab",
-            "print *$page",
-            "print $cache.owner.object_size",
-            "print $cache.entry.labels",
-            "print flagstone::memory::pages::BUDDY.zones[0]",
+        let mut script = vec![
+            ("tbreak kmem_cache_init", ""),
+            ("continue", "boot.create_"),
+            ("next", "boot."),
+            ("kmem break a free", ""),
+            ("continue", ""),
+            ("kmem cache a", "name=a"),
+            ("kmem slab object.pointer", "s_mem=0x"),
+            ("print *$slab", "slab_cache = 0x"),
+            ("print *$page", "node=0 zone=DMA state=allocated"),
+            ("print $cache.entry.labels", "= unlocked = {data = list of 1: 0x"),
+            ("print flagstone::memory::pages::BUDDY.zones[0]", "{ring of "),
+            (r#"print $kmem("a.object_size") + 1"#, "= 201\n"),
+            (r#"print $kmem("slab_state")"#, "= FULL"),
         ];
-        let outputs = session(allocator, "create a 200 nomerge; alloc a 50; free a 1", &commands);
-        let expected = [
-            "kmem_cache \"a\" at 0x",
-            "s_mem = 0x",
-            "node=0 zone=DMA state=allocated",
-            "= 200\n",
-            "= unlocked = {data = list of 1 from 0x",
-            "lists: [list of ",
-        ];
-        for (output, words) in outputs[4..].iter().zip(expected) {
-            assert!(output.contains(words) && output.len() < 900 && output.lines().count() < 16, "{outputs:#?}");
+        let fields = fields_after_50(allocator);
+        let prints: Vec<_> = fields.iter().map(|(field, _)| format!(r#"print $kmem("{field}")"#)).collect();
+        script.extend(prints.iter().zip(fields).map(|(command, &(_, shown))| (&command[..], shown)));
+        let commands: Vec<_> = script.iter().map(|&(command, _)| command).chain(["print *$cache"]).collect();
+        let mut outputs = session(allocator, "create a 200 nomerge; alloc a 50; free a 1", &commands);
+        let names: Vec<_> = linux_s_fields(allocator).split_whitespace().map(|name| format!("{name} = ")).collect();
+        outputs.pop().unwrap().says(&names.iter().map(String::as_str).collect::<Vec<_>>());
+        for (output, (_, shown)) in outputs.into_iter().zip(script) {
+            output.says(&[shown]);
         }
-        assert_eq!(outputs.len(), commands.len());
     }
 }
