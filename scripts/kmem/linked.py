@@ -29,7 +29,12 @@ def state(page: gdb.Value) -> tuple[int, int]:
 
 def _slab(page: gdb.Value) -> Fields:
     head, inuse, objects, frozen = _unpacked(page)
-    return slab_fields(page) | {"freelist": computed_pointer(head), "inuse": inuse, "objects": objects, "frozen": frozen}
+    return slab_fields(page) | {
+        "freelist": computed_pointer(head),
+        "inuse": inuse,
+        "objects": objects,
+        "frozen": frozen,
+    }
 
 
 STRUCTURES: dict[str, Callable[[gdb.Value], Fields]] = {

@@ -63,7 +63,9 @@ def _symbols() -> Iterator[str]:
     """objcopy's option for each new symbol."""
     functions = _functions()
     taken = {symbol for symbol, _ in functions}
-    text = int(re.findall(r"(0x\w+) - 0x\w+ is \.text$", gdb.execute("info files", to_string=True), re.MULTILINE)[0], 16)
+    text = int(
+        re.findall(r"(0x\w+) - 0x\w+ is \.text$", gdb.execute("info files", to_string=True), re.MULTILINE)[0], 16
+    )
     ours = [(symbol, address) for symbol, address in functions if "flagstone_" in symbol]
     # The kernel has a kmem_cache_init_late of its own.
     for name, file, function in (alias for alias in _aliases() if alias[0] not in taken):

@@ -52,7 +52,9 @@ _GLOBAL = "slab/src/adapters/global.rs"
 #: Names for breakpoints that no doc alias gives, or not as gdb needs them, and their files and functions. Those of
 #: `kmem break` are methods of a cache, of which every call reaches one at least.
 BREAKPOINTS = {
-    "kmem_cache_init": [(f"slab/src/backend/{name}/mod.rs", "bootstrap") for name in ("slab", "linked", "slob", "tuned")],
+    "kmem_cache_init": [
+        (f"slab/src/backend/{name}/mod.rs", "bootstrap") for name in ("slab", "linked", "slob", "tuned")
+    ],
     "kmalloc": [(_KMALLOC, name) for name in ("kmalloc", "kmalloc_layout", "kmalloc_node")]
     + [(_GLOBAL, name) for name in ("alloc", "alloc_zeroed")],
     "kfree": [(_KMALLOC, "kfree"), (_GLOBAL, "dealloc")],

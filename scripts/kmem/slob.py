@@ -37,7 +37,9 @@ def _blocks(page: gdb.Value) -> tuple[list[range], bool]:
 def _slab(page: gdb.Value) -> Fields:
     free = _blocks(page)[0] if _is_shared(page) else []
     freelist = computed_pointer(free[0].start if free else 0)
-    return slab_fields(page) | {"freelist": freelist, "units": sum(map(len, free)) // UNIT}
+    # Scraps are free too, but on no list. The upper half of `room` counts their bytes.
+    units = (sum(map(len, free)) + (number(page["room"]) >> 16)) // UNIT if _is_shared(page) else 0
+    return slab_fields(page) | {"freelist": freelist, "units": units}
 
 
 def _pool() -> gdb.Value:

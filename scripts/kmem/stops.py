@@ -95,7 +95,9 @@ def break_(argument: str) -> Iterator[str]:
     except gdb.error as error:
         raise gdb.GdbError("kmem break needs the unoptimised kernel; leave GDB_BUILD out") from error
     # The heap makes its own caches without kmem_cache_create.
-    exists = name.startswith(paths.OWN_CACHES) or (_state() != STATES[0] and any(name in names_of(c) for c in listed(heap())))
+    exists = name.startswith(paths.OWN_CACHES) or (
+        _state() != STATES[0] and any(name in names_of(c) for c in listed(heap()))
+    )
     for verb in verbs or ("alloc", "free"):
         point = CacheBreakpoint(name, verb)
         if not exists:
