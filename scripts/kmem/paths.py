@@ -55,6 +55,8 @@ BREAKPOINTS = {
     "kmem_cache_init": [
         (f"slab/src/backend/{name}/mod.rs", "bootstrap") for name in ("slab", "linked", "slob", "tuned")
     ],
+    # SLUB chooses the order in its ladder, and so passes `grow` by.
+    "allocate_slab": [("slab/src/backend/linked/grow.rs", "grow_by")],
     "kmalloc": [(_KMALLOC, name) for name in ("kmalloc", "kmalloc_layout", "kmalloc_node")]
     + [(_GLOBAL, name) for name in ("alloc", "alloc_zeroed")],
     "kfree": [(_KMALLOC, "kfree"), (_GLOBAL, "dealloc")],

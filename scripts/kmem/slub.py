@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import gdb
 
-from .fields import Absent, Fields, pointer, words
+from .fields import Absent, Fields, pointer, word, words
 from .linked import Linked, state
 from .memory import address_of, chain, number
 
@@ -32,7 +32,7 @@ class Slub(Linked):
 
     def fields(self) -> Fields:
         policy = words(self.backend, "cpu_partial", "cpu_partial_slabs")
-        return self.fields_around({"cpu_slab": [*self.cpus]}, policy, Absent())
+        return self.fields_around({"cpu_slab": [*self.cpus]}, policy, word(self.backend["remote_node_defrag_ratio"]))
 
     def _frozen(self) -> Iterator[tuple[int, gdb.Value]]:
         for cpu, own in enumerate(self.cpus):

@@ -153,9 +153,9 @@ fn breakpoints_take_linux_s_names() {
         (
             "slub",
             ["___slab_alloc", "allocate_slab", "__slab_free"],
-            ["slub/ladder.rs", "::grow<", "::try_free_to_slab<"],
+            ["slub/ladder.rs", "::grow_by<", "::try_free_to_slab<"],
         ),
-        ("sheaves", ["refill_sheaf", "allocate_slab", "sheaf_flush_unused"], ["::fill<", "::grow<", "::flush<"]),
+        ("sheaves", ["refill_sheaf", "allocate_slab", "sheaf_flush_unused"], ["::fill<", "::grow_by<", "::flush<"]),
     ];
     for (allocator, [refill, grow, flush], [in_refill, in_grow, in_flush]) in slow_paths {
         let stops = [
@@ -208,7 +208,8 @@ fn the_manual_s_walk_through_the_bootstrap_and_a_refill_prints_what_it_shows() {
 
 #[test]
 fn steps_and_backtraces_show_the_allocator_and_nothing_else() {
-    let to_pop = [&["kmem break a alloc", "continue", "continue", "delete"][..], &["step"; 7], &["backtrace 4"]].concat();
+    let to_pop =
+        [&["kmem break a alloc", "continue", "continue", "delete"][..], &["step"; 7], &["backtrace 4"]].concat();
     let onwards = [&["step"; 9][..], &["kmem plumbing show", "tbreak kmem_cache_alloc", "continue", "step", "step"]];
     let outputs = session("slab", "create a 200 nomerge; alloc a 3", &[to_pop, onwards.concat()].concat());
     let (steps, backtrace) = (all(&outputs[4..11]) + &all(&outputs[12..21]), &outputs[11].text);
@@ -218,8 +219,8 @@ fn steps_and_backtraces_show_the_allocator_and_nothing_else() {
     };
     let (pop, ladder, front) = ("raw/slot_stack.rs", "backend/slab/ladder.rs", "entry/cache.rs");
     assert!(outputs[10].text.contains("SlotStack::pop"), "{steps}");
-    assert_eq!(files(&steps), [ladder, ladder, pop, ladder, ladder], "{steps}");
-    assert_eq!(steps.matches(") at ").count(), 5, "{steps}");
+    assert_eq!(files(&steps), [ladder, ladder, pop, ladder, ladder, front], "{steps}");
+    assert_eq!(steps.matches(") at ").count(), 6, "{steps}");
     assert_eq!(files(backtrace), [pop, ladder, ladder, front], "{backtrace}");
     assert!(outputs.last().unwrap().text.contains("slab/src/backend/hooks.rs"), "{}", all(&outputs));
 }
@@ -275,7 +276,7 @@ fn fields_after_50(allocator: &str) -> &'static [(&'static str, &'static str)] {
             ("a->node[0]->total_slabs", "= 3\n"),
             ("a.node[0].slabs_full[2].slab_cache", "<a>"),
             ("kmalloc-64.list.next", "<kmalloc-32>"),
-            ("kmalloc-4k.freelist_cache", "<kmalloc-32>"),
+            ("c.freelist_cache", "<kmalloc-32>"),
             ("a.cpu_cache[2]", "a.cpu_cache has 2 elements"),
             ("a.cpu_cache[0].avial", "no field 'avial'; it has avail, limit, batchcount, touched, entry"),
             ("a.cpu_cache.avail", "needs an index"),
@@ -312,7 +313,8 @@ fn each_allocator_s_structures_have_linux_s_fields_in_linux_s_order() {
         let prints: Vec<_> = fields.iter().map(|(field, _)| format!(r#"print $kmem("{field}")"#)).collect();
         script.extend(prints.iter().zip(fields).map(|(command, &(_, shown))| (&command[..], shown)));
         let commands: Vec<_> = script.iter().map(|&(command, _)| command).chain(["print *$cache"]).collect();
-        let mut outputs = session(allocator, "create a 200 nomerge; alloc a 50; free a 1", &commands);
+        let mut outputs =
+            session(allocator, "create c 1024 ctor; create a 200 nomerge; alloc a 50; free a 1", &commands);
         let names: Vec<_> = linux_s_fields(allocator).split_whitespace().map(|name| format!("{name} = ")).collect();
         outputs.pop().unwrap().says(&names.iter().map(String::as_str).collect::<Vec<_>>());
         for (output, (_, shown)) in outputs.into_iter().zip(script) {
