@@ -62,7 +62,7 @@ impl<P: Platform> SlabCache<P> {
     pub(super) fn free_to_slab(&self, cx: Context<P>, slot: Slot) {
         let mut empty = EmptySlabs::new();
         let node = cx.machine().node_of(&slot);
-        cx.masked(|cpu| Slots::of_one(slot, |slots| self.lock(cpu, node).put_back(cx, slots, &mut empty)));
+        cx.masked(|cpu| Slots::of_one(slot, |slots| self.lock(cx, cpu, node).put_back(cx, slots, &mut empty)));
         self.release_slabs(cx, empty);
     }
 

@@ -101,7 +101,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
     fn release_empty_slabs(&self, cx: Context<P>) {
         let mut empty = EmptySlabs::new();
         for id in self.nodes.ids().filter(|_| P::STOCKS_ON_DEMAND) {
-            cx.masked(|cpu| while self.lock(cpu, id).give_up_a_free_slab(&mut empty) {});
+            cx.masked(|cpu| while self.lock(cx, cpu, id).give_up_a_free_slab(&mut empty) {});
         }
         self.release_slabs(cx, empty);
     }
