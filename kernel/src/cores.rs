@@ -10,6 +10,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64};
 use core::time::Duration;
 
+use arrayvec::ArrayVec;
 use flagstone_boot::cpu::{Mutex, Once};
 use flagstone_boot::{MAX_CPUS, MAX_NODES, Machine, cpu, smp, timer};
 
@@ -111,15 +112,20 @@ pub fn idle_until(mut done: impl FnMut() -> bool) {
 }
 
 /// Runs `job` in the threads of some running cores at once, and waits for them all.
-pub fn run(mut cpus: impl Iterator<Item = usize> + Clone, job: impl Fn() + Sync) {
+pub fn run(cpus: impl Iterator<Item = usize>, job: impl Fn() + Sync) {
+    run_on_each(&cpus.collect::<ArrayVec<_, MAX_CPUS>>(), &job);
+}
+
+fn run_on_each(cpus: &[usize], mut job: Job) {
     assert_eq!(cpu::id(), 0, "only the first core queues work");
-    let (mut job, others): (Job, _) = (&job, cpus.clone().filter(|&cpu| cpu != 0));
+    let others = cpus.iter().copied().filter(|&cpu| cpu != 0);
     let (queued, here) = ((&raw mut job).cast(), job);
     for cpu in others.clone() {
+        assert!(smp::is_online(cpu), "cpu{cpu} is not online");
         areas()[cpu].job.store(queued, Release);
         smp::wake(cpu);
     }
-    if cpus.any(|cpu| cpu == 0) {
+    if cpus.contains(&0) {
         here();
     }
     cpu::wait_until(|| others.clone().all(|cpu| areas()[cpu].job.load(Acquire).is_null()));
@@ -132,9 +138,8 @@ pub fn everywhere(job: impl Fn() + Sync) {
 
 /// Runs `f` in one running core's thread.
 pub fn on<T: Send>(cpu: usize, f: impl FnOnce() -> T + Send) -> T {
-    assert!(smp::is_online(cpu), "cpu{cpu} is not online");
     let (f, result) = (Mutex::new(Some(f)), Mutex::new(None));
-    run([cpu].into_iter(), || *result.lock() = f.lock().take().map(|f| f()));
+    run_on_each(&[cpu], &|| *result.lock() = f.lock().take().map(|f| f()));
     result.into_inner().expect("the core has run the job")
 }
 

@@ -164,9 +164,9 @@ impl Bench<'_> {
         // give it back for every pair, which is what `pair-empty` shows.
         let resident = heap.kmalloc(if name == "pair-empty" { 0 } else { 32 }, AllocFlags::KERNEL)?;
         if let Workload::Memory = workload {
-            self.print_memory(B::NAME, workloads::churn_memory(heap, |_, _| heap.pages()));
+            self.print_memory(B::NAME, workloads::churn_memory(heap.as_any(), |_, _| heap.pages()));
         } else if let Workload::Burst = workload {
-            println!("burst allocator={} {}", B::NAME, ours::burst(heap)?);
+            println!("burst allocator={} {}", B::NAME, ours::burst(heap.as_any())?);
         } else if let Some(measured) = workload.run_on_ours(heap) {
             self.print(B::NAME, name, measured);
         }

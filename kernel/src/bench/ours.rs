@@ -110,10 +110,10 @@ impl fmt::Display for Burst {
     }
 }
 
-pub fn burst<B: Backend>(heap: &'static Heap<B>) -> Result<Burst, Error> {
+pub fn burst(heap: &'static Heap) -> Result<Burst, Error> {
     const BYTES: usize = 8 << 20;
     let caches = [heap.create(Spec::new("first", 256))?, heap.create(Spec::new("second", 1024))?];
-    let peak_of_burst = |cache: &KmemCache<B>| {
+    let peak_of_burst = |cache: &KmemCache| {
         let mut objects = vec![NonNull::dangling(); BYTES / cache.object_size()];
         cache.alloc_bulk(AllocFlags::KERNEL, &mut objects)?;
         let peak = heap.pages();

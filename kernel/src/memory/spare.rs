@@ -32,6 +32,7 @@ pub unsafe fn lend<T>(
 
 /// # Safety
 /// As for [`lend`].
+#[inline(never)]
 unsafe fn start(allocator: Allocator, config: Config) -> Result<(), Error> {
     // SAFETY: the caller's promise.
     unsafe { with_backend!(allocator, |B| B::spare_heap().init(config)) }
