@@ -19,12 +19,14 @@ fn slob_answers_as_linux_does() {
 
 #[test]
 fn the_first_page_that_fits_may_be_on_any_node_unless_one_is_named() {
-    for statistics in [false, true] {
-        let heap = Plan::two_nodes(8 * MIB).and(|config| config.statistics = statistics).boot::<Slob>();
+    // Tracing turns the fast path off, so that the search is tried too.
+    for tracing in [false, true] {
+        let heap = Plan::two_nodes(8 * MIB).boot::<Slob>();
+        heap.set_tracing(tracing);
         let cache = heap.cache("placed", 1024);
         // The cache's descriptor may have begun a page, so go on to a new one.
         let mut earlier = cache.take(1);
-        while earlier.last().unwrap().addr().get() % 4096 != 0 {
+        while !earlier.last().unwrap().addr().get().is_multiple_of(4096) {
             earlier.extend(cache.take(1));
         }
         let mut objects = earlier.split_off(earlier.len() - 1);
@@ -278,7 +280,7 @@ fn agrees_with_a_plain_search<const PAGE: usize>(statistics: bool, steps: usize)
 
 #[test]
 fn every_block_is_where_a_search_of_every_page_would_put_it() {
-    // Without a hook the fast path is tried first, and with one it is not.
+    // Statistics take a request another way through the front end.
     agrees_with_a_plain_search::<4096>(false, 20_000);
     agrees_with_a_plain_search::<4096>(true, 10_000);
     agrees_with_a_plain_search::<16384>(false, 5000);
