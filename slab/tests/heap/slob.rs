@@ -26,7 +26,7 @@ fn the_first_page_that_fits_may_be_on_any_node_unless_one_is_named() {
         let cache = heap.cache("placed", 1024);
         // The cache's descriptor may have begun a page, so go on to a new one.
         let mut earlier = cache.take(1);
-        while earlier.last().unwrap().addr().get() % 4096 != 0 {
+        while !earlier.last().unwrap().addr().get().is_multiple_of(4096) {
             earlier.extend(cache.take(1));
         }
         let mut objects = earlier.split_off(earlier.len() - 1);
