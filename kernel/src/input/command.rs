@@ -347,12 +347,18 @@ impl<'a> Words<'a, '_> {
                 count: self.value("COUNT", |word| if word == "all" { Some(None) } else { number(word).map(Some) })?,
                 order: self.order()?,
             },
-            "kmalloc" => Command::Kmalloc {
-                size: self.number("SIZE")?,
-                align: self.option("align", |word| number(word).filter(|align| align.is_power_of_two()))?.unwrap_or(1),
-                flags: self.alloc_flags()?,
-                node: self.option("node", number)?,
-            },
+            "kmalloc" => {
+                let size = self.number("SIZE")?;
+                // kmalloc aligns a power of two to its size, though to no more than the largest block of pages.
+                let natural = if size.is_power_of_two() { size.min(4 << 20) } else { 1 };
+                let align = self.option("align", |word| number(word).filter(|align| align.is_power_of_two()))?;
+                Command::Kmalloc {
+                    size,
+                    align: align.unwrap_or(natural),
+                    flags: self.alloc_flags()?,
+                    node: self.option("node", number)?,
+                }
+            }
             "krealloc" => Command::Krealloc { address: self.address()?, size: self.number("SIZE")? },
             "kfree" => Command::Kfree { address: self.address()?, cache: self.option("cache", Some)? },
             "alloc_pages" => Command::AllocPages(PagesWanted {

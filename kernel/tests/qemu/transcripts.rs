@@ -32,7 +32,7 @@ fn play(allocator: &str, nodes: &str, name: &str) {
     assert!(exchanges.iter().filter(|exchange| !exchange.answer.is_empty()).count() > 100);
 
     // `alloc` prints no offset, so `whatis` is asked where the slab starts.
-    let is_alloc = |command: &str| command.starts_with("alloc ");
+    let is_alloc = |command: &str| command.starts_with("alloc ") || command.starts_with("kmalloc ");
     let line = |Exchange { command, .. }: &Exchange| {
         format!("{command}{}\n", if is_alloc(command) { "; whatis $" } else { "" })
     };
@@ -77,6 +77,11 @@ fn slab_answers_as_linux_does_while_it_is_tuned_and_reaped() {
 fn slub_answers_as_linux_does() {
     play("slub", "1", "slub-steps.txt");
     play("slub", "2", "slub-two-nodes.txt");
+}
+
+#[test]
+fn slob_answers_as_linux_does() {
+    play("slob", "1", "slob-steps.txt");
 }
 
 #[test]
