@@ -15,7 +15,7 @@ use crate::api::info::SlabState;
 use crate::api::platform::Platform;
 use crate::api::shrinker::Shrinker;
 use crate::api::spec::Spec;
-use crate::heap::state::AnyHeap;
+use crate::heap::state::{AnyHeap, Inspector};
 use crate::raw::memory::address_of;
 
 /// A slab allocator: named caches and kmalloc, over a [`Platform`]'s pages.
@@ -83,7 +83,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// The same heap, without its allocator's type. It can do all but [start](Self::init).
     pub fn as_any(&self) -> &Heap<P, AnyBackend> {
         const { assert!(size_of::<Heap<P, AnyBackend>>() == size_of::<AnyHeap<P>>()) };
-        self.any.inspector.call_once(|| B::inspect);
+        // Whoever else sets it meanwhile sets the same constant.
+        if self.any.inspector.get().is_none() {
+            self.any.inspector.set(Some(const { &(B::inspect as Inspector<P>) }));
+        }
         // SAFETY: such a heap is only its front end.
         unsafe { &*core::ptr::from_ref(&self.any).cast() }
     }

@@ -136,8 +136,9 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(crate) machine: Machine<P>,
     /// It is set when the heap first starts.
     pub(crate) allocator: Once<&'static dyn Allocator<P>>,
-    /// It is set when the heap is first used as one of [`AnyBackend`](crate::AnyBackend).
-    pub(crate) inspector: Once<Inspector<P>>,
+    /// It is set when the heap is first used as one of [`AnyBackend`](crate::AnyBackend). It is no `Once`,
+    /// for which a handler would wait for ever if it had interrupted that first use.
+    pub(crate) inspector: Link<Inspector<P>>,
     /// A [`SlabState`].
     pub(super) slab_state: AtomicU8,
     /// Whether steps are told of, and large blocks made to fail. Switched under the registry's lock.
@@ -209,7 +210,7 @@ impl<P: Platform> AnyHeap<P> {
             kfree_floor: AtomicUsize::new(ZERO_SIZE.get()),
             machine: Machine::new(platform),
             allocator: Once::new(),
-            inspector: Once::new(),
+            inspector: Link::none(),
             slab_state: AtomicU8::new(SlabState::Down as u8),
             hooks: HookWord::new(Hooks::empty(), Hooks::empty()),
             is_global: AtomicBool::new(false),
