@@ -111,7 +111,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let after = |last: Option<&CacheRef<P, B>>| {
             self.any.cache_after(last.map(|last| &*last.0), |_| true).map(|pin| CacheRef(pin.into(), PhantomData))
         };
-        iter::successors(after(None), move |last| after(Some(last)))
+        iter::successors(after(None), move |last| after(Some(last))).filter(|cache| cache.any.refcount() > 0)
     }
 }
 
@@ -120,7 +120,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// [Shrinks](KmemCache::shrink) every cache. It calls no [`Shrinker`].
     pub fn shrink(&self) -> Result<(), Error> {
         let all = self.any.machine.all_cpus()?;
-        self.any.release_unpinned();
+        self.any.release_orphans();
         self.any.shrink_caches("shrink", all, |_| true);
         Ok(())
     }
@@ -129,7 +129,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// each CPU every 2 seconds, outside interrupt handlers, with the time since boot.
     #[doc(alias = "cache_reap")]
     pub fn reap(&self, now: Duration) -> Result<(), Error> {
-        self.any.release_unpinned();
+        self.any.release_orphans();
         self.any.reap(now)
     }
 

@@ -6,6 +6,8 @@ use core::ops::Deref;
 use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
+use scopeguard::ScopeGuard;
+
 use super::create::Home;
 use super::plan::Blueprint;
 use super::registry::{Locked, Pin};
@@ -49,7 +51,7 @@ impl<P: Platform> Drop for Handle<P> {
         unsafe {
             if let Some(address) = ManuallyDrop::take(&mut self.0).into_unpinned() {
                 heap.release(address);
-                heap.release_unpinned();
+                heap.release_orphans();
             }
         }
     }
@@ -159,10 +161,13 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     /// Releases the destroyed caches whose last pin was that of a walk.
-    pub(crate) fn release_unpinned(&self) {
-        while let Some(address) = self.with_registry(|registry| registry.take_unpinned()) {
-            // SAFETY: the registry has just handed the cache to us.
-            unsafe { self.release(address) };
+    pub(crate) fn release_orphans(&self) {
+        while let Some(pin) = self.with_registry(|registry| registry.take_orphan()) {
+            // If another walk has pinned it since, that will make it an orphan again.
+            if let Some(address) = pin.into_unpinned() {
+                // SAFETY: ours was the cache's last pin.
+                unsafe { self.release(address) };
+            }
         }
     }
 
@@ -173,7 +178,10 @@ impl<P: Platform> AnyHeap<P> {
     unsafe fn release(&self, address: usize) {
         // SAFETY: without a pin, nobody else uses the cache or can find it.
         let (cache, unused) = unsafe { (&*at::<AnyCache<P>>(address), Unused::claim()) };
+        // If a destructor panics, the rest is left for later.
+        let unfinished = scopeguard::guard((), |()| self.with_registry(|registry| registry.add_orphan(cache)));
         cache.backend.shrink(cache.context(), unused.all_cpus());
+        ScopeGuard::into_inner(unfinished);
         let live = if cache.is_checked() { cache.checker.live() } else { cache.counts().active_objects };
         if live == 0 {
             // SAFETY: it has no name, and nobody uses it again.

@@ -5,6 +5,10 @@
 //! and it is released when the last pin has gone. A name and its pin come and go under one lock, so
 //! however a call is cut short, no name is left that leads to a released cache.
 //!
+//! A walk may be part of an allocation, which must run no destructor. So if its pin is the last, it leaves
+//! the cache as an *orphan*, for the next shrink, reap or destroy to release. Until a destroyed cache is
+//! released, those who look at the heap pass it by, but those who take memory back do not.
+//!
 //! Lock order: the registry's, then a cache's labels, then a label's name.
 
 use core::iter;
@@ -39,7 +43,7 @@ impl<P: Platform> Entry<P> {
             is_being_destroyed: AtomicBool::new(false),
             was_refused: AtomicBool::new(false),
             links: Links::default(),
-            next_unpinned: Link::none(),
+            next_orphan: Link::none(),
             by_address: IndexNode::default(),
             by_shape: IndexNode::default(),
         }
@@ -55,8 +59,8 @@ fn count_pin(pins: &AtomicUsize, change: isize) -> usize {
     pins.get()
 }
 
-/// A handle that keeps a cache on the list. If it is the last when it is dropped, the cache is only
-/// left for somebody else to release. So no allocation that walks the list is made to do that.
+/// A handle that keeps a cache on the list. If it is the last when it is dropped, the cache becomes an
+/// orphan. It has nothing to do with `core::pin`.
 ///
 /// Invariant: one of the cache's pins is this one's. It is no reference, because one that is passed to a
 /// function must stay good until that returns, and after `drop(pin)` the descriptor may be freed.
@@ -78,9 +82,10 @@ impl<P: Platform> Pin<P> {
     /// Gives the pin up. If it was the last, this returns the address of the cache, which nobody else
     /// uses or can find.
     pub(super) fn into_unpinned(self) -> Option<usize> {
-        let cache = ManuallyDrop::new(self).descriptor();
-        let address = cache.address();
-        cache.heap.with_registry(|_| count_pin(&cache.entry.pins, -1) == 0).then_some(address)
+        // The closure borrows the pin and not the cache, which another CPU may free once the lock is dropped.
+        let pin = ManuallyDrop::new(self);
+        let address = pin.address();
+        pin.heap.with_registry(|_| count_pin(&pin.entry.pins, -1) == 0).then_some(address)
     }
 }
 
@@ -88,7 +93,7 @@ impl<P: Platform> Drop for Pin<P> {
     fn drop(&mut self) {
         self.heap.with_registry(|registry| {
             if count_pin(&self.entry.pins, -1) == 0 {
-                self.entry.next_unpinned.set(registry.state.unpinned.replace(self.descriptor()));
+                registry.add_orphan(self.descriptor());
             }
         });
     }
@@ -130,11 +135,17 @@ impl<P: Platform> Locked<'_, P> {
         })
     }
 
-    /// The address of a cache that a [`Pin`] has left to be released, which is now the caller's to do.
-    pub(super) fn take_unpinned(&mut self) -> Option<usize> {
-        let cache = self.state.unpinned?;
-        self.state.unpinned = cache.entry.next_unpinned.get();
-        Some(cache.address())
+    /// Pins a cache that has lost its last pin, until somebody has the time to release it.
+    pub(super) fn add_orphan(&mut self, cache: &'static AnyCache<P>) {
+        count_pin(&cache.entry.pins, 1);
+        cache.entry.next_orphan.set(self.state.orphans.replace(cache));
+    }
+
+    /// Hands the pin of an orphan over.
+    pub(super) fn take_orphan(&mut self) -> Option<Pin<P>> {
+        let cache = self.state.orphans?;
+        self.state.orphans = cache.entry.next_orphan.get();
+        Some(Pin(NonNull::from(cache)))
     }
 
     /// The newest first.
@@ -239,12 +250,13 @@ impl<P: Platform> AnyHeap<P> {
         self.with_registry(|registry| registry.pin(registry.called(name)?))
     }
 
-    /// Every cache, the newest first. Caches may come and go during the walk.
+    /// Every cache that has a name, the newest first. Caches may come and go during the walk.
     pub(crate) fn caches(&self) -> impl Iterator<Item = Pin<P>> {
-        self.caches_where(|_| true)
+        self.caches_where(|_| true).filter(|cache| cache.refcount() > 0)
     }
 
-    /// Those that are `wanted`, which is asked under the registry's lock. The rest are never pinned.
+    /// Those that are `wanted`, even if they have been destroyed. That is asked under the registry's lock,
+    /// and the rest are never pinned.
     pub(super) fn caches_where(&self, wanted: fn(&AnyCache<P>) -> bool) -> impl Iterator<Item = Pin<P>> {
         iter::successors(self.cache_after(None, wanted), move |last| self.cache_after(Some(last), wanted))
     }
@@ -255,8 +267,7 @@ impl<P: Platform> AnyHeap<P> {
             // SAFETY: a pinned cache is on the list, whose lock we hold.
             let last = last.map(|last| unsafe { Listed::claim(last.descriptor()) });
             let first = last.map_or(registry.state.caches.first(), Listed::next)?;
-            let found = first.and_later().map(Listed::get).find(|cache| wanted(cache) && registry.is_named(cache));
-            registry.pin(found?)
+            first.and_later().map(Listed::get).filter(|cache| wanted(cache)).find_map(|cache| registry.pin(cache))
         })
     }
 

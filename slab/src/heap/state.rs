@@ -70,7 +70,7 @@ pub(super) struct Entry<P: Platform> {
     /// Whether that owner has been told that some are left.
     pub(super) was_refused: AtomicBool,
     pub(super) links: Links<AnyCache<P>>,
-    pub(super) next_unpinned: Link<AnyCache<P>>,
+    pub(super) next_orphan: Link<AnyCache<P>>,
     pub(super) by_address: IndexNode<AnyCache<P>>,
     pub(super) by_shape: IndexNode<AnyCache<P>>,
 }
@@ -104,8 +104,8 @@ pub(super) struct Registry<P: Platform> {
     pub(super) by_address: Index<AnyCache<P>>,
     /// Those that others may be merged with.
     pub(super) by_shape: Index<AnyCache<P>>,
-    /// The first of those whose last pin has gone, and that are yet to be released.
-    pub(super) unpinned: Option<&'static AnyCache<P>>,
+    /// The first of the destroyed caches that are yet to be released. This list has a pin of each.
+    pub(super) orphans: Option<&'static AnyCache<P>>,
     /// How many caches have been planned.
     pub(super) planned: u64,
     /// Whether a new cache has to be at full speed, since `init_late` may have passed it by.
@@ -119,7 +119,7 @@ impl<P: Platform> Registry<P> {
         by_name: Index::new(),
         by_address: Index::new(),
         by_shape: Index::new(),
-        unpinned: None,
+        orphans: None,
         planned: 0,
         is_late: false,
         fails_new_caches: false,

@@ -78,7 +78,8 @@ impl<P: Platform> AnyHeap<P> {
             return Err(Error::BadCpu(cpu));
         }
         let all = self.machine.all_cpus()?;
-        self.caches().for_each(|cache| cache.upkeep("offline", |cx| cache.backend.empty_cpu(cx, all, cpu)));
+        self.caches_where(|_| true)
+            .for_each(|cache| cache.upkeep("offline", |cx| cache.backend.empty_cpu(cx, all, cpu)));
         self.machine.masked(|_| self.machine.platform.drain_cpu(cpu));
         Ok(())
     }
@@ -89,7 +90,7 @@ impl<P: Platform> AnyHeap<P> {
         {
             return Err(Error::Unsupported(facts.title, "reaper"));
         }
-        self.caches().for_each(|cache| cache.upkeep("reap", |cx| cache.backend.reap(cx, now)));
+        self.caches_where(|_| true).for_each(|cache| cache.upkeep("reap", |cx| cache.backend.reap(cx, now)));
         Ok(())
     }
 
