@@ -4,6 +4,8 @@ use core::hint::cold_path;
 use core::panic::Location;
 use core::ptr::NonNull;
 
+use scopeguard::ScopeGuard;
+
 use super::backend::Backend;
 use crate::api::error::{AllocError, Error};
 use crate::api::flags::{AllocFlags, CacheFlags, Extras};
@@ -117,22 +119,20 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline]
     #[track_caller]
     pub fn alloc_bulk(&self, flags: AllocFlags, objects: &mut [NonNull<u8>]) -> Result<(), AllocError> {
-        let mut done = 0;
+        // The way out of a failure, or of a constructor or shrinker that panics.
+        // SAFETY: they have just been allocated, and the caller will not get them.
+        let mut so_far = scopeguard::guard((objects, 0), |(objects, done)| unsafe { self.free_bulk(&objects[..done]) });
         loop {
+            let (objects, done) = &mut *so_far;
             if let Some(cx) = self.quiet_for(flags).filter(|_| flags.are_plain()) {
-                done += self.backend().try_alloc_bulk(cx, &mut objects[done..]);
+                *done += self.backend().try_alloc_bulk(cx, &mut objects[*done..]);
             }
-            let Some(next) = objects.get_mut(done) else { return Ok(()) };
-            match self.alloc(flags) {
-                Ok(object) => *next = object,
-                Err(error) => {
-                    // SAFETY: they have just been allocated, and the caller will not get them.
-                    unsafe { self.free_bulk(&objects[..done]) };
-                    return Err(error);
-                }
-            }
-            done += 1;
+            let Some(next) = objects.get_mut(*done) else { break };
+            *next = self.alloc(flags)?;
+            *done += 1;
         }
+        ScopeGuard::into_inner(so_far);
+        Ok(())
     }
 
     /// The context for taking from the CPU's stock, if no hook is set and any object there will do.
