@@ -125,7 +125,11 @@ impl<T: Send + 'static, P: Platform, B: Backend> TypedCache<T, P, B> {
 impl<T: Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P, B> {
     /// Makes a cache for `T`. `T`'s `default` and `drop` may run in any call on this cache, and `drop`
     /// in the heap's `shrink`, `reap` and `take_offline`. No allocation elsewhere runs either, so a request
-    /// that is short of memory does not shrink this cache if `T` has anything to drop.
+    /// that is short of memory does not shrink this cache if `T` has anything to drop. If another CPU is
+    /// looking at the cache when it is destroyed, its last objects are dropped later: in the heap's `shrink`
+    /// or `reap`, or where any cache is made or any handle to one is dropped.
+    ///
+    /// If `drop` panics the other objects are still dropped, and as in a `Vec` a second panic ends the program.
     pub fn new(heap: &'static Heap<P, B>, name: &str, flags: CacheFlags) -> Result<Self, Error>
     where
         T: Default,

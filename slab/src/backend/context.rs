@@ -8,12 +8,15 @@ use core::ops::Deref;
 use core::slice;
 use core::sync::atomic::AtomicUsize;
 
+use scopeguard::ScopeGuard;
+
 use super::counters::Counters;
 use super::hooks::{HookWord, Hooks};
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::step::Event;
+use crate::api::unwind::for_each_despite_panic;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::machine::Machine;
@@ -270,16 +273,17 @@ impl<'a, P: Platform> Context<'a, P> {
     }
 
     /// Undoes [`prepare`](Self::prepare), which a cache with a layout does to each of its slabs, and
-    /// [`new_slab`](Self::new_slab). No lock is held.
+    /// [`new_slab`](Self::new_slab). No lock is held. The pages go back even if a destructor panics.
     #[inline(always)]
-    pub(crate) fn release(self, layout: &impl SlabLayout, mut slab: EmptySlab<impl View>) {
+    pub(crate) fn release(self, layout: &impl SlabLayout, slab: EmptySlab<impl View>) {
+        let mut slab = scopeguard::guard(slab, |slab| slab.give_back(self.machine()));
         if self.has(Hooks::CHECKED) {
             self.heap().check_guards(self, &mut slab.slots(layout));
         }
         if self.has_destructor() {
             drop(Constructed { owner: self.owner, slots: slab.slots(layout).row() });
         }
-        slab.give_back(self.machine());
+        ScopeGuard::into_inner(slab).give_back(self.machine());
         self.note(Event::Released);
     }
 }
@@ -297,7 +301,7 @@ impl<P> Drop for Constructed<'_, P> {
     fn drop(&mut self) {
         if let Some(dtor) = self.owner.dtor {
             // SAFETY: a cache's destructor asks for an object that its constructor has made, as the invariant says.
-            self.slots.addresses().for_each(|slot| unsafe { dtor(at(slot + self.owner.obj_offset)) });
+            for_each_despite_panic(self.slots.addresses(), |slot| unsafe { dtor(at(slot + self.owner.obj_offset)) });
         }
     }
 }

@@ -1,5 +1,6 @@
 //! A slab's life: new, then on the lists of its back end, then empty, and then given back.
 
+use core::iter;
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::num::NonZeroUsize;
@@ -12,6 +13,7 @@ use super::page::{NO_TAG, OwnerId, View};
 use super::pages::{Cut, OwnPages, Source};
 use super::slot::{OwnRow, SlotRow};
 use crate::api::platform::Platform;
+use crate::api::unwind::for_each_despite_panic;
 
 /// How a cache cuts its slabs into equal slots.
 ///
@@ -170,5 +172,11 @@ impl<V: CountsSlots> EmptySlabs<V> {
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<EmptySlab<V>> {
         self.0.pop().map(EmptySlab)
+    }
+
+    /// Gives `release` each slab, even if a destructor panics in one of them.
+    #[inline(always)]
+    pub(crate) fn release_each(mut self, release: impl Fn(EmptySlab<V>)) {
+        for_each_despite_panic(iter::from_fn(|| self.pop()), release);
     }
 }

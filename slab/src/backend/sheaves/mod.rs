@@ -269,12 +269,17 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
 
     /// Runs `work`, and then frees what it has left over.
     pub(super) fn tidily(&self, cx: Context<P>, work: impl FnOnce(&mut Leftovers)) {
-        let mut left = Leftovers { slabs: EmptySlabs::new(), sheaves: Pile::default() };
+        let left = Leftovers { slabs: EmptySlabs::new(), sheaves: Pile::default() };
+        // Guards do the freeing, since a destructor may panic in the work or in the release of a slab.
+        let mut left = scopeguard::guard(left, |Leftovers { slabs, mut sheaves }| {
+            scopeguard::defer! {
+                while let Some(sheaf) = sheaves.pop() {
+                    Self::free_sheaf(cx, sheaf);
+                }
+            }
+            self.slabs.release_slabs(cx, slabs);
+        });
         work(&mut left);
-        self.slabs.release_slabs(cx, left.slabs);
-        while let Some(sheaf) = left.sheaves.pop() {
-            Self::free_sheaf(cx, sheaf);
-        }
     }
 
     /// Empties the sheaves of CPU `id`, and takes them from it.

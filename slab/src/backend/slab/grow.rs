@@ -61,15 +61,14 @@ impl<P: Platform> SlabCache<P> {
 
     #[doc(alias = "slabs_destroy")]
     #[inline(always)]
-    pub(super) fn release_slabs(&self, cx: Context<P>, mut empty: EmptySlabs<SlabPage>) {
-        while let Some(slab) = empty.pop() {
+    pub(super) fn release_slabs(&self, cx: Context<P>, empty: EmptySlabs<SlabPage>) {
+        empty.release_each(|slab| {
             let off_slab = if self.geometry.layout == Layout::OffSlab { slab.freelist() } else { 0 };
-            cx.release(&self.geometry, slab);
-            // SAFETY: `grow` had that list from kmalloc for this slab alone.
+            // SAFETY: `grow` had that list from kmalloc for this slab alone, and an empty slab does not use it.
             let list = unsafe { OwnBlock::claim(off_slab, self.geometry.freelist_size) };
-            if let Some(block) = list {
-                cx.heap().free_own(block);
-            }
-        }
+            let _freed_last =
+                scopeguard::guard(list, |list| list.into_iter().for_each(|list| cx.heap().free_own(list)));
+            cx.release(&self.geometry, slab);
+        });
     }
 }
