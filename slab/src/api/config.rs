@@ -145,7 +145,8 @@ pub enum Failures {
     },
 }
 
-/// Watches a heap.
+/// Watches a heap. If one of its methods panics, the call that it was part of may leak memory, but the
+/// heap stays sound.
 pub trait Observer: Sync {
     /// A heap bug has been found, and the object set aside. No lock is held.
     ///

@@ -73,7 +73,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         Ok(self.hand_out(cx, slot, AllocFlags::ZERO))
     }
 
-    /// The rest of the quiet path: the back end's whole ladder, for memory of the CPU's own node.
+    /// The rest of the quiet path: the back end's whole ladder, for memory of the CPU's own node. If a hook
+    /// is set, a flag needs attention or that finds nothing, the request goes on to the watched path.
     #[inline(never)]
     fn refill_and_alloc(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
         if Self::HAS_QUIET_LADDER && self.any.hooks().is_empty() && flags.are_plain() {
@@ -149,7 +150,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         flags.are_plain() || (flags - AllocFlags::ZERO).are_plain() && self.any.owner.ctor.is_none()
     }
 
-    /// Callers' flags are mostly constants, so only those who ask for zeros pay.
+    /// Makes a slot the caller's object. Flags are mostly constants, so only those who ask for zeros pay.
     #[inline(always)]
     pub(super) fn hand_out(&self, cx: Context<P>, slot: Slot, flags: AllocFlags) -> NonNull<u8> {
         if flags.contains(AllocFlags::ZERO) {
@@ -209,7 +210,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         }
     }
 
-    /// The rest of the quiet path.
+    /// The rest of the quiet path: the back end's whole ladder. Where the stock is an array that is a
+    /// flush, and in SLUB it is a free to the object's own slab.
     #[inline(never)]
     fn flush_and_free(&self, slot: Slot) {
         // SAFETY: the cache has no hook that concerns a free.

@@ -2,6 +2,7 @@
 //!
 //! The front end calls `try_alloc` or `try_free`, and if that fails, `alloc` or `free`. On a first
 //! reading take each `cx.has(…)` to be false, and skip each `cx.note(…)`: those are for the options.
+//! `cx.masked(…)` runs a closure with interrupts masked. A [`Need`] is a size, which only SLOB looks at.
 
 use core::ptr::NonNull;
 
@@ -86,6 +87,7 @@ impl<P: Platform> Allocate<P> for SlabCache<P> {
     #[inline(always)]
     fn free(&self, cx: Context<P>, mut slot: Slot) -> Result<(), BugKind> {
         self.demand_array(cx);
+        // Slabs that a flush empties wait here until the lock has been dropped.
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
             if cx.has(Hooks::RESERVE_OR_CHARGED) {
