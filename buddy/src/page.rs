@@ -17,7 +17,7 @@ pub(crate) const FRAME_LIMIT: u64 = 1 << 40;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum State {
-    /// It has never been released to the allocator. This has nothing to do with *the reserve*.
+    /// It has not been released to the allocator. This has nothing to do with *the reserve*.
     Reserved,
     /// It lies in a block or an exact run, after the first frame.
     Inside,
@@ -179,6 +179,12 @@ impl Page {
     pub fn pageblock_type(&self) -> MigrateType {
         // SAFETY: the byte is one of the two that have a type.
         unsafe { type_in(self.surroundings.load(Relaxed)) }
+    }
+
+    /// The type of the zone's list that the frame's block is on, or the type that it was allocated as, if the
+    /// frame starts such a block. After a steal this may differ from its [pageblock's](Self::pageblock_type).
+    pub fn block_type(&self) -> Option<MigrateType> {
+        matches!(self.state(), State::Free(_) | State::Allocated(_)).then(|| self.migrate_type())
     }
 
     /// The 56 bytes that the frame's holder may use as it likes. They start as zeros. The

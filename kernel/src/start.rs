@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use core::fmt::Display;
 
-use flagstone_boot::{Machine, board, console, cpu, fatal, irq, mmu, power, smp, timer};
+use flagstone_boot::{Machine, board, console, cpu, fatal, irq, logger, mmu, power, smp, timer};
 use flagstone_slab::Config;
 
 use crate::allocator::{Allocator, Features};
@@ -50,7 +50,7 @@ fn parse_args(machine: &'static Machine) -> Params {
     let line = machine.bootargs.as_deref().unwrap_or_else(too_long);
     let seed = machine.seed.unwrap_or_else(|| timer::now().as_nanos() as u64);
     // The level is read first, since it also holds for the warnings about the words before it.
-    log::set_max_level(Params::parse(line, seed, drop).loglevel);
+    logger::set_level(Params::parse(line, seed, drop).loglevel);
     let mut params = Params::parse(line, seed, |warning| log::warn!("{warning}"));
     if params.run.is_none() {
         console::use_carriage_returns();
@@ -98,14 +98,19 @@ fn mm_init(machine: &'static Machine, allocator: Allocator, config: Config) {
     unsafe { pages::init(machine) }.unwrap_or_else(|error| too_little(error));
     let unused = early::hand_over();
     pages::set_reserve();
+    if config.statistics {
+        pages::count_locks();
+    }
     log::info!("buddy has {} pages, {unused} of them unused early memory", pages::BUDDY.total_frames());
     heaps::choose(allocator);
-    kmem_cache_init(config);
+    start_heap(config);
 }
 
-#[unsafe(no_mangle)]
+/// Linux's `kmem_cache_init` has the stages that each back end's `bootstrap` has here, so gdb gives that
+/// function the name. In the optimised kernel it has been inlined, and this one stands in.
+#[cfg_attr(not(debug_assertions), unsafe(export_name = "kmem_cache_init"))]
 #[inline(never)]
-fn kmem_cache_init(mut config: Config) {
+fn start_heap(mut config: Config) {
     log::info!("kmem_cache_init");
     config.log_bootstrap = true;
     // SAFETY: no other core runs, and the tick, the observer and the logger allocate nothing.
@@ -155,7 +160,7 @@ fn too_little(error: impl Display) -> ! {
 }
 
 fn give_up(why: impl Display) -> ! {
-    log::set_max_level(log::LevelFilter::Error);
+    logger::set_level(log::LevelFilter::Error);
     log::error!("{why}");
     power::exit(fatal::STATUS)
 }

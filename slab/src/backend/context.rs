@@ -19,11 +19,12 @@ use crate::api::step::Event;
 use crate::api::unwind::for_each_despite_panic;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
+use crate::raw::lock::LockCounter;
 use crate::raw::machine::Machine;
 use crate::raw::memory::at;
 use crate::raw::own_block::OwnBlock;
 use crate::raw::page::{OwnerId, View};
-use crate::raw::pages::Source;
+use crate::raw::pages::{PageKind, Source};
 use crate::raw::slab::{EmptySlab, NewSlab, SlabLayout};
 use crate::raw::slot::{OwnRow, SlotRow};
 
@@ -54,6 +55,8 @@ pub(crate) struct Owner<P: 'static> {
     pub(crate) heap: &'static dyn FrontEnd<P>,
     /// Whether slabs come from the DMA zone.
     pub(crate) dma: bool,
+    /// Whether they are asked for as reclaimable pages.
+    pub(crate) reclaimable: bool,
     /// How far into its slot an object starts.
     pub(crate) obj_offset: usize,
     /// Merging raises it.
@@ -152,6 +155,12 @@ impl<P: Platform> Context<'_, P> {
         self.has(Hooks::STATISTICS).then(|| unsafe { self.owner.counters.unwrap_unchecked() })
     }
 
+    /// What counts the uses of the locks that the cache's CPUs share, if this call is counted.
+    #[inline(always)]
+    pub(crate) fn lock_counter(self) -> Option<&'static LockCounter> {
+        self.counters().map(|counters| &counters.locks)
+    }
+
     /// Tells that a free list is damaged at this address. It may be called with locks held.
     pub(crate) fn damaged_list(self, address: usize) {
         self.owner.damaged_list.set(address);
@@ -233,7 +242,9 @@ impl<'a, P: Platform> Context<'a, P> {
         order: u8,
         source: Source,
     ) -> Option<NewSlab<'static, P, V>> {
-        let slab = NewSlab::take(self.machine(), owner, order, self.owner.dma, source);
+        // Another cache's slab may come to hold objects of any kind.
+        let kind = PageKind { dma: self.owner.dma, reclaimable: self.owner.reclaimable && owner == self.owner() };
+        let slab = NewSlab::take(self.machine(), owner, order, kind, source);
         if slab.is_none() {
             self.note(Event::NoPages { order, node: source.node.number() });
         }

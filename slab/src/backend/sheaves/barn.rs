@@ -11,7 +11,6 @@
 //! Lock order: a barn's, then a node's.
 
 use core::fmt;
-use core::sync::atomic::AtomicUsize;
 
 use scopeguard::ScopeGuard;
 
@@ -27,6 +26,7 @@ use crate::backend::context::Context;
 use crate::backend::contract::{Fault, write_list};
 use crate::backend::hooks::Hooks;
 use crate::backend::linked;
+use crate::backend::linked::defrag::DefragRatio;
 use crate::backend::linked::geometry::OrderSearch;
 use crate::backend::linked::page::SlubPage;
 use crate::backend::setup::{Boot, BootArea, Design, Facts, Role};
@@ -58,8 +58,7 @@ impl Design for Sheaves {
 const MAX_FULL_SHEAVES: usize = 10;
 
 pub(crate) struct Barns {
-    /// How many times in 100 a fill looks at other nodes before it makes a slab.
-    remote_node_defrag_ratio: AtomicUsize,
+    remote_node_defrag_ratio: DefragRatio,
 }
 
 #[doc(alias = "node_barn")]
@@ -79,6 +78,7 @@ impl<P: Platform> Rules<P> for Barns {
         ..WITH_SHEAVES
     };
     const CLASSES: &'static Doubling = &Doubling::new(8, 2 * P::PAGE_SIZE, CacheFlags::empty());
+    const KEEPS_MAINS: bool = !P::STOCKS_ON_DEMAND;
 
     type Shared = ();
     type Classes = Doubling;
@@ -87,7 +87,10 @@ impl<P: Platform> Rules<P> for Barns {
 
     fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
         linked::bootstrap(boot)?;
-        boot.advance(SlabState::Up, format_args!("{}, but no sheaves yet", <Self as Rules<P>>::CLASSES));
+        boot.advance(SlabState::Up, format_args!("{}", <Self as Rules<P>>::CLASSES));
+        // Sheaves come from kmalloc, so its own caches can get theirs only now.
+        boot.finish_caches()?;
+        boot.log(format_args!("kmalloc's caches use sheaves"));
         Ok(())
     }
 
@@ -108,14 +111,7 @@ impl<P: Platform> Rules<P> for Barns {
     }
 
     fn new((): &()) -> Self {
-        Self { remote_node_defrag_ratio: AtomicUsize::new(100) }
-    }
-
-    /// Sheaves come from kmalloc, so its own caches get theirs only when the heap is finished.
-    fn start(cache: &Cache<P>, role: Role) {
-        if role == Role::Kmalloc {
-            cache.sheaf_capacity.set(0);
-        }
+        Self { remote_node_defrag_ratio: DefragRatio::always() }
     }
 
     /// The spare, else a full sheaf from the barn, else one that is filled from slabs.
@@ -168,7 +164,7 @@ impl<P: Platform> Rules<P> for Barns {
     fn empty_shared(cache: &Cache<P>, cx: Context<P>, left: &mut Leftovers) {
         for node in cache.slabs.nodes.ids() {
             cx.masked(|cpu| {
-                let mut barn = cache.barn(cpu, node);
+                let mut barn = cache.barn(cx, cpu, node);
                 while let Some(sheaf) = barn.full.pop().or_else(|| barn.empty.pop()) {
                     cache.give_up(cx, cpu, sheaf, Stock::Node(node.number(), "barn sheaf"), left);
                 }
@@ -177,12 +173,7 @@ impl<P: Platform> Rules<P> for Barns {
     }
 
     fn set_policy(&self, to: Policy) -> Result<(), Error> {
-        match to.remote_node_defrag_ratio {
-            Some(101..) => return Err(Error::BadTunables("remote_node_defrag_ratio may be at most 100")),
-            Some(ratio) => self.remote_node_defrag_ratio.set(ratio),
-            None => {}
-        }
-        Ok(())
+        self.remote_node_defrag_ratio.set(to.remote_node_defrag_ratio)
     }
 
     fn visit(cache: &Cache<P>, cx: Context<P>, all: AllCpus, visit: Parked) -> Result<(), Fault> {
@@ -194,7 +185,7 @@ impl<P: Platform> Rules<P> for Barns {
         }
         for node in cache.slabs.nodes.ids() {
             cx.masked(|cpu| {
-                let barn = cache.barn(cpu, node);
+                let barn = cache.barn(cx, cpu, node);
                 let slots = barn.full.iter().flat_map(|sheaf| sheaf.addresses());
                 slots.for_each(|slot| visit(Place::Barn { node: node.number() }, slot));
             });
@@ -226,14 +217,14 @@ impl<P: Platform> Rules<P> for Barns {
 impl<P: Platform> Cache<P> {
     #[doc(alias = "get_barn")]
     #[inline]
-    fn barn<'a>(&'a self, cpu: Cpu<'a, P>, node: NodeId) -> Guard<'a, Barn> {
-        self.slabs.nodes.of(node).extra.lock(cpu)
+    fn barn<'a>(&'a self, cx: Context<P>, cpu: Cpu<'a, P>, node: NodeId) -> Guard<'a, Barn> {
+        self.slabs.nodes.of(node).extra.lock_counted(cpu, cx.lock_counter())
     }
 
     /// Sees to it that the calling CPU has a main sheaf, if there is memory for one.
     #[inline(always)]
     fn need_main(&self, cx: Context<P>) -> Option<()> {
-        let has_main = cx.masked(|cpu| self.cpu_sheaves.of(cpu).has_main.get());
+        let has_main = cx.masked(|cpu| self.cpu_sheaves.of(cpu).has_main());
         (has_main || self.grow_main(cx, self.sheaf_capacity.get())).then_some(())
     }
 
@@ -257,8 +248,8 @@ impl<P: Platform> Cache<P> {
         if let found @ Some(_) = self.take_from_main(cx, cpu) {
             return Ok(found);
         }
-        // The cache may have been shrunk since the CPU was given a main sheaf.
-        if !own.has_main.get() {
+        // The main sheaf may have been taken away since the CPU was seen to have one.
+        if !own.has_main() {
             return Ok(None);
         }
         cx.note(Event::AllocMiss { cpu: cpu.id(), stock: MAIN });
@@ -268,7 +259,7 @@ impl<P: Platform> Cache<P> {
             own.extra.set(own.main.replace(spare));
             return Ok(own.main.pop());
         }
-        let mut barn = self.barn(cpu, home);
+        let mut barn = self.barn(cx, cpu, home);
         let Some(full) = barn.full.pop() else {
             cx.note(Event::Phrase("no full sheaf in the barn"));
             return Err(spare.or_else(|| barn.empty.pop()));
@@ -314,7 +305,7 @@ impl<P: Platform> Cache<P> {
         if self.slabs.nodes.of(node).nr_partial() > 0 {
             cx.masked(
                 #[inline(always)]
-                |cpu| self.slabs.take_from_partial(cx, self.slabs.lock(cpu, node), sheaf, usize::MAX, End::Back),
+                |cpu| self.slabs.take_from_partial(cx, self.slabs.lock(cx, cpu, node), sheaf, usize::MAX, End::Back),
             );
         }
     }
@@ -323,11 +314,8 @@ impl<P: Platform> Cache<P> {
     #[doc(alias = "__refill_objects_any")]
     #[cold]
     fn fill_from_other_nodes(&self, cx: Context<P>, sheaf: &Sheaf, home: NodeId) {
-        if cx.machine().random.below(100) >= self.rules.remote_node_defrag_ratio.get() {
-            return;
-        }
-        for node in cx.machine().around(home) {
-            if sheaf.room() > 0 && self.slabs.nodes.of(node).nr_partial() > self.slabs.min_partial.get() {
+        for node in self.slabs.nodes_with_slabs_to_spare(cx, home, &self.rules.remote_node_defrag_ratio) {
+            if sheaf.room() > 0 {
                 self.fill_from_node(cx, sheaf, node);
             }
         }
@@ -341,7 +329,7 @@ impl<P: Platform> Cache<P> {
         let slot = sheaf.pop();
         let old = self.install(cx, cpu, Some(sheaf));
         if let Some(spare) = own.extra.take() {
-            self.leave_in_barn(cpu, Some(spare));
+            self.leave_in_barn(cx, cpu, Some(spare));
         }
         own.extra.set(old);
         slot
@@ -355,14 +343,14 @@ impl<P: Platform> Cache<P> {
     fn make_room(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let own = self.cpu_sheaves.of(cpu);
         let Some(spare) = own.extra.take() else {
-            if let Some(sheaf) = self.barn(cpu, cx.machine().home(cpu)).empty.pop() {
+            if let Some(sheaf) = self.barn(cx, cpu, cx.machine().home(cpu)).empty.pop() {
                 cx.note(Event::Phrase("made it the spare, and took an empty sheaf of the barn's"));
                 own.extra.set(self.install(cx, cpu, Some(sheaf)));
             }
             return;
         };
         if spare.room() == 0 {
-            let mut barn = self.barn(cpu, own.home.get());
+            let mut barn = self.barn(cx, cpu, own.home.get());
             if barn.full.len() < MAX_FULL_SHEAVES {
                 if let Some(sheaf) = barn.empty.pop() {
                     cx.note(Event::Phrase("traded it for an empty sheaf of the barn's"));
@@ -399,7 +387,7 @@ impl<P: Platform> Cache<P> {
                 }
                 spare => {
                     cx.note(Event::Phrase("left the full one in the barn"));
-                    self.leave_in_barn(cpu, old);
+                    self.leave_in_barn(cx, cpu, old);
                     own.extra.set(spare);
                 }
             }
@@ -411,8 +399,8 @@ impl<P: Platform> Cache<P> {
 
     /// Leaves a sheaf in the barn of a CPU that has a main one.
     #[cold]
-    fn leave_in_barn(&self, cpu: Cpu<P>, sheaf: Option<Sheaf>) {
-        let mut barn = self.barn(cpu, self.cpu_sheaves.of(cpu).home.get());
+    fn leave_in_barn(&self, cx: Context<P>, cpu: Cpu<P>, sheaf: Option<Sheaf>) {
+        let mut barn = self.barn(cx, cpu, self.cpu_sheaves.of(cpu).home.get());
         let is_empty = sheaf.as_ref().is_none_or(|sheaf| sheaf.avail() == 0);
         if is_empty { barn.empty.push(sheaf) } else { barn.full.push(sheaf) }
     }

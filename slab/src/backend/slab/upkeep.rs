@@ -58,7 +58,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
     fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
         for node in self.nodes.ids() {
-            cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty));
+            cx.masked(|cpu| self.lock(cx, cpu, node).give_up_all(abandoned, &mut empty));
         }
         self.release_slabs(cx, empty);
     }
@@ -76,6 +76,9 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
                 self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
             });
         }
+        if P::STOCKS_ON_DEMAND {
+            (0..cx.machine().topology().cpus).for_each(|id| self.take_array(cx, all, id));
+        }
         for node in self.nodes.ids() {
             cx.masked(|cpu| {
                 self.aliens(cpu, node).for_each(|alien| self.drain_alien(cx, cpu, node, &alien, &mut empty))
@@ -83,13 +86,22 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
         }
         for id in self.nodes.ids() {
             cx.masked(|cpu| {
-                let mut node = self.lock(cpu, id);
+                let mut node = self.lock(cx, cpu, id);
                 if node.shared.avail() > 0 {
                     cx.note(Event::Emptying(Stock::Node(id.number(), "shared array")));
                 }
                 node.drain_shared(cx, usize::MAX, &mut empty);
                 while node.give_up_a_free_slab(&mut empty) {}
             });
+        }
+        self.release_slabs(cx, empty);
+    }
+
+    /// Only arrays that come on demand are freed when a cache is shrunk.
+    fn release_empty_slabs(&self, cx: Context<P>) {
+        let mut empty = EmptySlabs::new();
+        for id in self.nodes.ids().filter(|_| P::STOCKS_ON_DEMAND) {
+            cx.masked(|cpu| while self.lock(cx, cpu, id).give_up_a_free_slab(&mut empty) {});
         }
         self.release_slabs(cx, empty);
     }
@@ -104,7 +116,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
         cx.masked(|cpu| {
             let array = self.arrays.of(cpu);
             let home = array.home.get();
-            self.reap_alien(cx, cpu, home, &mut empty);
+            self.reap_alien(cx, cpu, &mut empty);
             if let count @ 1.. = objects_to_reap(cx, array, Stock::Cpu(cpu.id(), "array")) {
                 self.drain_cpu(cx, cpu, count, &mut empty);
             }
@@ -130,19 +142,19 @@ impl<P: Platform> SlabCache<P> {
     /// Returns up to `most` of the oldest objects in the CPU's array to their slabs.
     pub(super) fn drain_cpu(&self, cx: Context<P>, cpu: Cpu<P>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
         let array = self.arrays.of(cpu);
-        self.lock(cpu, array.home.get()).drain(cx, array, most, empty);
+        self.lock(cx, cpu, array.home.get()).drain(cx, array, most, empty);
     }
 
-    /// Empties one of a node's alien arrays, each in its turn.
-    fn reap_alien(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId, empty: &mut EmptySlabs<SlabPage>) {
-        if !self.has_aliens(id) {
-            return;
-        }
-        let mut node = self.lock(cpu, id);
-        let Some(home) = self.nodes.ids().cycle().skip(node.reap_node + 1).find(|&home| home != id) else { return };
-        node.reap_node = home.number();
-        drop(node);
-        if let Some(alien) = self.alien(cpu, id, home) {
+    /// Empties the alien array for one node, and moves on to the next. Each CPU starts at the node after
+    /// its own, which has a turn too, though its array is always empty.
+    fn reap_alien(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlabPage>) {
+        let array = self.arrays.of(cpu);
+        let (id, topology) = (array.home.get(), cx.machine().topology());
+        let ahead = (usize::from(array.nodes_reaped.get()) + 1) % topology.nodes;
+        array.nodes_reaped.set(ahead as u8);
+        if let Some(home) = topology.node((id.number() + ahead) % topology.nodes)
+            && let Some(alien) = self.alien(cpu, id, home)
+        {
             self.drain_alien(cx, cpu, id, &alien, empty);
         }
     }
@@ -163,7 +175,7 @@ impl<P: Platform> SlabCache<P> {
     }
 
     fn reap_node(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId, now: Duration, empty: &mut EmptySlabs<SlabPage>) {
-        let mut node = self.lock(cpu, id);
+        let mut node = self.lock(cx, cpu, id);
         if now < node.next_reap {
             return;
         }
