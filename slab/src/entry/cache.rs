@@ -4,6 +4,8 @@ use core::hint::cold_path;
 use core::panic::Location;
 use core::ptr::NonNull;
 
+use scopeguard::ScopeGuard;
+
 use super::backend::Backend;
 use crate::api::error::{AllocError, Error};
 use crate::api::flags::{AllocFlags, CacheFlags, Extras};
@@ -72,7 +74,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         Ok(self.hand_out(cx, slot, AllocFlags::ZERO))
     }
 
-    /// The rest of the quiet path: the back end's whole ladder, for memory of the CPU's own node.
+    /// The rest of the quiet path: the back end's whole ladder, for memory of the CPU's own node. If a hook
+    /// is set, a flag needs attention or that finds nothing, the request goes on to the watched path.
     #[inline(never)]
     fn refill_and_alloc(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
         if Self::HAS_QUIET_LADDER && self.any.hooks().is_empty() && flags.are_plain() {
@@ -118,22 +121,20 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline]
     #[track_caller]
     pub fn alloc_bulk(&self, flags: AllocFlags, objects: &mut [NonNull<u8>]) -> Result<(), AllocError> {
-        let mut done = 0;
+        // The way out of a failure, or of a constructor or shrinker that panics.
+        // SAFETY: they have just been allocated, and the caller will not get them.
+        let mut so_far = scopeguard::guard((objects, 0), |(objects, done)| unsafe { self.free_bulk(&objects[..done]) });
         loop {
+            let (objects, done) = &mut *so_far;
             if let Some(cx) = self.quiet_for(flags).filter(|_| flags.are_plain()) {
-                done += self.backend().try_alloc_bulk(cx, &mut objects[done..]);
+                *done += self.backend().try_alloc_bulk(cx, &mut objects[*done..]);
             }
-            let Some(next) = objects.get_mut(done) else { return Ok(()) };
-            match self.alloc(flags) {
-                Ok(object) => *next = object,
-                Err(error) => {
-                    // SAFETY: they have just been allocated, and the caller will not get them.
-                    unsafe { self.free_bulk(&objects[..done]) };
-                    return Err(error);
-                }
-            }
-            done += 1;
+            let Some(next) = objects.get_mut(*done) else { break };
+            *next = self.alloc(flags)?;
+            *done += 1;
         }
+        ScopeGuard::into_inner(so_far);
+        Ok(())
     }
 
     /// The context for taking from the CPU's stock, if no hook is set and any object there will do.
@@ -150,7 +151,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         flags.are_plain() || (flags - AllocFlags::ZERO).are_plain() && self.any.owner.ctor.is_none()
     }
 
-    /// Callers' flags are mostly constants, so only those who ask for zeros pay.
+    /// Makes a slot the caller's object. Flags are mostly constants, so only those who ask for zeros pay.
     #[inline(always)]
     pub(super) fn hand_out(&self, cx: Context<P>, slot: Slot, flags: AllocFlags) -> NonNull<u8> {
         if flags.contains(AllocFlags::ZERO) {
@@ -210,7 +211,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         }
     }
 
-    /// The rest of the quiet path.
+    /// The rest of the quiet path: the back end's whole ladder. Where the stock is an array that is a
+    /// flush, and in SLUB it is a free to the object's own slab.
     #[inline(never)]
     fn flush_and_free(&self, slot: Slot) {
         // SAFETY: the cache has no hook that concerns a free.

@@ -71,7 +71,7 @@ pub(super) struct Entry<P: Platform> {
     /// Whether that owner has been told that some are left.
     pub(super) was_refused: AtomicBool,
     pub(super) links: Links<AnyCache<P>>,
-    pub(super) next_unpinned: Link<AnyCache<P>>,
+    pub(super) next_orphan: Link<AnyCache<P>>,
     pub(super) by_address: IndexNode<AnyCache<P>>,
     pub(super) by_shape: IndexNode<AnyCache<P>>,
 }
@@ -105,8 +105,8 @@ pub(super) struct Registry<P: Platform> {
     pub(super) by_address: Index<AnyCache<P>>,
     /// Those that others may be merged with.
     pub(super) by_shape: Index<AnyCache<P>>,
-    /// The first of those whose last pin has gone, and that are yet to be released.
-    pub(super) unpinned: Option<&'static AnyCache<P>>,
+    /// The first of the destroyed caches that are yet to be released. This list has a pin of each.
+    pub(super) orphans: Option<&'static AnyCache<P>>,
     /// How many caches have been planned.
     pub(super) planned: u64,
     /// Whether a new cache has to be at full speed, since `init_late` may have passed it by.
@@ -120,7 +120,7 @@ impl<P: Platform> Registry<P> {
         by_name: Index::new(),
         by_address: Index::new(),
         by_shape: Index::new(),
-        unpinned: None,
+        orphans: None,
         planned: 0,
         is_late: false,
         fails_new_caches: false,
@@ -137,8 +137,9 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(crate) machine: Machine<P>,
     /// It is set when the heap first starts.
     pub(crate) allocator: Once<&'static dyn Allocator<P>>,
-    /// It is set when the heap is first used as one of [`AnyBackend`](crate::AnyBackend).
-    pub(crate) inspector: Once<Inspector<P>>,
+    /// It is set when the heap is first used as one of [`AnyBackend`](crate::AnyBackend). It is no `Once`,
+    /// for which a handler would wait for ever if it had interrupted that first use.
+    pub(crate) inspector: Link<Inspector<P>>,
     /// A [`SlabState`].
     pub(super) slab_state: AtomicU8,
     /// Whether steps are told of, and large blocks made to fail. Switched under the registry's lock.
@@ -211,7 +212,7 @@ impl<P: Platform> AnyHeap<P> {
             kfree_floor: AtomicUsize::new(ZERO_SIZE.get()),
             machine: Machine::new(platform),
             allocator: Once::new(),
-            inspector: Once::new(),
+            inspector: Link::none(),
             slab_state: AtomicU8::new(SlabState::Down as u8),
             hooks: HookWord::new(Hooks::empty(), Hooks::empty()),
             is_global: AtomicBool::new(false),
