@@ -66,7 +66,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             let wants_zeros = flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC);
             return if wants_zeros { self.zeroed(cx, slot) } else { Ok(pointer(slot.into_address())) };
         }
-        self.refill_and_alloc(need, flags, caller)
+        self.alloc_by_ladder(need, flags, caller)
     }
 
     #[inline(never)]
@@ -77,7 +77,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// The rest of the quiet path: the back end's whole ladder, for memory of the CPU's own node. If a hook
     /// is set, a flag needs attention or that finds nothing, the request goes on to the watched path.
     #[inline(never)]
-    fn refill_and_alloc(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
+    fn alloc_by_ladder(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
         if Self::HAS_QUIET_LADDER && self.any.hooks().is_empty() && flags.are_plain() {
             // SAFETY: the cache has no hook set.
             let cx = unsafe { Context::new(&self.any.owner, Hooks::empty()) };
@@ -205,7 +205,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
             match self.if_cheap(hooks) {
                 Some(cx) if cx.has(Hooks::INIT_ON_FREE) => self.zero_and_free(Slot::new(object), caller, cx),
                 Some(cx) => self.free_cheaply(Slot::new(object), caller, cx),
-                None if Self::HAS_QUIET_LADDER && hooks.is_empty() => self.flush_and_free(Slot::new(object)),
+                None if Self::HAS_QUIET_LADDER && hooks.is_empty() => self.free_by_ladder(Slot::new(object)),
                 None => self.any.take_back(object, caller),
             }
         }
@@ -214,7 +214,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// The rest of the quiet path: the back end's whole ladder. Where the stock is an array that is a
     /// flush, and in SLUB it is a free to the object's own slab.
     #[inline(never)]
-    fn flush_and_free(&self, slot: Slot) {
+    fn free_by_ladder(&self, slot: Slot) {
         // SAFETY: the cache has no hook that concerns a free.
         let cx = unsafe { Context::new(&self.any.owner, Hooks::empty()) };
         // Only a hardened cache can refuse a slot.

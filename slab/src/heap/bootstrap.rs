@@ -106,7 +106,7 @@ impl<P: Platform> AnyHeap<P> {
             }
         }
         self.with_registry(|registry| {
-            *registry.state = Registry { planned: registry.state.planned, ..Registry::EMPTY }
+            *registry.state = Registry { planned: registry.state.planned, ..Registry::new() }
         });
         self.kmalloc_caches.clear();
         self.kmem_cache.set(None);

@@ -111,7 +111,6 @@ fn is_empty_block(address: usize) -> bool {
 ///
 /// # Safety
 /// For each of these, the address is one that [`Heap::kfree`](crate::Heap::kfree) could be given.
-#[expect(clippy::missing_safety_doc, reason = "the condition is the same for all")]
 impl<P: Platform> AnyHeap<P> {
     /// Whether a pointer can be taken for that of a live block, unchecked.
     #[inline]

@@ -115,16 +115,18 @@ pub(super) struct Registry<P: Platform> {
 }
 
 impl<P: Platform> Registry<P> {
-    pub(super) const EMPTY: Self = Self {
-        caches: List::EMPTY,
-        by_name: Index::new(),
-        by_address: Index::new(),
-        by_shape: Index::new(),
-        orphans: None,
-        planned: 0,
-        is_late: false,
-        fails_new_caches: false,
-    };
+    pub(super) const fn new() -> Self {
+        Self {
+            caches: List::EMPTY,
+            by_name: Index::new(),
+            by_address: Index::new(),
+            by_shape: Index::new(),
+            orphans: None,
+            planned: 0,
+            is_late: false,
+            fails_new_caches: false,
+        }
+    }
 }
 
 /// A heap of any allocator.
@@ -221,7 +223,7 @@ impl<P: Platform> AnyHeap<P> {
             boot_area: AtomicUsize::new(0),
             boot_area_is_pages: AtomicBool::new(false),
             class_room: ClassRoom::new(),
-            slab_caches: Lock::new(Registry::EMPTY),
+            slab_caches: Lock::new(Registry::new()),
             large: LargeBlocks::new(),
             charges: Lock::new(()),
             shrinkers: Shrinkers::new(),

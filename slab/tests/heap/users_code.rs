@@ -16,8 +16,8 @@ on_all!(
     no_caller_runs_under_a_lock_while_it_looks_inside,
     an_allocation_that_is_short_of_memory_runs_no_destructor,
     a_constructor_that_panics_in_a_bulk_allocation_loses_nothing,
+    a_destructor_that_panics_loses_no_page,
 );
-on!([slab: Slab] a_destructor_that_panics_loses_no_page);
 on_all_with_slabs!(reclaim_reaches_a_destroyed_cache_that_was_still_pinned);
 
 thread_local! {

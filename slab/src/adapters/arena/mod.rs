@@ -27,6 +27,7 @@ use crate::api::error::{AllocError, Error};
 use crate::api::flags::AllocFlags;
 use crate::api::info::SlabState;
 use crate::api::platform::Platform;
+use crate::api::unwind::no_unwind;
 use crate::backend::context::FrontEnd;
 use crate::backend::tuned::Tuned;
 use crate::entry::backend::Backend;
@@ -213,7 +214,10 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
 
     #[cold]
     fn start_once(&self) -> Result<(), Error> {
-        P::without_interrupts(|| self.started.try_call_once(|| self.as_static().start()).map(drop))
+        P::without_interrupts(|| {
+            // A panic would leave the heap half started, and every later call waiting for it.
+            self.started.try_call_once(|| no_unwind(|| self.as_static().start())).map(drop)
+        })
     }
 
     fn start(&'static self) -> Result<(), Error> {

@@ -58,9 +58,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
 
     #[doc(alias = "discard_slab")]
     #[inline(always)]
-    pub(crate) fn release_slabs(&self, cx: Context<P>, mut empty: EmptySlabs<SlubPage>) {
-        while let Some(slab) = empty.pop() {
-            cx.release(&self.geometry, slab);
-        }
+    pub(crate) fn release_slabs(&self, cx: Context<P>, empty: EmptySlabs<SlubPage>) {
+        empty.release_each(|slab| cx.release(&self.geometry, slab));
     }
 }

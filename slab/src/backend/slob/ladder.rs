@@ -58,10 +58,10 @@ impl<P: Platform> Allocate<P> for SlobCache<P> {
     #[inline(always)]
     fn try_free(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         if cx.has(Hooks::CONSTRUCT) {
-            // SAFETY: `alloc` constructed the object, and its holder has given it up.
-            unsafe { cx.destruct(OwnRow::claim(self.row_of(&slot))) };
+            self.destruct_and_free(cx, slot);
+        } else {
+            self.free_block(cx, slot);
         }
-        self.free_block(cx, slot);
         Ok(())
     }
 
@@ -199,6 +199,13 @@ impl<P: Platform> SlobCache<P> {
 
 /// The rungs of a free.
 impl<P: Platform> SlobCache<P> {
+    /// The slot is freed even if the destructor panics.
+    fn destruct_and_free(&self, cx: Context<P>, slot: Slot) {
+        let slot = scopeguard::guard(slot, |slot| self.free_block(cx, slot));
+        // SAFETY: `alloc` constructed the object, and its holder has given it up.
+        unsafe { cx.destruct(OwnRow::claim(self.row_of(&slot))) };
+    }
+
     /// Frees a slot without running the destructor.
     #[inline(always)]
     fn free_block(&self, cx: Context<P>, slot: Slot) {
