@@ -86,12 +86,12 @@ fn show_frames(when: &str) -> usize {
 
 /// The heap takes most of the machine, and then a process does.
 fn burst() {
-    let before = show_frames("before a burst");
+    show_frames("before a burst");
     let packets: Vec<Vec<u8>> = (0..16_000).map(|_| Vec::with_capacity(1500)).collect();
     assert!(show_frames("at its height") > 24_000);
     drop(packets);
     let idle = show_frames("once it has been freed");
-    assert!(idle < before + (8 << 10));
+    assert!(idle < 12 << 10, "besides what is idle, only a few pieces stay");
 
     // It needs more than is free, so the frame allocator has to trim the heap.
     let chunk = Layout::from_size_align(16 * PAGE, PAGE).expect("a page is a power of two");

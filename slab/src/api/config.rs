@@ -53,7 +53,7 @@ pub struct Config {
     /// Whether a cache does without the checks that these settings ask for, where they would
     /// raise the order of the smallest slab that holds one object.
     pub debug_keeps_order: bool,
-    /// How many bytes an arena over a source may keep idle: 8 MiB by default. A third of them is for
+    /// How many bytes an arena over a source may keep idle: 8 MiB by default. A quarter of them is for
     /// [`Tuned`](crate::Tuned)'s hoards, and the rest for pieces in which every page is free.
     pub idle_bytes: usize,
     /// It may instead keep this share of the bytes in its slabs and large blocks, if that is more: 12 by default.
@@ -111,7 +111,7 @@ impl Config {
 
     /// The part of the idle bytes that a back end may keep in free objects, beyond its CPUs' stocks.
     pub(crate) fn idle_in_objects(&self) -> usize {
-        self.idle_bytes / 3
+        self.idle_bytes / 4
     }
 
     /// The rest, for a heap that holds so many bytes.

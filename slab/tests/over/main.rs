@@ -388,7 +388,7 @@ fn tuned_starts_as_a_large_heap_and_bounds_its_hoards() {
     let class = over.heap().find("kmalloc-640").unwrap();
     assert_eq!(class.info().policy.sheaf_capacity, Some(124));
     over.free(blocks);
-    assert!(class.census().unwrap().parked_bytes < 3 * MIB);
+    assert!(class.census().unwrap().parked_bytes < 2 * MIB + 256 * KIB);
     // SAFETY: there is no memory to give.
     let added = unsafe { over.arena.add(&mut []) };
     assert!(matches!(added, Err(Error::Unsupported(..))));
