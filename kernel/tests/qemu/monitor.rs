@@ -204,7 +204,8 @@ fn explain_tells_what_reaping_shrinking_and_reclaim_do_to_each_cache() {
     boot("slab", &variables).says(&[
         "reclaim a: emptied cpu1 array",
         "kmalloc: ",
-        "no shrinker freed anything; failed",
+        "no shrinker freed anything",
+        "error: out of memory",
     ]);
 }
 
