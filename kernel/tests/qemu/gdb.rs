@@ -232,12 +232,14 @@ fn kmem_break_stops_once_for_each_call_on_its_cache_and_for_no_other() {
     let script =
         format!("{others}; {named}; kmalloc 90; kfree $; explain on; kmalloc 90; kfree $; alloc other 1; crash panic");
     let breaks = ["kmem break a alloc", "kmem break a free", "kmem break kmalloc-96", "kmem break a b"];
-    let commands = [&breaks[..], &["tbreak kernel_panic"], &["continue"; 11]].concat();
-    let outputs = session("slab", &script, &commands);
+    // gdb would look at each of the boot's allocations, which takes long.
+    let boot = ["tbreak flagstone::start::rest_init", "continue"];
+    let commands = [&boot[..], &breaks, &["tbreak kernel_panic"], &["continue"; 11]].concat();
+    let outputs = session("slab", &script, &commands).split_off(boot.len());
     let text = all(&outputs);
     assert!(outputs[0].text.contains("no cache called 'a' yet") && outputs[3].text.contains("the form is"), "{text}");
     let hits = text.split(" hit ").skip(1).map(|stop| &stop.split_once("reakpoint ").unwrap().1[..1]);
-    assert_eq!(hits.collect::<String>(), "11122234345", "{text}");
+    assert_eq!(hits.collect::<String>(), "22233345456", "{text}");
 }
 
 /// The fields of Linux's `struct kmem_cache` in its order, with those of a CPU's part and a node's in their places.
