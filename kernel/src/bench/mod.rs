@@ -100,6 +100,7 @@ const WORKLOADS: &[(&str, Workload)] = {
         ("with-init_on_alloc", With(|config| config.init_on_alloc = true)),
         ("with-init_on_free", With(|config| config.init_on_free = true)),
         ("with-harden+zeroing", With(|config| (config.harden, config.init_on_alloc) = (Some(1), true))),
+        ("with-slab_profile", With(|config| config.profile = 512 << 10)),
         ("with-slab_debug-F", With(|config| config.debug = CacheFlags::CONSISTENCY_CHECKS)),
         ("with-slab_debug-Z", With(|config| config.debug = CacheFlags::RED_ZONE)),
         ("with-slab_debug-P", With(|config| config.debug = CacheFlags::POISON)),

@@ -170,6 +170,7 @@ impl Params {
             "init_on_free" => heap.init_on_free = word.switch()?,
             "slab_stats" => heap.statistics = word.switch()?,
             "slab_harden" => heap.harden = word.switch()?.then_some(seed),
+            "slab_profile" => heap.profile = word.read("a number of bytes, such as 524288", number)?,
             "slab_fail" => self.failures = word.read("a number, a percentage or off", |value| failures(value, 0))?,
             "slab_debug" | "slub_debug" => {
                 let value = word.value.unwrap_or("");
@@ -238,7 +239,8 @@ mod tests {
     fn every_parameter_reaches_its_setting() {
         let params = accepted(
             "loglevel=debug slab_reap=0 slab_fail=5% slab_nomerge noaliencache slab_max_order=2 slub_min_order=1 \
-             slub_max_order=4 slub_min_objects=9 init_on_alloc=1 init_on_free=1 slab_stats=1 slab_harden=1",
+             slub_max_order=4 slub_min_objects=9 init_on_alloc=1 init_on_free=1 slab_stats=1 slab_harden=1 \
+             slab_profile=4096",
         );
         let heap = params.heap;
         assert_eq!((params.loglevel, params.reap), (LevelFilter::Debug, false));
@@ -247,6 +249,7 @@ mod tests {
             (heap.slab_max_order, heap.slub_min_order, heap.slub_max_order, heap.slub_min_objects),
             (Some(2), 1, 4, 9)
         );
+        assert_eq!(heap.profile, 4096);
         assert!(!heap.merge && !heap.alien_arrays && heap.init_on_alloc && heap.init_on_free && heap.statistics);
     }
 

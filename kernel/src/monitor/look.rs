@@ -6,7 +6,7 @@ use flagstone_boot::layout::{self, LINEAR, PAGE_SIZE};
 use flagstone_boot::symbols::Symbol;
 use flagstone_boot::{print, println, probe, smp};
 use flagstone_buddy::{State, Zone, ZoneInfo};
-use flagstone_slab::{CacheFlags, Leak, Mark};
+use flagstone_slab::{CacheFlags, Config, HighWater, Leak, Mark};
 
 use crate::cores;
 use crate::memory::heaps;
@@ -118,16 +118,19 @@ pub fn whatis(address: usize) -> Outcome {
     Ok(())
 }
 
-pub fn leaks(since: Mark) -> Outcome {
-    if !heaps::heap().caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
-        fail!("no cache records its users; boot with slab_debug=U, or create one with debug=U");
+pub fn leaks(since: Mark, config: &Config) -> Outcome {
+    if config.profile == 0 && !heaps::heap().caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
+        fail!("no cache records its users; boot with slab_debug=U or slab_profile=BYTES, or create one with debug=U");
     }
     let (mut sites, mut all_objects, mut all_bytes) = (0, 0, 0);
-    let print = |Leak { site, cache, objects, bytes, .. }| {
-        println!("objects={objects} bytes={bytes} cache={cache} site={site}");
+    let print = |Leak { site, cache, objects, bytes, samples, .. }| {
+        let samples = fmt::from_fn(|f| samples.iter().try_for_each(|samples| write!(f, " samples={samples}")));
+        println!("objects={objects} bytes={bytes}{samples} cache={cache} site={site}");
         (sites, all_objects, all_bytes) = (sites + 1, all_objects + objects, all_bytes + bytes);
     };
     heaps::heap().leaks(since, print)?;
     println!("sites={sites} total_objects={all_objects} total_bytes={all_bytes}");
+    let HighWater { held, live, .. } = heaps::heap().high_water();
+    println!("peak_held_bytes={held} peak_live_bytes={live}");
     Ok(())
 }

@@ -231,7 +231,7 @@ impl Monitor {
             Snapshot => snapshot::print(self.addresses.last, &self.records)?,
             Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,
-            Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,
+            Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() }, &self.config)?,
             Mark => self.mark = heaps::heap().mark(),
             Validate => look::validate()?,
             Usercopy { address, len } => {

@@ -82,3 +82,16 @@ fn leaks_are_grouped_by_site_and_can_start_from_a_mark() {
         assert!(figure(since, "sites") == 1 && all.contains("site=kernel/src/monitor/blocks.rs:"), "{all}");
     }
 }
+
+#[test]
+fn the_profile_estimates_who_holds_the_memory() {
+    for allocator in ALLOCATORS {
+        let commands = "create a 200; leaks mark; alloc a 20000; leaks since; free a; leaks since";
+        let run = monitor(allocator, "slab_profile=4096 slab_nomerge", commands).exits(0);
+        let [full, empty] = run.outputs("leaks since")[..] else { panic!("{}", run.text) };
+        let line = full.lines().find(|line| line.contains("cache=a site=kernel/src/monitor/caches.rs:")).expect(full);
+        assert!(figure(line, "bytes").abs_diff(4_000_000) < 200_000 && figure(line, "samples") < 1100, "{line}");
+        assert!(!empty.contains("cache=a "), "{empty}");
+        assert!((4_000_000..=figure(empty, "peak_held_bytes")).contains(&figure(empty, "peak_live_bytes")), "{empty}");
+    }
+}

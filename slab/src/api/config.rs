@@ -53,6 +53,10 @@ pub struct Config {
     /// Whether a cache does without the checks that these settings ask for, where they would
     /// raise the order of the smallest slab that holds one object.
     pub debug_keeps_order: bool,
+    /// Unless it is 0, one allocation in about so many bytes is sampled, from which
+    /// [`Heap::leaks`](crate::Heap::leaks) estimates who holds the memory. 512 KiB is cheap enough to leave on.
+    #[doc(alias = "slab_profile")]
+    pub profile: usize,
     /// Whether each step of the bootstrap goes to the `log` crate.
     pub log_bootstrap: bool,
     /// Whether the logger may allocate. If so, a heap that is the global allocator does not warn it
@@ -79,6 +83,7 @@ impl Config {
             debug: CacheFlags::empty(),
             debug_rules: &[],
             debug_keeps_order: false,
+            profile: 0,
             log_bootstrap: false,
             logger_allocates: true,
             observer: &Logger,
@@ -92,8 +97,8 @@ impl Config {
 
     /// Refuses settings that need what the heap is built without.
     pub(crate) fn check<P: Cpus>(&self) -> Result<(), Error> {
-        if !keeps::<P>(Extras::DEBUGGING) && (self.statistics || !self.debug.is_empty() || !self.debug_rules.is_empty())
-        {
+        let has_checks = !self.debug.is_empty() || !self.debug_rules.is_empty();
+        if !keeps::<P>(Extras::DEBUGGING) && (has_checks || self.statistics || self.profile > 0) {
             return Err(Error::Unsupported("this build", "debugging"));
         }
         if !keeps::<P>(Extras::HARDENING) && (self.harden.is_some() || self.init_on_alloc || self.init_on_free) {
@@ -113,6 +118,11 @@ impl Config {
         let rule = self.debug_rules.iter().find(|(patterns, _)| patterns.split(',').any(&is_called));
         let flags = rule.map_or(self.debug, |&(_, flags)| flags);
         flags & (CacheFlags::DEBUG | CacheFlags::TRACE | CacheFlags::FAILSLAB)
+    }
+
+    /// Whether what has these checks is sampled for the profile. If it stores users, there is no need.
+    pub(crate) fn profiles(&self, checks: CacheFlags) -> bool {
+        self.profile > 0 && !checks.contains(CacheFlags::STORE_USER)
     }
 
     /// All that these settings turn on, for one cache or another.

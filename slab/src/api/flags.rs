@@ -30,6 +30,9 @@ impl AllocFlags {
     /// asking where it may not wait.
     pub(crate) const IMPLIED: Self = Self::from_bits_retain(1 << 31);
 
+    /// Marks a request that the sampler has counted already, and let pass.
+    pub(crate) const COUNTED: Self = Self::from_bits_retain(1 << 28);
+
     /// Marks the second half of a call that has had its chance of an injected failure.
     pub(crate) const SPARED: Self = Self::from_bits_retain(1 << 29);
 
@@ -91,7 +94,7 @@ bitflags::bitflags! {
     /// A [`Config`](crate::Config), a platform or a cache that asks for what was left out is refused.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Extras: u32 {
-        /// Heap checks, statistics, tracing, injected failures, and warnings to the `log` crate.
+        /// Heap checks, the profile, statistics, tracing, injected failures, and warnings to the `log` crate.
         const DEBUGGING = 1;
         /// Hardened free lists, `init_on_alloc` and `init_on_free`.
         const HARDENING = 1 << 1;

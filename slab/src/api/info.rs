@@ -89,6 +89,18 @@ pub struct Usage {
     pub unused_pages: Option<usize>,
 }
 
+/// The most that a heap has needed since it started, from [`Heap::high_water`](crate::Heap::high_water).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HighWater {
+    /// The most bytes of pages that it has held.
+    pub held: usize,
+    /// The most of those that were live at once: all but the free objects in its nodes' slabs. So padding
+    /// counts, and so do the objects in a CPU's stock, because of which the fast paths count nothing. On SLOB,
+    /// and in a heap that is built without [debugging](crate::Extras::DEBUGGING), all that is held counts.
+    pub live: usize,
+}
+
 /// A request that found no memory, from [`Heap::last_failure`](crate::Heap::last_failure).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -193,4 +205,6 @@ pub struct Leak {
     pub objects: usize,
     /// How many bytes they have.
     pub bytes: usize,
+    /// If those two are estimates from the [profile](crate::Config::profile), how many objects they rest on.
+    pub samples: Option<usize>,
 }

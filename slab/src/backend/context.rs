@@ -11,8 +11,8 @@ use core::sync::atomic::AtomicUsize;
 use super::counters::Counters;
 use super::hooks::{HookWord, Hooks};
 use crate::api::error::AllocError;
-use crate::api::flags::AllocFlags;
-use crate::api::platform::Platform;
+use crate::api::flags::{AllocFlags, Extras};
+use crate::api::platform::{Platform, keeps};
 use crate::api::step::Event;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
@@ -235,6 +235,23 @@ impl<'a, P: Platform> Context<'a, P> {
         slab
     }
 
+    /// Counts so many free objects as being in a node's slabs, where they are not [live](crate::HighWater::live).
+    /// All of a slab's must be by the time that it is [released](Self::release).
+    #[inline(always)]
+    pub(crate) fn node_gained(self, layout: &impl SlabLayout, objects: usize) {
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.add_idle(objects * layout.slot_size());
+        }
+    }
+
+    /// Counts so many of those as having gone to a CPU, or to a caller.
+    #[inline(always)]
+    pub(crate) fn node_lost(self, layout: &impl SlabLayout, objects: usize) {
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.use_idle(objects * layout.slot_size());
+        }
+    }
+
     /// Runs the constructor on each slot's object. If it panics, none is left constructed.
     #[doc(alias = "cache_init_objs")]
     #[inline(always)]
@@ -279,7 +296,11 @@ impl<'a, P: Platform> Context<'a, P> {
         if self.has_destructor() {
             drop(Constructed { owner: self.owner, slots: slab.slots(layout).row() });
         }
+        let objects = layout.slots_in(slab.order());
         slab.give_back(self.machine());
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.remove_idle(objects * layout.slot_size());
+        }
         self.note(Event::Released);
     }
 }

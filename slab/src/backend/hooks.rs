@@ -29,9 +29,13 @@ bitflags::bitflags! {
         const CONSTRUCT = 1 << 10;
         /// This is no cache at all, but the owner of a heap's large blocks.
         const LARGE = 1 << 11;
+        /// Some allocations are sampled for the profile.
+        const PROFILE = 1 << 12;
+        /// Some allocations are sampled, to go between guard pages.
+        const GUARD = 1 << 13;
         /// These bits count reserve slabs and charged objects, because of which each free has to
         /// look at its page. In most caches there are none.
-        const RESERVE_OR_CHARGED = !0 << 12;
+        const RESERVE_OR_CHARGED = !0 << 14;
     }
 }
 
@@ -39,9 +43,16 @@ impl Hooks {
     /// Those who are told of each step.
     pub(crate) const LISTENERS: Self = Self::STATISTICS.union(Self::STEPS);
 
-    /// The options that real systems run with. They need no more than the CPU's stock can do.
-    pub(crate) const CHEAP: Self =
-        Self::NUMA.union(Self::HARDEN).union(Self::STATISTICS).union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
+    /// Those who ask the sampler.
+    pub(crate) const SAMPLED: Self = Self::PROFILE.union(Self::GUARD);
+
+    /// The options that real systems run with. For nearly every call they need no more than the CPU's stock can do.
+    pub(crate) const CHEAP: Self = Self::NUMA
+        .union(Self::HARDEN)
+        .union(Self::STATISTICS)
+        .union(Self::INIT_ON_ALLOC)
+        .union(Self::INIT_ON_FREE)
+        .union(Self::SAMPLED);
 
     /// Those of these hooks that can be set at all on a platform. The code for the rest is not linked.
     #[inline(always)]
@@ -50,7 +61,7 @@ impl Hooks {
             let debugging = Self::STATISTICS.union(Self::CHECKED).union(Self::STEPS).union(Self::LOG).union(Self::FAIL);
             let hardening = Self::HARDEN.union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
             Self::all()
-                .difference(debugging.left_out::<P>(Extras::DEBUGGING))
+                .difference(debugging.union(Self::SAMPLED).left_out::<P>(Extras::DEBUGGING))
                 .difference(hardening.left_out::<P>(Extras::HARDENING))
                 .difference(Self::NUMA.left_out::<P>(Extras::NUMA))
                 .difference(Self::ACCOUNT.left_out::<P>(Extras::ACCOUNTING))
@@ -114,7 +125,7 @@ impl HookWord {
         self.change_count(|word| word - Self::ONE_RESERVE_OR_CHARGED);
     }
 
-    /// A count that reaches its limit, which in 32 bits is about a million, stays there. If it went
+    /// A count that reaches its limit, which in 32 bits is about 260,000, stays there. If it went
     /// round to 0, frees would leave their charges behind in pages that others get next.
     fn change_count(&self, change: fn(usize) -> usize) {
         let is_stuck = |word| Hooks::from_bits_retain(word).contains(Hooks::RESERVE_OR_CHARGED);

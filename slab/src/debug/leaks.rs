@@ -5,6 +5,7 @@
 use arrayvec::ArrayVec;
 
 use super::header::PackedOrigin;
+use super::profile::Sample;
 use crate::api::config::Observer;
 use crate::api::info::Leak;
 use crate::api::site::Origin;
@@ -14,6 +15,7 @@ struct Count {
     origin: PackedOrigin,
     objects: usize,
     bytes: usize,
+    samples: usize,
 }
 
 /// Counts for the sites that come first after `after`.
@@ -36,24 +38,37 @@ impl Tally {
             let mut tally = Self { after, counts: ArrayVec::new() };
             walk(&mut tally);
             next = tally.counts.last().filter(|_| tally.counts.is_full()).map(|count| count.origin);
-            for Count { origin, objects, bytes } in tally.counts {
-                origin.site(observer).into_iter().for_each(|site| tell(Leak { site, cache, objects, bytes }));
+            for Count { origin, objects, bytes, samples } in tally.counts {
+                let samples = (samples > 0).then_some(samples);
+                origin.site(observer).into_iter().for_each(|site| tell(Leak { site, cache, objects, bytes, samples }));
             }
         }
     }
 
     pub(crate) fn add(&mut self, origin: PackedOrigin, bytes: usize) {
-        if origin <= self.after {
+        self.add_count(Count { origin, objects: 1, bytes, samples: 0 });
+    }
+
+    /// Adds all the objects that a sample stands for.
+    pub(crate) fn add_sample(&mut self, &Sample { origin, size, weight, .. }: &Sample) {
+        let objects = (weight.saturating_add(size / 2) / size).max(1);
+        self.add_count(Count { origin, objects, bytes: weight, samples: 1 });
+    }
+
+    fn add_count(&mut self, more: Count) {
+        if more.origin <= self.after {
             return;
         }
-        match self.counts.binary_search_by_key(&origin, |count| count.origin) {
+        match self.counts.binary_search_by_key(&more.origin, |count| count.origin) {
             Ok(n) => {
-                self.counts[n].objects += 1;
-                self.counts[n].bytes += bytes;
+                let count = &mut self.counts[n];
+                count.objects = count.objects.saturating_add(more.objects);
+                count.bytes = count.bytes.saturating_add(more.bytes);
+                count.samples += more.samples;
             }
             Err(n) if n < self.counts.capacity() => {
                 self.counts.truncate(self.counts.capacity() - 1);
-                self.counts.insert(n, Count { origin, objects: 1, bytes });
+                self.counts.insert(n, more);
             }
             Err(_) => {}
         }

@@ -21,4 +21,8 @@ pub(crate) mod header;
 pub(crate) mod inject;
 pub(crate) mod leaks;
 mod patterns;
+pub(crate) mod profile;
+pub(crate) mod sampler;
+pub(crate) mod sampling;
+mod table;
 pub(crate) mod warnings;

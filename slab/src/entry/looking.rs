@@ -8,7 +8,7 @@ use super::backend::Backend;
 use super::cache::KmemCache;
 use super::heap::Heap;
 use crate::api::error::Error;
-use crate::api::info::{CacheInfo, Census, Leak, Mark, Shortage, Usage, Whatis};
+use crate::api::info::{CacheInfo, Census, HighWater, Leak, Mark, Shortage, Usage, Whatis};
 use crate::api::platform::Platform;
 use crate::api::site::Origin;
 use crate::inspect::snapshot::Snapshot;
@@ -63,6 +63,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.any.usage(B::inspect)
     }
 
+    /// The most bytes that the heap has ever held, and had live. This is quick, and works in any context.
+    #[doc(alias("peak", "watermark"))]
+    pub fn high_water(&self) -> HighWater {
+        self.any.machine.gauge.high_water()
+    }
+
     /// The last request that found no memory. The global allocator tells no logger of one, since that
     /// may need memory itself.
     pub fn last_failure(&self) -> Option<Shortage> {
@@ -110,8 +116,9 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.any.next_mark()
     }
 
-    /// Tells `f` of the objects that were allocated after `since` and are still live, in the
-    /// caches that [store users](crate::CacheFlags::STORE_USER). The heap's own are left out.
+    /// Tells `f` of the objects that were allocated after `since` and are still live. The figures are
+    /// exact for the caches that [store users](crate::CacheFlags::STORE_USER). For the others they are
+    /// estimates, if the heap keeps a [profile](crate::Config::profile). The heap's own objects are left out.
     pub fn leaks(&self, since: Mark, mut f: impl FnMut(Leak)) -> Result<(), Error> {
         self.any.leaks(since, &mut f)
     }

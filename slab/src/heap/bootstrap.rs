@@ -46,13 +46,18 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: nobody else uses the heap, which is down and so has no caches.
         let unused = unsafe { self.machine.start(config).map(|()| Unused::claim()) }?;
         self.hooks.switch(Hooks::STEPS | Hooks::FAIL, false);
+        self.hooks.switch(Hooks::PROFILE, config.profiles(config.debug));
         self.kfree_floor.set(if config.harden.is_some() { usize::MAX } else { ZERO_SIZE.get() });
         allocator.state().restart();
         self.large.start(&self.machine);
         self.boot_area_is_pages.set(self.boot_area_size() > boot_area.len());
         self.boot_area.set(if self.boot_area_is_pages.get() { self.take_boot_pages()? } else { boot_area.start });
         self.advance(SlabState::Down, format_args!("starting {}", facts.title));
-        let started = allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) });
+        // SAFETY: nobody else uses the heap, and its last life ended with `teardown`.
+        let sampling =
+            if keeps::<P>(Extras::DEBUGGING) { unsafe { self.sampling.start(&self.machine) } } else { Ok(()) };
+        let started = sampling
+            .and_then(|()| allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) }));
         // SAFETY: nobody else uses the heap, or has had anything from it.
         started.inspect_err(|_| _ = unsafe { self.teardown() })
     }
@@ -74,6 +79,9 @@ impl<P: Platform> AnyHeap<P> {
     /// # Safety
     /// As for [`Heap::teardown`](crate::Heap::teardown), which this is.
     pub(crate) unsafe fn teardown(&self) -> usize {
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.empty_profile();
+        }
         let is_drawn_on = |cache: &AnyCache<P>| matches!(cache.role, Role::Descriptors | Role::Nodes);
         let newest = || self.with_registry(|registry| registry.listed().find(|cache| !is_drawn_on(cache)));
         // SAFETY: nobody else uses any cache or changes their list. Each goes before the older ones that
@@ -96,6 +104,9 @@ impl<P: Platform> AnyHeap<P> {
             }
             if let Some(start) = NonZeroUsize::new(self.boot_area.get()).filter(|_| self.boot_area_is_pages.get()) {
                 OwnPages::claim(&self.machine, start, Cut::Block { order: self.boot_order() }).give_back();
+            }
+            if keeps::<P>(Extras::DEBUGGING) {
+                self.sampling.stop(&self.machine);
             }
         }
         self.with_registry(|registry| {

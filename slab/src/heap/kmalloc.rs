@@ -183,7 +183,8 @@ impl<P: Platform> AnyHeap<P> {
         let may_stay = size > 0 && address.is_multiple_of(align.max(1));
         // SAFETY: the block is live and the caller's, and has `before` bytes.
         unsafe {
-            let (before, stays) = match self.block_at(address, origin, audience) {
+            let found = self.block_at(address, origin, audience);
+            let (before, stays) = match found {
                 Some(Block::Object(cache)) => {
                     let slot = SlotRef::new(address - cache.owner.obj_offset);
                     let room = cache.backend.extent(cache.context(), slot).room;
@@ -217,6 +218,7 @@ impl<P: Platform> AnyHeap<P> {
             if flags.contains(AllocFlags::ZERO) || keeps::<P>(Extras::HARDENING) && self.config().init_on_alloc {
                 at::<u8>(address + kept).write_bytes(0, self.ksize(address).saturating_sub(kept));
             }
+            self.sample_again(address, found.and_then(Block::cache), request);
             Ok(Resized::InPlace(pointer(block)))
         }
     }

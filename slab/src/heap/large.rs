@@ -51,7 +51,7 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     pub(super) fn fail_large_if_injected(&self, flags: AllocFlags) -> Result<(), AllocError> {
-        if self.hooks.all().on::<P>().contains(Hooks::FAIL) { self.injector.roll(flags) } else { Ok(()) }
+        if self.large_hooks().contains(Hooks::FAIL) { self.injector.roll(flags) } else { Ok(()) }
     }
 
     #[doc(alias = "kmalloc_large")]
@@ -86,6 +86,9 @@ impl<P: Platform> AnyHeap<P> {
             self.tracks_large_blocks().then(|| PackedOrigin::new(request.origin.resolve(self.config().observer)));
         let block = pointer(pages.start());
         self.large.add(&self.machine, pages, payer, site, self.mark.get() as u16);
+        if self.large_hooks().contains(Hooks::PROFILE) {
+            self.add_to_profile(block.addr().get(), None, request, self.sample(Hooks::PROFILE, request).bytes);
+        }
         Ok(block)
     }
 
@@ -137,6 +140,9 @@ impl<P: Platform> AnyHeap<P> {
     /// The block is a live one of this heap, and is not used again.
     #[inline(never)]
     pub(super) unsafe fn free_large(&self, block: &'static LargeBlock) {
+        if self.large_hooks().contains(Hooks::PROFILE) {
+            self.remove_from_profile(block.first_slot());
+        }
         // SAFETY: the block is the caller's, and `alloc_large` gave it a site if the heap tracks blocks.
         let (mut pages, payer) = unsafe {
             let claimed = block.claim(&self.machine);

@@ -21,6 +21,8 @@ pub(crate) mod reports;
 
 mod checks;
 
+mod samples;
+
 mod pointers;
 
 mod account;

@@ -104,6 +104,7 @@ impl Blueprint<'_> {
         hooks.set(Hooks::CHECKED, flags.intersects(CacheFlags::DEBUG));
         hooks.set(Hooks::LOG, flags.contains(CacheFlags::TRACE));
         hooks.set(Hooks::ACCOUNT, flags.contains(CacheFlags::ACCOUNT));
+        hooks.set(Hooks::PROFILE, config.profiles(flags));
         hooks.on::<P>()
     }
 

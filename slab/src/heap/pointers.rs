@@ -28,6 +28,12 @@ pub(super) enum Block<P: Platform> {
     Large(&'static LargeBlock),
 }
 
+impl<P: Platform> Block<P> {
+    pub(super) fn cache(self) -> Option<&'static AnyCache<P>> {
+        if let Self::Object(cache) = self { Some(cache) } else { None }
+    }
+}
+
 impl<P: Platform> AnyCache<P> {
     /// A report about a slot whose object is itself sound.
     fn misuse(&self, kind: BugKind, slot: SlotRef, origin: Origin) -> Report {

@@ -30,7 +30,10 @@ impl<P: Platform> AnyCache<P> {
     #[inline(never)]
     pub(crate) fn serve(&self, request: &Request) -> Allocated {
         let cx = self.context();
-        let object = self.find_and_prepare(cx, request).inspect_err(|_| cx.note(Event::Failed))?;
+        let found = self.admit(cx, request).and_then(|()| {
+            if cx.has(Hooks::SAMPLED) { self.find_or_sample(cx, request) } else { self.find_and_prepare(cx, request) }
+        });
+        let object = found.inspect_err(|_| cx.note(Event::Failed))?;
         self.log_call(cx, "alloc", object.get(), request.origin);
         if let Some(counters) = cx.counters() {
             counters.allocated();
@@ -38,9 +41,15 @@ impl<P: Platform> AnyCache<P> {
         Ok(pointer(object))
     }
 
+    fn find_or_sample(&self, cx: Context<P>, request: &Request) -> Result<NonZeroUsize, AllocError> {
+        let sampled = self.heap.sample(self.hooks(), request);
+        let object = self.find_and_prepare(cx, request)?;
+        self.heap.add_to_profile(object.get(), Some(self), request, sampled.bytes);
+        Ok(object)
+    }
+
     fn find_and_prepare(&self, cx: Context<P>, request: &Request) -> Result<NonZeroUsize, AllocError> {
         let flags = request.flags;
-        self.admit(cx, request)?;
         // A damaged object is set aside, and another is looked for.
         let slot = loop {
             let found = self.heap.search(request, |source| self.take_from(source, request));
@@ -137,6 +146,9 @@ impl<P: Platform> AnyCache<P> {
     /// used again.
     pub(super) unsafe fn take_back_identified(&self, object: usize, origin: Origin) {
         let cx = self.context();
+        if cx.has(Hooks::PROFILE) {
+            self.heap.remove_from_profile(object);
+        }
         // SAFETY: the condition is the same.
         if unsafe { self.return_slot(cx, object - self.owner.obj_offset, origin) } {
             self.log_call(cx, "free", object, origin);

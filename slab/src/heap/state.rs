@@ -20,6 +20,7 @@ use crate::backend::hooks::{HookWord, Hooks};
 use crate::backend::setup::{Allocator, Role};
 use crate::debug::checker::Checker;
 use crate::debug::inject::Injector;
+use crate::debug::sampling::MaybeSampling;
 use crate::debug::warnings::Limiter;
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::index::{Index, IndexNode};
@@ -140,7 +141,7 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(crate) inspector: Once<Inspector<P>>,
     /// A [`SlabState`].
     pub(super) slab_state: AtomicU8,
-    /// Whether steps are told of, and large blocks made to fail. Switched under the registry's lock.
+    /// Those of large blocks, and whether steps are told of. Switched under the registry's lock.
     pub(super) hooks: HookWord,
     /// Whether Rust's own allocations have been seen here, and so a logger's may be too.
     pub(crate) is_global: AtomicBool,
@@ -160,6 +161,7 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(super) charges: Lock<()>,
     pub(crate) shrinkers: Shrinkers,
     pub(super) injector: Injector,
+    pub(crate) sampling: MaybeSampling,
     /// The last [`Mark`](crate::Mark).
     pub(crate) mark: AtomicU32,
     pub(crate) last_failure: Lock<Option<Shortage>>,
@@ -222,6 +224,7 @@ impl<P: Platform> AnyHeap<P> {
             charges: Lock::new(()),
             shrinkers: Shrinkers::new(),
             injector: Injector::new(),
+            sampling: MaybeSampling::new(),
             mark: AtomicU32::new(0),
             last_failure: Lock::new(None),
             out_of_memory: Limiter::new(),
@@ -252,6 +255,11 @@ impl<P: Platform> AnyHeap<P> {
     pub(crate) fn slab_state(&self) -> SlabState {
         use SlabState::*;
         [Down, Partial, PartialNode, Up].get(usize::from(self.slab_state.get())).copied().unwrap_or(Full)
+    }
+
+    #[inline]
+    pub(super) fn large_hooks(&self) -> Hooks {
+        self.hooks.all().on::<P>()
     }
 
     /// Tells the observer of a step that is no one cache's, if it is listening.

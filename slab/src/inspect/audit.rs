@@ -36,8 +36,20 @@ impl<P: Platform> AnyHeap<P> {
     pub(crate) fn leaks(&self, since: Mark, tell: &mut dyn FnMut(Leak)) -> Result<(), Error> {
         self.machine.all_cpus()?;
         let observer = self.config().observer;
-        for cache in self.caches().filter(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
+        // A sample names its cache by address, and a large block has none.
+        let add_samples = |tally: &mut Tally, cache: usize| {
+            let Some(sampling) = self.sampling.get() else { return };
+            sampling.profile.each(&self.machine, |sample| {
+                if sample.cache == cache && sample.mark >= since.0 {
+                    tally.add_sample(sample);
+                }
+            });
+        };
+        for cache in self.caches() {
             let walk = |tally: &mut Tally| {
+                if !cache.flags().contains(CacheFlags::STORE_USER) {
+                    return add_samples(tally, cache.address());
+                }
                 cache.find_object::<()>(None, |object| {
                     let header = object.header();
                     if header.state.life == Life::Live && header.state.mark >= since.0 {
@@ -49,6 +61,7 @@ impl<P: Platform> AnyHeap<P> {
             Tally::run(cache.name(), observer, &walk, tell);
         }
         let walk = |tally: &mut Tally| {
+            add_samples(tally, 0);
             self.large.each_site(&self.machine, None, |block, origin, mark| {
                 if mark >= since.0 {
                     tally.add(origin, block.size::<P>());

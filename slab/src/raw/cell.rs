@@ -80,6 +80,12 @@ impl<T> Link<T> {
     pub(crate) const fn none() -> Self {
         Self(AtomicPtr::new(ptr::null_mut()))
     }
+
+    /// Whether it has a target. It is not followed, so the target may be on its way out.
+    #[inline]
+    pub(crate) fn is_set(&self) -> bool {
+        !self.0.load(Ordering::Relaxed).is_null()
+    }
 }
 
 impl<T: Sync> Link<T> {

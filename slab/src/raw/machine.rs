@@ -1,10 +1,9 @@
 //! The platform as a heap uses it: CPUs that come with their proofs, nodes, and page descriptors.
 
 use core::cell::UnsafeCell;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::cell::PlainAccess;
 use super::cpu::{AllCpus, Cpu};
+use super::gauge::Gauge;
 use super::lock::Lock;
 use super::page::{Page, View};
 use super::random::Random;
@@ -26,8 +25,7 @@ pub(crate) struct Machine<P> {
     pub(crate) platform: P,
     /// Invariant: they are written only by `start`, while nothing else refers to them.
     settings: UnsafeCell<Settings>,
-    /// How many pages the heap holds.
-    pub(super) pages: AtomicUsize,
+    pub(crate) gauge: Gauge,
     /// Shuffles slabs, and makes caches' secrets.
     pub(crate) random: Random,
 }
@@ -42,7 +40,7 @@ impl<P: Platform> Machine<P> {
             assert!(P::CACHE_LINE.is_power_of_two() && P::CACHE_LINE >= 16 && P::CACHE_LINE <= 256);
         }
         let settings = UnsafeCell::new(Settings { config: Config::default_for::<P>(), topology: Topology::UNKNOWN });
-        Self { platform, settings, pages: AtomicUsize::new(0), random: Random::new(0) }
+        Self { platform, settings, gauge: Gauge::new(), random: Random::new(0) }
     }
 
     /// Takes the settings, and reads the machine's shape.
@@ -162,7 +160,7 @@ impl<P: Platform> Machine<P> {
     }
 
     pub(crate) fn pages_held(&self) -> usize {
-        self.pages.get()
+        self.gauge.held() / P::PAGE_SIZE
     }
 
     /// How many pages the platform has by now, free or not.
@@ -177,7 +175,7 @@ impl<P: Platform> Machine<P> {
 
     /// Stops counting the pages that are still held, and returns how many they are.
     pub(crate) fn forget_pages(&self) -> usize {
-        self.pages.swap(0, Relaxed)
+        self.gauge.reset() / P::PAGE_SIZE
     }
 
     /// The descriptor of the page around an address.

@@ -20,6 +20,7 @@
 
 pub(crate) mod cell;
 pub(crate) mod cpu;
+pub(crate) mod gauge;
 pub(crate) mod index;
 pub(crate) mod list;
 pub(crate) mod lock;

@@ -4,7 +4,6 @@ use core::alloc::Layout;
 use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::Relaxed;
 use core::{iter, ptr};
 
 use super::cpu::Cpu;
@@ -109,7 +108,7 @@ impl<P: Platform> Machine<P> {
 
     #[inline]
     fn own(&self, first: NonNull<u8>, cut: Cut) -> OwnPages<'_, P> {
-        self.pages.fetch_add(cut.pages(), Relaxed);
+        self.gauge.add_held(cut.pages() * P::PAGE_SIZE);
         OwnPages { machine: self, start: first.expose_provenance(), cut }
     }
 }
@@ -184,7 +183,8 @@ impl<'m, P: Platform> OwnPages<'m, P> {
         let request = Source::on(node).request(cpu.id(), dma);
         // SAFETY: by the invariant the run has that size, and is ours to shorten.
         if unsafe { self.machine.platform.resize_exact(pointer(self.start), self.size(), new_size, request) } {
-            self.machine.pages.fetch_add(pages.wrapping_sub(self.cut.pages()), Relaxed);
+            self.machine.gauge.remove_held(self.size());
+            self.machine.gauge.add_held(new_size);
             self.cut = Cut::Run { pages };
         }
         self.mark(owner, node);
@@ -201,7 +201,7 @@ impl<'m, P: Platform> OwnPages<'m, P> {
     #[inline(always)]
     pub(crate) fn give_back(self) {
         self.each_marked_page(Page::disown);
-        self.machine.pages.fetch_sub(self.cut.pages(), Relaxed);
+        self.machine.gauge.remove_held(self.size());
         let machine = self.machine;
         let first = pointer(self.start);
         let size = self.size();

@@ -41,6 +41,7 @@ mod numa;
 mod policy;
 mod prefill;
 mod pressure;
+mod profile;
 mod sheaves;
 mod slab;
 mod slob;

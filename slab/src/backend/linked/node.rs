@@ -166,12 +166,12 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     /// Freezes the first slab of a list, if that has a free object.
     #[doc(alias = "acquire_slab")]
     #[inline(always)]
-    pub(crate) fn freeze_first(&mut self, kind: ListKind) -> Option<Unlisted<SlubPage>> {
+    pub(crate) fn freeze_first(&mut self, cx: Context<P>, kind: ListKind) -> Option<Unlisted<SlubPage>> {
         if kind != ListKind::Partial && self.list(kind).first()?.state().is_full() {
             return None;
         }
         let slab = self.list_mut(kind).pop_front()?;
-        slab.freeze();
+        cx.node_lost(&self.slabs.geometry, slab.freeze().free());
         Some(slab)
     }
 
@@ -182,7 +182,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
             self.note_one_taken(cx, cpu);
             return Some(slot);
         }
-        let slab = self.freeze_first(kind)?;
+        let slab = self.freeze_first(cx, kind)?;
         self.take_one(cx, cpu, FrozenSlab::take_all(slab))
     }
 
@@ -257,6 +257,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
                 |old| self.slabs.link_rest_before(cx, &mut frozen, old).frozen(false),
             )
         };
+        cx.node_gained(&self.slabs.geometry, new.free());
         match empty.filter(|_| self.is_surplus(new)) {
             Some(empty) => self.give_up(frozen.into_slab(), empty),
             None => self.add(cx, frozen.into_slab(), new, end(old)),
@@ -273,6 +274,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         if old.is_frozen() {
             return;
         }
+        cx.node_gained(&self.slabs.geometry, batch.len());
         let is_reserve = slab.is_reserve();
         let is_released = self.is_surplus(new) || is_reserve && new.inuse() == 0;
         if !is_released && !old.is_full() {

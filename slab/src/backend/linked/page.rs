@@ -84,10 +84,10 @@ impl SlubPage {
 }
 
 impl Unlisted<SlubPage> {
-    /// Freezes a slab that has just been taken off a list.
+    /// Freezes a slab that has just been taken off a list, and returns the state that it had.
     #[inline]
-    pub(super) fn freeze(&self) {
-        self.word().update(|state| state.frozen(true));
+    pub(super) fn freeze(&self) -> State {
+        self.word().update(|state| state.frozen(true)).0
     }
 
     /// Empties the slab's list, and returns the state that led to it.
@@ -122,6 +122,9 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let word = batch.slab().word();
         let old = word.get();
         if old.stays_when_pushed(batch.len()) && word.try_swap(old, batch.link_before(self.linker(cx), old)) {
+            if !old.is_frozen() {
+                cx.node_gained(&self.geometry, batch.len());
+            }
             cx.note(Event::Phrase("pushed on the slab's list by compare-and-swap"));
             return Ok(());
         }
@@ -164,6 +167,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             Slot::new(head)
         };
         self.mark_taken(cx, &slot);
+        cx.node_lost(&self.geometry, 1);
         Some(slot)
     }
 }

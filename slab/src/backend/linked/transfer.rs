@@ -34,7 +34,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             #[inline(always)]
             |room| {
                 while room.left() > 0
-                    && let Some(slab) = node.freeze_first(ListKind::Partial)
+                    && let Some(slab) = node.freeze_first(cx, ListKind::Partial)
                 {
                     let mut slab = FrozenSlab::take_all(slab);
                     self.pop_into(cx, &mut slab, room);

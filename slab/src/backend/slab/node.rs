@@ -139,10 +139,14 @@ impl<P: Platform> LockedNode<'_, P> {
     /// Fills the room from partial slabs and then from free ones, as far as they go.
     #[inline(always)]
     pub(super) fn take_from_lists(&mut self, cx: Context<P>, room: &mut Room) {
-        let any_free = self.free_objects > 0;
+        let free_before = self.free_objects;
+        let any_free = free_before > 0;
         while any_free && room.left() > 0 {
             let Some(slab) = self.unlink_first_slab(cx) else { break };
             self.take_and_relist(cx, slab, room);
+        }
+        if any_free {
+            cx.node_lost(self.geometry, free_before - self.free_objects);
         }
         cx.note(match room.filled() {
             0 => Event::Phrase("no partial slab"),
@@ -171,8 +175,10 @@ impl<P: Platform> LockedNode<'_, P> {
             self.adopt_reserve_slabs(cx);
         }
         slab.open(NO_TAG);
+        let free_before = self.free_objects;
         self.free_objects += self.geometry.num;
         self.take_and_relist(cx, slab, room);
+        cx.node_gained(self.geometry, self.free_objects - free_before);
         if room.filled() > 0 {
             cx.note(Event::FromSlabs { count: room.filled() });
         }
@@ -243,6 +249,7 @@ impl<P: Platform> LockedNode<'_, P> {
         }
         while self.free_objects > self.free_limit && self.give_up_a_free_slab(empty) {}
         if count > 0 {
+            cx.node_gained(self.geometry, count);
             cx.note(Event::ToSlabs { count, free_slabs: self.slabs_free.len() });
         }
     }
@@ -284,13 +291,14 @@ impl<P: Platform> LockedNode<'_, P> {
     pub(super) fn add_reserve_slab(&mut self, cx: Context<P>, slab: Unlisted<SlabPage>) {
         slab.open(NO_TAG);
         cx.reserve_slab_came();
+        cx.node_gained(self.geometry, self.geometry.num);
         self.reserve.push_front(slab);
     }
 
     #[cold]
     pub(super) fn take_reserved(&mut self, cx: Context<P>) -> Option<Slot> {
         let slab = self.reserve.pop_front()?;
-        let slot = Room::for_one(|room| _ = self.take_from_slab(cx, &slab, room));
+        let slot = Room::for_one(|room| cx.node_lost(self.geometry, self.take_from_slab(cx, &slab, room)));
         cx.note(Event::FromSlabs { count: slot.is_some().into() });
         let end = if slab.active() == self.geometry.num { End::Back } else { End::Front };
         self.reserve.push(end, slab);
@@ -307,6 +315,7 @@ impl<P: Platform> LockedNode<'_, P> {
     ) -> Result<(), Slot> {
         let Some(slab) = self.unlink_slab_of(cx, slot.borrow(), true) else { return Err(slot) };
         Slots::of_one(slot, |mut slots| self.free_list(&slab).put(&mut slots));
+        cx.node_gained(self.geometry, 1);
         cx.note(Event::ToSlabs { count: 1, free_slabs: 0 });
         if slab.active() == 0 {
             cx.reserve_slab_went();

@@ -158,16 +158,16 @@ impl<P: Platform> SlubCache<P> {
     fn freeze_partials(&self, cx: Context<P>, cpu: Cpu<P>) -> Option<Unlisted<SlubPage>> {
         let home = cx.machine().home(cpu);
         let has_any = self.slabs.nodes.of(home).nr_partial() > 0;
-        let slab = if has_any { self.freeze_under_lock(cpu, home) } else { None };
+        let slab = if has_any { self.freeze_under_lock(cx, cpu, home) } else { None };
         cx.note(Event::Phrase(if slab.is_some() { "froze a partial slab of the node's" } else { "no partial slab" }));
         slab
     }
 
     #[inline(never)]
-    fn freeze_under_lock(&self, cpu: Cpu<P>, home: NodeId) -> Option<Unlisted<SlubPage>> {
+    fn freeze_under_lock(&self, cx: Context<P>, cpu: Cpu<P>, home: NodeId) -> Option<Unlisted<SlubPage>> {
         let mut node = self.slabs.lock(cpu, home);
-        let first = node.freeze_first(ListKind::Partial);
-        let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(ListKind::Partial));
+        let first = node.freeze_first(cx, ListKind::Partial);
+        let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(cx, ListKind::Partial));
         more.for_each(|slab| _ = self.cpu_slab.of(cpu).push_partial(slab));
         first
     }

@@ -1,0 +1,68 @@
+//! All that a heap keeps for the sake of sampled allocations. One that samples nothing has none of it.
+
+use core::cell::UnsafeCell;
+
+use super::profile::Profile;
+use super::sampler::{Both, Sampler};
+use crate::api::error::Error;
+use crate::api::platform::Platform;
+use crate::raw::machine::Machine;
+
+pub(crate) struct Sampling {
+    pub(crate) sampler: Sampler,
+    pub(crate) profile: Profile,
+}
+
+/// Invariant: it is written only by `start` and `stop`, while nothing else refers to it.
+pub(crate) struct MaybeSampling(UnsafeCell<Option<Sampling>>);
+
+// SAFETY: by its invariant it is never written while it is shared, and a `Sampling` is `Sync`.
+unsafe impl Sync for MaybeSampling {}
+
+impl MaybeSampling {
+    pub(crate) const fn new() -> Self {
+        Self(UnsafeCell::new(None))
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<&Sampling> {
+        // SAFETY: by the invariant, it is not written while this reference lives.
+        unsafe { &*self.0.get() }.as_ref()
+    }
+
+    /// Takes the pages that the machine's settings call for. If it fails, they are all back.
+    ///
+    /// # Safety
+    /// Nobody else uses the heap, which is not sampling.
+    pub(crate) unsafe fn start<P: Platform>(&self, machine: &Machine<P>) -> Result<(), Error> {
+        let config = machine.config();
+        if config.profile == 0 {
+            return Ok(());
+        }
+        let sampler = Sampler::new(machine, Both { allocations: 0, bytes: config.profile })?;
+        // SAFETY: the tables are this machine's, and nobody else is in the heap.
+        unsafe {
+            match Profile::new(machine, config.profile) {
+                Ok(profile) => *self.0.get() = Some(Sampling { sampler, profile }),
+                Err(error) => {
+                    sampler.countdowns.give_back(machine);
+                    return Err(error.into());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives them back.
+    ///
+    /// # Safety
+    /// It is the same machine. Nobody else uses the heap, which has no caches left.
+    pub(crate) unsafe fn stop<P: Platform>(&self, machine: &Machine<P>) {
+        // SAFETY: nothing else refers to it, and `start` made the tables with this machine.
+        unsafe {
+            let Some(Sampling { sampler, profile }) = (*self.0.get()).take() else { return };
+            sampler.countdowns.give_back(machine);
+            profile.buckets.give_back(machine);
+        }
+    }
+}
