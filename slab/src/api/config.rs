@@ -57,6 +57,11 @@ pub struct Config {
     /// [`Heap::leaks`](crate::Heap::leaks) estimates who holds the memory. 512 KiB is cheap enough to leave on.
     #[doc(alias = "slab_profile")]
     pub profile: usize,
+    /// How many bytes an arena over a source may keep idle: 8 MiB by default. A third of them is for
+    /// [`Tuned`](crate::Tuned)'s hoards, and the rest for pieces in which every page is free.
+    pub idle_bytes: usize,
+    /// It may instead keep this share of the bytes in its slabs and large blocks, if that is more: 12 by default.
+    pub idle_percent: u8,
     /// Whether each step of the bootstrap goes to the `log` crate.
     pub log_bootstrap: bool,
     /// Whether the logger may allocate. If so, a heap that is the global allocator does not warn it
@@ -84,6 +89,8 @@ impl Config {
             debug_rules: &[],
             debug_keeps_order: false,
             profile: 0,
+            idle_bytes: 8 << 20,
+            idle_percent: 12,
             log_bootstrap: false,
             logger_allocates: true,
             observer: &Logger,
@@ -105,6 +112,16 @@ impl Config {
             return Err(Error::Unsupported("this build", "hardening"));
         }
         Ok(())
+    }
+
+    /// The part of the idle bytes that a back end may keep in free objects, beyond its CPUs' stocks.
+    pub(crate) fn idle_in_objects(&self) -> usize {
+        self.idle_bytes / 3
+    }
+
+    /// The rest, for a heap that holds so many bytes.
+    pub(crate) fn idle_in_pages(&self, held: usize) -> usize {
+        self.idle_bytes.max((held / 100).saturating_mul(self.idle_percent.into())) - self.idle_in_objects()
     }
 
     /// Whether SLUB's links must lie after the objects: a double free is zeroed before hardening

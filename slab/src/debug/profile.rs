@@ -62,7 +62,7 @@ impl Profile {
     /// If this is false, an object that the caller holds was not sampled.
     #[inline(always)]
     pub(crate) fn may_have(&self, object: usize) -> bool {
-        self.bucket(object).is_set()
+        !self.bucket(object).is_none()
     }
 
     pub(crate) fn insert<P: Platform>(&self, machine: &Machine<P>, sample: &'static Sample) {
@@ -86,14 +86,14 @@ impl Profile {
 
     /// Shows `f` every sample. The lock is held for one bucket at a time.
     pub(crate) fn each<P: Platform>(&self, machine: &Machine<P>, mut f: impl FnMut(&Sample)) {
-        for bucket in self.buckets.iter().filter(|bucket| bucket.is_set()) {
+        for bucket in self.buckets.iter().filter(|bucket| !bucket.is_none()) {
             machine.locked(&self.lock, |()| chain(bucket).for_each(&mut f));
         }
     }
 
     /// Takes out each sample that is left.
     pub(crate) fn drain<P: Platform>(&self, machine: &Machine<P>) -> impl Iterator<Item = &'static Sample> {
-        self.buckets.iter().filter(|bucket| bucket.is_set()).flat_map(move |bucket| {
+        self.buckets.iter().filter(|bucket| !bucket.is_none()).flat_map(move |bucket| {
             let pop = |(): &mut ()| bucket.get().inspect(|first| bucket.set(first.next.get()));
             iter::from_fn(move || machine.locked(&self.lock, pop))
         })

@@ -81,10 +81,10 @@ impl<T> Link<T> {
         Self(AtomicPtr::new(ptr::null_mut()))
     }
 
-    /// Whether it has a target. It is not followed, so the target may be on its way out.
+    /// This makes no reference, so the target may go meanwhile.
     #[inline]
-    pub(crate) fn is_set(&self) -> bool {
-        !self.0.load(Ordering::Relaxed).is_null()
+    pub(crate) fn is_none(&self) -> bool {
+        self.0.load(Ordering::Relaxed).is_null()
     }
 }
 
