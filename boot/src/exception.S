@@ -2,20 +2,39 @@
 
 .cfi_sections .debug_frame
 
-.macro vector kind, nested=0
-.balign 0x80
-.if \nested
-    // A fault in a handler may be the overflow of this very stack, and is the end in any case:
-    // carry on below the thread's.
-    msr tpidr_el0, x0
-    mrs x0, sp_el0
-    mov sp, x0
-    mrs x0, tpidr_el0
-.endif
+.macro enter kind
     sub sp, sp, #{FRAME_SIZE}
     stp x0, x1, [sp]
     mov x1, #\kind
     b exception_entry
+.endm
+
+.macro vector kind
+.balign 0x80
+    enter \kind
+.endm
+
+// A fault in a handler may be the overflow of this very stack. So ask the MMU whether that has room
+// left. If not it is the end, whose report is made below the thread's stack pointer.
+.macro nested_fault_vector
+.balign 0x80
+    msr tpidr_el0, x0
+    sub x0, sp, #{ROOM_FOR_A_FAULT}
+    at s1e1w, x0
+    isb
+    mrs x0, par_el1
+    tbnz x0, #0, 1f
+    mov x0, sp
+    at s1e1w, x0
+    isb
+    mrs x0, par_el1
+    tbnz x0, #0, 1f
+    mrs x0, tpidr_el0
+    enter {SYNCHRONOUS}
+1:  mrs x0, sp_el0
+    mov sp, x0
+    mrs x0, tpidr_el0
+    enter {OUT_OF_STACK}
 .endm
 
 .section .text.vectors, "ax"
@@ -29,10 +48,10 @@ exception_vectors:
     vector {FIQ}
     vector {SERROR}
     // From a handler
-    vector {SYNCHRONOUS}, 1
-    vector {IRQ}, 1
-    vector {FIQ}, 1
-    vector {SERROR}, 1
+    nested_fault_vector
+    vector {IRQ}
+    vector {FIQ}
+    vector {SERROR}
     // From EL0, where nothing runs
 .rept 8
     vector {FROM_EL0}
@@ -62,10 +81,13 @@ exception_entry:
     .cfi_signal_frame
     .cfi_return_column 32
     pairs stp
-    mrs x2, sp_el0
-    stp x30, x2, [sp, #16 * 15]
-    mrs x2, elr_el1
+    // A thread has a stack pointer of its own, and a handler had this one.
     mrs x3, spsr_el1
+    mrs x2, sp_el0
+    tbz x3, #0, 1f
+    add x2, sp, #{FRAME_SIZE}
+1:  stp x30, x2, [sp, #16 * 15]
+    mrs x2, elr_el1
     stp x2, x3, [sp, #{PC}]
     // So that a debugger's backtrace goes on into the code that was interrupted.
     .cfi_offset x29, 8 * 29

@@ -48,7 +48,7 @@ pub fn panic(info: &PanicInfo) -> ! {
 }
 
 pub(crate) fn fault(cause: fmt::Arguments, address: Option<usize>, frame: &Frame) -> ! {
-    // A further fault carries on below the thread's stack pointer, which may be what overflowed.
+    // A further fault may carry on below the thread's stack pointer, which may be what overflowed.
     // SAFETY: handlers run on SP_EL1, and the thread never runs again.
     unsafe {
         asm!("msr sp_el0, {}", in(reg) layout::stacks(cpu::id())[0].end, options(nomem, nostack, preserves_flags))
@@ -67,11 +67,7 @@ pub(crate) fn fault(cause: fmt::Arguments, address: Option<usize>, frame: &Frame
         };
         println!("{}", fmt::from_fn(show));
     }
-    // A function that has made no frame record yet has its caller in x30 alone.
-    let in_another = Symbol::at(frame.x[30]).start() != Symbol::at(frame.pc).start();
-    let leaf = Some(frame.x[30].wrapping_sub(4))
-        .filter(|&lr| in_another && symbols::callers_from(frame.x[29]).next() != Some(lr));
-    kernel_panic(&mut [frame.pc].into_iter().chain(leaf).chain(symbols::callers_from(frame.x[29])))
+    kernel_panic(&mut symbols::backtrace(frame))
 }
 
 /// Every panic and fault ends here, so this is the place for a breakpoint.

@@ -1,6 +1,7 @@
 //! What an exception leaves behind: the registers, and the cause of a fault.
 
 use core::fmt;
+use core::ops::RangeInclusive;
 
 use aarch64_cpu::registers::ESR_EL1;
 
@@ -8,7 +9,6 @@ use aarch64_cpu::registers::ESR_EL1;
 #[repr(C, align(16))]
 pub(crate) struct Frame {
     pub(crate) x: [usize; 31],
-    /// The thread's stack pointer.
     pub(crate) sp: usize,
     pub(crate) pc: usize,
     pub(crate) spsr: usize,
@@ -24,6 +24,8 @@ pub struct Fault {
 const INSTRUCTION_ABORT: u64 = 0x21;
 const DATA_ABORT: u64 = 0x25;
 const WRITE_NOT_READ: u64 = 1 << 6;
+/// One status for each level.
+const TRANSLATION_FAULT: RangeInclusive<u64> = 0x04..=0x07;
 
 impl Fault {
     pub(crate) fn on_write(address: usize, status: u64) -> Self {
@@ -32,6 +34,15 @@ impl Fault {
 
     fn class(self) -> u64 {
         ESR_EL1::EC.read(self.esr)
+    }
+
+    pub(crate) fn is_write(self) -> bool {
+        self.esr & WRITE_NOT_READ != 0
+    }
+
+    /// Whether a load or a store has found no translation.
+    pub(crate) fn is_of_unmapped_data(self) -> bool {
+        self.class() == DATA_ABORT && TRANSLATION_FAULT.contains(&(self.esr & 0x3f))
     }
 
     /// The address of an access that was refused.
@@ -44,7 +55,7 @@ impl Fault {
         match (self.class(), self.esr & 0x3f) {
             (INSTRUCTION_ABORT | DATA_ABORT, status) => match status {
                 0x00..=0x03 => "address size fault",
-                0x04..=0x07 => "translation fault",
+                _ if TRANSLATION_FAULT.contains(&status) => "translation fault",
                 0x08..=0x0b => "access flag fault",
                 0x0c..=0x0f => "permission fault",
                 0x10..=0x17 => "external abort",
@@ -65,7 +76,7 @@ impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let access = match self.class() {
             INSTRUCTION_ABORT => "a jump to",
-            DATA_ABORT if self.esr & WRITE_NOT_READ != 0 => "a write to",
+            DATA_ABORT if self.is_write() => "a write to",
             DATA_ABORT => "a read of",
             _ => return f.write_str(self.cause()),
         };

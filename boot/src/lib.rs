@@ -6,9 +6,9 @@
 //! other cores. The crate allocates through the global allocator, and does not care whose it is.
 //!
 //! Each module uses only those before it here: `command_line`, `tree`, `cpu`, `timer`, `layout`,
-//! `table`, `fault`, `probe`, `mapping`, `mmu`, `symbols`, `semihosting`, `mmio`, `serial`, `pl011`,
-//! `ns16550`, `uart`, `console`, `gic`, `irq`, `psci`, `spin_table`, `smp`, `board`, `power`, `fatal`,
-//! `exception` and `entry`.
+//! `table`, `fault`, `probe`, `mapping`, `mmu`, `remap`, `symbols`, `page_fault`, `semihosting`, `mmio`,
+//! `serial`, `pl011`, `ns16550`, `uart`, `console`, `gic`, `irq`, `psci`, `spin_table`, `smp`, `board`,
+//! `power`, `fatal`, `exception` and `entry`.
 //!
 //! The host builds and tests the readers of device trees and command lines, `mapping` and `ns16550`.
 
@@ -52,6 +52,8 @@ pub mod mmu;
 #[cfg(any(target_os = "none", test))]
 mod ns16550;
 #[cfg(target_os = "none")]
+pub mod page_fault;
+#[cfg(target_os = "none")]
 mod pl011;
 #[cfg(target_os = "none")]
 pub mod power;
@@ -59,6 +61,8 @@ pub mod power;
 pub mod probe;
 #[cfg(target_os = "none")]
 mod psci;
+#[cfg(target_os = "none")]
+pub mod remap;
 #[cfg(target_os = "none")]
 mod semihosting;
 #[cfg(any(target_os = "none", test))]

@@ -1,7 +1,7 @@
 //! Adding to page tables that are in use.
 //!
 //! To change a valid entry, the architecture demands *break-before-make*: make it invalid, flush it
-//! from every TLB, and only then write the new one. The kernel never needs to change one, so it
+//! from every TLB, and only then write the new one. Adding never needs to change one, so this
 //! refuses to. `aarch64-paging`'s own check allows changes of permission, and then flushes by the
 //! table's addresses, which are not the kernel's.
 

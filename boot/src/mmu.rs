@@ -1,6 +1,6 @@
 //! Mapping everything but the image.
 //!
-//! Mappings are only ever [added](crate::mapping), so no TLB has to be flushed.
+//! Here mappings are only ever [added](crate::mapping), so no TLB has to be flushed. [`remap`](crate::remap) changes them.
 
 use core::arch::asm;
 use core::ops::Range;
@@ -30,7 +30,7 @@ impl Translation<El1Attributes> for InImage {
     }
 
     unsafe fn deallocate_table(&mut self, _: NonNull<PageTable<El1Attributes>>) {
-        unreachable!("nothing is ever unmapped");
+        unreachable!("no table is ever freed");
     }
 
     fn physical_to_virtual(&self, table: PhysicalAddress) -> NonNull<PageTable<El1Attributes>> {
@@ -42,7 +42,8 @@ impl Translation<El1Attributes> for InImage {
 /// The 512 GiB from [`LINEAR`] on: a table of level 1, which sees them as addresses from 0.
 static WINDOW: Mutex<Option<RootTable<El1And0, InImage>>> = Mutex::new(None);
 
-fn publish() {
+/// Lets the table walkers see what has been written to a table.
+pub(crate) fn publish() {
     // SAFETY: barriers only.
     unsafe { asm!("dsb ishst", "isb", options(nostack, preserves_flags)) };
 }

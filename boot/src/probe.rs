@@ -1,4 +1,6 @@
-//! Accesses that are allowed to fault. They are for threads: in a handler, any fault is fatal.
+//! Accesses that are allowed to fault. They are for threads: in a handler, such a fault is fatal.
+//!
+//! The kernel's [handler](crate::page_fault) comes first, so a probe of a guard page is reported as any other access is.
 
 pub use crate::fault::Fault;
 use crate::fault::Frame;
@@ -16,9 +18,11 @@ struct Outcome {
 core::arch::global_asm!(
     ".section .text.probes, \"ax\"",
     ".global probe_read, probe_read32, probe_write, probe_semihost, probe_jump, probes_end",
-    "probe_read:     ldrb w0, [x0]; mov x1, xzr; ret",
+    // These two appear in backtraces.
+    ".type probe_read, %function; .type probe_write, %function",
+    "probe_read:     ldrb w0, [x0]; mov x1, xzr; ret; .size probe_read, . - probe_read",
     "probe_read32:   ldr w0, [x0];  mov x1, xzr; ret",
-    "probe_write:    strb w1, [x0]; mov x1, xzr; ret",
+    "probe_write:    strb w1, [x0]; mov x1, xzr; ret; .size probe_write, . - probe_write",
     "probe_semihost: hlt #0xf000;   mov x1, xzr; ret",
     // A jump faults at its target, so it is known by a mark in x16 instead.
     "probe_jump:     adr x16, probes_end; mov x1, xzr; br x0",

@@ -10,6 +10,7 @@ use core::{fmt, ptr, slice};
 use elf::ElfBytes;
 use elf::endian::LittleEndian;
 
+use crate::fault::Frame;
 use crate::{cpu, layout};
 
 /// The appended file, or nothing.
@@ -56,7 +57,7 @@ impl Symbol {
         self.found.map(|(name, _)| name)
     }
 
-    pub(crate) fn start(self) -> Option<usize> {
+    fn start(self) -> Option<usize> {
         self.found.map(|(_, start)| start)
     }
 }
@@ -77,8 +78,17 @@ pub fn callers() -> impl Iterator<Item = usize> {
     callers_from(record)
 }
 
+/// The instruction that was interrupted, and then each call that led to it.
+pub(crate) fn backtrace(frame: &Frame) -> impl Iterator<Item = usize> + use<> {
+    // A function that has made no frame record yet has its caller in x30 alone.
+    let in_another = Symbol::at(frame.x[30]).start() != Symbol::at(frame.pc).start();
+    let leaf =
+        Some(frame.x[30].wrapping_sub(4)).filter(|&lr| in_another && callers_from(frame.x[29]).next() != Some(lr));
+    [frame.pc].into_iter().chain(leaf).chain(callers_from(frame.x[29]))
+}
+
 /// Follows frame records for as long as they are on this core's stacks.
-pub(crate) fn callers_from(mut record: usize) -> impl Iterator<Item = usize> {
+fn callers_from(mut record: usize) -> impl Iterator<Item = usize> {
     let stacks = layout::stacks(cpu::id());
     core::iter::from_fn(move || {
         let on_stack = stacks.iter().any(|stack| (stack.start..=stack.end - 16).contains(&record));

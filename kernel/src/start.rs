@@ -9,7 +9,7 @@ use flagstone_slab::Config;
 use crate::allocator::{Allocator, Features};
 use crate::input::params::Params;
 use crate::memory::heaps::{self, BuiltIn, with_backend};
-use crate::memory::{early, pages, reaper, room, watch};
+use crate::memory::{early, guard, pages, poison, reaper, room, watch};
 use crate::monitor::{Monitor, OwnCaches};
 use crate::{cores, selftest};
 
@@ -28,7 +28,7 @@ extern "C" fn start_kernel(device_tree: usize) -> ! {
     // SAFETY: this is the boot core, and the early heap is in use until `mm_init` ends.
     unsafe { irq::init(machine, cores::tick) }.unwrap_or_else(|error| give_up(error));
 
-    mm_init(machine, allocator, params.heap);
+    mm_init(machine, allocator, &params);
     kmem_cache_init_late();
     smp_init(machine);
     if params.reap && allocator.has(Features::REAPER) {
@@ -92,14 +92,20 @@ fn describe(machine: &Machine) {
 /// Starts the page allocator, and the slab layer on top of it.
 #[unsafe(no_mangle)]
 #[inline(never)]
-fn mm_init(machine: &'static Machine, allocator: Allocator, config: Config) {
+fn mm_init(machine: &'static Machine, allocator: Allocator, params: &Params) {
     log::info!("mm_init");
     // SAFETY: this is the boot core, once, with the early heap in use.
     unsafe { pages::init(machine) }.unwrap_or_else(|error| too_little(error));
     let unused = early::hand_over();
     pages::set_reserve();
     log::info!("buddy has {} pages, {unused} of them unused early memory", pages::BUDDY.total_frames());
+    if params.page_poison {
+        // SAFETY: no other core runs, and nothing has been allocated yet.
+        unsafe { poison::start(&pages::BUDDY, pages::all_frames()) };
+    }
     heaps::choose(allocator);
+    let mut config = params.heap;
+    guard::set_up(params.guard, &mut config);
     kmem_cache_init(config);
 }
 
@@ -144,7 +150,9 @@ fn rest_init(machine: &Machine, params: &Params) -> ! {
         monitor.note_failure();
     }
     for name in heaps::heap().unmatched_debug_names() {
-        log::warn!("slab_debug names {name}, which is no cache yet; its checks wait for a cache of that name");
+        let is_guarded = params.guard.caches.is_some_and(|names| names.split(',').any(|other| other == name));
+        let parameter = if is_guarded { "slab_guard" } else { "slab_debug" };
+        log::warn!("{parameter} names {name}, which is no cache yet; its checks wait for a cache of that name");
     }
     heaps::heap().inject(params.failures, None);
     monitor.run()

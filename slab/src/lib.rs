@@ -73,6 +73,7 @@ pub use api::config::{Config, Failures, Observer};
 pub use api::error::{AllocError, Error, Refused};
 pub use api::flags::{AllocFlags, CacheFlags, Extras};
 pub use api::group::Group;
+pub use api::guard::{Access, GuardPages};
 pub use api::info::{CacheInfo, Census, HighWater, Leak, Mark, Place, Shortage, SlabState, Usage, Whatis};
 pub use api::platform::{Cpus, MAX_NODES, MAX_ORDER, PageDescriptor, PageRequest, Pages, Platform, Reserve};
 pub use api::policy::Policy;

@@ -17,10 +17,10 @@ use crate::api::platform::{Cpus, PageDescriptor, PageRequest, Pages};
 use crate::api::spec::Spec;
 use crate::backend::contract::Inspect;
 use crate::backend::slub::Slub;
-use crate::{Heap, KmemCache};
 use crate::raw::memory::at;
 use crate::raw::page::Page;
 use crate::raw::slab::EmptySlabs;
+use crate::{Heap, KmemCache};
 
 const PAGES: usize = 32;
 /// Two objects fill a slab.

@@ -15,7 +15,7 @@ use self::workloads::{Measured, Subject};
 use crate::allocator::{Allocator, Features};
 use crate::clock;
 use crate::memory::heaps::{BuiltIn, Heap, with_backend};
-use crate::memory::{reaper, room, spare};
+use crate::memory::{guard, reaper, room, spare};
 use crate::outcome::{Outcome, fail};
 
 /// The largest workload holds about 80 MiB, and the peers' arena is 128 MiB and aligned to that.
@@ -100,6 +100,7 @@ const WORKLOADS: &[(&str, Workload)] = {
         ("with-init_on_alloc", With(|config| config.init_on_alloc = true)),
         ("with-init_on_free", With(|config| config.init_on_free = true)),
         ("with-harden+zeroing", With(|config| (config.harden, config.init_on_alloc) = (Some(1), true))),
+        ("with-slab_guard", With(|config| config.guard = Some(guard::one_in(10_000)))),
         ("with-slab_profile", With(|config| config.profile = 512 << 10)),
         ("with-slab_debug-F", With(|config| config.debug = CacheFlags::CONSISTENCY_CHECKS)),
         ("with-slab_debug-Z", With(|config| config.debug = CacheFlags::RED_ZONE)),

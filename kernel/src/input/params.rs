@@ -27,8 +27,12 @@ pub struct Params {
     pub reap: bool,
     /// Which allocations fail, once the self-tests are over.
     pub failures: Failures,
-    /// The heap's settings, but for `debug`.
+    /// The heap's settings, but for `guard` and `debug`.
     pub heap: Config,
+    /// Its guard pages.
+    pub guard: Guard,
+    /// Whether free pages are poisoned.
+    pub page_poison: bool,
     /// The heap's checks.
     pub debug: SlabDebug,
     /// `slub_max_order`, which wins over its twin wherever that comes.
@@ -36,6 +40,17 @@ pub struct Params {
     /// Whether everything is logged, whatever the other words say.
     ignore_loglevel: bool,
     particular: Vec<Particular>,
+}
+
+/// What `slab_guard` and `slab_guard_objects` ask for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Guard {
+    /// One allocation in so many is guarded, or none if it is 0.
+    pub one_in: usize,
+    /// Which caches, if not all.
+    pub caches: Option<&'static str>,
+    /// The pool's size, if not the usual.
+    pub objects: Option<usize>,
 }
 
 /// A parameter that was given, and that only some allocators heed.
@@ -115,6 +130,12 @@ fn loglevel(value: &str) -> Option<LevelFilter> {
     }
 }
 
+/// How many allocations there are to one that is guarded, and the names after that.
+fn guard(value: &'static str) -> Option<(usize, Option<&'static str>)> {
+    let (one_in, names) = value.split_once(',').unwrap_or((value, ""));
+    Some((number(one_in)?, Some(names).filter(|names| !names.is_empty())))
+}
+
 impl Params {
     /// Reads a command line, up to any `--`. A later word overrides an earlier one. `seed` is for
     /// hardening.
@@ -128,6 +149,8 @@ impl Params {
             reap: true,
             failures: Failures::Off,
             heap: heap_defaults(),
+            guard: Guard::default(),
+            page_poison: false,
             debug: SlabDebug::default(),
             slub_max_order: None,
             ignore_loglevel: false,
@@ -171,6 +194,14 @@ impl Params {
             "slab_stats" => heap.statistics = word.switch()?,
             "slab_harden" => heap.harden = word.switch()?.then_some(seed),
             "slab_profile" => heap.profile = word.read("a number of bytes, such as 524288", number)?,
+            "slab_guard" => {
+                (self.guard.one_in, self.guard.caches) = word.read("a number, and perhaps names after commas", guard)?
+            }
+            "slab_guard_objects" | "kfence.num_objects" => {
+                let in_range = |value| number(value).filter(|count| (1..=65535).contains(count));
+                self.guard.objects = Some(word.read("1 to 65535", in_range)?);
+            }
+            "page_poison" => self.page_poison = word.switch()?,
             "slab_fail" => self.failures = word.read("a number, a percentage or off", |value| failures(value, 0))?,
             "slab_debug" | "slub_debug" => {
                 let value = word.value.unwrap_or("");
@@ -251,6 +282,17 @@ mod tests {
         );
         assert_eq!(heap.profile, 4096);
         assert!(!heap.merge && !heap.alien_arrays && heap.init_on_alloc && heap.init_on_free && heap.statistics);
+    }
+
+    #[test]
+    fn guard_pages_take_a_rate_names_and_a_size() {
+        let params = accepted("kfence.num_objects=9 slab_guard=100,dentry,kmalloc-* page_poison=on");
+        assert_eq!(params.guard, Guard { one_in: 100, caches: Some("dentry,kmalloc-*"), objects: Some(9) });
+        assert!(params.page_poison);
+        let later = accepted("slab_guard=5,a slab_guard_objects=3 slab_guard=1").guard;
+        assert_eq!(later, Guard { one_in: 1, caches: None, objects: Some(3) });
+        let (params, warnings) = parse("slab_guard slab_guard=a,1 slab_guard_objects=0 slab_guard_objects=65536");
+        assert_eq!((params.guard, warnings.len()), (Guard::default(), 4));
     }
 
     #[test]

@@ -1,13 +1,15 @@
 //! Memory, from the page allocator up to Rust's global allocator. Each module uses only those
-//! that come before it here: `pages`, `early`, `platform`, `heaps`, `explain`, `watch`, `spare`,
-//! `reaper`, `room` and `global`.
+//! that come before it here: `poison`, `pages`, `early`, `platform`, `heaps`, `guard`, `explain`,
+//! `watch`, `spare`, `reaper`, `room` and `global`.
 
 pub mod early;
 pub mod explain;
 mod global;
+pub mod guard;
 pub mod heaps;
 pub mod pages;
 pub mod platform;
+pub mod poison;
 pub mod reaper;
 pub mod room;
 pub mod spare;

@@ -12,6 +12,7 @@ use flagstone_boot::mmu::{self, Access};
 use flagstone_boot::{Machine, Ram, cpu, smp, symbols};
 use flagstone_buddy::{Buddy, CpuPages, MigrateType, Page, Priority, Region, Relax, Request, Zone, ZoneInfo};
 
+use super::poison;
 use crate::cores;
 use crate::ranges::Ranges;
 
@@ -93,6 +94,11 @@ pub unsafe fn init(machine: &'static Machine) -> Result<(), InitError> {
 
 pub fn frames(range: &Range<usize>) -> Range<usize> {
     range.start / PAGE_SIZE..range.end / PAGE_SIZE
+}
+
+/// The frames of all the RAM, range by range.
+pub fn all_frames() -> impl Iterator<Item = Range<usize>> {
+    machine().memory.iter().map(|ram| frames(&ram.range))
 }
 
 /// Puts memory behind a region's part of the array of descriptors, and tells buddy of it.
@@ -203,9 +209,12 @@ pub fn alloc_page(reserve: bool) -> Option<NonNull<u8>> {
     #[cold]
     fn from_zones(reserve: bool) -> Option<&'static Page> {
         let mut nodes = [cores::node(cpu::id())].into_iter().chain(0..machine().nodes);
-        nodes.find_map(|node| cpu::masked(|| BUDDY.alloc(0, request(node, reserve)).ok()))
+        let page = nodes.find_map(|node| cpu::masked(|| BUDDY.alloc(0, request(node, reserve)).ok()));
+        // SAFETY: the page has just been allocated.
+        page.inspect(|page| unsafe { poison::check(address(page.frame())..address(page.frame() + 1)) })
     }
-    let cached = cpu::masked(|| BUDDY.alloc_cached(0, request(cores::node(cpu::id()), reserve)));
+    let take_cached = || BUDDY.alloc_cached(0, request(cores::node(cpu::id()), reserve));
+    let cached = if poison::is_on() { None } else { cpu::masked(take_cached) };
     let page = cached.or_else(|| from_zones(reserve))?;
     // The descriptors are one array, so this is quicker than reading the frame's number.
     let offset = (core::ptr::from_ref(page).addr() - DESCRIPTORS) * SCALE;
@@ -221,6 +230,8 @@ pub unsafe fn free_page(page: NonNull<u8>) {
     /// The caller holds the page, and gives it up.
     #[cold]
     unsafe fn to_zone(page: &'static Page) {
+        // SAFETY: its holder is done with the page.
+        unsafe { poison::fill(address(page.frame())..address(page.frame() + 1)) };
         // SAFETY: the page is buddy's, and its holder gives it up.
         cpu::masked(|| unsafe { BUDDY.free(page, Some(cpu::id())) }).expect("the page was allocated");
     }
@@ -229,7 +240,7 @@ pub unsafe fn free_page(page: NonNull<u8>) {
         // A page's address is aligned, so its descriptor is one shift and one addition away.
         let offset = page.addr().get() / SCALE;
         let page = &*pointer((DESCRIPTORS - LINEAR / SCALE).wrapping_add(offset)).cast::<Page>();
-        if !cpu::masked(|| BUDDY.free_cached(page, 0, cpu::id())) {
+        if poison::is_on() || !cpu::masked(|| BUDDY.free_cached(page, 0, cpu::id())) {
             to_zone(page);
         }
     }

@@ -1,5 +1,6 @@
 //! The cores and the pages, as a heap needs them.
 
+use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -9,7 +10,7 @@ use flagstone_boot::{cpu, smp};
 use flagstone_buddy::{Buddy, Page, Relax};
 use flagstone_slab::{BuddyPages, Cpus, Group};
 
-use super::pages;
+use super::{pages, poison};
 use crate::cores;
 
 /// Who pays for accounted allocations.
@@ -81,6 +82,18 @@ unsafe impl BuddyPages for Hardware {
     unsafe fn page(&self, address: usize) -> &'static Page {
         // SAFETY: the caller promises an address in one of buddy's frames.
         unsafe { pages::descriptor_unchecked(address) }
+    }
+
+    #[inline(always)]
+    unsafe fn after_alloc(&self, pages: Range<usize>) {
+        // SAFETY: they are whole pages that nobody has used yet.
+        unsafe { poison::check(pages) }
+    }
+
+    #[inline(always)]
+    unsafe fn before_free(&self, pages: Range<usize>) {
+        // SAFETY: they are whole pages that nobody needs.
+        unsafe { poison::fill(pages) }
     }
 
     fn node_count(&self) -> usize {

@@ -1,20 +1,30 @@
 //! What the kernel does with a heap's reports and steps.
 
 use core::fmt;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
 use flagstone_boot::symbols::{self, Symbol};
 use flagstone_boot::{println, timer};
 use flagstone_slab::{Observer, Report, Step};
 
-use super::explain;
+use super::{explain, poison};
 
 static BUGS: AtomicUsize = AtomicUsize::new(0);
+static IS_DRILL: AtomicBool = AtomicBool::new(false);
 
 /// How many heap bugs have been reported.
 pub fn bugs() -> usize {
-    BUGS.load(Relaxed)
+    BUGS.load(Relaxed) + poison::bugs()
+}
+
+/// Runs a self-test's deliberate bug. Its reports are neither printed nor held against the kernel, but counted.
+pub fn drill(commit: impl FnOnce()) -> usize {
+    let before = BUGS.load(Relaxed);
+    IS_DRILL.store(true, Relaxed);
+    commit();
+    IS_DRILL.store(false, Relaxed);
+    BUGS.swap(before, Relaxed) - before
 }
 
 pub struct Kernel;
@@ -22,7 +32,9 @@ pub struct Kernel;
 impl Observer for Kernel {
     fn report(&self, report: &Report) {
         BUGS.fetch_add(1, Relaxed);
-        println!("{report}");
+        if !IS_DRILL.load(Relaxed) {
+            println!("{report}");
+        }
     }
 
     fn step(&self, step: Step) {

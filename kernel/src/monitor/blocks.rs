@@ -134,8 +134,13 @@ impl Monitor {
         if self.page_blocks.contains(address) {
             fail!("{address:#x} came from alloc_pages; give it to free_pages");
         }
+        let found = heaps::whatis(address)?;
+        if found.as_ref().is_some_and(|it| it.is_guarded && (it.object, it.place) != (Some(address), Some(Place::Live)))
+        {
+            return Ok(());
+        }
         let hardened = self.config.harden.is_some() && heaps::chosen().has(Features::SLABS);
-        let Some(found) = heaps::whatis(address)?.filter(|found| found.object == Some(address)) else {
+        let Some(found) = found.filter(|found| found.object == Some(address)) else {
             if hardened || heaps::heap().caches().any(|cache| is_debugged(&cache)) || address == 0 || address == NOTHING
             {
                 return Ok(());

@@ -9,8 +9,7 @@ use flagstone_buddy::{State, Zone, ZoneInfo};
 use flagstone_slab::{CacheFlags, Config, HighWater, Leak, Mark};
 
 use crate::cores;
-use crate::memory::heaps;
-use crate::memory::pages;
+use crate::memory::{guard, heaps, pages, poison};
 use crate::outcome::{Failure, Outcome, fail};
 
 /// The most that `peek` prints.
@@ -35,7 +34,8 @@ pub fn peek(address: usize, len: usize) -> Outcome {
 }
 
 pub fn poke(address: usize, byte: u8, len: usize) -> Outcome {
-    each_page(address, len, probe::check_write)?;
+    // The pool's pages are unmapped so as to catch this very write.
+    each_page(address, len, |address| if guard::is_guarded(address) { Ok(()) } else { probe::check_write(address) })?;
     // SAFETY: there is none: damaging memory is what the user asked for.
     Ok((address..address + len).try_for_each(|address| unsafe { probe::write(address, byte) })?)
 }
@@ -78,7 +78,9 @@ pub fn meminfo(monitor: usize, given: usize) {
 
 pub fn validate() -> Outcome {
     let buddy = pages::validate().inspect_err(|error| println!("BUG buddy: freelist-corrupt\n  {error}"));
-    let errors = heaps::heap().validate()? + usize::from(buddy.is_err());
+    // SAFETY: the monitor has paused the reaper, and nothing else runs beside a command.
+    let poisoned = unsafe { poison::validate(&pages::BUDDY, pages::all_frames()) };
+    let errors = heaps::heap().validate()? + usize::from(buddy.is_err()) + poisoned;
     println!("errors={errors}");
     if errors > 0 {
         return Err(Failure::fault("the heap is damaged"));

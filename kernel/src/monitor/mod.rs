@@ -176,7 +176,8 @@ impl Monitor {
             (_, cpu) => {
                 // Otherwise another core's reaper might be the one to release the cache, change some
                 // figures after the others have been read, or have its steps told as the command's.
-                let needs_quiet = matches!(command, Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_));
+                let needs_quiet =
+                    matches!(command, Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_) | Validate);
                 let _paused = (needs_quiet || explain::is_on()).then(reaper::pause);
                 cores::on(cpu, || {
                     let outcome = self.execute(command);

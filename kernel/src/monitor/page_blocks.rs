@@ -5,7 +5,7 @@
 
 use core::ptr;
 
-use flagstone_boot::layout::LINEAR;
+use flagstone_boot::layout::{LINEAR, PAGE_SIZE};
 use flagstone_boot::{cpu, println};
 use flagstone_buddy::{Page, Priority, Request, State, Zone};
 use flagstone_slab::{AllocError, AllocFlags};
@@ -14,6 +14,7 @@ use super::shortage;
 use crate::cores;
 use crate::input::command::PagesWanted;
 use crate::memory::pages::{self, BUDDY};
+use crate::memory::poison;
 use crate::outcome::{Outcome, fail};
 
 const BUCKETS: usize = 251;
@@ -72,7 +73,10 @@ impl PageBlocks {
         // SAFETY: the block has just been allocated, and buddy lends its holder the payload.
         unsafe { next(block).write(older) };
         self.pages += 1 << wanted.order;
-        Ok(pages::address(block.frame()))
+        let address = pages::address(block.frame());
+        // SAFETY: the block is new.
+        unsafe { poison::check(address..address + (PAGE_SIZE << wanted.order)) };
+        Ok(address)
     }
 
     /// The link that leads to a block, if the table has that.
@@ -98,6 +102,8 @@ impl PageBlocks {
         };
         // SAFETY: by the invariant, the block was the table's, and it has a link.
         *link = unsafe { next(block).read() };
+        // SAFETY: the block was the table's, and is given up.
+        unsafe { poison::fill(address..address + (PAGE_SIZE << order)) };
         self.pages -= 1 << order;
         // SAFETY: the block is buddy's, and has left the table.
         cpu::masked(|| unsafe { BUDDY.free(block, None) })?;

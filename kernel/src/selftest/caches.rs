@@ -18,7 +18,7 @@ use flagstone_slab::{
 use super::{Held, Verdict, another_core, ensure, needs};
 use crate::allocator::{Allocator, Features};
 use crate::memory::heaps::{self, TypedCache};
-use crate::memory::pages;
+use crate::memory::{guard, pages};
 use crate::{cores, pattern};
 
 const KERNEL: AllocFlags = AllocFlags::KERNEL;
@@ -150,10 +150,13 @@ pub fn constructors() -> Verdict {
     let cache = heaps::heap().create(Spec::new("selftest", 200).ctor(constructor))?;
     // SAFETY: it is given live objects.
     let is_constructed = |object: &NonNull<u8>| unsafe { object.cast::<[u8; 200]>().read() } == [0x5a; 200];
+    let mut guarded = 0;
     for _ in 0..3 {
-        ensure!(Held::take(&cache, 10)?.objects.iter().all(is_constructed));
+        let held = Held::take(&cache, 10)?;
+        ensure!(held.objects.iter().all(is_constructed));
+        guarded += held.addresses().filter(|&address| guard::is_guarded(address)).count();
     }
-    ensure!(CALLS.load(Relaxed) == if has_slabs() { cache.info().total_objects } else { 30 });
+    ensure!(CALLS.load(Relaxed) == if has_slabs() { cache.info().total_objects + guarded } else { 30 });
     Ok(())
 }
 
@@ -165,8 +168,13 @@ pub fn typed_caches() -> Verdict {
     ensure!(pairs.census()?.live == 0);
 
     let lists = ConstructedCache::<Vec<u8>, _, _>::new(heaps::heap(), "selftest-lists", CacheFlags::empty())?;
-    lists.alloc(KERNEL)?.push(9);
-    ensure!(**lists.alloc(KERNEL)? == *if has_slabs() { &[9][..] } else { &[] });
+    let is_guarded = |list: &Vec<u8>| guard::is_guarded(core::ptr::from_ref(list).addr());
+    let mut first = lists.alloc(KERNEL)?;
+    first.push(9);
+    let is_kept = has_slabs() && !is_guarded(&first);
+    drop(first);
+    let second = lists.alloc(KERNEL)?;
+    ensure!(**second == *if is_kept && !is_guarded(&second) { &[9][..] } else { &[] });
     Ok(())
 }
 

@@ -37,7 +37,8 @@ pub fn numa() -> Verdict {
     for cpu in smp::online().filter(|&cpu| has_memory(cores::node(cpu))) {
         cores::on(cpu, || drop(held));
         held = cores::on(cpu, || Held::take(&cache, 40))?;
-        ensure!(held.objects.iter().all(|&object| pages::node_of(object) == Some(cores::node(cpu))));
+        let mut in_slabs = held.objects.iter().filter(|object| !heaps::heap().is_guarded(object.addr().get()));
+        ensure!(in_slabs.all(|&object| pages::node_of(object) == Some(cores::node(cpu))));
     }
     ensure!(cache.alloc_node(KERNEL, pages::machine().nodes) == Err(AllocError::BadNode));
     Ok(())

@@ -2,6 +2,7 @@
 
 mod caches;
 mod features;
+mod guard;
 mod machine;
 mod slab;
 
@@ -127,7 +128,7 @@ pub fn run(pattern: &str) -> Tally {
     const LAST: &str = "all_pages_returned";
     let (_paused, group) = (reaper::pause(), platform::select_group(None));
     let (before, bugs, mut tally) = (room::baseline(), watch::bugs(), Tally::default());
-    for (name, test) in all_tests().iter().filter(|(name, _)| name.contains(pattern)) {
+    for (name, test) in all_tests().iter().chain(guard::tests()).filter(|(name, _)| name.contains(pattern)) {
         tally.count(name, test());
     }
     let all_pages_returned = || {

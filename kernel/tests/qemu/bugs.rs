@@ -86,7 +86,7 @@ fn leaks_are_grouped_by_site_and_can_start_from_a_mark() {
 #[test]
 fn the_profile_estimates_who_holds_the_memory() {
     for allocator in ALLOCATORS {
-        let commands = "create a 200; leaks mark; alloc a 20000; leaks since; free a; leaks since";
+        let commands = "create a 200; leaks mark; alloc a 20000; leaks since; free a all; leaks since";
         let run = monitor(allocator, "slab_profile=4096 slab_nomerge", commands).exits(0);
         let [full, empty] = run.outputs("leaks since")[..] else { panic!("{}", run.text) };
         let line = full.lines().find(|line| line.contains("cache=a site=kernel/src/monitor/caches.rs:")).expect(full);

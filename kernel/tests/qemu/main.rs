@@ -10,6 +10,7 @@ mod bugs;
 mod dtc;
 mod exercises;
 mod gdb;
+mod guard;
 mod harness;
 mod lab;
 mod machines;

@@ -76,9 +76,9 @@ unsafe trait Serve {
     fn take(&self, layout: Layout, flags: AllocFlags) -> Option<NonNull<u8>>;
 
     /// # Safety
-    /// The block is a live one of this allocator's, and is not used again.
+    /// The block is a live one of this allocator's that fits the layout, and is not used again.
     #[track_caller]
-    unsafe fn give(&self, block: NonNull<u8>);
+    unsafe fn give(&self, block: NonNull<u8>, layout: Layout);
 
     /// Makes a block fit `new`, and keeps its bytes. It may leave the job to `take` and `give`.
     ///
@@ -100,16 +100,19 @@ unsafe impl<P: Platform, B: Backend> Serve for Heap<P, B> {
     }
 
     #[inline]
-    unsafe fn give(&self, block: NonNull<u8>) {
+    unsafe fn give(&self, block: NonNull<u8>, layout: Layout) {
         // SAFETY: the block is a live one of kmalloc's, and is given up.
-        no_unwind(|| unsafe { self.free_block(block.addr().get(), None) });
+        no_unwind(|| unsafe { self.free_block(block.addr().get(), Some(layout), None) });
     }
 
     unsafe fn refit(&self, block: NonNull<u8>, old: Layout, new: Layout, flags: AllocFlags) -> Refit {
         let address = block.addr().get();
         // SAFETY: the block is a live one of kmalloc's, of `old.size()` bytes.
         Refit::Done(no_unwind(|| unsafe {
+            self.any.check_layout(address, old);
             if new.size() <= old.size() && address.is_multiple_of(new.align()) {
+                // The block has the new layout whatever happens, so a checked heap must not be kept from noting that.
+                let flags = flags | AllocFlags::SPARED;
                 Some(self.resize_tightly(address, old.size(), new.into(), flags).unwrap_or(block))
             } else {
                 self.resize(address, new.into(), flags, None).ok()
@@ -126,7 +129,7 @@ unsafe impl<P: Platform, B: Backend> Serve for KmemCache<P, B> {
     }
 
     #[inline]
-    unsafe fn give(&self, object: NonNull<u8>) {
+    unsafe fn give(&self, object: NonNull<u8>, _: Layout) {
         // A closure would hide the caller, so a guard stands in for `no_unwind`.
         let abort = scopeguard::guard((), |()| no_unwind(|| panic!("a free to a collection's cache has panicked")));
         // SAFETY: the object is a live one of this cache, and is given up.
@@ -161,7 +164,7 @@ impl<A: Serve> WithFlags<'_, A> {
     unsafe fn take_back(self, block: NonNull<u8>, layout: Layout) {
         if layout.size() > 0 {
             // SAFETY: a block that is not empty came from this allocator's `take`, and is not used again.
-            unsafe { self.allocator.give(block) };
+            unsafe { self.allocator.give(block, layout) };
         }
     }
 

@@ -1,6 +1,7 @@
 //! [`Pages`] for anything that has a [`Buddy`] and a linear map of its frames.
 
 use core::alloc::Layout;
+use core::ops::Range;
 use core::ptr::NonNull;
 
 use flagstone_buddy::{Buddy, Error, Page, Priority, Relax, Request, State, Zone};
@@ -38,6 +39,23 @@ pub unsafe trait BuddyPages: Sync + 'static {
         unsafe { self.buddy().page(frame(self, address)).unwrap_unchecked() }
     }
 
+    /// Is shown the addresses of the pages that a heap has just been given, with interrupts masked. With
+    /// [`before_free`](Self::before_free), it lets a kernel poison its free pages.
+    ///
+    /// # Safety
+    /// Nobody else uses the pages until this returns.
+    #[doc(alias = "kernel_unpoison_pages")]
+    #[inline(always)]
+    unsafe fn after_alloc(&self, _pages: Range<usize>) {}
+
+    /// Is shown those that it is about to free.
+    ///
+    /// # Safety
+    /// Nobody else uses the pages until this returns, and nothing in them is needed.
+    #[doc(alias = "kernel_poison_pages")]
+    #[inline(always)]
+    unsafe fn before_free(&self, _pages: Range<usize>) {}
+
     /// As [`Pages::node_count`].
     fn node_count(&self) -> usize {
         1
@@ -65,6 +83,11 @@ pub(super) fn memory<T: BuddyPages>(platform: &T, page: &Page) -> Option<NonNull
 }
 
 #[inline(always)]
+fn span(first: NonNull<u8>, bytes: usize) -> Range<usize> {
+    first.addr().get()..first.addr().get().saturating_add(bytes)
+}
+
+#[inline(always)]
 fn translate(PageRequest { cpu, node, dma, reserve }: PageRequest) -> Request {
     let zone = if dma { Zone::Dma } else { Zone::Normal };
     let priority = match reserve {
@@ -82,11 +105,15 @@ unsafe impl<T: BuddyPages> Pages for T {
 
     #[inline(always)]
     fn alloc_pages(&self, order: u8, request: PageRequest) -> Option<NonNull<u8>> {
-        memory(self, self.buddy().alloc(order, translate(request)).ok()?)
+        let block = memory(self, self.buddy().alloc(order, translate(request)).ok()?);
+        // SAFETY: the block has just been allocated.
+        block.inspect(|&block| unsafe { self.after_alloc(span(block, T::FRAME_SIZE << order)) })
     }
 
     #[inline(always)]
-    unsafe fn free_pages(&self, block: NonNull<u8>, _: u8, cpu: usize) {
+    unsafe fn free_pages(&self, block: NonNull<u8>, order: u8, cpu: usize) {
+        // SAFETY: the block has that order, and is given up.
+        unsafe { self.before_free(span(block, T::FRAME_SIZE << order)) };
         // SAFETY: `alloc_pages` had the block from one of buddy's regions, and it is not in use.
         let freed = unsafe { self.buddy().free(self.page(block.addr().get()), Some(cpu)) };
         debug_assert_eq!(freed, Ok(()));
@@ -138,17 +165,25 @@ unsafe impl<T: BuddyPages> Pages for T {
             Err(Error::SearchUnfinished(more)) => (0..more).find_map(|_| search().ok()),
             first => first.ok(),
         };
-        memory(self, run?)
+        // SAFETY: the run has just been allocated.
+        memory(self, run?).inspect(|&run| unsafe { self.after_alloc(span(run, layout.size())) })
     }
 
     unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {
         let [frames, new_frames] = [size, new_size].map(|bytes| bytes / T::FRAME_SIZE);
         // SAFETY: the run is an exact one of buddy's with so many frames, and its tail is given up.
-        unsafe { self.buddy().resize_exact(self.page(run.addr().get()), frames, new_frames, translate(request)) }
-            .is_ok()
+        unsafe {
+            let (end, new_end) = (span(run, size).end, span(run, new_size).end);
+            self.before_free(new_end.min(end)..end);
+            let resized =
+                self.buddy().resize_exact(self.page(run.addr().get()), frames, new_frames, translate(request));
+            resized.inspect(|_| self.after_alloc(end..new_end.max(end))).is_ok()
+        }
     }
 
     unsafe fn free_exact(&self, run: NonNull<u8>, size: usize) {
+        // SAFETY: the run has that size, and is given up.
+        unsafe { self.before_free(span(run, size)) };
         // SAFETY: the run is an exact one of buddy's with so many frames, and is given up.
         let freed = unsafe { self.buddy().free_exact(self.page(run.addr().get()), size / T::FRAME_SIZE) };
         debug_assert_eq!(freed, Ok(()));

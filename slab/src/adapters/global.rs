@@ -30,19 +30,22 @@ unsafe impl<P: Platform, B: Backend> GlobalAlloc for Heap<P, B> {
     }
 
     #[inline(always)]
-    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: a block from `alloc` is a live one of kmalloc's, and is not used again.
         no_unwind(
             #[inline(always)]
-            || unsafe { self.free_block(block.addr(), None) },
+            || unsafe { self.free_block(block.addr(), Some(layout), None) },
         );
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         let new = Need { size, align: layout.align() };
         // SAFETY: the block is a live one of kmalloc's, which fits the layout.
-        no_unwind(|| unsafe { self.resize_tightly(block.addr(), layout.size(), new, FLAGS) })
-            .map_or(ptr::null_mut(), NonNull::as_ptr)
+        no_unwind(|| unsafe {
+            self.any.check_layout(block.addr(), layout);
+            self.resize_tightly(block.addr(), layout.size(), new, FLAGS)
+        })
+        .map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 }
 

@@ -5,6 +5,7 @@ use core::time::Duration;
 
 use super::error::Error;
 use super::flags::{CacheFlags, Extras};
+use super::guard::GuardPages;
 use super::platform::{Cpus, finds_bugs, keeps};
 use super::report::Report;
 use super::step::Step;
@@ -42,7 +43,7 @@ pub struct Config {
     pub statistics: bool,
     /// A random seed, which turns on encoded links, shuffled slabs and a check for double frees.
     pub harden: Option<u64>,
-    /// Checks, out of [`CacheFlags::DEBUG`], for every cache that no rule names.
+    /// Checks, out of [`CacheFlags::DEBUG`], for every cache that no rule names, and for large blocks.
     pub debug: CacheFlags,
     /// Names, each with the checks, [`TRACE`](CacheFlags::TRACE) or [`FAILSLAB`](CacheFlags::FAILSLAB)
     /// for those caches. Names are separated by commas, and may have `*` and `?` in them. The first
@@ -57,6 +58,8 @@ pub struct Config {
     /// [`Heap::leaks`](crate::Heap::leaks) estimates who holds the memory. 512 KiB is cheap enough to leave on.
     #[doc(alias = "slab_profile")]
     pub profile: usize,
+    /// Whether some objects go between guard pages, and which.
+    pub guard: Option<GuardPages>,
     /// How many bytes an arena over a source may keep idle: 8 MiB by default. A third of them is for
     /// [`Tuned`](crate::Tuned)'s hoards, and the rest for pieces in which every page is free.
     pub idle_bytes: usize,
@@ -89,6 +92,7 @@ impl Config {
             debug_rules: &[],
             debug_keeps_order: false,
             profile: 0,
+            guard: None,
             idle_bytes: 8 << 20,
             idle_percent: 12,
             log_bootstrap: false,
@@ -104,7 +108,7 @@ impl Config {
 
     /// Refuses settings that need what the heap is built without.
     pub(crate) fn check<P: Cpus>(&self) -> Result<(), Error> {
-        let has_checks = !self.debug.is_empty() || !self.debug_rules.is_empty();
+        let has_checks = !self.debug.is_empty() || !self.debug_rules.is_empty() || self.guard_pages().is_some();
         if !keeps::<P>(Extras::DEBUGGING) && (has_checks || self.statistics || self.profile > 0) {
             return Err(Error::Unsupported("this build", "debugging"));
         }
@@ -135,6 +139,11 @@ impl Config {
         let rule = self.debug_rules.iter().find(|(patterns, _)| patterns.split(',').any(&is_called));
         let flags = rule.map_or(self.debug, |&(_, flags)| flags);
         flags & (CacheFlags::DEBUG | CacheFlags::TRACE | CacheFlags::FAILSLAB)
+    }
+
+    /// The settings for guard pages, if any object is to get them.
+    pub(crate) fn guard_pages(&self) -> Option<GuardPages> {
+        self.guard.filter(|guard| guard.one_in > 0 && guard.objects > 0)
     }
 
     /// Whether what has these checks is sampled for the profile. If it stores users, there is no need.

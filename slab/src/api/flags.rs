@@ -94,7 +94,7 @@ bitflags::bitflags! {
     /// A [`Config`](crate::Config), a platform or a cache that asks for what was left out is refused.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Extras: u32 {
-        /// Heap checks, the profile, statistics, tracing, injected failures, and warnings to the `log` crate.
+        /// Heap checks, guard pages, the profile, statistics, tracing, injected failures, and warnings to the `log` crate.
         const DEBUGGING = 1;
         /// Hardened free lists, `init_on_alloc` and `init_on_free`.
         const HARDENING = 1 << 1;

@@ -130,7 +130,7 @@ pub enum Place {
     Shared { node: usize },
     /// Free in an alien array of `node`, on its way home.
     Alien { node: usize },
-    /// Free in its slab, or in a free block of SLOB's.
+    /// Free in its slab, in a free block of SLOB's, or in the pool of guard pages.
     Slab,
     /// Free in the spare sheaf of `cpu`.
     Spare { cpu: usize },
@@ -159,10 +159,13 @@ pub struct Whatis {
     pub slab: Range<usize>,
     /// The node that it is on.
     pub node: usize,
-    /// The object's last allocation, if its cache stores users.
+    /// The object's last allocation, if its cache stores users or it is guarded.
     pub allocated: Option<Track>,
     /// Its last free, likewise.
     pub freed: Option<Track>,
+    /// Whether it is in the pool of [guard pages](crate::GuardPages). Then `slab` is its page, and the object is
+    /// the nearest, which may be in the next page.
+    pub is_guarded: bool,
     pub(crate) large_site: Option<Site>,
     /// How wide the red zone before the object is, and the one after its `size`.
     pub(crate) red_zone: usize,
@@ -182,6 +185,7 @@ impl Whatis {
             node,
             allocated: None,
             freed: None,
+            is_guarded: false,
             large_site: None,
             red_zone: 0,
             red_zone_after: 0,

@@ -6,6 +6,7 @@ pub(crate) mod elastic;
 pub(crate) mod error;
 pub(crate) mod flags;
 pub(crate) mod group;
+pub(crate) mod guard;
 pub(crate) mod info;
 pub(crate) mod platform;
 pub(crate) mod policy;

@@ -5,6 +5,7 @@ use core::fmt;
 use arrayvec::ArrayVec;
 
 use super::config::Observer;
+use super::guard::Access;
 use super::site::{Origin, Site, Track};
 use super::spec::Name;
 
@@ -31,6 +32,16 @@ pub enum BugKind {
     Usercopy,
     /// A cache was to be destroyed while objects were live.
     ObjectsRemaining,
+    /// Something read from a guard page beside an object.
+    OutOfBoundsRead,
+    /// Something wrote to one.
+    OutOfBoundsWrite,
+    /// Something read from a guarded object that had been freed.
+    UseAfterFreeRead,
+    /// Something wrote to one.
+    UseAfterFreeWrite,
+    /// A block was freed or resized with another `Layout` than it has.
+    WrongLayout,
 }
 
 impl fmt::Display for BugKind {
@@ -44,6 +55,11 @@ impl fmt::Display for BugKind {
             Self::FreelistCorrupt => "freelist-corrupt",
             Self::Usercopy => "usercopy",
             Self::ObjectsRemaining => "objects-remaining",
+            Self::OutOfBoundsRead => "out-of-bounds-read",
+            Self::OutOfBoundsWrite => "out-of-bounds-write",
+            Self::UseAfterFreeRead => "use-after-free-read",
+            Self::UseAfterFreeWrite => "use-after-free-write",
+            Self::WrongLayout => "wrong-layout",
         })
     }
 }
@@ -63,20 +79,26 @@ pub struct Report {
     pub offset: isize,
     /// The byte that should be there, and the one that is.
     pub bytes: Option<(u8, u8)>,
-    /// The object's last allocation, if the cache stores users.
+    /// The object's last allocation, if the cache stores users or the object is guarded.
     pub allocated: Option<Track>,
     /// Its last free, likewise.
     pub freed: Option<Track>,
-    /// The call that found the bug, unless that was the heap's own.
+    /// The call that found the bug, unless that was the heap's own, or the instruction that faulted.
     pub found_by: Option<Site>,
     /// Whether the call that found the bug returns it too, so that it is not lost with the report.
     pub(crate) is_known_to_caller: bool,
     pub(crate) detail: Detail,
+    /// Who allocated a large block.
+    pub(crate) large_site: Option<Site>,
+    /// The calls that led to an instruction that faulted, the latest first.
+    pub(crate) callers: ArrayVec<usize, CALLERS_LISTED>,
     pub(crate) neighbour: Option<Neighbour>,
     pub(crate) dump: Dump,
     /// The objects that kept a checked cache from being destroyed.
     pub(crate) remaining: ArrayVec<Remaining, SITES_LISTED>,
 }
+
+const CALLERS_LISTED: usize = 16;
 
 /// How many call sites a report of remaining objects lists, and how many objects of each.
 const SITES_LISTED: usize = 8;
@@ -122,7 +144,53 @@ pub(crate) enum Detail {
     Text(&'static str),
     FreedTo(Name),
     Remaining(usize),
-    Copy { len: usize, useroffset: usize, usersize: usize },
+    Copy {
+        len: usize,
+        useroffset: usize,
+        usersize: usize,
+    },
+    /// An access that faulted, and the size of the nearest object.
+    Access {
+        access: Access,
+        address: usize,
+        size: Option<usize>,
+    },
+    Layouts {
+        asked: Asked,
+        given: Asked,
+    },
+}
+
+/// What a block was asked for with.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Asked {
+    pub(crate) size: usize,
+    /// A power of two, or 0 if none was named.
+    pub(crate) align: usize,
+}
+
+impl Asked {
+    pub(crate) fn agrees_with(self, given: Self) -> bool {
+        self.size == given.size && (self.align == 0 || self.align == given.align)
+    }
+
+    /// The alignment in a few bits.
+    #[inline]
+    pub(crate) fn align_code(self) -> u8 {
+        (usize::BITS - self.align.leading_zeros()) as u8
+    }
+
+    #[inline]
+    pub(crate) fn decode(size: usize, align_code: u8) -> Self {
+        Self { size, align: align_code.checked_sub(1).map_or(0, |bits| 1usize.wrapping_shl(bits.into())) }
+    }
+}
+
+impl fmt::Display for Asked {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "size={}", self.size)?;
+        if self.align > 0 { write!(f, " align={}", self.align) } else { Ok(()) }
+    }
 }
 
 impl Report {
@@ -145,6 +213,8 @@ impl Report {
             found_by: (!origin.is_heap()).then(|| Site::new(origin.resolve(observer), observer)),
             is_known_to_caller: false,
             detail: Detail::None,
+            large_site: None,
+            callers: ArrayVec::new(),
             neighbour: None,
             dump: Dump::default(),
             remaining: ArrayVec::new(),
@@ -195,15 +265,34 @@ impl fmt::Display for Report {
             Detail::Copy { len, useroffset, usersize } => {
                 write!(f, "\n  {len} bytes were to be copied; the window is {usersize} bytes at offset {useroffset}")?
             }
+            &Detail::Access { access, address, size } => {
+                write!(f, "\n  {} {address:#x}, ", if access == Access::Read { "a read of" } else { "a write to" })?;
+                let distance = self.offset.unsigned_abs();
+                match size {
+                    None => f.write_str("in the guard pool and near no object")?,
+                    Some(size) if self.offset < 0 => write!(f, "{distance} bytes before an object of {size}")?,
+                    Some(size) if distance < size => write!(f, "{distance} bytes into an object of {size}")?,
+                    Some(size) => write!(f, "{} bytes after the end of an object of {size}", distance - size)?,
+                }
+            }
+            Detail::Layouts { asked, given } => write!(f, "\n  it has {asked}, and was given back with {given}")?,
         }
         for (verb, track) in [("allocated", &self.allocated), ("freed", &self.freed)] {
             track.iter().try_for_each(|track| write!(f, "\n  {verb} by {track}"))?;
         }
+        self.large_site.iter().try_for_each(|site| write!(f, "\n  allocated by {site}"))?;
         if let Some(Neighbour { object, allocated }) = &self.neighbour {
             write!(f, "\n  the neighbour before it may have overflowed: {object:#x}")?;
             allocated.iter().try_for_each(|track| write!(f, ", from {track}"))?;
         }
-        self.found_by.iter().try_for_each(|site| write!(f, "\n  found by {site}"))?;
+        match (self.found_by, &self.detail) {
+            (Some(site), Detail::Access { .. }) => {
+                write!(f, "\n  backtrace:\n    {site}")?;
+                self.callers.iter().try_for_each(|&address| write!(f, "\n    {}", site.elsewhere(address)))?;
+            }
+            (Some(site), _) => write!(f, "\n  found by {site}")?,
+            (None, _) => {}
+        }
         let bad = self.object.wrapping_add_signed(self.offset);
         for (row, bytes) in (self.dump.address..).step_by(DUMP_ROW).zip(self.dump.bytes.chunks(DUMP_ROW)) {
             write!(f, "\n  {row:#x}:")?;

@@ -15,7 +15,7 @@ pub(crate) enum Origin {
     Global,
     /// A place in the source.
     Source(&'static Location<'static>),
-    /// The address of the code that called the global allocator.
+    /// The address of the code that called the global allocator, or that faulted.
     Code(usize),
 }
 
@@ -53,6 +53,11 @@ pub struct Site {
 impl Site {
     pub(crate) fn new(origin: Origin, observer: &'static dyn Observer) -> Self {
         Self { origin, observer }
+    }
+
+    /// The code at another address.
+    pub(crate) fn elsewhere(self, address: usize) -> Self {
+        Self { origin: Origin::Code(address), ..self }
     }
 
     /// The place in the source, unless the call came through the global allocator.

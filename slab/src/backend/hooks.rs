@@ -13,26 +13,26 @@ bitflags::bitflags! {
         /// Free lists are shuffled, hidden and checked.
         const HARDEN = 1 << 1;
         const STATISTICS = 1 << 2;
-        const INIT_ON_ALLOC = 1 << 3;
-        const INIT_ON_FREE = 1 << 4;
+        /// Some allocations are sampled for the profile.
+        const PROFILE = 1 << 3;
+        /// Some allocations are sampled, to go between guard pages.
+        const GUARD = 1 << 4;
+        const INIT_ON_FREE = 1 << 5;
+        const INIT_ON_ALLOC = 1 << 6;
         /// Slots have guards, so every slab stays on a list where it can be inspected, and no free
         /// list is trusted.
-        const CHECKED = 1 << 5;
+        const CHECKED = 1 << 7;
         /// The observer is told of each step.
-        const STEPS = 1 << 6;
+        const STEPS = 1 << 8;
         /// The log is told of each call.
-        const LOG = 1 << 7;
+        const LOG = 1 << 9;
         /// Allocations are made to fail.
-        const FAIL = 1 << 8;
-        const ACCOUNT = 1 << 9;
+        const FAIL = 1 << 10;
+        const ACCOUNT = 1 << 11;
         /// The back end runs a constructor and a destructor for each object.
-        const CONSTRUCT = 1 << 10;
+        const CONSTRUCT = 1 << 12;
         /// This is no cache at all, but the owner of a heap's large blocks.
-        const LARGE = 1 << 11;
-        /// Some allocations are sampled for the profile.
-        const PROFILE = 1 << 12;
-        /// Some allocations are sampled, to go between guard pages.
-        const GUARD = 1 << 13;
+        const LARGE = 1 << 13;
         /// These bits count reserve slabs and charged objects, because of which each free has to
         /// look at its page. In most caches there are none.
         const RESERVE_OR_CHARGED = !0 << 14;
@@ -47,6 +47,7 @@ impl Hooks {
     pub(crate) const SAMPLED: Self = Self::PROFILE.union(Self::GUARD);
 
     /// The options that real systems run with. For nearly every call they need no more than the CPU's stock can do.
+    /// They have the lowest bits, so that one comparison tells whether any other is set.
     pub(crate) const CHEAP: Self = Self::NUMA
         .union(Self::HARDEN)
         .union(Self::STATISTICS)

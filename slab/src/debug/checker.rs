@@ -14,7 +14,7 @@ use super::header::{Call, HEADER, Header, Life, RECORDS, State, Stored};
 use super::patterns::{MARGIN, Pattern};
 use crate::api::flags::CacheFlags;
 use crate::api::platform::Platform;
-use crate::api::report::{BugKind, Detail};
+use crate::api::report::{Asked, BugKind, Detail};
 use crate::api::spec::WORD;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
@@ -24,7 +24,7 @@ use crate::raw::memory::{RawCell, align_up, cells_at};
 use crate::raw::slot::OwnRow;
 
 /// No page is smaller.
-const SMALLEST_PAGE: usize = 4096;
+pub(super) const SMALLEST_PAGE: usize = 4096;
 
 /// One cache's checks.
 pub(crate) struct Checker {
@@ -124,7 +124,7 @@ impl Checker {
 
 /// What is left of the header that an object at any address would have, whichever cache it was of.
 pub(crate) fn header_left_at<P: Platform>(machine: &Machine<P>, object: usize) -> Option<Header> {
-    let lost = State { cache: 0, size: 0, mark: 0, life: Life::Unknown, condemned: false };
+    let lost = State { cache: 0, asked: Asked { size: 0, align: 0 }, mark: 0, life: Life::Unknown, condemned: false };
     [RED_ZONE, 0].into_iter().find_map(|zone| {
         let start = object.checked_sub(zone + HEADER)?;
         let readable =
@@ -143,15 +143,14 @@ impl Guarded<'_> {
         self.paint(&Header { state: self.idle(Life::Fresh), allocated: Call::default(), freed: Call::default() });
     }
 
-    /// Makes an object live for a request of `size` bytes, unless there is anything to be said
-    /// about it.
+    /// Makes an object live for a request, unless there is anything to be said about it.
     #[inline]
-    pub(crate) fn try_allocate(&self, size: usize, mark: u16, allocated: Call) -> bool {
+    pub(crate) fn try_allocate(&self, asked: Asked, mark: u16, allocated: Call) -> bool {
         let is_ready = |state: State| matches!(state.life, Life::Fresh | Life::Free);
         if !self.is_intact(is_ready, Life::Free) {
             return false;
         }
-        let state = State { size: self.granted(size), mark, ..self.idle(Life::Live) };
+        let state = State { asked: Asked { size: asked.size.min(self.room), ..asked }, mark, ..self.idle(Life::Live) };
         self.turn(state, Some(allocated), Some(Call::default()));
         self.checker.live.set(self.checker.live() + 1);
         true
@@ -191,14 +190,14 @@ impl Guarded<'_> {
 
     /// Moves a live object's right red zone, if the object is sound and has the room. Returns the
     /// size that it had, and whether that was done.
-    pub(crate) fn resize(&self, size: Option<usize>) -> Result<(usize, bool), Objection> {
+    pub(crate) fn resize(&self, to: Option<Asked>) -> Result<(usize, bool), Objection> {
         let (header, damage) = self.examine(Life::Live);
         self.expect_live(header)?;
-        let size = size.filter(|size| (1..=self.room).contains(size) && damage.is_none() && !header.state.condemned);
-        if let Some(size) = size {
-            self.paint(&Header { state: State { size: self.granted(size), ..header.state }, ..header });
+        let to = to.filter(|to| (1..=self.room).contains(&to.size) && damage.is_none() && !header.state.condemned);
+        if let Some(asked) = to {
+            self.paint(&Header { state: State { asked, ..header.state }, ..header });
         }
-        Ok((header.state.size, size.is_some()))
+        Ok((self.granted(header.state), to.is_some()))
     }
 
     /// Condemns the object if it has been damaged since it was last looked at.
@@ -229,13 +228,13 @@ impl Guarded<'_> {
     /// The state of an object that nobody holds.
     #[inline]
     fn idle(&self, life: Life) -> State {
-        State { cache: self.checker.id, size: self.room, mark: 0, life, condemned: false }
+        State { cache: self.checker.id, asked: Asked { size: self.room, align: 0 }, mark: 0, life, condemned: false }
     }
 
-    /// How many of an object's bytes a request gets.
+    /// How many of an object's bytes its holder may use.
     #[inline]
-    fn granted(&self, size: usize) -> usize {
-        if self.checker.guards.red_zone() > 0 { size.min(self.room) } else { self.room }
+    pub(crate) fn granted(&self, state: State) -> usize {
+        if self.checker.guards.red_zone() > 0 { state.asked.size.min(self.room) } else { self.room }
     }
 }
 
@@ -321,7 +320,7 @@ impl Guarded<'_> {
     #[inline(always)]
     fn each_pattern(&self, state: State, mut f: impl FnMut(Pattern)) {
         let may_be_live = matches!(state.life, Life::Live | Life::Unknown);
-        let size = || state.size.min(self.room).max(1);
+        let size = || state.asked.size.min(self.room).max(1);
         if let Some([left, right]) = self.red_zones {
             let red = self.checker.red_zones[usize::from(may_be_live)];
             f(Pattern::guard(left, red));

@@ -7,7 +7,7 @@ use core::time::Duration;
 
 use super::finding::Damage;
 use crate::api::config::Observer;
-use crate::api::report::BugKind;
+use crate::api::report::{Asked, BugKind};
 use crate::api::site::{Origin, Site, Track};
 use crate::raw::memory::{RawCell, address_of, at};
 
@@ -68,8 +68,8 @@ pub(crate) enum Life {
 pub(crate) struct State {
     /// Tells its cache from every other that there is or has been.
     pub(crate) cache: u64,
-    /// How many bytes the holder may use.
-    pub(crate) size: usize,
+    /// What its holder asked for. One that nobody holds has all its room.
+    pub(crate) asked: Asked,
     /// The heap's mark when it was allocated.
     pub(crate) mark: u16,
     pub(crate) life: Life,
@@ -80,14 +80,16 @@ pub(crate) struct State {
 impl State {
     #[inline]
     fn pack(self) -> Record {
-        [self.cache, self.size as u64 | u64::from(self.mark) << 32, self.life as u64 | u64::from(self.condemned) << 8]
+        let size_and_mark =
+            self.asked.size as u64 | u64::from(self.mark) << 32 | u64::from(self.asked.align_code()) << 48;
+        [self.cache, size_and_mark, self.life as u64 | u64::from(self.condemned) << 8]
     }
 
     #[inline]
     fn unpack([cache, size_and_mark, small]: Record) -> Self {
         Self {
             cache,
-            size: size_and_mark as u32 as usize,
+            asked: Asked::decode(size_and_mark as u32 as usize, (size_and_mark >> 48) as u8),
             mark: (size_and_mark >> 32) as u16,
             life: match small as u8 {
                 0 => Life::Fresh,
@@ -184,6 +186,14 @@ pub(crate) struct Header {
     pub(crate) state: State,
     pub(crate) allocated: Call,
     pub(crate) freed: Call,
+}
+
+impl Header {
+    /// For a live object that has no slot, and whose header is kept elsewhere.
+    pub(crate) fn of_live(asked: Asked, mark: u16, allocated: Call) -> Self {
+        let state = State { cache: 0, asked, mark, life: Life::Live, condemned: false };
+        Self { state, allocated, freed: Call::default() }
+    }
 }
 
 /// The memory that a header is kept in.

@@ -11,9 +11,13 @@ use crate::api::info::Leak;
 use crate::api::site::Origin;
 use crate::api::spec::Name;
 
+/// How many parts an object is counted in.
+const PARTS: u64 = 256;
+
 struct Count {
     origin: PackedOrigin,
-    objects: usize,
+    /// In [parts](PARTS), since a sample seldom stands for a whole number of them.
+    objects: u64,
     bytes: usize,
     samples: usize,
 }
@@ -39,6 +43,7 @@ impl Tally {
             walk(&mut tally);
             next = tally.counts.last().filter(|_| tally.counts.is_full()).map(|count| count.origin);
             for Count { origin, objects, bytes, samples } in tally.counts {
+                let objects = (objects.saturating_add(PARTS / 2) / PARTS).max(1) as usize;
                 let samples = (samples > 0).then_some(samples);
                 origin.site(observer).into_iter().for_each(|site| tell(Leak { site, cache, objects, bytes, samples }));
             }
@@ -46,12 +51,12 @@ impl Tally {
     }
 
     pub(crate) fn add(&mut self, origin: PackedOrigin, bytes: usize) {
-        self.add_count(Count { origin, objects: 1, bytes, samples: 0 });
+        self.add_count(Count { origin, objects: PARTS, bytes, samples: 0 });
     }
 
     /// Adds all the objects that a sample stands for.
     pub(crate) fn add_sample(&mut self, &Sample { origin, size, weight, .. }: &Sample) {
-        let objects = (weight.saturating_add(size / 2) / size).max(1);
+        let objects = (weight as u64).saturating_mul(PARTS) / size as u64;
         self.add_count(Count { origin, objects, bytes: weight, samples: 1 });
     }
 

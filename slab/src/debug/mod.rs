@@ -13,6 +13,9 @@
 //! the lock of the cache's [`Checker`](checker::Checker), which nests inside the back end's locks.
 //! What is found there is a [`Finding`](finding::Finding), which becomes a report once every lock
 //! has been dropped.
+//!
+//! Apart from all that, a heap may [sample](sampler) a few of its allocations: for the [`profile`], and to put them
+//! in the [`pool`] of guard pages.
 
 pub(crate) mod checker;
 pub(crate) mod finding;
@@ -21,8 +24,10 @@ pub(crate) mod header;
 pub(crate) mod inject;
 pub(crate) mod leaks;
 mod patterns;
+pub(crate) mod pool;
 pub(crate) mod profile;
 pub(crate) mod sampler;
 pub(crate) mod sampling;
+pub(crate) mod surround;
 mod table;
 pub(crate) mod warnings;

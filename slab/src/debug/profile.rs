@@ -3,8 +3,6 @@
 //! They are kept in a hash table by their addresses. Most of its buckets are empty, so nearly every free
 //! learns from one load, and with no lock, that its object was not sampled.
 
-#![deny(unsafe_code)]
-
 use core::iter;
 
 use super::header::PackedOrigin;
@@ -33,7 +31,7 @@ pub(crate) struct Sample {
 }
 
 pub(crate) struct Profile {
-    /// A power of two of them, and at least one.
+    /// Invariant: there is a power of two of them.
     pub(crate) buckets: Table<Link<Sample>>,
     /// No link is changed or followed without it, so a sample that has been removed may be freed.
     lock: Lock<()>,
@@ -54,9 +52,10 @@ impl Profile {
 
     #[inline(always)]
     fn bucket(&self, object: usize) -> &Link<Sample> {
-        // Objects lie at even steps. Multiplying by 2^32 over the golden ratio scatters those.
-        let hash = u64::from((object as u32).wrapping_mul(0x9e37_79b9));
-        &self.buckets[((hash * self.buckets.len() as u64) >> 32) as usize]
+        // Objects have the same few offsets in every page, so the page's number is mixed in.
+        let hash = (object ^ object >> 9) / size_of::<Link<Sample>>();
+        // SAFETY: the number of buckets is a power of two.
+        unsafe { self.buckets.get_unchecked(hash & (self.buckets.len() - 1)) }
     }
 
     /// If this is false, an object that the caller holds was not sampled.

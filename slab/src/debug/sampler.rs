@@ -4,8 +4,7 @@
 //! average. An allocation is sampled if a mark falls in it. Each CPU counts down to its own next mark,
 //! and the gaps vary, so that no loop can keep in step with them.
 
-#![deny(unsafe_code)]
-
+use core::hint::cold_path;
 use core::sync::atomic::AtomicUsize;
 
 use super::table::Table;
@@ -50,25 +49,37 @@ impl Sampler {
         Ok(Self { countdowns: Table::new(machine, machine.topology().cpus, start)?, periods, random })
     }
 
-    /// Counts an allocation if no mark falls in it, and returns whether that is so.
+    /// Counts an allocation of so many bytes if no mark falls in it, and returns whether that is so. `counts` says
+    /// which of the two it is to be counted for.
+    ///
+    /// # Safety
+    /// The CPU is one of the machine that the sampler was made with.
     #[inline(always)]
-    pub(crate) fn passes<P>(&self, cpu: Cpu<P>, length: Both) -> bool {
-        let Some(Countdown(left)) = self.countdowns.get(cpu.id()) else { return false };
-        let (allocations, bytes) = (left.allocations.get(), left.bytes.get());
-        let passes = length.allocations < allocations && length.bytes < bytes;
-        if passes {
-            left.allocations.set(allocations - length.allocations);
-            left.bytes.set(bytes - length.bytes);
+    pub(crate) unsafe fn passes<P>(&self, cpu: Cpu<P>, counts: Both<bool>, size: usize) -> bool {
+        // SAFETY: each of that machine's CPUs has a count-down.
+        let Countdown(left) = unsafe { self.countdowns.get_unchecked(cpu.id()) };
+        let take = |left: &AtomicUsize, length: usize| {
+            let before = left.get();
+            (before > length).then(|| left.set(before - length)).is_some()
+        };
+        if counts.allocations && !take(&left.allocations, 1) {
+            return false;
         }
-        passes
+        if counts.bytes && !take(&left.bytes, size) {
+            cold_path();
+            // It will be counted afresh.
+            left.allocations.set(left.allocations.get() + usize::from(counts.allocations));
+            return false;
+        }
+        true
     }
 
     /// Counts any allocation, and returns how much it stands for: a period for each mark that falls in it.
-    pub(crate) fn count<P>(&self, cpu: Cpu<P>, length: Both) -> Both {
+    pub(crate) fn count<P>(&self, cpu: Cpu<P>, counts: Both<bool>, size: usize) -> Both {
         let Countdown(left) = &self.countdowns[cpu.id()];
         Both {
-            allocations: self.advance(&left.allocations, length.allocations, self.periods.allocations),
-            bytes: self.advance(&left.bytes, length.bytes, self.periods.bytes),
+            allocations: self.advance(&left.allocations, counts.allocations.into(), self.periods.allocations),
+            bytes: self.advance(&left.bytes, if counts.bytes { size } else { 0 }, self.periods.bytes),
         }
     }
 

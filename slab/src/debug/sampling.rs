@@ -2,6 +2,9 @@
 
 use core::cell::UnsafeCell;
 
+use scopeguard::{ScopeGuard, guard};
+
+use super::pool::Pool;
 use super::profile::Profile;
 use super::sampler::{Both, Sampler};
 use crate::api::error::Error;
@@ -11,6 +14,7 @@ use crate::raw::machine::Machine;
 pub(crate) struct Sampling {
     pub(crate) sampler: Sampler,
     pub(crate) profile: Profile,
+    pub(crate) pool: Option<Pool>,
 }
 
 /// Invariant: it is written only by `start` and `stop`, while nothing else refers to it.
@@ -35,20 +39,18 @@ impl MaybeSampling {
     /// # Safety
     /// Nobody else uses the heap, which is not sampling.
     pub(crate) unsafe fn start<P: Platform>(&self, machine: &Machine<P>) -> Result<(), Error> {
-        let config = machine.config();
-        if config.profile == 0 {
+        let settings = machine.config().guard_pages();
+        let periods = Both { allocations: settings.map_or(0, |it| it.one_in), bytes: machine.config().profile };
+        if periods.allocations == 0 && periods.bytes == 0 {
             return Ok(());
         }
-        let sampler = Sampler::new(machine, Both { allocations: 0, bytes: config.profile })?;
         // SAFETY: the tables are this machine's, and nobody else is in the heap.
         unsafe {
-            match Profile::new(machine, config.profile) {
-                Ok(profile) => *self.0.get() = Some(Sampling { sampler, profile }),
-                Err(error) => {
-                    sampler.countdowns.give_back(machine);
-                    return Err(error.into());
-                }
-            }
+            let sampler = guard(Sampler::new(machine, periods)?, |it| it.countdowns.give_back(machine));
+            let profile = guard(Profile::new(machine, periods.bytes)?, |it| it.buckets.give_back(machine));
+            let pool = settings.map(|settings| Pool::new(machine, settings)).transpose()?;
+            let (sampler, profile) = (ScopeGuard::into_inner(sampler), ScopeGuard::into_inner(profile));
+            *self.0.get() = Some(Sampling { sampler, profile, pool });
         }
         Ok(())
     }
@@ -58,11 +60,12 @@ impl MaybeSampling {
     /// # Safety
     /// It is the same machine. Nobody else uses the heap, which has no caches left.
     pub(crate) unsafe fn stop<P: Platform>(&self, machine: &Machine<P>) {
-        // SAFETY: nothing else refers to it, and `start` made the tables with this machine.
+        // SAFETY: nothing else refers to it, and `start` made all three with this machine.
         unsafe {
-            let Some(Sampling { sampler, profile }) = (*self.0.get()).take() else { return };
+            let Some(Sampling { sampler, profile, pool }) = (*self.0.get()).take() else { return };
             sampler.countdowns.give_back(machine);
             profile.buckets.give_back(machine);
+            pool.into_iter().for_each(|pool| pool.give_back(machine));
         }
     }
 }

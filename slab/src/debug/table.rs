@@ -25,13 +25,16 @@ unsafe impl<T: Send> Send for Table<T> {}
 // SAFETY: a shared table gives only `&T`.
 unsafe impl<T: Sync> Sync for Table<T> {}
 
-/// Takes pages for so many bytes, from the first node that has them in a row.
-pub(super) fn take_pages<P: Platform>(machine: &Machine<P>, bytes: usize) -> Result<OwnPages<'_, P>, AllocError> {
+/// Takes pages for so many bytes, from the first node that has them in a row, and says which.
+pub(super) fn take_pages<P: Platform>(
+    machine: &Machine<P>,
+    bytes: usize,
+) -> Result<(OwnPages<'_, P>, NodeId), AllocError> {
     let pages = bytes.div_ceil(P::PAGE_SIZE).max(1);
     let order = Some(pages.next_power_of_two().ilog2() as u8).filter(|&order| order <= MAX_ORDER);
-    let take = |source| {
+    let take = |source: Source| {
         let run = machine.take_run(pages, P::PAGE_SIZE, false, source);
-        run.or_else(|| machine.take_block(order?, false, source))
+        Some((run.or_else(|| machine.take_block(order?, false, source))?, source.node))
     };
     let first = NodeId::default();
     [first].into_iter().chain(machine.around(first)).map(Source::on).find_map(take).ok_or(AllocError::OutOfMemory)
@@ -45,7 +48,7 @@ impl<T> Table<T> {
         mut make: impl FnMut(usize) -> T,
     ) -> Result<Self, AllocError> {
         const { assert!(align_of::<T>() <= P::PAGE_SIZE) };
-        let pages = take_pages(machine, len.checked_mul(size_of::<T>()).ok_or(AllocError::TooLarge)?)?;
+        let (pages, _) = take_pages(machine, len.checked_mul(size_of::<T>()).ok_or(AllocError::TooLarge)?)?;
         let first = pointer(pages.start()).cast::<T>();
         // SAFETY: the pages are ours, are aligned for a `T`, and have room for so many.
         (0..len).for_each(|index| unsafe { first.add(index).write(make(index)) });

@@ -54,18 +54,20 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// The CPU's stock is empty, or else a hook is set. The options that real systems run with try the
     /// stock before they take the watched path, since that is much the quicker.
     #[inline(never)]
-    pub(super) fn alloc_slowly(&self, need: Need, mut flags: AllocFlags, caller: Caller) -> Allocated {
-        let hooks = self.any.owner.hooks.on_alloc();
-        if let Some(cx) = self.if_cheap(hooks)
-            && self.stock_will_do(flags)
-            && (!cx.has(Hooks::SAMPLED) || self.any.heap.passes_sampler(hooks, need.size, &mut flags))
-            && let Some(slot) = self.backend().try_alloc(cx, need)
-        {
-            cx.counters().inspect(|counters| counters.allocated());
-            let wants_zeros = flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC);
-            return if wants_zeros { self.zeroed(cx, slot) } else { Ok(pointer(slot.into_address())) };
+    pub(super) fn alloc_slowly(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
+        let Some(cx) = self.if_cheap(self.any.owner.hooks.on_alloc()).filter(|_| self.stock_will_do(flags)) else {
+            return self.refill_and_alloc(need, flags, caller);
+        };
+        // SAFETY: the context is ours, and has the hook.
+        if cx.has(Hooks::SAMPLED) && !unsafe { self.any.passes_sampler(cx, need.size) } {
+            return self.serve(need, flags, caller);
         }
-        self.refill_and_alloc(need, flags, caller)
+        let Some(slot) = self.backend().try_alloc(cx, need) else {
+            return self.serve(need, flags | AllocFlags::COUNTED, caller);
+        };
+        cx.counters().inspect(|counters| counters.allocated());
+        let wants_zeros = flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC);
+        if wants_zeros { self.zeroed(cx, slot) } else { Ok(pointer(slot.into_address())) }
     }
 
     #[inline(never)]
@@ -203,9 +205,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: the object is given up. It is its slot unless the cache is checked, which is no cheap hook.
         unsafe {
             match self.if_cheap(hooks) {
-                Some(cx) if cx.has(Hooks::SAMPLED) && self.any.heap.may_be_sampled(hooks, object) => {
-                    self.any.take_back(object, caller)
-                }
+                Some(cx) if self.any.may_be_sampled(cx, object) => self.any.take_back(object, caller),
                 Some(cx) if cx.has(Hooks::INIT_ON_FREE) => self.zero_and_free(Slot::new(object), caller, cx),
                 Some(cx) => self.free_cheaply(Slot::new(object), caller, cx),
                 None if Self::HAS_QUIET_LADDER && hooks.is_empty() => self.flush_and_free(Slot::new(object)),

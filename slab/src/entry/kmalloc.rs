@@ -105,21 +105,29 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[track_caller]
     pub unsafe fn kfree(&self, block: *mut u8) {
         // SAFETY: the conditions are the same.
-        unsafe { self.free_block(block.addr(), Some(Location::caller())) }
+        unsafe { self.free_block(block.addr(), None, Some(Location::caller())) }
     }
 
+    /// A `layout` is what the caller says that the block has. Only the watched path looks at it.
+    ///
     /// # Safety
     /// As for [`kfree`](Self::kfree).
     #[inline(always)]
-    pub(crate) unsafe fn free_block(&self, block: usize, caller: Caller) {
+    pub(crate) unsafe fn free_block(&self, block: usize, layout: Option<Layout>, caller: Caller) {
         // SAFETY: the conditions are the same, and that is the block's page.
-        unsafe { self.free_block_in(self.any.trusted_page(block), block, caller) }
+        unsafe { self.free_block_in(self.any.trusted_page(block), block, layout, caller) }
     }
 
     /// # Safety
     /// As for [`kfree`](Self::kfree), and a `page` is the block's.
     #[inline(always)]
-    pub(crate) unsafe fn free_block_in(&self, page: Option<&Page>, block: usize, caller: Caller) {
+    pub(crate) unsafe fn free_block_in(
+        &self,
+        page: Option<&Page>,
+        block: usize,
+        layout: Option<Layout>,
+        caller: Caller,
+    ) {
         // SAFETY: the block is given up, and its page names one of this heap's caches.
         unsafe {
             let quiet = page.and_then(|page| cache_of(page, Hooks::empty())).map(|(cache, _)| KmemCache::of(cache));
@@ -129,14 +137,20 @@ impl<P: Platform, B: Backend> Heap<P, B> {
                 return;
             }
             cold_path();
-            self.free_block_slowly(block, quiet, caller);
+            self.free_block_slowly(block, layout, quiet, caller);
         }
     }
 
     /// # Safety
     /// As for [`kfree`](Self::kfree). `quiet` is the block's cache, if that has just been seen without hooks.
     #[inline(never)]
-    unsafe fn free_block_slowly(&self, block: usize, quiet: Option<&KmemCache<P, B>>, caller: Caller) {
+    unsafe fn free_block_slowly(
+        &self,
+        block: usize,
+        layout: Option<Layout>,
+        quiet: Option<&KmemCache<P, B>>,
+        caller: Caller,
+    ) {
         // SAFETY: the block is given up, and its page names one of this heap's caches.
         unsafe {
             if let Some(cache) = quiet {
@@ -144,7 +158,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             }
             match self.any.trusted_page(block).and_then(|page| cache_of(page, Hooks::CHEAP)) {
                 Some((cache, hooks)) if !hooks.is_empty() => KmemCache::<P, B>::of(cache).free_slowly(block, caller),
-                _ => self.any.take_block_back(block, caller.into()),
+                _ => {
+                    layout.inspect(|&layout| self.any.check_layout(block, layout));
+                    self.any.take_block_back(block, caller.into());
+                }
             }
         }
     }
@@ -197,7 +214,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         // SAFETY: both have so many bytes, and the old block is given up.
         unsafe {
             new.as_ptr().copy_from_nonoverlapping(at(old), kept);
-            self.free_block(old, caller);
+            self.free_block(old, None, caller);
         }
         Ok(new)
     }

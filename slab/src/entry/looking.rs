@@ -8,6 +8,7 @@ use super::backend::Backend;
 use super::cache::KmemCache;
 use super::heap::Heap;
 use crate::api::error::Error;
+use crate::api::guard::Access;
 use crate::api::info::{CacheInfo, Census, HighWater, Leak, Mark, Shortage, Usage, Whatis};
 use crate::api::platform::Platform;
 use crate::api::site::Origin;
@@ -90,7 +91,24 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         unsafe { self.any.whatis(address, B::inspect) }
     }
 
-    /// Checks every cache's lists and counts, and every debugged object. Each bug is reported;
+    /// Whether an address is in the pool of [guard pages](crate::GuardPages). This is quick, and works in any context.
+    #[doc(alias = "is_kfence_address")]
+    pub fn is_guarded(&self, address: usize) -> bool {
+        self.any.pool_around(address).is_some()
+    }
+
+    /// The fault handler's call, for a load or a store that has found its page unmapped. If that is one of the
+    /// pool of [guard pages](crate::GuardPages), the bug is reported, the page is mapped, and this is true: the
+    /// handler returns to the same instruction. Otherwise the fault is the kernel's own to deal with.
+    ///
+    /// The backtrace is the address of that instruction, and then of the calls that led to it. It may be empty.
+    /// The observer is told from here, so its report must be safe to make wherever an object is used.
+    #[doc(alias = "kfence_handle_page_fault")]
+    pub fn guard_fault(&self, address: usize, access: Access, backtrace: impl IntoIterator<Item = usize>) -> bool {
+        self.any.guard_fault(address, access, &mut backtrace.into_iter())
+    }
+
+    /// Checks every cache's lists and counts, and every checked or guarded object. Each bug is reported;
     /// the result is how many there were.
     pub fn validate(&self) -> Result<usize, Error> {
         self.any.validate(B::inspect)
@@ -123,8 +141,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.any.leaks(since, &mut f)
     }
 
-    /// The names in [`Config::debug_rules`](crate::Config::debug_rules) that mean no cache or class that
-    /// there is. Each is misspelt, or is of a cache that is yet to be made.
+    /// The names in [`Config::debug_rules`](crate::Config::debug_rules) and for guard pages that mean no cache or
+    /// class that there is. Each is misspelt, or is of a cache that is yet to be made.
     pub fn unmatched_debug_names(&self) -> impl Iterator<Item = &'static str> {
         self.any.unmatched_debug_names()
     }

@@ -8,11 +8,12 @@ use super::state::AnyCache;
 use crate::api::error::AllocError;
 use crate::api::flags::CacheFlags;
 use crate::api::platform::Platform;
-use crate::api::report::{BugKind, Detail};
+use crate::api::report::{Asked, BugKind, Detail};
 use crate::api::site::Origin;
 use crate::debug::checker::{Guarded, Objection};
 use crate::debug::finding::Finding;
 use crate::debug::header::{Call, Life};
+use crate::debug::pool::Occupant;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::slot::{Slot, SlotRef};
@@ -59,7 +60,7 @@ impl<P: Platform> AnyCache<P> {
         let mut call = self.call_from(request.origin);
         let is_sound = self.with_object(slot.borrow(), |object, cpu| {
             call.cpu = cpu;
-            object.try_allocate(request.need.size, self.heap.mark.get() as u16, call)
+            object.try_allocate(request.asked(), self.heap.mark.get() as u16, call)
         });
         if !is_sound {
             self.refuse(slot.borrow(), |object| object.refuse_allocation(), request.origin);
@@ -90,29 +91,29 @@ impl<P: Platform> AnyCache<P> {
     /// How many bytes of a slot's object its holder may use, in any cache.
     pub(super) fn usable(&self, slot: SlotRef) -> usize {
         if self.is_checked() {
-            self.with_object(slot, |object, _| object.header().state.size)
+            self.with_object(slot, |object, _| object.granted(object.header().state))
         } else {
             self.backend.extent(self.context(), slot).room
         }
     }
 
-    /// Returns the size that a slot's object had, and whether it now holds `size` bytes.
+    /// Returns the size that a slot's object had, and whether it now holds what it was `to`.
     #[allow(clippy::result_large_err, reason = "a finding cannot be boxed by the heap that it is about")]
     #[inline(never)]
     pub(super) fn resize_checked(
         &self,
         slot: SlotRef,
-        size: Option<usize>,
+        to: Option<Asked>,
         origin: Origin,
         audience: Audience,
     ) -> Result<(usize, bool), AllocError> {
-        self.with_object(slot, |object, _| object.resize(size)).map_err(|objection| {
+        self.with_object(slot, |object, _| object.resize(to)).map_err(|objection| {
             self.report_objection(objection, origin, audience);
             AllocError::BadPointer
         })
     }
 
-    /// Reports that a cache to be destroyed has live objects. A checked one can say which they are.
+    /// Reports that a cache to be destroyed has live objects. Those that are checked or guarded are listed.
     #[cold]
     pub(super) fn report_remaining(&self, live: usize, audience: Audience) {
         let kind = BugKind::ObjectsRemaining;
@@ -120,6 +121,7 @@ impl<P: Platform> AnyCache<P> {
             let header = object.header();
             (header.state.life == Life::Live).then(|| Finding::bare(kind, object.address(), header))
         });
+        let first = first.or_else(|| self.guarded_objects().next().map(|it| Finding::bare(kind, it.object, it.header)));
         let mut report =
             first.map_or_else(|| self.bug(kind, 0, Origin::Heap), |finding| self.write_up(finding, Origin::Heap));
         self.find_object::<()>(None, |object| {
@@ -129,6 +131,9 @@ impl<P: Platform> AnyCache<P> {
             }
             None
         });
+        for Occupant { object, header, .. } in self.guarded_objects() {
+            report.add_remaining(object, header.allocated.origin.site(self.heap.config().observer));
+        }
         self.heap.report(report.saying(Detail::Remaining(live)), audience);
     }
 }

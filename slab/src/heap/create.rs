@@ -198,7 +198,7 @@ impl<P: Platform> AnyHeap<P> {
     /// `address` is of [`descriptor_size`](Self::descriptor_size) bytes, aligned to the cache line
     /// and to 64, which are the cache's until it is closed.
     unsafe fn write_descriptor(&'static self, blueprint: &Blueprint, address: usize) -> Option<&'static AnyCache<P>> {
-        let Blueprint { spec, name, guards, shape, slots } = *blueprint;
+        let Blueprint { spec, name, guards, shape, slots, .. } = *blueprint;
         debug_assert!(address.is_multiple_of(P::CACHE_LINE.max(DESCRIPTOR_ALIGN)), "two CPUs would share a cache line");
         let facts = self.allocator().facts();
         let tail = self.tail_of(address);

@@ -155,8 +155,8 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: `block_at` gives only the object or large block that starts at the address.
         unsafe {
             match self.block_at(address, origin, Audience::Observer) {
-                Some(Block::Object(cache)) => cache.take_back_identified(address, origin),
-                Some(Block::Large(block)) => self.free_large(block),
+                Some(Block::Object(cache) | Block::Guarded(cache)) => cache.take_back_identified(address, origin),
+                Some(Block::Large(block)) => self.free_large(block, origin),
                 None => {}
             }
         }
@@ -167,7 +167,8 @@ impl<P: Platform> AnyHeap<P> {
         unsafe {
             match self.block_at(address, Origin::Heap, Audience::Observer) {
                 Some(Block::Object(cache)) => cache.usable(SlotRef::new(address - cache.owner.obj_offset)),
-                Some(Block::Large(block)) => block.size::<P>(),
+                Some(Block::Guarded(_)) => self.guarded_at(address).map_or(0, |occupant| occupant.size()),
+                Some(Block::Large(block)) => self.usable_of_large(block),
                 None => 0,
             }
         }
@@ -203,19 +204,23 @@ impl<P: Platform> AnyHeap<P> {
                         flags |= AllocFlags::SPARED;
                     }
                     if cache.is_checked() {
-                        cache.resize_checked(slot, fits.then_some(size), origin, audience)?
+                        cache.resize_checked(slot, fits.then_some(request.asked()), origin, audience)?
                     } else {
                         (room, fits)
                     }
                 }
+                Some(Block::Guarded(cache)) => {
+                    cache.fail_if_injected(flags)?;
+                    flags |= AllocFlags::SPARED;
+                    self.shrink_guarded(address, may_stay.then_some(request.asked()), origin)
+                }
                 Some(Block::Large(block)) => {
-                    let before = block.size::<P>();
+                    let before = self.usable_of_large(block);
                     if may_stay {
                         self.fail_large_if_injected(flags)?;
                         flags |= AllocFlags::SPARED;
-                        self.resize_large(block, size, flags);
                     }
-                    (before, may_stay && size <= block.size::<P>())
+                    (before, may_stay && self.resize_large(block, request))
                 }
                 None if is_empty_block(address) => (0, false),
                 None => return Err(AllocError::BadPointer),

@@ -7,6 +7,7 @@ use crate::api::error::AllocError;
 use crate::api::flags::{AllocFlags, CacheFlags, Extras};
 use crate::api::group::Group;
 use crate::api::platform::{MAX_ORDER, Platform, keeps};
+use crate::api::site::Origin;
 use crate::api::step::Event;
 use crate::backend::contract::Need;
 use crate::backend::hooks::Hooks;
@@ -25,6 +26,9 @@ struct Ways {
 }
 
 impl<P: Platform> AnyHeap<P> {
+    /// What was asked for a checked block is kept in the descriptor of its second page.
+    const SMALLEST_CHECKED: usize = 2 * P::PAGE_SIZE;
+
     fn ways_to_serve(&self, Need { size, align }: Need) -> Option<Ways> {
         let top_block = P::PAGE_SIZE << MAX_ORDER;
         let natural = if size.is_power_of_two() { size.min(top_block) } else { 1 };
@@ -40,8 +44,10 @@ impl<P: Platform> AnyHeap<P> {
         fits.then_some(Ways { run: Some((pages, align)), order })
     }
 
-    fn tracks_large_blocks(&self) -> bool {
-        keeps::<P>(Extras::DEBUGGING) && self.config().debug.contains(CacheFlags::STORE_USER)
+    /// What is recorded of who allocates a checked block.
+    fn site_to_keep(&self, origin: Origin) -> PackedOrigin {
+        let stores_users = self.config().debug.contains(CacheFlags::STORE_USER);
+        if stores_users { PackedOrigin::new(origin.resolve(self.config().observer)) } else { PackedOrigin::default() }
     }
 
     /// The group that a new block with these flags is charged to.
@@ -58,10 +64,13 @@ impl<P: Platform> AnyHeap<P> {
     #[inline(never)]
     pub(super) fn alloc_large(&self, request: &Request) -> Allocated {
         let dma = request.flags.contains(AllocFlags::DMA);
-        let Ways { run, order } = self.ways_to_serve(request.need).ok_or(AllocError::TooLarge)?;
-        if keeps::<P>(Extras::DEBUGGING) && self.config().debug.intersects(CacheFlags::DEBUG) {
+        let is_checked = self.checks_large_blocks();
+        let mut need = request.need;
+        if is_checked {
             self.warn_if_caller_may_not_wait(request);
+            need.size = need.size.max(Self::SMALLEST_CHECKED);
         }
+        let Ways { run, order } = self.ways_to_serve(need).ok_or(AllocError::TooLarge)?;
         self.fail_large_if_injected(request.flags)?;
 
         let state = self.allocator().state();
@@ -82,21 +91,46 @@ impl<P: Platform> AnyHeap<P> {
             pages.zero_from(0);
         }
         self.note(Event::Large { pages: pages.cut().pages() });
-        let site =
-            self.tracks_large_blocks().then(|| PackedOrigin::new(request.origin.resolve(self.config().observer)));
+        let site = is_checked.then(|| self.site_to_keep(request.origin));
         let block = pointer(pages.start());
-        self.large.add(&self.machine, pages, payer, site, self.mark.get() as u16);
+        let added = self.large.add(&self.machine, pages, payer, site, self.mark.get() as u16);
+        if is_checked {
+            // SAFETY: the block is new, and serves the request.
+            unsafe { self.start_checking(added, request.asked()) };
+        }
         if self.large_hooks().contains(Hooks::PROFILE) {
             self.add_to_profile(block.addr().get(), None, request, self.sample(Hooks::PROFILE, request).bytes);
         }
         Ok(block)
     }
 
+    /// Makes a block fit a request where it is, and returns whether it could.
+    ///
+    /// # Safety
+    /// The block is a live one of this heap, and is the caller's alone.
+    pub(super) unsafe fn resize_large(&self, block: &'static LargeBlock, request: &Request) -> bool {
+        let Request { need: Need { size, .. }, flags, origin, .. } = *request;
+        // SAFETY: the block is the caller's, and has the size that is recorded for it.
+        unsafe {
+            if !self.checks_large_blocks() {
+                self.resize_run(block, size, flags);
+                return size <= block.size::<P>();
+            }
+            let before = self.stop_checking(block, origin);
+            self.resize_run(block, size.max(Self::SMALLEST_CHECKED), flags);
+            let fits = size <= block.size::<P>();
+            if let Some(asked) = if fits { Some(request.asked()) } else { before } {
+                self.start_checking(block, asked);
+            }
+            fits
+        }
+    }
+
     /// Gives a run the pages for `size` bytes, if those after it are free and its group can pay.
     ///
     /// # Safety
     /// The block is a live one of this heap, and is the caller's alone.
-    pub(super) unsafe fn resize_large(&self, block: &'static LargeBlock, size: usize, flags: AllocFlags) {
+    unsafe fn resize_run(&self, block: &'static LargeBlock, size: usize, flags: AllocFlags) {
         // SAFETY: the condition is the same.
         let (mut pages, payer) = unsafe { block.claim(&self.machine) };
         let count = size.div_ceil(P::PAGE_SIZE);
@@ -139,14 +173,18 @@ impl<P: Platform> AnyHeap<P> {
     /// # Safety
     /// The block is a live one of this heap, and is not used again.
     #[inline(never)]
-    pub(super) unsafe fn free_large(&self, block: &'static LargeBlock) {
+    pub(super) unsafe fn free_large(&self, block: &'static LargeBlock, origin: Origin) {
         if self.large_hooks().contains(Hooks::PROFILE) {
             self.remove_from_profile(block.first_slot());
         }
-        // SAFETY: the block is the caller's, and `alloc_large` gave it a site if the heap tracks blocks.
+        // SAFETY: the block is the caller's, and `alloc_large` gave it a site if the heap checks blocks.
         let (mut pages, payer) = unsafe {
+            let is_checked = self.checks_large_blocks();
+            if is_checked {
+                self.stop_checking(block, origin);
+            }
             let claimed = block.claim(&self.machine);
-            self.large.remove(&self.machine, block, self.tracks_large_blocks());
+            self.large.remove(&self.machine, block, is_checked);
             claimed
         };
         self.note(Event::Large { pages: pages.cut().pages() });

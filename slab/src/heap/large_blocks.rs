@@ -3,12 +3,14 @@
 //! The first page of each of a block's [pieces](Cut) leads to the block. So the block around any
 //! address is found by looking at one page for each order, with no list and no lock.
 
+use core::convert::Infallible;
 use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::sync::atomic::AtomicUsize;
 
 use crate::api::group::Group;
 use crate::api::platform::{MAX_ORDER, Platform};
+use crate::api::report::Asked;
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::debug::header::PackedOrigin;
 use crate::raw::cell::PlainAccess;
@@ -26,6 +28,23 @@ page_view! {
         count_and_mark,
         /// Who allocated it, with three more bits in the tag.
         site,
+    }
+}
+
+page_view! {
+    /// The descriptor of a checked block's second page, which it always has: what was asked for. The size is 0
+    /// while the block is being made, resized or freed. It changes under the lock of the list of blocks.
+    SecondPage { align_code, size }
+}
+
+// SAFETY: its fields are written only in a page of a checked block, by that block's holder.
+unsafe impl View for SecondPage {
+    type Permit = Infallible;
+}
+
+impl SecondPage {
+    fn of<P: Platform>(machine: &Machine<P>, block: usize) -> Option<&'static Self> {
+        machine.try_page(block + P::PAGE_SIZE).map(View::view)
     }
 }
 
@@ -66,6 +85,12 @@ impl LargeBlock {
         self.first_slot()..self.first_slot().saturating_add(self.size::<P>())
     }
 
+    /// What was asked for a checked block.
+    pub(super) fn asked<P: Platform>(&self, machine: &Machine<P>) -> Option<Asked> {
+        let second = SecondPage::of(machine, self.first_slot())?;
+        Some(Asked::decode(second.size.get() as usize, second.align_code.get() as u8)).filter(|asked| asked.size > 0)
+    }
+
     /// Whether it is a run whose length can change by single pages.
     pub(super) fn is_resizable(&self) -> bool {
         self.tag() & (RUN | IN_TOP_BLOCKS) == RUN
@@ -97,7 +122,7 @@ impl LargeBlock {
 pub(crate) struct LargeBlocks {
     hooks: HookWord,
     machine: AtomicUsize,
-    /// If the heap stores users, every block. It is opened and closed under this lock.
+    /// If the heap checks them, every block. It is opened and closed under this lock.
     tracked: Lock<List<LargeBlock>>,
 }
 
@@ -122,7 +147,7 @@ impl LargeBlocks {
         machine.locked(&self.tracked, |tracked| *tracked = List::EMPTY);
     }
 
-    /// Makes a block of some pages that are marked as ours. With a `site`, it goes on the list.
+    /// Makes a block of some pages that are marked as ours. One that is checked has a `site`, and goes on the list.
     pub(super) fn add<P: Platform>(
         &self,
         machine: &Machine<P>,
@@ -130,7 +155,7 @@ impl LargeBlocks {
         payer: Option<&'static Group>,
         site: Option<PackedOrigin>,
         mark: u16,
-    ) {
+    ) -> &'static LargeBlock {
         let (tag, count) = match pages.cut() {
             Cut::Run { pages } if pages > MAX_COUNT => (RUN | IN_TOP_BLOCKS, pages >> MAX_ORDER),
             Cut::Run { pages } => (RUN, pages),
@@ -139,12 +164,33 @@ impl LargeBlocks {
         let block: Unlisted<LargeBlock> = pages.into_descriptor(Permit(()));
         block.charges.set(payer.map_or(0, address_of));
         block.count_and_mark.set(count as u32 | u32::from(mark) << 16);
-        let Some((site_bits, site)) = site.map(PackedOrigin::parts) else { return block.open(tag) };
+        let added = block.get();
+        let Some((site_bits, site)) = site.map(PackedOrigin::parts) else {
+            block.open(tag);
+            return added;
+        };
         block.site.set(site);
+        SecondPage::of(machine, block.first_slot()).inspect(|second| second.size.set(0));
         machine.locked(&self.tracked, |tracked| {
             block.open(tag | site_bits);
             tracked.push_front(block);
         });
+        added
+    }
+
+    /// Changes what was asked for a checked block of the caller's, and returns what that was.
+    pub(super) fn replace_asked<P: Platform>(
+        &self,
+        machine: &Machine<P>,
+        block: &LargeBlock,
+        asked: Option<Asked>,
+    ) -> Option<Asked> {
+        let (before, second) = (block.asked(machine), SecondPage::of(machine, block.first_slot())?);
+        machine.locked(&self.tracked, |_| {
+            second.size.set(asked.map_or(0, |asked| asked.size as u64));
+            second.align_code.set(asked.map_or(0, Asked::align_code).into());
+        });
+        before
     }
 
     /// Undoes [`add`](Self::add).

@@ -20,7 +20,11 @@ pub(crate) mod registry;
 // What the options do.
 pub(crate) mod reports;
 
+mod guarded;
+
 mod checks;
+
+mod large_checks;
 
 mod samples;
 

@@ -175,6 +175,7 @@ impl<P: Platform> AnyHeap<P> {
         let (cache, unused) = unsafe { (&*at::<AnyCache<P>>(address), Unused::claim()) };
         cache.backend.shrink(cache.context(), unused.all_cpus());
         let live = if cache.is_checked() { cache.checker.live() } else { cache.counts().active_objects };
+        let live = live + cache.guarded_objects().count();
         if live == 0 {
             // SAFETY: it has no name, and nobody uses it again.
             return unsafe { self.close(address) };

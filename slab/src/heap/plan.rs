@@ -19,6 +19,8 @@ pub(super) struct Blueprint<'a> {
     pub(super) spec: Spec<'a>,
     pub(super) name: Name,
     pub(super) guards: Guards,
+    /// Whether some of its objects go between guard pages.
+    is_guarded: bool,
     /// What the back end was asked for, and what it made of that.
     pub(super) shape: Shape,
     pub(super) slots: Plan,
@@ -52,6 +54,11 @@ impl<P: Platform> AnyHeap<P> {
             }
             Guards::new(flags, |front| allocator.obj_offset(front, align))
         };
+        let is_called = |pattern: &str| name.matches(pattern) || is_also_called(pattern);
+        let is_guarded = keeps::<P>(Extras::DEBUGGING)
+            && !spec.flags.intersects(CacheFlags::DMA | CacheFlags::ACCOUNT)
+            && (role != Role::Named || spec.size <= P::PAGE_SIZE)
+            && self.config().guard_pages().is_some_and(|guard| guard.caches.split(',').any(is_called));
         let lay_out = |guards: Guards| {
             let shape = Shape {
                 size: guards.slot_size(spec.size),
@@ -63,13 +70,13 @@ impl<P: Platform> AnyHeap<P> {
                 sheaf_capacity: spec.sheaf_capacity,
             };
             let slots = allocator.plan(&self.machine, shape, &|size| self.on_slab_class(size))?;
-            Some(Blueprint { spec, name, guards, shape, slots })
+            Some(Blueprint { spec, name, guards, is_guarded, shape, slots })
         };
 
         if !keeps::<P>(Extras::DEBUGGING) {
             return lay_out(guards_for(spec.flags - CacheFlags::DEBUG)).ok_or(Error::BadSize(spec.size));
         }
-        let mut added = self.config().debug_for(|pattern| name.matches(pattern) || is_also_called(pattern));
+        let mut added = self.config().debug_for(is_called);
         if !facts.can_poison {
             added.remove(CacheFlags::POISON);
         }
@@ -105,6 +112,7 @@ impl Blueprint<'_> {
         hooks.set(Hooks::LOG, flags.contains(CacheFlags::TRACE));
         hooks.set(Hooks::ACCOUNT, flags.contains(CacheFlags::ACCOUNT));
         hooks.set(Hooks::PROFILE, config.profiles(flags));
+        hooks.set(Hooks::GUARD, self.is_guarded);
         hooks.on::<P>()
     }
 
@@ -120,7 +128,7 @@ impl Blueprint<'_> {
         let same = CacheFlags::DMA | CacheFlags::RECLAIM_ACCOUNT | CacheFlags::ACCOUNT;
         let asks_nothing = self.spec.ctor.is_none() && self.spec.usersize == 0 && self.spec.sheaf_capacity == 0;
         let is_plain = asks_nothing && !self.guards.flags().intersects(never) && self.shape.role == Role::Named;
-        let may_merge = is_plain && heap.config().merge && heap.allocator().facts().can_merge;
+        let may_merge = is_plain && !self.is_guarded && heap.config().merge && heap.allocator().facts().can_merge;
         may_merge.then(|| (self.slots.size as u64) << 32 | u64::from((self.guards.flags() & same).bits()))
     }
 

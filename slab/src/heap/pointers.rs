@@ -1,5 +1,6 @@
 //! Pointers that come from outside: to be freed, to be copied from, or to be named.
 
+use core::alloc::Layout;
 use core::mem::offset_of;
 use core::ops::Range;
 
@@ -7,9 +8,10 @@ use super::large_blocks::{LargeBlock, LargeBlocks};
 use super::reports::{Audience, NO_OBJECT};
 use super::state::{AnyCache, AnyHeap, Inspector};
 use crate::api::error::Error;
+use crate::api::flags::Extras;
 use crate::api::info::{Place, Whatis};
-use crate::api::platform::Platform;
-use crate::api::report::{BugKind, Detail, Report};
+use crate::api::platform::{Platform, keeps};
+use crate::api::report::{Asked, BugKind, Detail, Report};
 use crate::api::site::Origin;
 use crate::api::spec::{Name, WORD};
 use crate::backend::context::Owner;
@@ -18,6 +20,7 @@ use crate::backend::hooks::{HookWord, Hooks};
 use crate::debug::checker::header_left_at;
 use crate::debug::finding::Finding;
 use crate::debug::header::Life;
+use crate::raw::cell::PlainAccess;
 use crate::raw::memory::{address_of, align_up, at};
 use crate::raw::page::View;
 use crate::raw::slot::SlotRef;
@@ -25,12 +28,14 @@ use crate::raw::slot::SlotRef;
 /// What a pointer from the heap leads to.
 pub(super) enum Block<P: Platform> {
     Object(&'static AnyCache<P>),
+    /// An object of that cache, between guard pages.
+    Guarded(&'static AnyCache<P>),
     Large(&'static LargeBlock),
 }
 
 impl<P: Platform> Block<P> {
     pub(super) fn cache(self) -> Option<&'static AnyCache<P>> {
-        if let Self::Object(cache) = self { Some(cache) } else { None }
+        if let Self::Object(cache) | Self::Guarded(cache) = self { Some(cache) } else { None }
     }
 }
 
@@ -86,6 +91,10 @@ impl<P: Platform> AnyHeap<P> {
     /// # Safety
     /// If it is in a block, nobody else frees that meanwhile.
     pub(super) unsafe fn identify(&self, address: usize) -> Option<Block<P>> {
+        if self.pool_around(address).is_some() {
+            // SAFETY: a live object keeps its cache.
+            return self.guarded_at(address).map(|occupant| Block::Guarded(unsafe { &*at(occupant.cache) }));
+        }
         let _look = self.machine.look();
         // SAFETY: the block keeps its slab and its cache.
         match unsafe { self.slot_at(address) } {
@@ -93,6 +102,50 @@ impl<P: Platform> AnyHeap<P> {
                 Some(Block::Object(cache))
             }
             _ => self.large.starting_at(self.machine.try_page(address)?, address).map(Block::Large),
+        }
+    }
+
+    /// Reports it if the heap knows what a block was asked for with, and that is not this layout. The block can be
+    /// freed or resized all the same, since that never goes by the layout.
+    ///
+    /// # Safety
+    /// As for [`identify`](Self::identify).
+    #[inline(always)]
+    pub(crate) unsafe fn check_layout(&self, address: usize, layout: Layout) {
+        if keeps::<P>(Extras::DEBUGGING) && self.knows_layouts.get() {
+            // SAFETY: the condition is the same.
+            unsafe { self.compare_layout(address, Asked { size: layout.size(), align: layout.align() }) };
+        }
+    }
+
+    /// # Safety
+    /// As for [`identify`](Self::identify).
+    #[cold]
+    #[inline(never)]
+    unsafe fn compare_layout(&self, address: usize, given: Asked) {
+        let (kind, origin) = (BugKind::WrongLayout, Origin::Global);
+        let is_wrong = |asked: &Asked| !asked.agrees_with(given);
+        // SAFETY: the block keeps its slab and its cache. A bad pointer is for the free itself to report.
+        let found = match unsafe { self.identify(address) } {
+            Some(Block::Object(cache)) if cache.is_checked() => {
+                // SAFETY: `identify` has found that slot.
+                let slot = unsafe { SlotRef::new(address - cache.owner.obj_offset) };
+                let state = cache.with_object(slot, |object, _| object.header().state);
+                let asked = (state.life == Life::Live).then_some(state.asked);
+                asked.filter(is_wrong).map(|asked| (asked, cache.misuse(kind, slot, origin)))
+            }
+            Some(Block::Guarded(_)) => {
+                let occupant = self.guarded_at(address).filter(|occupant| is_wrong(&occupant.header.state.asked));
+                occupant.map(|occupant| (occupant.header.state.asked, self.bug_of(&occupant, kind, origin)))
+            }
+            Some(Block::Large(block)) => {
+                let asked = self.asked_of_large(block).filter(is_wrong);
+                asked.map(|asked| (asked, self.misuse_of_large(block, kind, origin)))
+            }
+            _ => None,
+        };
+        if let Some((asked, report)) = found {
+            self.report(report.saying(Detail::Layouts { asked, given }), Audience::Observer);
         }
     }
 
@@ -113,6 +166,7 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: the block keeps its slab and its cache.
         let report = match unsafe { self.slot_at(address) } {
             Some((cache, Located::Slot(slot))) => cache.misplaced(slot, address, expected, origin),
+            _ if let Some(pool) = self.pool_around(address) => self.bad_pointer_in(pool, address, expected, origin),
             _ => self.outside_slots(address, expected.map_or_else(Name::kmalloc, AnyCache::name), origin).at(address),
         };
         self.report(report, audience);
@@ -133,6 +187,10 @@ impl<P: Platform> AnyHeap<P> {
     /// Recognises, by the header that it left behind, a checked object whose memory has gone back
     /// to SLOB or to the page allocator.
     fn freed_before(&self, object: usize, origin: Origin) -> Option<Report> {
+        // Just after the pool, a header would be in a guard page.
+        if self.pool_around(object.wrapping_sub(object % P::PAGE_SIZE + 1)).is_some() {
+            return None;
+        }
         let header = header_left_at(&self.machine, object).filter(|header| header.state.life == Life::Free)?;
         let cache = self.caches().find(|cache| cache.checker.id == header.state.cache)?;
         Some(cache.write_up(Finding::bare(BugKind::DoubleFree, object, header), origin))
@@ -160,8 +218,22 @@ impl<P: Platform> AnyHeap<P> {
             Some((_, Located::Unknown)) => {
                 return Err(Error::Unsupported(self.allocator().facts().title, "record of where this object starts"));
             }
+            None if let Some(pool) = self.pool_around(start) => {
+                let Some(occupant) = pool.nearest(&self.machine, start) else {
+                    self.report(self.bug_in(Name::kmalloc(), BugKind::Usercopy, start, origin), Audience::CallerToo);
+                    return Err(Error::Usercopy);
+                };
+                let cache = self.cache_at(occupant.cache).filter(|_| occupant.is_live());
+                let (useroffset, usersize) = cache.map_or((0, 0), |cache| (cache.useroffset, cache.usersize));
+                let usersize = usersize.min(occupant.size().saturating_sub(useroffset));
+                if fits(occupant.object + useroffset..occupant.object + useroffset + usersize) {
+                    return Ok(());
+                }
+                self.bug_of(&occupant, BugKind::Usercopy, origin).saying(Detail::Copy { len, useroffset, usersize })
+            }
             None => {
-                let block = self.large.around(&self.machine, start).map(|block| block.range::<P>());
+                let usable = |block: &LargeBlock| block.first_slot()..block.first_slot() + self.usable_of_large(block);
+                let block = self.large.around(&self.machine, start).map(usable);
                 let Some(block) = block.filter(|block| !fits(block.clone())) else { return Ok(()) };
                 let detail = Detail::Copy { len, useroffset: 0, usersize: block.len() };
                 self.bug_in(Name::kmalloc(), BugKind::Usercopy, block.start, origin).saying(detail)
@@ -177,6 +249,9 @@ impl<P: Platform> AnyHeap<P> {
         let all = self.machine.all_cpus()?;
         let _look = self.machine.look();
         let observer = self.config().observer;
+        if let Some(pool) = self.pool_around(address) {
+            return Ok(Some(self.whatis_guarded(pool, address)));
+        }
         let Some(page) = self.machine.try_page(address) else { return Ok(None) };
         let Some(cache) = self.cache_at(page.owner()) else { return Ok(self.whatis_large(address)) };
         let base = address & page.bytes::<P>().wrapping_neg();
@@ -190,7 +265,7 @@ impl<P: Platform> AnyHeap<P> {
                 .find_object(Some(slot), |object| (Some(object.address()) == found.object).then(|| object.header()));
             // SAFETY: the slot is the cache's. If it goes meanwhile, its bounds are only stale.
             let room = cache.backend.extent(cache.context(), unsafe { SlotRef::new(slot) }).room;
-            let size = header.map_or(room, |header| header.state.size);
+            let size = header.filter(|_| cache.checker.guards.red_zone() > 0).map_or(room, |it| it.state.asked.size);
             found.size = Some(size);
             found.red_zone = cache.checker.guards.red_zone();
             if found.red_zone > 0 {
@@ -209,7 +284,7 @@ impl<P: Platform> AnyHeap<P> {
         let block = self.large.around(&self.machine, address)?;
         let mut found = Whatis::in_slab(address, block.range::<P>(), block.node().number());
         found.object = Some(found.slab.start);
-        found.size = Some(found.slab.len());
+        found.size = Some(self.usable_of_large(block));
         found.place = Some(Place::Live);
         self.large.each_site(&self.machine, Some(block), |_, origin, _| {
             found.large_site = origin.site(self.config().observer)

@@ -5,6 +5,7 @@ use core::ptr::NonNull;
 
 use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
+use crate::api::report::Asked;
 use crate::api::site::Origin;
 use crate::backend::contract::Need;
 
@@ -28,6 +29,11 @@ impl Request {
     #[inline]
     pub(crate) fn new(need: Need, flags: AllocFlags, origin: impl Into<Origin>) -> Self {
         Self { need, flags, node: None, origin: origin.into() }
+    }
+
+    #[inline]
+    pub(super) fn asked(&self) -> Asked {
+        Asked { size: self.need.size, align: self.need.align }
     }
 
     /// A request for one of the heap's own structures.

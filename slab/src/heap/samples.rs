@@ -6,7 +6,7 @@ use super::request::Request;
 use super::state::{AnyCache, AnyHeap};
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
-use crate::backend::context::FrontEnd;
+use crate::backend::context::{Context, FrontEnd};
 use crate::backend::hooks::Hooks;
 use crate::debug::header::PackedOrigin;
 use crate::debug::profile::Sample;
@@ -15,32 +15,34 @@ use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::memory::{address_of, at};
 use crate::raw::own_block::OwnBlock;
 
-/// How far an allocation moves the count-downs of those who have these hooks.
-#[inline(always)]
-fn length(hooks: Hooks, size: usize) -> Both {
-    Both { allocations: 0, bytes: if hooks.contains(Hooks::PROFILE) { size } else { 0 } }
-}
-
 /// What is asked before the CPU's stock is tried.
-impl<P: Platform> AnyHeap<P> {
-    /// Whether an allocation is not to be sampled. If so it has been counted, and its flags say that.
+impl<P: Platform> AnyCache<P> {
+    /// Whether an allocation is not to be sampled. If so it has been [counted](AllocFlags::COUNTED).
+    ///
+    /// # Safety
+    /// The context is this cache's, and has a [sampling](Hooks::SAMPLED) hook.
     #[inline(always)]
-    pub(crate) fn passes_sampler(&self, hooks: Hooks, size: usize, flags: &mut AllocFlags) -> bool {
-        let Some(sampling) = self.sampling.get() else { return true };
-        let passes = self.machine.masked(
+    pub(crate) unsafe fn passes_sampler(&self, cx: Context<P>, size: usize) -> bool {
+        let counts = Both { allocations: cx.has(Hooks::GUARD), bytes: cx.has(Hooks::PROFILE) };
+        self.heap.machine.masked(
             #[inline(always)]
-            |cpu| sampling.sampler.passes(cpu, length(hooks, size)),
-        );
-        if passes {
-            flags.insert(AllocFlags::COUNTED);
-        }
-        passes
+            // SAFETY: a cache has such a hook only in a heap that samples, whose machine this CPU is of.
+            |cpu| unsafe { self.heap.sampling.get().unwrap_unchecked().sampler.passes(cpu, counts, size) },
+        )
     }
 
     /// If this is false, an object that the caller holds was not sampled.
+    ///
+    /// # Safety
+    /// The context is this cache's.
     #[inline(always)]
-    pub(crate) fn may_be_sampled(&self, hooks: Hooks, object: usize) -> bool {
-        self.sampling.get().is_some_and(|sampling| hooks.contains(Hooks::PROFILE) && sampling.profile.may_have(object))
+    pub(crate) unsafe fn may_be_sampled(&self, cx: Context<P>, object: usize) -> bool {
+        // SAFETY: a cache has such a hook only in a heap that samples, and is guarded only if that has a pool.
+        unsafe {
+            let sampling = || self.heap.sampling.get().unwrap_unchecked();
+            cx.has(Hooks::GUARD) && sampling().pool.as_ref().unwrap_unchecked().contains(object)
+                || cx.has(Hooks::PROFILE) && sampling().profile.may_have(object)
+        }
     }
 }
 
@@ -49,7 +51,8 @@ impl<P: Platform> AnyHeap<P> {
     pub(super) fn sample(&self, hooks: Hooks, request: &Request) -> Both {
         let is_exempt = request.flags.intersects(AllocFlags::OWN | AllocFlags::COUNTED);
         let Some(sampling) = self.sampling.get().filter(|_| !is_exempt) else { return Both::default() };
-        self.machine.masked(|cpu| sampling.sampler.count(cpu, length(hooks, request.need.size)))
+        let counts = Both { allocations: hooks.contains(Hooks::GUARD), bytes: hooks.contains(Hooks::PROFILE) };
+        self.machine.masked(|cpu| sampling.sampler.count(cpu, counts, request.need.size))
     }
 
     /// Enters an object in the profile, for `weight` bytes. If no memory is at hand for that, it is left out.

@@ -43,7 +43,8 @@ impl<P: Platform> AnyCache<P> {
 
     fn find_or_sample(&self, cx: Context<P>, request: &Request) -> Result<NonZeroUsize, AllocError> {
         let sampled = self.heap.sample(self.hooks(), request);
-        let object = self.find_and_prepare(cx, request)?;
+        let guarded = if sampled.allocations > 0 { self.alloc_guarded(cx, request) } else { None };
+        let object = guarded.map_or_else(|| self.find_and_prepare(cx, request), Ok)?;
         self.heap.add_to_profile(object.get(), Some(self), request, sampled.bytes);
         Ok(object)
     }
@@ -139,19 +140,28 @@ impl<P: Platform> AnyCache<P> {
         let _look = self.heap.machine.look();
         self.backend.starts_slot(self.context(), address.wrapping_sub(self.owner.obj_offset))
             // SAFETY: the condition is the same.
-            || matches!(unsafe { self.heap.identify(address) }, Some(Block::Object(cache)) if ptr::eq(cache, self))
+            || unsafe { self.heap.identify(address) }.and_then(Block::cache).is_some_and(|cache| ptr::eq(cache, self))
     }
 
     /// # Safety
-    /// It is the object of one of the cache's slots. Unless the cache is checked, it is live and is not
-    /// used again.
+    /// It is the object of one of the cache's slots, or the cache is guarded and it is in the pool. One in the slot
+    /// of a cache that is not checked is live, and is not used again.
     pub(super) unsafe fn take_back_identified(&self, object: usize, origin: Origin) {
         let cx = self.context();
-        if cx.has(Hooks::PROFILE) {
+        let pool = if cx.has(Hooks::SAMPLED) {
             self.heap.remove_from_profile(object);
-        }
-        // SAFETY: the condition is the same.
-        if unsafe { self.return_slot(cx, object - self.owner.obj_offset, origin) } {
+            self.heap.pool_around(object)
+        } else {
+            None
+        };
+        // SAFETY: the condition is the same, and outside the pool the object has a slot.
+        let is_freed = unsafe {
+            match pool {
+                Some(pool) => self.free_guarded(cx, pool, object, origin),
+                None => self.return_slot(cx, object - self.owner.obj_offset, origin),
+            }
+        };
+        if is_freed {
             self.log_call(cx, "free", object, origin);
             if let Some(counters) = cx.counters() {
                 counters.freed();

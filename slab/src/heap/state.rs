@@ -146,6 +146,8 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(super) hooks: HookWord,
     /// Whether Rust's own allocations have been seen here, and so a logger's may be too.
     pub(crate) is_global: AtomicBool,
+    /// Whether it keeps what was asked for any of kmalloc's blocks.
+    pub(super) knows_layouts: AtomicBool,
 
     /// The cache of descriptors.
     pub(super) kmem_cache: Link<AnyCache<P>>,
@@ -217,6 +219,7 @@ impl<P: Platform> AnyHeap<P> {
             slab_state: AtomicU8::new(SlabState::Down as u8),
             hooks: HookWord::new(Hooks::empty(), Hooks::empty()),
             is_global: AtomicBool::new(false),
+            knows_layouts: AtomicBool::new(false),
             kmem_cache: Link::none(),
             node_cache: Link::none(),
             boot_area: AtomicUsize::new(0),

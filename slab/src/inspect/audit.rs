@@ -26,7 +26,7 @@ impl<P: Platform> AnyHeap<P> {
             }
             bugs += cache.validate_objects();
         }
-        Ok(bugs)
+        Ok(bugs + self.validate_large() + self.validate_guarded())
     }
 
     pub(crate) fn next_mark(&self) -> Mark {
@@ -54,10 +54,13 @@ impl<P: Platform> AnyHeap<P> {
                 cache.find_object::<()>(None, |object| {
                     let header = object.header();
                     if header.state.life == Life::Live && header.state.mark >= since.0 {
-                        tally.add(header.allocated.origin, header.state.size);
+                        tally.add(header.allocated.origin, object.granted(header.state));
                     }
                     None
                 });
+                for occupant in cache.guarded_objects().filter(|it| it.header.state.mark >= since.0) {
+                    tally.add(occupant.header.allocated.origin, occupant.size());
+                }
             };
             Tally::run(cache.name(), observer, &walk, tell);
         }
@@ -84,7 +87,8 @@ impl<P: Platform> AnyHeap<P> {
         let means_cache = |pattern| {
             self.caches().any(|cache| (0..).map_while(|n| cache.nth_name(n)).any(|name| name.matches(pattern)))
         };
-        let patterns = self.config().debug_rules.iter().flat_map(|(patterns, _)| patterns.split(','));
+        let checked = self.config().debug_rules.iter().map(|&(patterns, _)| patterns);
+        let patterns = checked.chain(self.config().guard.map(|guard| guard.caches)).flat_map(|list| list.split(','));
         patterns.filter(move |pattern| !pattern.is_empty() && !means_class(pattern) && !means_cache(pattern))
     }
 }

@@ -30,7 +30,8 @@ impl<P: Platform> AnyCache<P> {
                 break;
             }
         }
-        Ok(if self.is_checked() { Census { live: self.checker.live(), ..census } } else { census })
+        let in_slabs = if self.is_checked() { self.checker.live() } else { census.live };
+        Ok(Census { live: in_slabs + self.guarded_objects().count(), ..census })
     }
 
     pub(crate) fn show(&self, backend: &dyn Inspect<P>) -> impl fmt::Display {

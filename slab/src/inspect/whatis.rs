@@ -9,6 +9,8 @@ impl fmt::Display for Whatis {
         let offset = self.object.map(|object| self.address.wrapping_sub(object).cast_signed());
         let past_end = offset.zip(self.size).and_then(|(offset, size)| usize::try_from(offset).ok()?.checked_sub(size));
         let kind = match (&self.cache, offset) {
+            _ if self.is_guarded && !self.object.is_some_and(|object| self.slab.contains(&object)) => "guard-page",
+            (None, _) if past_end.is_some() => "red-zone",
             (None, _) => "large",
             (_, None) => "slab",
             (_, Some(offset @ ..0)) if offset.unsigned_abs() > self.red_zone => "header",
@@ -24,6 +26,10 @@ impl fmt::Display for Whatis {
         }
         past_end.iter().try_for_each(|bytes| write!(f, " past_end={bytes}"))?;
         self.place.iter().try_for_each(|place| write!(f, " {place}"))?;
+        if self.is_guarded {
+            let edge = |object| if object % self.slab.len() == 0 { "left" } else { "right" };
+            write!(f, " guarded={}", self.object.map_or("unused", edge))?;
+        }
         write!(f, "\nslab={:#x} bytes={} node={}", self.slab.start, self.slab.len(), self.node)?;
         for (verb, track) in [("allocated", &self.allocated), ("freed", &self.freed)] {
             track.iter().try_for_each(|track| write!(f, "\n{verb} by {track}"))?;

@@ -18,6 +18,10 @@ impl<T> Lock<T> {
         Self(SpinMutex::new(value))
     }
 
+    pub(crate) fn into_inner(self) -> T {
+        self.0.into_inner()
+    }
+
     #[inline(always)]
     pub(crate) fn lock<'m, P: Platform>(&'m self, _: Cpu<'m, P>) -> Guard<'m, T> {
         loop {

@@ -32,7 +32,10 @@ mod bugs;
 mod caches;
 mod damage;
 mod faults;
+#[cfg(target_os = "linux")]
+mod guard;
 mod kmalloc;
+mod layouts;
 mod linux;
 mod looking;
 mod machine;

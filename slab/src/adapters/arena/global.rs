@@ -16,7 +16,7 @@ unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
 
     /// This is the heap's own, but finds the descriptor without a call.
     #[inline]
-    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         let (frames, address) = (self.heap.platform().frames(), block.addr());
         // SAFETY: the block is from the heap's `alloc`, and is not used again. So the arena has memory, and the
         // block keeps its piece. A pointer that is to be checked may be a stray one, and is not followed here.
@@ -28,11 +28,11 @@ unsafe impl<B: Backend, P: ArenaPlatform> GlobalAlloc for Arena<B, P> {
                 {
                     page
                 }
-                None => return self.dealloc_slowly(address),
+                None => return self.dealloc_slowly(address, layout),
             };
             no_unwind(
                 #[inline(always)]
-                || self.heap.free_block_in(Some(page.payload().cast().as_ref()), address, None),
+                || self.heap.free_block_in(Some(page.payload().cast().as_ref()), address, Some(layout), None),
             );
         }
     }
@@ -55,8 +55,8 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     /// As for [`Heap::kfree`](crate::Heap::kfree).
     #[cold]
     #[inline(never)]
-    unsafe fn dealloc_slowly(&self, block: usize) {
+    unsafe fn dealloc_slowly(&self, block: usize, layout: Layout) {
         // SAFETY: the condition is the same.
-        no_unwind(|| unsafe { self.heap.free_block(block, None) });
+        no_unwind(|| unsafe { self.heap.free_block(block, Some(layout), None) });
     }
 }
