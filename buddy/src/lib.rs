@@ -82,7 +82,7 @@ mod zone;
 pub use allocator::Buddy;
 pub use error::Error;
 pub use event::Event;
-pub use inspect::{TypeInfo, ZoneInfo};
+pub use inspect::{LockCounts, TypeInfo, ZoneInfo};
 pub use lock::{Relax, Spin};
 pub use marks::{Marks, min_free_kbytes};
 pub use migrate_type::{MigrateType, PAGEBLOCK_FRAMES};
@@ -97,6 +97,11 @@ pub const MAX_ORDER: u8 = 10;
 
 /// How many NUMA nodes there can be. A later version may allow more.
 pub const MAX_NODES: usize = 8;
+
+// Its examples need flagstone-slab, whose tests run them.
+#[cfg(all(doc, not(doctest)))]
+#[doc = include_str!("../porting.md")]
+pub mod porting {}
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -8,6 +8,7 @@ mod buddymap;
 mod caches;
 mod groups;
 mod kept;
+mod locks;
 mod look;
 mod page_blocks;
 mod prompt;
@@ -15,8 +16,9 @@ mod records;
 mod shortage;
 mod snapshot;
 mod tables;
+mod zones;
 
-use flagstone_boot::{power, println, smp};
+use flagstone_boot::{logger, power, println, smp};
 use flagstone_slab::{CacheFlags, Config, Error, Failures, Mark, Name};
 
 use self::groups::{Groups, Named};
@@ -176,8 +178,10 @@ impl Monitor {
             (_, cpu) => {
                 // Otherwise another core's reaper might be the one to release the cache, change some
                 // figures after the others have been read, or have its steps told as the command's.
-                let needs_quiet =
-                    matches!(command, Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_) | Validate);
+                let needs_quiet = matches!(
+                    command,
+                    Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_) | Pagetypeinfo | Zoneinfo | Validate
+                );
                 let _paused = (needs_quiet || explain::is_on()).then(reaper::pause);
                 cores::on(cpu, || {
                     let outcome = self.execute(command);
@@ -203,12 +207,12 @@ impl Monitor {
             Krealloc { address, size } => self.krealloc(address, size)?,
             Kfree { address, cache } => self.kfree(address, cache)?,
             AllocPages(wanted) => {
-                let address = explain::tell("alloc_pages", || self.page_blocks.alloc(wanted))?;
+                let address = explain::tell_pages(|| self.page_blocks.alloc(wanted))?;
                 self.addresses.last = Some(address);
                 page_blocks::describe(address, wanted.order);
             }
             FreePages(address) => {
-                let order = explain::tell("free_pages", || self.page_blocks.free(address))?;
+                let order = explain::tell_pages(|| self.page_blocks.free(address))?;
                 println!("freed_pages={}", 1 << order);
             }
             Let(name, address) => self.addresses.set(name, address)?,
@@ -225,11 +229,17 @@ impl Monitor {
             Destroy(name) => self.destroy(name)?,
             Slabinfo(pattern) => tables::slabinfo(pattern)?,
             Slabtop(pattern) => tables::slabtop(pattern)?,
-            Buddyinfo => look::buddyinfo(),
+            Buddyinfo => zones::buddyinfo(),
+            Pagetypeinfo => zones::pagetypeinfo(),
+            Zoneinfo => zones::zoneinfo(),
             Buddymap(None) => buddymap::free_lists(),
             Buddymap(Some(address)) => buddymap::around(address)?,
             Meminfo => look::meminfo(kept::pages(), self.page_blocks.pages()),
-            Snapshot => snapshot::print(self.addresses.last, &self.records)?,
+            Dmesg => logger::print_kept(),
+            Lockstat { .. } if !self.config.statistics => fail!("locks are not being counted; boot with slab_stats=1"),
+            Lockstat { reset: false } => locks::print(),
+            Lockstat { reset: true } => locks::reset(),
+            Snapshot => snapshot::print(&self.addresses, &self.records)?,
             Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,
             Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() }, &self.config)?,

@@ -43,7 +43,7 @@ pub unsafe trait Cpus: Sync + 'static {
     const WITHOUT: Extras = Extras::empty();
 
     /// Whether a CPU gets the memory for its stock in a cache only when it first uses that cache.
-    /// Otherwise SLAB gives every CPU its arrays at once, as Linux does.
+    /// Otherwise SLAB gives every CPU its array at once, and `Sheaves` its main sheaf, as Linux does.
     const STOCKS_ON_DEMAND: bool = false;
 
     /// How many CPUs there can be, those not yet started included.
@@ -93,6 +93,10 @@ pub struct PageRequest {
     pub node: usize,
     /// Whether only the DMA zone will do.
     pub dma: bool,
+    /// Whether the pages are for a cache with [`RECLAIM_ACCOUNT`](crate::CacheFlags::RECLAIM_ACCOUNT). Such pages
+    /// tend to come back together, so it pays to keep them apart from the rest. It is only a hint.
+    #[doc(alias = "__GFP_RECLAIMABLE")]
+    pub reclaimable: bool,
     /// How much of the reserve may be used.
     pub reserve: Reserve,
 }

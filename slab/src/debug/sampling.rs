@@ -8,7 +8,8 @@ use super::pool::Pool;
 use super::profile::Profile;
 use super::sampler::{Both, Sampler};
 use crate::api::error::Error;
-use crate::api::platform::Platform;
+use crate::api::flags::Extras;
+use crate::api::platform::{Platform, keeps};
 use crate::raw::machine::Machine;
 
 pub(crate) struct Sampling {
@@ -41,7 +42,7 @@ impl MaybeSampling {
     pub(crate) unsafe fn start<P: Platform>(&self, machine: &Machine<P>) -> Result<(), Error> {
         let settings = machine.config().guard_pages();
         let periods = Both { allocations: settings.map_or(0, |it| it.one_in), bytes: machine.config().profile };
-        if periods.allocations == 0 && periods.bytes == 0 {
+        if !keeps::<P>(Extras::DEBUGGING) || periods.allocations == 0 && periods.bytes == 0 {
             return Ok(());
         }
         // SAFETY: the tables are this machine's, and nobody else is in the heap.

@@ -7,7 +7,7 @@ use crate::api::error::AllocError;
 use crate::api::platform::{MAX_ORDER, Platform};
 use crate::raw::machine::Machine;
 use crate::raw::memory::pointer;
-use crate::raw::pages::{Cut, OwnPages, Source};
+use crate::raw::pages::{Cut, OwnPages, PageKind, Source};
 use crate::raw::topology::NodeId;
 
 /// Its values are never dropped.
@@ -34,7 +34,7 @@ pub(super) fn take_pages<P: Platform>(
     let order = Some(pages.next_power_of_two().ilog2() as u8).filter(|&order| order <= MAX_ORDER);
     let take = |source: Source| {
         let run = machine.take_run(pages, P::PAGE_SIZE, false, source);
-        Some((run.or_else(|| machine.take_block(order?, false, source))?, source.node))
+        Some((run.or_else(|| machine.take_block(order?, PageKind::unmovable(false), source))?, source.node))
     };
     let first = NodeId::default();
     [first].into_iter().chain(machine.around(first)).map(Source::on).find_map(take).ok_or(AllocError::OutOfMemory)

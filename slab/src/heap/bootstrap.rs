@@ -18,9 +18,9 @@ use crate::api::spec::{Name, Spec};
 use crate::backend::hooks::Hooks;
 use crate::backend::setup::{Allocator, Boot, Role};
 use crate::raw::cell::PlainAccess;
-use crate::raw::cpu::Unused;
+use crate::raw::cpu::{AllCpus, Unused};
 use crate::raw::list::Listed;
-use crate::raw::pages::{Cut, OwnPages, Source};
+use crate::raw::pages::{Cut, OwnPages, PageKind, Source};
 use crate::raw::topology::NodeId;
 
 impl<P: Platform> AnyHeap<P> {
@@ -57,13 +57,12 @@ impl<P: Platform> AnyHeap<P> {
         self.boot_area.set(if self.boot_area_is_pages.get() { self.take_boot_pages()? } else { boot_area.start });
         self.advance(SlabState::Down, format_args!("starting {}", facts.title));
         // SAFETY: nobody else uses the heap, and its last life ended with `teardown`.
-        let sampling =
-            if keeps::<P>(Extras::DEBUGGING) { unsafe { self.sampling.start(&self.machine) } } else { Ok(()) };
+        let sampling = unsafe { self.sampling.start(&self.machine) };
         let started = sampling
             .and_then(|()| allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) }));
         // SAFETY: nobody else uses the heap, or has had anything from it.
         started.inspect_err(|_| _ = unsafe { self.teardown() })?;
-        self.set_class_room_aside();
+        self.set_class_room_aside(allocator.classes().late());
         Ok(())
     }
 
@@ -73,12 +72,15 @@ impl<P: Platform> AnyHeap<P> {
             SlabState::Full => return Ok(()),
             _ => return Err(AllocError::NotStarted.into()),
         }
-        let all = self.machine.all_cpus()?;
-        // A cache that is not on the list by now is finished by its creator.
-        self.with_registry(|registry| registry.state.is_late = true);
-        self.caches().try_for_each(|cache| cache.backend.finish(cache.context(), all))?;
+        self.finish_caches(self.machine.all_cpus()?)?;
         self.advance(SlabState::Full, format_args!("every cache is at full speed"));
         Ok(())
+    }
+
+    fn finish_caches(&self, all: AllCpus) -> Result<(), Error> {
+        // A cache that is not on the list by now is finished by its creator.
+        self.with_registry(|registry| registry.state.is_late = true);
+        self.caches().try_for_each(|cache| cache.backend.finish(cache.context(), all))
     }
 
     /// # Safety
@@ -147,7 +149,8 @@ impl<P: Platform> AnyHeap<P> {
     fn take_boot_pages(&self) -> Result<usize, AllocError> {
         let first = NodeId::default();
         let mut nodes = core::iter::once(first).chain(self.machine.around(first));
-        let pages = nodes.find_map(|node| self.machine.take_block(self.boot_order(), false, Source::on(node)));
+        let pages = nodes
+            .find_map(|node| self.machine.take_block(self.boot_order(), PageKind::unmovable(false), Source::on(node)));
         pages.map(|pages| pages.start().get()).ok_or(AllocError::OutOfMemory)
     }
 }
@@ -229,6 +232,10 @@ impl<P: Platform> Boot for Starting<P> {
             }
         }
         Ok(())
+    }
+
+    fn finish_caches(&self) -> Result<(), Error> {
+        self.heap.finish_caches(self.unused.all_cpus())
     }
 
     fn advance(&self, state: SlabState, why: fmt::Arguments) {

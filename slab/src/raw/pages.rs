@@ -40,8 +40,22 @@ impl Source {
     }
 
     #[inline]
-    fn request(self, cpu: usize, dma: bool) -> PageRequest {
-        PageRequest { cpu, node: self.node.number(), dma, reserve: self.reserve }
+    fn request(self, cpu: usize, PageKind { dma, reclaimable }: PageKind) -> PageRequest {
+        PageRequest { cpu, node: self.node.number(), dma, reclaimable, reserve: self.reserve }
+    }
+}
+
+/// What is asked of pages in every attempt, as in a [`PageRequest`].
+#[derive(Clone, Copy)]
+pub(crate) struct PageKind {
+    pub(crate) dma: bool,
+    pub(crate) reclaimable: bool,
+}
+
+impl PageKind {
+    #[inline]
+    pub(crate) fn unmovable(dma: bool) -> Self {
+        Self { dma, reclaimable: false }
     }
 }
 
@@ -90,12 +104,12 @@ pub(crate) struct OwnPages<'m, P> {
 impl<P: Platform> Machine<P> {
     /// Takes a block from the platform, which is aligned to its size.
     #[inline(always)]
-    pub(crate) fn take_block(&self, order: u8, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
+    pub(crate) fn take_block(&self, order: u8, kind: PageKind, source: Source) -> Option<OwnPages<'_, P>> {
         let first = match self.platform.elastic() {
             Some(elastic) => elastic.take_block(order),
             None => self.masked(
                 #[inline(always)]
-                move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), dma)),
+                move |cpu| self.platform.alloc_pages(order, source.request(cpu.id(), kind)),
             ),
         }?;
         debug_assert!(first.addr().get().is_multiple_of(P::PAGE_SIZE << order), "a block must be aligned to its size");
@@ -105,11 +119,23 @@ impl<P: Platform> Machine<P> {
     /// Takes a run from the platform.
     pub(crate) fn take_run(&self, pages: usize, align: usize, dma: bool, source: Source) -> Option<OwnPages<'_, P>> {
         let layout = Layout::from_size_align(pages.checked_mul(P::PAGE_SIZE)?, align).ok()?;
+        let kind = PageKind::unmovable(dma);
         let first = match self.platform.elastic() {
             Some(elastic) => elastic.take_run(layout),
-            None => self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), dma))),
+            None => self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), kind))),
         }?;
         Some(self.own(first, Cut::Run { pages }))
+    }
+
+    /// # Safety
+    /// As for [`Elastic::free`](crate::api::elastic::Elastic::free).
+    #[inline(never)]
+    unsafe fn free_borrowed(&self, first: NonNull<u8>, size: usize) {
+        if let Some(elastic) = self.platform.elastic() {
+            // SAFETY: the condition is the same.
+            unsafe { elastic.free(first, size) };
+            elastic.settle(self.config(), self.pages_held());
+        }
     }
 
     #[inline]
@@ -186,7 +212,7 @@ impl<'m, P: Platform> OwnPages<'m, P> {
             }
         });
         let new_size = pages.saturating_mul(P::PAGE_SIZE);
-        let request = Source::on(node).request(cpu.id(), dma);
+        let request = Source::on(node).request(cpu.id(), PageKind::unmovable(dma));
         // SAFETY: by the invariant the run has that size, and is ours to shorten.
         if unsafe { self.machine.platform.resize_exact(pointer(self.start), self.size(), new_size, request) } {
             self.machine.gauge.remove_held(self.size());
@@ -213,9 +239,8 @@ impl<'m, P: Platform> OwnPages<'m, P> {
         let size = self.size();
         // SAFETY: by the invariant the platform gave the pages in that way, and they are not in use.
         unsafe {
-            if let Some(elastic) = machine.platform.elastic() {
-                elastic.free(first, size);
-                return elastic.settle(machine.config(), machine.pages_held());
+            if machine.platform.elastic().is_some() {
+                return machine.free_borrowed(first, size);
             }
             match self.cut {
                 Cut::Slab { order } | Cut::Block { order } => machine.masked(

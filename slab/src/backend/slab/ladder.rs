@@ -62,7 +62,9 @@ impl<P: Platform> Allocate<P> for SlabCache<P> {
             Ok(slot) => return Some(slot),
             Err(shortage) => shortage,
         };
-        let slab = self.grow(cx, attempt, shortage.colour)?;
+        let Some(slab) = self.grow(cx, attempt, shortage.colour) else {
+            return self.take_from_other_nodes(cx, attempt);
+        };
         cx.masked(
             #[inline(always)]
             |cpu| self.take_after_growing(cx, cpu, attempt.source, slab, shortage.wanted),
@@ -89,7 +91,7 @@ impl<P: Platform> Allocate<P> for SlabCache<P> {
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
             if cx.has(Hooks::RESERVE_OR_CHARGED) {
-                match self.lock(cpu, cx.machine().node_of(&slot)).put_reserved(cx, slot, &mut empty) {
+                match self.lock(cx, cpu, cx.machine().node_of(&slot)).put_reserved(cx, slot, &mut empty) {
                     Ok(()) => return Ok(()),
                     Err(ordinary) => slot = ordinary,
                 }
@@ -112,6 +114,14 @@ impl<P: Platform> Allocate<P> for SlabCache<P> {
             Ok(())
         })?;
         self.release_slabs(cx, empty);
+        Ok(())
+    }
+
+    fn try_free_own(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
+        if !P::STOCKS_ON_DEMAND || cx.has(Hooks::RESERVE_OR_CHARGED) {
+            return self.try_free(cx, slot);
+        }
+        self.free_to_slab(cx, slot);
         Ok(())
     }
 
@@ -147,7 +157,7 @@ impl<P: Platform> SlabCache<P> {
         }
         let batchcount = array.batchcount.get();
         let wanted = if array.touched.get() { batchcount } else { batchcount.min(BATCHREFILL_LIMIT) };
-        let mut node = self.lock(cpu, source.node);
+        let mut node = self.lock(cx, cpu, source.node);
         let slot = if through_array {
             Self::refill(cx, &mut node, array, wanted);
             array.take()
@@ -194,7 +204,7 @@ impl<P: Platform> SlabCache<P> {
         wanted: usize,
     ) -> Option<Slot> {
         let array = self.arrays.of(cpu);
-        let mut node = self.lock(cpu, source.node);
+        let mut node = self.lock(cx, cpu, source.node);
         if source.is_reserve() {
             node.add_reserve_slab(cx, slab);
             node.take_reserved(cx)
@@ -210,6 +220,22 @@ impl<P: Platform> SlabCache<P> {
         } else {
             Self::take_remote(cx, source, |room| node.take_from_new_slab(cx, slab, room))
         }
+    }
+
+    /// The node has no pages left. The slabs that any other has come before a new one there, which
+    /// is what the front end asks for next.
+    #[doc(alias = "fallback_alloc")]
+    #[cold]
+    fn take_from_other_nodes(&self, cx: Context<P>, Attempt { flags, source, .. }: Attempt) -> Option<Slot> {
+        if flags.contains(AllocFlags::THISNODE) || source.is_reserve() {
+            return None;
+        }
+        cx.machine().around(source.node).find_map(|id| {
+            cx.masked(|cpu| {
+                let mut node = Some(self.lock(cx, cpu, id)).filter(|node| node.free_objects() > 0)?;
+                Self::take_remote(cx, Source::on(id), |room| node.take_from_lists(cx, room))
+            })
+        })
     }
 
     #[doc(alias = "____cache_alloc_node")]
@@ -253,7 +279,7 @@ impl<P: Platform> SlabCache<P> {
     #[inline(always)]
     fn flush(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlabPage>) {
         let array = self.arrays.of(cpu);
-        let mut node = self.lock(cpu, array.home.get());
+        let mut node = self.lock(cx, cpu, array.home.get());
         match node.shared.room().min(array.batchcount.get()) {
             0 => node.drain(cx, array, array.batchcount.get(), empty),
             count => {

@@ -49,10 +49,8 @@ pub(super) struct Lists {
     pub(super) colour_next: usize,
     pub(super) shared: ArrayCache,
     pub(super) next_reap: Duration,
-    /// Whether a refill has looked at `slabs_free` since the reaper last came by.
+    /// Whether an allocation has looked at `slabs_free` since the reaper last came by.
     pub(super) free_touched: bool,
-    /// Whose alien array the reaper empties next.
-    pub(super) reap_node: usize,
 }
 
 /// One of a node's lists.
@@ -112,8 +110,8 @@ pub(super) struct LockedNode<'a, P> {
 
 impl<P: Platform> SlabCache<P> {
     #[inline]
-    pub(super) fn lock<'a>(&'a self, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P> {
-        let lists = self.nodes.of(id).list_lock.lock(cpu);
+    pub(super) fn lock<'a>(&'a self, cx: Context<P>, cpu: Cpu<'a, P>, id: NodeId) -> LockedNode<'a, P> {
+        let lists = self.nodes.of(id).list_lock.lock_counted(cpu, cx.lock_counter());
         LockedNode { lists, id, geometry: &self.geometry, _platform: PhantomData }
     }
 }
@@ -140,12 +138,11 @@ impl<P: Platform> LockedNode<'_, P> {
     #[inline(always)]
     pub(super) fn take_from_lists(&mut self, cx: Context<P>, room: &mut Room) {
         let free_before = self.free_objects;
-        let any_free = free_before > 0;
-        while any_free && room.left() > 0 {
+        while room.left() > 0 {
             let Some(slab) = self.unlink_first_slab(cx) else { break };
             self.take_and_relist(cx, slab, room);
         }
-        if any_free {
+        if free_before > 0 {
             cx.node_lost(self.geometry, free_before - self.free_objects);
         }
         cx.note(match room.filled() {
