@@ -2,7 +2,7 @@
 
 use aarch64_cpu::registers::{MPIDR_EL1, Readable};
 
-use crate::{Machine, Salvage, TreeError, Uart, UartKind, console, mmu, psci, spin_table, timer};
+use crate::{Machine, Salvage, TreeError, Uart, UartKind, console, logger, mmu, psci, spin_table, timer};
 
 /// Where QEMU's `virt` and the Raspberry Pi 4 have a PL011. These are all that the kernel knows of
 /// any board, and serve only to say that a tree is missing or of no use.
@@ -22,12 +22,13 @@ pub enum BoardError {
     NoFrequency,
 }
 
-/// Reads the device tree at a physical address, and starts the clock and the console. The result
+/// Reads the device tree at a physical address, and starts the log, the clock and the console. The result
 /// borrows nothing from the tree. On an error, the console is the best that could be found.
 ///
 /// # Safety
 /// This is done once, on the boot core, while the early heap is the global allocator.
 pub unsafe fn discover(device_tree: usize) -> Result<Machine, BoardError> {
+    logger::init();
     // SAFETY: the caller's promise.
     let blob = unsafe { mmu::map_tree(device_tree) };
     let mut machine = match blob.and_then(|blob| Machine::parse(blob, MPIDR_EL1.get())) {

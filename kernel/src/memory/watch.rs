@@ -1,26 +1,36 @@
 //! What the kernel does with a heap's reports and steps.
 
 use core::fmt;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
 use flagstone_boot::symbols::{self, Symbol};
 use flagstone_boot::{println, timer};
 use flagstone_slab::{Observer, Report, Step};
 
-use super::explain;
+use super::{explain, poison};
 
 /// How many reports' objects are remembered until they are taken.
 pub const MOST_REPORTED: usize = 8;
 
 static BUGS: AtomicUsize = AtomicUsize::new(0);
+static IS_DRILL: AtomicBool = AtomicBool::new(false);
 
 /// 0 is a vacancy. A report may come from any context, and so takes no lock.
 static REPORTED: [AtomicUsize; MOST_REPORTED] = [const { AtomicUsize::new(0) }; _];
 
 /// How many heap bugs have been reported.
 pub fn bugs() -> usize {
-    BUGS.load(Relaxed)
+    BUGS.load(Relaxed) + poison::bugs()
+}
+
+/// Runs a self-test's deliberate bug. Its reports are neither printed nor held against the kernel, but counted.
+pub fn drill(commit: impl FnOnce()) -> usize {
+    let before = BUGS.load(Relaxed);
+    IS_DRILL.store(true, Relaxed);
+    commit();
+    IS_DRILL.store(false, Relaxed);
+    BUGS.swap(before, Relaxed) - before
 }
 
 /// The objects of the first few reports since this was last called.
@@ -33,6 +43,9 @@ pub struct Kernel;
 impl Observer for Kernel {
     fn report(&self, report: &Report) {
         BUGS.fetch_add(1, Relaxed);
+        if IS_DRILL.load(Relaxed) {
+            return;
+        }
         _ = REPORTED.iter().any(|place| place.compare_exchange(0, report.object, Relaxed, Relaxed).is_ok());
         println!("{report}");
     }

@@ -6,11 +6,10 @@ use flagstone_boot::layout::{self, LINEAR, PAGE_SIZE};
 use flagstone_boot::symbols::Symbol;
 use flagstone_boot::{print, println, probe, smp};
 use flagstone_buddy::{State, Zone, ZoneInfo};
-use flagstone_slab::{CacheFlags, Leak, Mark};
+use flagstone_slab::{CacheFlags, Config, HighWater, Leak, Mark};
 
 use crate::cores;
-use crate::memory::heaps;
-use crate::memory::pages;
+use crate::memory::{guard, heaps, pages, poison};
 use crate::outcome::{Failure, Outcome, fail};
 
 /// The most that `peek` prints.
@@ -35,7 +34,8 @@ pub fn peek(address: usize, len: usize) -> Outcome {
 }
 
 pub fn poke(address: usize, byte: u8, len: usize) -> Outcome {
-    each_page(address, len, probe::check_write)?;
+    // The pool's pages are unmapped so as to catch this very write.
+    each_page(address, len, |address| if guard::is_guarded(address) { Ok(()) } else { probe::check_write(address) })?;
     // SAFETY: there is none: damaging memory is what the user asked for.
     Ok((address..address + len).try_for_each(|address| unsafe { probe::write(address, byte) })?)
 }
@@ -71,7 +71,9 @@ pub fn meminfo(monitor: usize, given: usize) {
 
 pub fn validate() -> Outcome {
     let buddy = pages::validate().inspect_err(|error| println!("BUG buddy: freelist-corrupt\n  {error}"));
-    let errors = heaps::heap().validate()? + usize::from(buddy.is_err());
+    // SAFETY: the monitor has paused the reaper, and nothing else runs beside a command.
+    let poisoned = unsafe { poison::validate(&pages::BUDDY, pages::all_frames()) };
+    let errors = heaps::heap().validate()? + usize::from(buddy.is_err()) + poisoned;
     println!("errors={errors}");
     if errors > 0 {
         return Err(Failure::fault("the heap is damaged"));
@@ -111,16 +113,19 @@ pub fn whatis(address: usize) -> Outcome {
     Ok(())
 }
 
-pub fn leaks(since: Mark) -> Outcome {
-    if !heaps::heap().caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
-        fail!("no cache records its users; boot with slab_debug=U, or create one with debug=U");
+pub fn leaks(since: Mark, config: &Config) -> Outcome {
+    if config.profile == 0 && !heaps::heap().caches().any(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
+        fail!("no cache records its users; boot with slab_debug=U or slab_profile=BYTES, or create one with debug=U");
     }
     let (mut sites, mut all_objects, mut all_bytes) = (0, 0, 0);
-    let print = |Leak { site, cache, objects, bytes, .. }| {
-        println!("objects={objects} bytes={bytes} cache={cache} site={site}");
+    let print = |Leak { site, cache, objects, bytes, samples, .. }| {
+        let samples = fmt::from_fn(|f| samples.iter().try_for_each(|samples| write!(f, " samples={samples}")));
+        println!("objects={objects} bytes={bytes}{samples} cache={cache} site={site}");
         (sites, all_objects, all_bytes) = (sites + 1, all_objects + objects, all_bytes + bytes);
     };
     heaps::heap().leaks(since, print)?;
     println!("sites={sites} total_objects={all_objects} total_bytes={all_bytes}");
+    let HighWater { held, live, .. } = heaps::heap().high_water();
+    println!("peak_held_bytes={held} peak_live_bytes={live}");
     Ok(())
 }

@@ -180,7 +180,7 @@ impl Monitor {
                 // figures after the others have been read, or have its steps told as the command's.
                 let needs_quiet = matches!(
                     command,
-                    Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_) | Pagetypeinfo | Zoneinfo
+                    Destroy(_) | Meminfo | Snapshot | Slabtop(_) | Buddymap(_) | Pagetypeinfo | Zoneinfo | Validate
                 );
                 let _paused = (needs_quiet || explain::is_on()).then(reaper::pause);
                 cores::on(cpu, || {
@@ -242,7 +242,7 @@ impl Monitor {
             Snapshot => snapshot::print(&self.addresses, &self.records)?,
             Explain(on) => explain::switch(on),
             Whatis(address) => look::whatis(address)?,
-            Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() })?,
+            Leaks { since_mark } => look::leaks(if since_mark { self.mark } else { Default::default() }, &self.config)?,
             Mark => self.mark = heaps::heap().mark(),
             Validate => look::validate()?,
             Usercopy { address, len } => {

@@ -5,6 +5,7 @@ use core::time::Duration;
 
 use super::error::Error;
 use super::flags::{CacheFlags, Extras};
+use super::guard::GuardPages;
 use super::platform::{Cpus, finds_bugs, keeps};
 use super::report::Report;
 use super::step::Step;
@@ -42,7 +43,7 @@ pub struct Config {
     pub statistics: bool,
     /// A random seed, which turns on encoded links, shuffled slabs and a check for double frees.
     pub harden: Option<u64>,
-    /// Checks, out of [`CacheFlags::DEBUG`], for every cache that no rule names.
+    /// Checks, out of [`CacheFlags::DEBUG`], for every cache that no rule names, and for large blocks.
     pub debug: CacheFlags,
     /// Names, each with the checks, [`TRACE`](CacheFlags::TRACE) or [`FAILSLAB`](CacheFlags::FAILSLAB)
     /// for those caches. Names are separated by commas, and may have `*` and `?` in them. The first
@@ -53,6 +54,12 @@ pub struct Config {
     /// Whether a cache does without the checks that these settings ask for, where they would
     /// raise the order of the smallest slab that holds one object.
     pub debug_keeps_order: bool,
+    /// Unless it is 0, one allocation in about so many bytes is sampled, from which
+    /// [`Heap::leaks`](crate::Heap::leaks) estimates who holds the memory. 512 KiB is cheap enough to leave on.
+    #[doc(alias = "slab_profile")]
+    pub profile: usize,
+    /// Whether some objects go between guard pages, and which.
+    pub guard: Option<GuardPages>,
     /// How many bytes an arena over a source may keep idle: 8 MiB by default. A quarter of them is for
     /// [`Tuned`](crate::Tuned)'s hoards, and the rest for pieces in which every page is free.
     pub idle_bytes: usize,
@@ -84,6 +91,8 @@ impl Config {
             debug: CacheFlags::empty(),
             debug_rules: &[],
             debug_keeps_order: false,
+            profile: 0,
+            guard: None,
             idle_bytes: 8 << 20,
             idle_percent: 12,
             log_bootstrap: false,
@@ -99,8 +108,8 @@ impl Config {
 
     /// Refuses settings that need what the heap is built without.
     pub(crate) fn check<P: Cpus>(&self) -> Result<(), Error> {
-        if !keeps::<P>(Extras::DEBUGGING) && (self.statistics || !self.debug.is_empty() || !self.debug_rules.is_empty())
-        {
+        let has_checks = !self.debug.is_empty() || !self.debug_rules.is_empty() || self.guard_pages().is_some();
+        if !keeps::<P>(Extras::DEBUGGING) && (has_checks || self.statistics || self.profile > 0) {
             return Err(Error::Unsupported("this build", "debugging"));
         }
         if !keeps::<P>(Extras::HARDENING) && (self.harden.is_some() || self.init_on_alloc || self.init_on_free) {
@@ -130,6 +139,16 @@ impl Config {
         let rule = self.debug_rules.iter().find(|(patterns, _)| patterns.split(',').any(&is_called));
         let flags = rule.map_or(self.debug, |&(_, flags)| flags);
         flags & (CacheFlags::DEBUG | CacheFlags::TRACE | CacheFlags::FAILSLAB)
+    }
+
+    /// The settings for guard pages, if any object is to get them.
+    pub(crate) fn guard_pages(&self) -> Option<GuardPages> {
+        self.guard.filter(|guard| guard.one_in > 0 && guard.objects > 0)
+    }
+
+    /// Whether what has these checks is sampled for the profile. If it stores users, there is no need.
+    pub(crate) fn profiles(&self, checks: CacheFlags) -> bool {
+        self.profile > 0 && !checks.contains(CacheFlags::STORE_USER)
     }
 
     /// All that these settings turn on, for one cache or another.

@@ -89,6 +89,18 @@ pub struct Usage {
     pub unused_pages: Option<usize>,
 }
 
+/// The most that a heap has needed since it started, from [`Heap::high_water`](crate::Heap::high_water).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HighWater {
+    /// The most bytes of pages that it has held.
+    pub held: usize,
+    /// The most of those that were live at once: all but the free objects in its nodes' slabs. So padding
+    /// counts, and so do the objects in a CPU's stock, because of which the fast paths count nothing. On SLOB,
+    /// and in a heap that is built without [debugging](crate::Extras::DEBUGGING), all that is held counts.
+    pub live: usize,
+}
+
 /// A request that found no memory, from [`Heap::last_failure`](crate::Heap::last_failure).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -118,7 +130,7 @@ pub enum Place {
     Shared { node: usize },
     /// Free in an alien array of `node`, on its way home.
     Alien { node: usize },
-    /// Free in its slab, or in a free block of SLOB's.
+    /// Free in its slab, in a free block of SLOB's, or in the pool of guard pages.
     Slab,
     /// Free in the spare sheaf of `cpu`.
     Spare { cpu: usize },
@@ -147,10 +159,13 @@ pub struct Whatis {
     pub slab: Range<usize>,
     /// The node that it is on.
     pub node: usize,
-    /// The object's last allocation, if its cache stores users.
+    /// The object's last allocation, if its cache stores users or it is guarded.
     pub allocated: Option<Track>,
     /// Its last free, likewise.
     pub freed: Option<Track>,
+    /// Whether it is in the pool of [guard pages](crate::GuardPages). Then `slab` is its page, and the object is
+    /// the nearest, which may be in the next page.
+    pub is_guarded: bool,
     pub(crate) large_site: Option<Site>,
     /// How wide the red zone before the object is, and the one after its `size`.
     pub(crate) red_zone: usize,
@@ -170,6 +185,7 @@ impl Whatis {
             node,
             allocated: None,
             freed: None,
+            is_guarded: false,
             large_site: None,
             red_zone: 0,
             red_zone_after: 0,
@@ -193,4 +209,6 @@ pub struct Leak {
     pub objects: usize,
     /// How many bytes they have.
     pub bytes: usize,
+    /// If those two are estimates from the [profile](crate::Config::profile), how many objects they rest on.
+    pub samples: Option<usize>,
 }

@@ -13,8 +13,8 @@ use scopeguard::ScopeGuard;
 use super::counters::Counters;
 use super::hooks::{HookWord, Hooks};
 use crate::api::error::AllocError;
-use crate::api::flags::AllocFlags;
-use crate::api::platform::Platform;
+use crate::api::flags::{AllocFlags, Extras};
+use crate::api::platform::{Platform, keeps};
 use crate::api::step::Event;
 use crate::api::unwind::for_each_despite_panic;
 use crate::raw::cell::PlainAccess;
@@ -251,6 +251,23 @@ impl<'a, P: Platform> Context<'a, P> {
         slab
     }
 
+    /// Counts so many free objects as being in a node's slabs, where they are not [live](crate::HighWater::live).
+    /// All of a slab's must be by the time that it is [released](Self::release).
+    #[inline(always)]
+    pub(crate) fn node_gained(self, layout: &impl SlabLayout, objects: usize) {
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.add_idle(objects * layout.slot_size());
+        }
+    }
+
+    /// Counts so many of those as having gone to a CPU, or to a caller.
+    #[inline(always)]
+    pub(crate) fn node_lost(self, layout: &impl SlabLayout, objects: usize) {
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.use_idle(objects * layout.slot_size());
+        }
+    }
+
     /// Runs the constructor on each slot's object. If it panics, none is left constructed.
     #[doc(alias = "cache_init_objs")]
     #[inline(always)]
@@ -289,14 +306,23 @@ impl<'a, P: Platform> Context<'a, P> {
     /// [`new_slab`](Self::new_slab). No lock is held. The pages go back even if a destructor panics.
     #[inline(always)]
     pub(crate) fn release(self, layout: &impl SlabLayout, slab: EmptySlab<impl View>) {
-        let mut slab = scopeguard::guard(slab, |slab| slab.give_back(self.machine()));
+        let mut slab = scopeguard::guard(slab, |slab| self.give_back(layout, slab));
         if self.has(Hooks::CHECKED) {
             self.heap().check_guards(self, &mut slab.slots(layout));
         }
         if self.has_destructor() {
             drop(Constructed { owner: self.owner, slots: slab.slots(layout).row() });
         }
-        ScopeGuard::into_inner(slab).give_back(self.machine());
+        self.give_back(layout, ScopeGuard::into_inner(slab));
+    }
+
+    #[inline(always)]
+    fn give_back(self, layout: &impl SlabLayout, slab: EmptySlab<impl View>) {
+        let objects = layout.slots_in(slab.order());
+        slab.give_back(self.machine());
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.remove_idle(objects * layout.slot_size());
+        }
         self.note(Event::Released);
     }
 }

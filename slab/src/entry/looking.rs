@@ -8,7 +8,8 @@ use super::backend::Backend;
 use super::cache::KmemCache;
 use super::heap::Heap;
 use crate::api::error::Error;
-use crate::api::info::{CacheInfo, Census, Leak, Mark, Shortage, Usage, Whatis};
+use crate::api::guard::Access;
+use crate::api::info::{CacheInfo, Census, HighWater, Leak, Mark, Shortage, Usage, Whatis};
 use crate::api::platform::Platform;
 use crate::api::site::Origin;
 use crate::api::statistics::LockCounts;
@@ -74,6 +75,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.any.usage(B::inspect)
     }
 
+    /// The most bytes that the heap has ever held, and had live. This is quick, and works in any context.
+    #[doc(alias("peak", "watermark"))]
+    pub fn high_water(&self) -> HighWater {
+        self.any.machine.gauge.high_water()
+    }
+
     /// The last request that found no memory. The global allocator tells no logger of one, since that
     /// may need memory itself.
     pub fn last_failure(&self) -> Option<Shortage> {
@@ -95,7 +102,24 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         unsafe { self.any.whatis(address, B::inspect) }
     }
 
-    /// Checks every cache's lists and counts, and every debugged object. Each bug is reported;
+    /// Whether an address is in the pool of [guard pages](crate::GuardPages). This is quick, and works in any context.
+    #[doc(alias = "is_kfence_address")]
+    pub fn is_guarded(&self, address: usize) -> bool {
+        self.any.pool_around(address).is_some()
+    }
+
+    /// The fault handler's call, for a load or a store that has found its page unmapped. If that is one of the
+    /// pool of [guard pages](crate::GuardPages), the bug is reported, the page is mapped, and this is true: the
+    /// handler returns to the same instruction. Otherwise the fault is the kernel's own to deal with.
+    ///
+    /// The backtrace is the address of that instruction, and then of the calls that led to it. It may be empty.
+    /// The observer is told from here, so its report must be safe to make wherever an object is used.
+    #[doc(alias = "kfence_handle_page_fault")]
+    pub fn guard_fault(&self, address: usize, access: Access, backtrace: impl IntoIterator<Item = usize>) -> bool {
+        self.any.guard_fault(address, access, &mut backtrace.into_iter())
+    }
+
+    /// Checks every cache's lists and counts, and every checked or guarded object. Each bug is reported;
     /// the result is how many there were.
     pub fn validate(&self) -> Result<usize, Error> {
         self.any.validate(B::inspect)
@@ -121,14 +145,15 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         self.any.next_mark()
     }
 
-    /// Tells `f` of the objects that were allocated after `since` and are still live, in the
-    /// caches that [store users](crate::CacheFlags::STORE_USER). The heap's own are left out.
+    /// Tells `f` of the objects that were allocated after `since` and are still live. The figures are
+    /// exact for the caches that [store users](crate::CacheFlags::STORE_USER). For the others they are
+    /// estimates, if the heap keeps a [profile](crate::Config::profile). The heap's own objects are left out.
     pub fn leaks(&self, since: Mark, mut f: impl FnMut(Leak)) -> Result<(), Error> {
         self.any.leaks(since, &mut f)
     }
 
-    /// The names in [`Config::debug_rules`](crate::Config::debug_rules) that mean no cache or class that
-    /// there is. Each is misspelt, or is of a cache that is yet to be made.
+    /// The names in [`Config::debug_rules`](crate::Config::debug_rules) and for guard pages that mean no cache or
+    /// class that there is. Each is misspelt, or is of a cache that is yet to be made.
     pub fn unmatched_debug_names(&self) -> impl Iterator<Item = &'static str> {
         self.any.unmatched_debug_names()
     }

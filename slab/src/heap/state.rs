@@ -21,6 +21,7 @@ use crate::backend::hooks::{HookWord, Hooks};
 use crate::backend::setup::{Allocator, Role};
 use crate::debug::checker::Checker;
 use crate::debug::inject::Injector;
+use crate::debug::sampling::MaybeSampling;
 use crate::debug::warnings::Limiter;
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::index::{Index, IndexNode};
@@ -144,10 +145,12 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(crate) inspector: Link<Inspector<P>>,
     /// A [`SlabState`].
     pub(super) slab_state: AtomicU8,
-    /// Whether steps are told of, and large blocks made to fail. Switched under the registry's lock.
+    /// Those of large blocks, and whether steps are told of. Switched under the registry's lock.
     pub(super) hooks: HookWord,
     /// Whether Rust's own allocations have been seen here, and so a logger's may be too.
     pub(crate) is_global: AtomicBool,
+    /// Whether it keeps what was asked for any of kmalloc's blocks.
+    pub(super) knows_layouts: AtomicBool,
 
     /// The cache of descriptors.
     pub(super) kmem_cache: Link<AnyCache<P>>,
@@ -165,6 +168,7 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(super) charges: Lock<()>,
     pub(crate) shrinkers: Shrinkers,
     pub(super) injector: Injector,
+    pub(crate) sampling: MaybeSampling,
     /// The last [`Mark`](crate::Mark).
     pub(crate) mark: AtomicU32,
     pub(crate) last_failure: Lock<Option<Shortage>>,
@@ -218,6 +222,7 @@ impl<P: Platform> AnyHeap<P> {
             slab_state: AtomicU8::new(SlabState::Down as u8),
             hooks: HookWord::new(Hooks::empty(), Hooks::empty()),
             is_global: AtomicBool::new(false),
+            knows_layouts: AtomicBool::new(false),
             kmem_cache: Link::none(),
             node_cache: Link::none(),
             boot_area: AtomicUsize::new(0),
@@ -228,6 +233,7 @@ impl<P: Platform> AnyHeap<P> {
             charges: Lock::new(()),
             shrinkers: Shrinkers::new(),
             injector: Injector::new(),
+            sampling: MaybeSampling::new(),
             mark: AtomicU32::new(0),
             last_failure: Lock::new(None),
             out_of_memory: Limiter::new(),
@@ -258,6 +264,11 @@ impl<P: Platform> AnyHeap<P> {
     pub(crate) fn slab_state(&self) -> SlabState {
         use SlabState::*;
         [Down, Partial, PartialNode, Up].get(usize::from(self.slab_state.get())).copied().unwrap_or(Full)
+    }
+
+    #[inline]
+    pub(super) fn large_hooks(&self) -> Hooks {
+        self.hooks.all().on::<P>()
     }
 
     /// Tells the observer of a step that is no one cache's, if it is listening.

@@ -82,7 +82,7 @@ impl<T> Link<T> {
     }
 
     /// This makes no reference, so the target may go meanwhile.
-    #[cfg(feature = "buddy")]
+    #[inline]
     pub(crate) fn is_none(&self) -> bool {
         self.0.load(Ordering::Relaxed).is_null()
     }

@@ -32,7 +32,10 @@ mod bugs;
 mod caches;
 mod damage;
 mod faults;
+#[cfg(target_os = "linux")]
+mod guard;
 mod kmalloc;
+mod layouts;
 mod linux;
 mod looking;
 mod machine;
@@ -41,6 +44,7 @@ mod numa;
 mod policy;
 mod prefill;
 mod pressure;
+mod profile;
 mod sheaves;
 mod slab;
 mod slob;
