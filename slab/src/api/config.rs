@@ -124,6 +124,7 @@ impl Config {
     }
 
     /// The rest, for a heap that holds so many bytes.
+    #[cfg(feature = "buddy")]
     pub(crate) fn idle_in_pages(&self, held: usize) -> usize {
         self.idle_bytes.max((held / 100).saturating_mul(self.idle_percent.into())) - self.idle_in_objects()
     }

@@ -114,6 +114,15 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         if is_gone { Ok(()) } else { Err(slab) }
     }
 
+    /// Frees with one compare-and-swap, if the slab is some CPU's and no other gets in first.
+    #[inline(always)]
+    pub(crate) fn try_free_to_frozen_slab(&self, cx: Context<P>, batch: Batch) -> Result<(), Batch> {
+        let word = batch.slab().word();
+        let old = word.get();
+        let is_freed = old.is_frozen() && word.try_swap(old, batch.link_before(self.linker(cx), old));
+        if is_freed { Ok(()) } else { Err(batch) }
+    }
+
     /// Frees with one compare-and-swap, unless the slab would have to change list or another CPU
     /// gets in first.
     #[doc(alias = "__slab_free")]

@@ -60,7 +60,8 @@ impl<P: Platform> Allocate<P> for SlubCache<P> {
         found.or_else(|| self.take_from_new_slab(cx, attempt))
     }
 
-    /// To the CPU's own list if the object is of its slab, and else to the slab's list.
+    /// To the CPU's own list if the object is of its slab, and else to the slab's list if another CPU has the
+    /// slab, or this one has it as a partial one.
     #[doc(alias = "do_slab_free")]
     #[inline(always)]
     fn try_free(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
@@ -74,11 +75,11 @@ impl<P: Platform> Allocate<P> for SlubCache<P> {
         if cx.has(Hooks::LISTENERS) || cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
             return Err(batch.into_slot());
         }
-        self.slabs.try_free_to_slab(cx, batch).map_err(Batch::into_slot)
+        self.slabs.try_free_to_frozen_slab(cx, batch).map_err(Batch::into_slot)
     }
 
-    /// The slab was full, or is about to be empty, or another CPU got in first. A full one becomes
-    /// one of this CPU's partial slabs. Any other changes list, or is released, under its node's lock.
+    /// The slab is no CPU's, or another got in first. A full one becomes one of this CPU's partial slabs.
+    /// Any other takes a compare-and-swap, and its node's lock only if it must change list or be released.
     #[inline(always)]
     fn free(&self, cx: Context<P>, slot: Slot) -> Result<(), BugKind> {
         let batch = Batch::of(cx, slot);
@@ -88,6 +89,7 @@ impl<P: Platform> Allocate<P> for SlubCache<P> {
         if cx.has(Hooks::LISTENERS) {
             Self::note_free_miss(cx, batch.slab().node());
         }
+        let Err(batch) = self.slabs.try_free_to_slab(cx, batch) else { return Ok(()) };
         match cx.masked(|cpu| self.try_free_to_full_slab(cx, cpu, batch)) {
             Ok(partial_slabs) if partial_slabs > self.cpu_partial_slabs.get() => self.unfreeze_older_partials(cx),
             Ok(_) => {}
