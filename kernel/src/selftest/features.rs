@@ -34,8 +34,9 @@ pub fn numa() -> Verdict {
         ensure!(homes == [Some(node); 2]);
     }
     // Each core frees objects of another's, and must still get local ones. SLUB takes over the slabs that
-    // it frees to, so there it has to ask.
-    let flags = if heaps::chosen() == Allocator::Slub { KERNEL | AllocFlags::THISNODE } else { KERNEL };
+    // it frees to, and SLOB takes any node's page, so there it has to ask.
+    let must_ask = matches!(heaps::chosen(), Allocator::Slub | Allocator::Slob);
+    let flags = if must_ask { KERNEL | AllocFlags::THISNODE } else { KERNEL };
     for cpu in smp::online().filter(|&cpu| has_memory(cores::node(cpu))) {
         cores::on(cpu, || drop(held));
         held = Held::take(&cache, 0)?;

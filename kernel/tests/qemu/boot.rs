@@ -21,11 +21,11 @@ fn make_run_shows_the_bootstrap_passes_its_self_tests_and_prints_slabinfo() {
 fn make_fails_with_the_kernel_and_passes_dollars_through() {
     let run = make(&[
         "run",
-        "APPEND=selftest=0 bogus$x slab_max_order=99",
+        "APPEND=selftest=0 bogus$x slab_max_order=9z",
         "CMD=kmalloc 8; peek $+1 1; nonsense \"a\"; meminfo",
     ]);
     assert_ne!(run.status, 0);
-    run.says(&["'bogus$x'", "'99'", "> peek $+1 1\n0x", "error: unknown command 'nonsense'", "total_pages="]).exits(2);
+    run.says(&["'bogus$x'", "'9z'", "> peek $+1 1\n0x", "error: unknown command 'nonsense'", "total_pages="]).exits(2);
     assert_ne!(make(&["run", "QEMU=true"]).says(&["closing line"]).status, 0);
     assert_ne!(make(&["run", "ALLOCATOR=slib"]).says(&["ALLOCATOR=slib"]).status, 0);
 }
