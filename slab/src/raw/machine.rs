@@ -144,12 +144,6 @@ impl<P: Platform> Machine<P> {
         self.topology().home(self.platform.node_of(cpu))
     }
 
-    /// Whether a slab is on the node that a CPU takes its memory from.
-    #[inline]
-    pub(crate) fn is_local(&self, cpu: Cpu<P>, slab: &impl View) -> bool {
-        self.has_one_node() || self.home_of(cpu.id()) == slab.node()
-    }
-
     #[inline]
     pub(crate) fn is_home(&self, cpu: Cpu<P>, node: NodeId) -> bool {
         self.has_one_node() || self.home_of(cpu.id()) == node

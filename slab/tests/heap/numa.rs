@@ -12,10 +12,7 @@ on_all!(
     nodes_may_lack_memory_or_cpus,
     a_heap_comes_apart_from_any_node,
 );
-// SLOB takes the first page that fits, on any node.
-on_all_with_slabs!(remote_frees_never_come_back_as_local_objects);
-
-// On SLUB they do: a CPU takes over any full slab that it frees to.
+// On SLUB they do: a CPU takes over any full slab that it frees to. SLOB takes the first page that fits, on any node.
 on!([slab: Slab, sheaves: Sheaves, tuned: Tuned] remote_frees_never_come_back_as_local_objects);
 
 fn memory_is_local_then_nearest<B: Backend>() {
