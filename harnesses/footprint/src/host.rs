@@ -33,6 +33,7 @@ impl<const SMALL: bool> Processor for Thread<SMALL> {
         CPU.get().unwrap_or(0)
     }
 
+    #[inline(always)]
     fn masked<T>(f: impl FnOnce() -> T) -> T {
         f()
     }

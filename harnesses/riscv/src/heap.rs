@@ -7,6 +7,7 @@ impl Processor for Hart {
         crate::board::hart_id()
     }
 
+    #[inline(always)]
     fn masked<T>(f: impl FnOnce() -> T) -> T {
         crate::board::without_interrupts(f)
     }

@@ -41,7 +41,7 @@ pub trait Processor: 'static {
     fn number() -> usize;
 
     /// Runs `f` with interrupts and preemption off. They may be off already, so put them back as
-    /// they were.
+    /// they were. Every allocation calls this, so mark it `#[inline(always)]`.
     fn masked<T>(f: impl FnOnce() -> T) -> T;
 
     /// What a CPU does while it waits for a lock.
