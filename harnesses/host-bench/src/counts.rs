@@ -55,17 +55,24 @@ pub fn run(subject: &str, workload: &str, rounds: usize) {
     }
 }
 
-fn instructions(subject: &str, workload: &str, rounds: usize) -> Option<usize> {
+/// Starts this program again under callgrind, and returns what that says.
+pub fn under_callgrind(options: &[&str], words: &[&str]) -> Option<String> {
     let output = Command::new("valgrind")
         // callgrind counts `rep movsb` once for each byte, so glibc is kept to its loops.
         .env("GLIBC_TUNABLES", "glibc.cpu.x86_rep_movsb_threshold=1000000000")
-        .args(["--tool=callgrind", "--callgrind-out-file=/dev/null"])
+        .arg("--tool=callgrind")
+        .args(options)
         .arg(std::env::current_exe().ok()?)
-        .args(["count", subject, workload, &rounds.to_string()])
+        .args(words)
         .output()
-        .ok()
-        .filter(|output| output.status.success())?;
-    String::from_utf8_lossy(&output.stderr).split_once("Collected :")?.1.split_whitespace().next()?.parse().ok()
+        .ok()?;
+    output.status.success().then(|| String::from_utf8_lossy(&output.stderr).into())
+}
+
+fn instructions(subject: &str, workload: &str, rounds: usize) -> Option<usize> {
+    let said =
+        under_callgrind(&["--callgrind-out-file=/dev/null"], &["count", subject, workload, &rounds.to_string()])?;
+    said.split_once("Collected :")?.1.split_whitespace().next()?.parse().ok()
 }
 
 pub fn print() {
