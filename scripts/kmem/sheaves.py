@@ -8,7 +8,7 @@ import gdb
 from . import buddy, paths
 from .caches import entries
 from .linked import Linked, state
-from .memory import address_of, at, inner, number, read
+from .memory import address_of, at, chain, inner, number, read
 
 
 def _pile(top: gdb.Value) -> Iterator[list[int]]:
@@ -76,8 +76,7 @@ class Tuned(WithMainSheaves):
 
     def behind_mains(self) -> Iterator[tuple[str, list[int]]]:
         for cpu, own in enumerate(self.cpus):
-            chain = inner(own["extra"]["chain"])
-            slots = [number(chain["head"])][: number(chain["len"])]
-            while len(slots) < number(chain["len"]) and self.owns(slots[-1]):
-                slots.append(self.next_free(slots[-1]))
+            top = inner(own["extra"]["slabs"])["slabs"]["__0"]
+            hoard = chain(read(address_of(top)), self.any_list().type.template_argument(0))
+            slots = [number(page["s_mem"]) + n * self.size for page in hoard for n in range(self.slots(page))]
             yield f"cpu{cpu}-hoard", slots

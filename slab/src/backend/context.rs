@@ -32,8 +32,12 @@ pub(crate) trait FrontEnd<P>: Sync {
     fn alloc_own(&self, layout: Layout, flags: AllocFlags, node: Option<usize>) -> Result<OwnBlock, AllocError>;
     fn free_own(&self, block: OwnBlock);
 
-    /// Asks every cache to [give up what it can spare](super::contract::Upkeep::give_up_spare).
-    fn memory_is_short(&self, may_keep: usize);
+    /// Asks the cache whose [owner](Context::owner) is at an address, if there still is one, to [give up
+    /// what it can spare](super::contract::Upkeep::give_up_spare) towards so many pages.
+    fn ask_cache_for_pages(&self, cache: usize, pages: usize);
+
+    /// Asks every cache for all of that.
+    fn memory_is_short(&self);
 
     /// Paints the guards of a checked cache's new slots, whose objects have `room` bytes.
     fn paint_guards(&self, cx: Context<P>, slots: &mut OwnRow, room: usize);

@@ -143,9 +143,9 @@ pub(crate) trait Upkeep<P: Platform> {
     /// freed structures of theirs to this one.
     fn release_empty_slabs(&self, _cx: Context<P>) {}
 
-    /// Memory is short: gives back what it can in any context, without waiting for another CPU. The
-    /// calling CPU may keep a stock of up to so many bytes.
-    fn give_up_spare(&self, _cx: Context<P>, _may_keep: usize) {}
+    /// Gives back what it can in any context, without waiting for another CPU: in a bounded time
+    /// towards so many `pages`, or without a number all of it.
+    fn give_up_spare(&self, _cx: Context<P>, _pages: Option<usize>) {}
 
     /// The calling CPU's part of a round of reaping, if the allocator has a reaper.
     fn reap(&self, _cx: Context<P>, _now: Duration) {}

@@ -170,8 +170,14 @@ pub(crate) trait HeapState<P>: Sync + 'static {
     /// It has got them.
     fn after_taking(&self, _heap: &dyn FrontEnd<P>) {}
 
-    /// A request for so many pages has failed. Returns whether it is worth trying the same node again.
+    /// A request for so many pages has failed. Returns, in a bounded time, whether it is worth trying the
+    /// same node again.
     fn make_room(&self, _heap: &dyn FrontEnd<P>, _pages: usize) -> bool {
+        false
+    }
+
+    /// It has failed everywhere. Gives up what it can in any context, until the request `succeeds`.
+    fn make_room_until(&self, _heap: &dyn FrontEnd<P>, _pages: usize, _succeeds: &mut dyn FnMut() -> bool) -> bool {
         false
     }
 }

@@ -46,11 +46,10 @@ impl<C: Sync + 'static> ClassTable<C> {
     /// Has a cache serve a class from now on.
     pub(super) fn publish(&self, classes: &dyn SizeClasses, class: usize, dma: bool, cache: &'static C) {
         self.by_class[usize::from(dma)][class].publish(cache);
-        for (words, link) in (1..).zip(&self.by_size) {
-            if !dma && classes.class_of(words * WORD) == Some(class) {
-                link.publish(cache);
-            }
-        }
+        // An allocation may be waiting for this, so only the sizes from the class's own down are looked at.
+        let up_to_class = self.by_size.iter().enumerate().take(classes.describe(class).size / WORD);
+        let served = up_to_class.rev().take_while(|(n, _)| !dma && classes.class_of((n + 1) * WORD) == Some(class));
+        served.for_each(|(_, link)| link.publish(cache));
     }
 
     pub(super) fn clear(&self) {

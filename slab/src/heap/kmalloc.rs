@@ -239,8 +239,12 @@ impl<P: Platform> FrontEnd<P> for AnyHeap<P> {
         unsafe { self.take_block_back(block.into_address(), Origin::Heap) };
     }
 
-    fn memory_is_short(&self, may_keep: usize) {
-        self.take_spare_memory(may_keep);
+    fn ask_cache_for_pages(&self, cache: usize, pages: usize) {
+        self.cache_at(cache).inspect(|cache| cache.give_up_spare(Some(pages)));
+    }
+
+    fn memory_is_short(&self) {
+        self.caches_where(AnyCache::may_be_called_in).for_each(|cache| cache.give_up_spare(None));
     }
 
     fn paint_guards(&self, cx: Context<P>, slots: &mut OwnRow, room: usize) {

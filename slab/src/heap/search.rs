@@ -50,8 +50,9 @@ impl<P: Platform> AnyHeap<P> {
     #[inline(never)]
     fn search_further(&self, request: &Request, first: NodeId, succeeds: &mut dyn FnMut(Source) -> bool) -> bool {
         let flags = request.flags;
-        let has_made_room = self.allocator().state().make_room(self, request.need.size / P::PAGE_SIZE);
-        if has_made_room && succeeds(Source::fallback(first, Reserve::None)) {
+        let state = self.allocator().state();
+        let pages = request.need.size / P::PAGE_SIZE;
+        if state.make_room(self, pages) && succeeds(Source::fallback(first, Reserve::None)) {
             return true;
         }
         let others = self.machine.around(first).filter(|_| !flags.contains(AllocFlags::THISNODE));
@@ -62,9 +63,12 @@ impl<P: Platform> AnyHeap<P> {
             |reserve| iter::once(first).chain(others.clone()).any(|node| succeeds(Source::fallback(node, reserve)));
         if flags.intersects(AllocFlags::ATOMIC | AllocFlags::MEMALLOC) {
             self.note(Event::Phrase("turned to the reserve"));
-            anywhere(if flags.contains(AllocFlags::MEMALLOC) { Reserve::All } else { Reserve::Most })
+            let reserve = if flags.contains(AllocFlags::MEMALLOC) { Reserve::All } else { Reserve::Most };
+            anywhere(reserve) || state.make_room_until(self, pages, &mut || anywhere(reserve))
         } else {
-            flags.may_reclaim() && self.reclaim(request.need.size, first, &mut || anywhere(Reserve::None))
+            let succeeds = &mut || anywhere(Reserve::None);
+            state.make_room_until(self, pages, succeeds)
+                || flags.may_reclaim() && self.reclaim(request.need.size, first, succeeds)
         }
     }
 

@@ -36,6 +36,18 @@ impl<P: Platform> AnyCache<P> {
         self.upkeep(verb, |cx| self.backend.shrink(cx, all));
     }
 
+    /// Whether any allocation may ask it for memory. That must run no destructor, and must leave a checked
+    /// cache its freed objects, in which a late write can still be caught.
+    pub(super) fn may_be_called_in(&self) -> bool {
+        self.owner.dtor.is_none() && !self.is_checked()
+    }
+
+    pub(super) fn give_up_spare(&self, pages: Option<usize>) {
+        if self.may_be_called_in() {
+            self.upkeep("call in", |cx| self.backend.give_up_spare(cx, pages));
+        }
+    }
+
     pub(crate) fn set_policy(&self, policy: Policy) -> Result<(), Error> {
         let facts = self.heap.allocator().facts();
         if let Some(key) = policy.keys().find(|key| !facts.settings.contains(key)) {
@@ -62,14 +74,6 @@ impl<P: Platform> AnyHeap<P> {
         // Those structures come from any of kmalloc's caches, the newer ones too.
         for cache in self.caches_where(|cache| matches!(cache.role, Role::Kmalloc | Role::Nodes)) {
             cache.backend.release_empty_slabs(cache.context());
-        }
-    }
-
-    /// Has each cache give up what it can spare, in any context. It runs no destructor, and leaves a
-    /// checked cache its freed objects, in which a late write can still be caught.
-    pub(super) fn take_spare_memory(&self, may_keep: usize) {
-        for cache in self.caches_where(|cache| cache.owner.dtor.is_none() && !cache.is_checked()) {
-            cache.upkeep("call in", |cx| cache.backend.give_up_spare(cx, may_keep));
         }
     }
 

@@ -172,7 +172,7 @@ impl<P: Platform> Machine<P> {
 
     /// Whether the machine has so many pages at all. Nothing is disturbed for a request that wants more.
     pub(crate) fn could_hold(&self, pages: usize) -> bool {
-        pages <= self.pages_in_all()
+        pages <= self.pages_held() || pages <= self.pages_in_all()
     }
 
     /// Stops counting the pages that are still held, and returns how many they are.

@@ -12,9 +12,6 @@ use core::slice;
 /// How many slots an unrolled loop moves in each round.
 const UNROLLED: usize = 4;
 
-/// The most slots that are kept on the stack at once.
-const HANDFUL: usize = 32;
-
 /// A slot that is out of its slab, and is its holder's alone. It cannot be copied, so putting it
 /// in an array or on a list gives it up.
 #[must_use = "dropping a slot leaks it"]
@@ -144,12 +141,13 @@ impl<'a> Slots<'a> {
         Some(Slot(address))
     }
 
-    /// Gives `f` every slot in order, with a fraction of the branches of a plain loop.
+    /// Whether so many slots come next, and all lie in the block of so many bytes at `base`. The size is
+    /// a power of two, and the block is aligned to it.
     #[inline(always)]
-    pub(crate) fn for_each_unrolled(self, mut f: impl FnMut(Slot)) {
-        let (rounds, rest) = self.0.as_chunks::<UNROLLED>();
-        rounds.iter().for_each(|&round| Slots(&round).for_each(&mut f));
-        Slots(rest).for_each(f);
+    pub(crate) fn next_lie_in(&self, count: usize, base: usize, bytes: usize) -> bool {
+        let Some(next @ [.., last]) = self.0.get(..count) else { return false };
+        // The last one settles it for most that do not, and the rest is a loop without an exit.
+        last.get() ^ base < bytes && next.iter().fold(0, |apart, slot| apart | slot.get() ^ base) < bytes
     }
 
     /// Takes up to `most` of the next slots.
@@ -219,16 +217,6 @@ impl Room<'_> {
     #[inline(always)]
     pub(crate) fn for_one(fill: impl FnOnce(&mut Room)) -> Option<Slot> {
         Room::lend(&mut [MaybeUninit::uninit()], fill).pop()
-    }
-
-    /// Lets `fill` put up to `most` slots in, though no more than a handful, and gives those to `take`.
-    /// Returns how many they were.
-    pub(crate) fn for_handful(most: usize, fill: impl FnOnce(&mut Room), take: impl FnOnce(Handful)) -> usize {
-        let mut entries = [MaybeUninit::uninit(); HANDFUL];
-        let slots = Room::lend(&mut entries[..most.min(HANDFUL)], fill);
-        let count = slots.len();
-        take(slots);
-        count
     }
 
     /// Takes some slots, which fit, in their order.

@@ -187,17 +187,35 @@ impl SlotStack {
     /// Gives `take` up to `most` of the oldest slots, the oldest first.
     #[inline(always)]
     pub(crate) fn take_oldest(&self, most: usize, take: impl FnOnce(Slots)) {
+        self.offer_oldest(
+            #[inline(always)]
+            |slots| take(slots.split_off(most)),
+        );
+    }
+
+    /// Lends `take` all the slots, the oldest first, and keeps those that it leaves.
+    #[inline(always)]
+    pub(crate) fn offer_oldest(&self, take: impl FnOnce(&mut Slots)) {
         let left = self.lend(
             #[inline(always)]
             |filled, _| {
-                let count = most.min(filled.len());
-                take(Slots(&filled[..count]));
-                if count < filled.len() {
-                    filled.copy_within(count.., 0);
+                let mut slots = Slots(filled);
+                take(&mut slots);
+                let left = slots.len();
+                if left > 0 {
+                    filled.copy_within(filled.len() - left.., 0);
                 }
-                filled.len() - count
+                left
             },
         );
         self.avail.set(left);
+    }
+
+    /// Makes the oldest slot the newest, and so on.
+    #[inline]
+    pub(crate) fn reverse(&self) {
+        let avail = self.avail();
+        self.lend(|filled, _| filled.reverse());
+        self.avail.set(avail);
     }
 }

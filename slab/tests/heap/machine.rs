@@ -22,6 +22,8 @@ thread_local! {
     static HANDLER: RefCell<Option<Box<dyn FnMut()>>> = const { RefCell::new(None) };
     /// How often this thread has asked whether the machine has an address.
     pub static PROBES: Cell<usize> = const { Cell::new(0) };
+    /// How often it has masked interrupts, or looked for a page's descriptor.
+    pub static STEPS: Cell<usize> = const { Cell::new(0) };
     pub static GROUP: Cell<Option<&'static Group>> = const { Cell::new(None) };
 }
 
@@ -186,6 +188,7 @@ pub struct Machine<const PAGE: usize = 4096> {
 impl<const PAGE: usize> Machine<PAGE> {
     fn act_as<T>(&self, cpu: usize, f: impl FnOnce() -> T) -> T {
         assert!(!MASKED.get(), "masked sections must not nest");
+        STEPS.set(STEPS.get() + 1);
         interrupt();
         let lock = self.locks[cpu].lock().unwrap_or_else(PoisonError::into_inner);
         MASKED.set(true);
@@ -258,6 +261,7 @@ unsafe impl<const PAGE: usize> Pages for Machine<PAGE> {
 
     unsafe fn descriptor(&self, address: usize) -> NonNull<PageDescriptor> {
         assert!(self.frames.contains(address), "{address:#x} has no descriptor");
+        STEPS.set(STEPS.get() + 1);
         // SAFETY: the caller's promise.
         unsafe { self.frames.descriptor(address) }
     }
@@ -485,6 +489,12 @@ pub fn random(seed: u64) -> impl FnMut(usize) -> usize {
         state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
         (state >> 33) as usize % bound
     }
+}
+
+pub fn shuffled<T>(mut items: Vec<T>, seed: u64) -> Vec<T> {
+    let mut dice = random(seed);
+    (1..items.len()).for_each(|n| items.swap(n, dice(n + 1)));
+    items
 }
 
 pub fn assert_disjoint(objects: &[NonNull<u8>], size: usize) {

@@ -52,3 +52,4 @@ mod tuned;
 mod typed;
 mod users_code;
 mod warnings;
+mod worst_call;

@@ -25,12 +25,6 @@ fn krealloc(heap: &Booted<Tuned>, block: NonNull<u8>, size: usize, flags: AllocF
     unsafe { heap.krealloc(block.as_ptr(), size, flags) }.unwrap()
 }
 
-fn shuffled<T>(mut items: Vec<T>, seed: u64) -> Vec<T> {
-    let mut dice = random(seed);
-    (1..items.len()).for_each(|n| items.swap(n, dice(n + 1)));
-    items
-}
-
 #[test]
 fn classes_are_fine_and_are_made_when_first_used() {
     let heap = boot(16 * MIB);
@@ -69,9 +63,9 @@ fn teardown_takes_back_the_sheaves_of_a_destroyed_cache_whose_handle_was_forgott
 }
 
 #[test]
-fn slabs_are_small_unless_more_objects_are_asked_for() {
-    for (objects, order) in [(0, 0), (16, 2), (1000, 3)] {
-        let heap = Plan::with(|config| config.slub_min_objects = objects).boot::<Tuned>();
+fn slabs_are_small_unless_memory_is_ample_or_more_objects_are_asked_for() {
+    for (mebibytes, objects, order) in [(4, 0, 0), (16, 0, 1), (4, 16, 2), (16, 1000, 3)] {
+        let heap = Plan::small(mebibytes * MIB).and(|config| config.slub_min_objects = objects).boot::<Tuned>();
         assert_eq!(heap.cache("a", 1024).figure("order"), order);
     }
 }
@@ -240,7 +234,8 @@ fn a_burst_of_another_size_takes_the_memory_over() {
             peaks.max().unwrap()
         };
         let (both, alone) = (peak_of(&[first, second]), peak_of(&[first]).max(peak_of(&[second])));
-        assert!(both * 100 <= alone * 105, "{both} pages against {alone}, for {first} and then {second} bytes");
+        // Each object in another CPU's main sheaf can keep a slab.
+        assert!(both * 100 <= alone * 110, "{both} pages against {alone}, for {first} and then {second} bytes");
     }
 }
 
@@ -322,18 +317,22 @@ fn the_reaper_leaves_what_each_round_needs_and_takes_the_rest() {
 }
 
 #[test]
-fn a_hardened_hoard_notices_a_forged_link() {
-    let heap = Plan::with(|config| config.harden = Some(7)).boot::<Tuned>();
-    let cache = heap.cache("forged", 64);
-    let objects = cache.take(1000);
-    cache.give(objects.clone());
-    assert_eq!(heap.whatis(objects[500].addr().get()).unwrap().place, Some(Place::Hoard { cpu: 0 }));
-    poke(objects[500], cache.figure("offset") as isize, 0x41, 8);
-    let again = cache.take(1000);
-    assert_eq!(heap.bug(BugKind::FreelistCorrupt).object, objects[500].addr().get() + cache.figure("offset"));
-    assert_disjoint(&again, 64);
-    std::mem::forget(cache);
-    heap.abandon();
+fn a_hoarded_slab_comes_back_in_order_unless_the_cache_is_hardened() {
+    for harden in [None, Some(7)] {
+        let heap = Plan::with(|config| config.harden = harden).boot::<Tuned>();
+        let cache = heap.cache("burst", 64);
+        let objects = shuffled(cache.take(5000), 3);
+        cache.give(objects.clone());
+        let is_hoarded =
+            |object: &NonNull<u8>| heap.whatis(object.addr().get()).unwrap().place == Some(Place::Hoard { cpu: 0 });
+        assert!(objects[..50].iter().any(is_hoarded));
+        cache.give(cache.take(5000));
+        let again = cache.take(5000);
+        assert_disjoint(&again, 64);
+        let in_order = again.windows(2).filter(|pair| pair[1] == shifted(pair[0], 64)).count();
+        assert!(if harden.is_some() { in_order < 500 } else { in_order > 4000 }, "{in_order} follow their neighbours");
+        cache.give(again);
+    }
 }
 
 thread_local!(static DROPS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });

@@ -9,7 +9,7 @@ use super::state::State;
 use crate::api::platform::Platform;
 use crate::backend::context::Context;
 use crate::raw::page::View;
-use crate::raw::slot::{Handful, Slot};
+use crate::raw::slot::{Handful, Slot, Slots};
 
 /// Free slots of one slab, which still counts them as in use.
 ///
@@ -70,6 +70,19 @@ impl Batch {
 }
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
+    /// Makes a batch of the next slot, and of those straight after it that are of the same slab.
+    #[inline(always)]
+    pub(super) fn gather_run(&self, cx: Context<P>, slots: &mut Slots) -> Option<Batch> {
+        let mut batch = Batch::of(cx, slots.next()?);
+        let bytes = batch.slab.bytes::<P>();
+        let linker = self.linker(cx);
+        while let Some(slot) = slots.next_if(|slot| slot.wrapping_sub(batch.base) < bytes) {
+            batch.head = linker.push(slot, batch.head);
+            batch.len += 1;
+        }
+        Some(batch)
+    }
+
     /// Makes a batch of the last of some slots, and of those before it that are of the same slab.
     /// The search gives up at the third that is not.
     #[doc(alias = "build_detached_freelist")]

@@ -15,7 +15,6 @@
 //! There is one lock, the node's. Slabs are made and released with no lock held.
 
 pub(super) mod batch;
-pub(super) mod chain;
 pub(super) mod frozen;
 pub(super) mod geometry;
 mod grow;
@@ -25,9 +24,10 @@ pub(super) mod node;
 pub(super) mod page;
 pub(super) mod state;
 mod transfer;
+pub(super) mod whole;
 
 use core::marker::PhantomData;
-use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use self::batch::Batch;
 use self::geometry::Geometry;
@@ -39,6 +39,7 @@ use crate::api::error::Error;
 use crate::api::info::SlabState;
 use crate::api::platform::Platform;
 use crate::raw::cpu::Abandoned;
+use crate::raw::list::Unlisted;
 use crate::raw::page::View;
 use crate::raw::per_node::PerNode;
 use crate::raw::slab::EmptySlabs;
@@ -81,6 +82,14 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| self.lock(cpu, batch.slab().node()).free_under_lock(cx, batch, &mut empty));
         self.release_slabs(cx, empty);
+    }
+
+    /// Sets a slab aside to be released. It stops counting now, or until then it would pass for a
+    /// full one, which is on no list either.
+    #[inline]
+    fn give_up(&self, slab: Unlisted<SlubPage>, empty: &mut EmptySlabs<SlubPage>) {
+        self.nodes.of(slab.node()).slabs_of_order(slab.order(), &self.geometry).fetch_sub(1, Relaxed);
+        empty.push(slab);
     }
 
     /// Releases each node's empty slabs, and sorts the rest.

@@ -1,6 +1,6 @@
 //! A node's lists of slabs.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::AtomicUsize;
 use core::{iter, mem};
 
 use super::LinkedSlabs;
@@ -175,6 +175,26 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         Some(slab)
     }
 
+    /// Takes an ordinary slab off the partial list with all its free slots, if its state is still the
+    /// one that was `seen`. It is then full, and whoever frees to it waits for this lock.
+    #[inline(always)]
+    pub(super) fn take_partial(&mut self, slab: &'static SlubPage, seen: State) -> Option<Unlisted<SlubPage>> {
+        assert!(slab.node() == self.id && !seen.is_full() && !seen.is_frozen() && !slab.is_reserve());
+        // SAFETY: the lock is held, and by the invariant a slab in such a state is on that list.
+        unsafe { slab.detach_list_seen(seen).then(|| self.lists.partial.remove(slab)) }
+    }
+
+    /// Takes every free slot of the first partial slab, if they are so few. The slab is full and not
+    /// frozen, so once the caller has taken the slots out it needs no putting back.
+    #[inline(always)]
+    pub(super) fn take_first_with_at_most(&mut self, most: usize) -> Option<FrozenSlab> {
+        let first = self.lists.partial.first()?.get();
+        let seen = Some(first.state()).filter(|state| state.free() <= most && !state.is_full())?;
+        let slab = self.take_partial(first, seen)?;
+        // SAFETY: the list that `seen` leads to has just been taken from the slab.
+        Some(unsafe { FrozenSlab::new(slab, seen.head(first.first_slot()), 0, seen.free()) })
+    }
+
     /// Takes one object from the first slab of a list.
     #[inline(always)]
     fn take_from_first(&mut self, cx: Context<P>, cpu: Cpu<P>, kind: ListKind) -> Option<Slot> {
@@ -229,14 +249,6 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         state.inuse() == 0 && self.lists.partial.len() >= self.slabs.min_partial.get()
     }
 
-    /// Sets a slab aside to be released. It stops counting now, or until then it would pass for a
-    /// full one, which is on no list either.
-    #[inline]
-    fn give_up(&self, slab: Unlisted<SlubPage>, empty: &mut EmptySlabs<SlubPage>) {
-        self.node.slabs_of_order(slab.order(), &self.slabs.geometry).fetch_sub(1, Relaxed);
-        empty.push(slab);
-    }
-
     /// Gives a frozen slab back to the node, with the slots that its holder has left. `end` says where
     /// on the list it goes, given the state that it had. One that the node does not want goes to `empty`.
     #[doc(alias("deactivate_slab", "__unfreeze_partials"))]
@@ -258,7 +270,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
             )
         };
         match empty.filter(|_| self.is_surplus(new)) {
-            Some(empty) => self.give_up(frozen.into_slab(), empty),
+            Some(empty) => self.slabs.give_up(frozen.into_slab(), empty),
             None => self.add(cx, frozen.into_slab(), new, end(old)),
         }
     }
@@ -286,7 +298,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
             }
         };
         if is_released {
-            self.give_up(slab, empty)
+            self.slabs.give_up(slab, empty)
         } else {
             self.add(cx, slab, new, End::Back)
         }
@@ -317,7 +329,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         while let Some(slab) = unsorted.pop_front() {
             let state = slab.state();
             match by_free_objects.get_mut(state.free().wrapping_sub(1)) {
-                _ if state.inuse() == 0 => self.give_up(slab, empty),
+                _ if state.inuse() == 0 => self.slabs.give_up(slab, empty),
                 Some(equals) => equals.push_front(slab),
                 None => self.lists.partial.push_back(slab),
             }

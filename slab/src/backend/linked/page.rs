@@ -5,6 +5,7 @@
 //! | Freezing, taking the whole list, and letting a full slab go | The holder of its [`Unlisted`] |
 //! | A push that leaves it on its list, or that freezes a full one | Whoever has a [`Batch`] of its slots |
 //! | Taking one slot and leaving another | Whoever may change the [`List`] that it is first on |
+//! | Making a full slab an empty one | The holder of a [`WholeSlab`](super::whole::WholeSlab) |
 //! | Any that moves it between lists | Its [node](super::node), under the lock |
 
 use super::LinkedSlabs;
@@ -81,6 +82,15 @@ impl SlubPage {
     pub(super) unsafe fn update_under_lock(&self, f: impl FnMut(State) -> State) -> (State, State) {
         self.word().update(f)
     }
+
+    /// Empties the slab's list, if its state is still the one that was `seen`.
+    ///
+    /// # Safety
+    /// The lock of the slab's node is held, and before it is dropped the slab is where a full one belongs.
+    #[inline(always)]
+    pub(super) unsafe fn detach_list_seen(&self, seen: State) -> bool {
+        self.word().swap(seen, seen.emptied())
+    }
 }
 
 impl Unlisted<SlubPage> {
@@ -88,6 +98,14 @@ impl Unlisted<SlubPage> {
     #[inline]
     pub(super) fn freeze(&self) {
         self.word().update(|state| state.frozen(true));
+    }
+
+    /// Counts every slot as free, without linking any.
+    ///
+    /// # Safety
+    /// Every slot is the caller's, and the slab is then only released.
+    pub(super) unsafe fn set_unused(&self) {
+        self.word().update(|state| state.pushed(0, state.inuse()));
     }
 
     /// Empties the slab's list, and returns the state that led to it.

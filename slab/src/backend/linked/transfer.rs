@@ -3,6 +3,7 @@
 #![deny(unsafe_code)]
 
 use super::LinkedSlabs;
+use super::batch::Batch;
 use super::frozen::FrozenSlab;
 use super::node::{ListKind, LockedNode};
 use super::page::SlubPage;
@@ -13,7 +14,7 @@ use crate::raw::cpu::Cpu;
 use crate::raw::list::End;
 use crate::raw::page::View;
 use crate::raw::slab::EmptySlabs;
-use crate::raw::slot::{Handful, Room};
+use crate::raw::slot::{Handful, Room, Slots};
 use crate::raw::slot_stack::SlotStack;
 
 impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
@@ -42,6 +43,36 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                 }
             },
         );
+        cx.note(Event::FromPartial { node: node.id().number() });
+        cx.note(Event::FromSlabs { count });
+    }
+
+    /// Moves up to `most` objects to an array from no more than so many `slabs` at the head of a node's
+    /// partial list. A slab whose free objects all fit costs one compare-and-swap.
+    #[inline(always)]
+    pub(crate) fn take_from_few_partial(
+        &self,
+        cx: Context<P>,
+        mut node: LockedNode<P, X>,
+        array: &SlotStack,
+        most: usize,
+        slabs: usize,
+    ) {
+        let count = array.fill(
+            most,
+            #[inline(always)]
+            |room| {
+                for _ in 0..slabs {
+                    let Some(mut slab) = node.take_first_with_at_most(room.left()) else { break };
+                    self.pop_into(cx, &mut slab, room);
+                }
+            },
+        );
+        if count == 0 {
+            // The first slab has more than fit, or somebody is freeing to it.
+            let rest = node.list(ListKind::Partial).first().map_or(0, |slab| slab.state().free());
+            return self.take_from_partial(cx, node, array, most.min(rest), End::Front);
+        }
         cx.note(Event::FromPartial { node: node.id().number() });
         cx.note(Event::FromSlabs { count });
     }
@@ -88,9 +119,30 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     pub(crate) fn give_back(&self, cx: Context<P>, cpu: Cpu<P>, mut slots: Handful, empty: &mut EmptySlabs<SlubPage>) {
         let cx = cx.hushed();
         while let Some(batch) = self.gather(cx, &mut slots) {
-            if let Err(batch) = self.try_free_to_slab(cx, batch) {
-                self.lock(cpu, batch.slab().node()).free_under_lock(cx, batch, empty);
-            }
+            self.give_back_batch(cx, cpu, batch, empty);
+        }
+    }
+
+    /// Frees the next slot to its slab, with those straight after it that are of the same one. Returns
+    /// how many they were.
+    #[inline(always)]
+    pub(crate) fn give_back_run(
+        &self,
+        cx: Context<P>,
+        cpu: Cpu<P>,
+        slots: &mut Slots,
+        empty: &mut EmptySlabs<SlubPage>,
+    ) -> usize {
+        let Some(batch) = self.gather_run(cx, slots) else { return 0 };
+        let count = batch.len();
+        self.give_back_batch(cx.hushed(), cpu, batch, empty);
+        count
+    }
+
+    #[inline(always)]
+    fn give_back_batch(&self, cx: Context<P>, cpu: Cpu<P>, batch: Batch, empty: &mut EmptySlabs<SlubPage>) {
+        if let Err(batch) = self.try_free_to_slab(cx, batch) {
+            self.lock(cpu, batch.slab().node()).free_under_lock(cx, batch, empty);
         }
     }
 }

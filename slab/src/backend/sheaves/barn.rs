@@ -92,7 +92,7 @@ impl<P: Platform> Rules<P> for Barns {
     }
 
     /// Puts up with ever more waste, until some order holds as many objects as are wanted.
-    fn choose_order(search: &OrderSearch, _: Role) -> Option<u8> {
+    fn choose_order(_: &Machine<P>, search: &OrderSearch, _: Role) -> Option<u8> {
         [16, 8, 4, 2].into_iter().find_map(|fraction| search.lowest(search.wanted.max(1), fraction))
     }
 

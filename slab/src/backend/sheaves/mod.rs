@@ -79,7 +79,7 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
     type PerNode: Default + Sync + 'static;
 
     fn bootstrap(boot: &dyn Boot) -> Result<(), Error>;
-    fn choose_order(search: &OrderSearch, role: Role) -> Option<u8>;
+    fn choose_order(machine: &Machine<P>, search: &OrderSearch, role: Role) -> Option<u8>;
 
     /// How many objects of this size a sheaf holds, unless the cache's creator asks for more.
     fn capacity(machine: &Machine<P>, size: usize, role: Role) -> usize;
@@ -105,7 +105,7 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
     fn before_growing(_cache: &SheafCache<P, Self>, _cx: Context<P>) {}
 
     /// As [`Upkeep::give_up_spare`].
-    fn give_up_spare(_cache: &SheafCache<P, Self>, _cx: Context<P>, _may_keep: usize) {}
+    fn give_up_spare(_cache: &SheafCache<P, Self>, _cx: Context<P>, _pages: Option<usize>) {}
 
     /// As [`Upkeep::reap`].
     fn reap(_cache: &SheafCache<P, Self>, _cx: Context<P>) {}
@@ -312,7 +312,8 @@ impl<P: Platform, R: Rules<P>> Setup<P> for SheafCache<P, R> {
 
     #[doc(alias = "calculate_sheaf_capacity")]
     fn plan(machine: &Machine<P>, shape: Shape, _: OnSlabClass) -> Option<(Plan, Layout)> {
-        let (mut plan, geometry) = Geometry::plan(machine, shape, |search| R::choose_order(search, shape.role))?;
+        let (mut plan, geometry) =
+            Geometry::plan(machine, shape, |search| R::choose_order(machine, search, shape.role))?;
         let capacity =
             if shape.is_checked() { 0 } else { R::capacity(machine, plan.size, shape.role).max(shape.sheaf_capacity) };
         plan.hooks.set(Hooks::NUMA, machine.topology().nodes > 1);
@@ -381,8 +382,8 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
         self.slabs.trim(cx, EmptySlabs::new());
     }
 
-    fn give_up_spare(&self, cx: Context<P>, may_keep: usize) {
-        R::give_up_spare(self, cx, may_keep);
+    fn give_up_spare(&self, cx: Context<P>, pages: Option<usize>) {
+        R::give_up_spare(self, cx, pages);
     }
 
     fn reap(&self, cx: Context<P>, _: Duration) {

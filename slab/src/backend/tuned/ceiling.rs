@@ -1,26 +1,31 @@
-//! Keeping hoarded objects from raising the heap's peak.
+//! Keeping hoarded slabs from raising the heap's peak.
 //!
-//! The heap has a *ceiling*: a little more than the most pages that it has ever needed. Before it grows
-//! past that, every hoard is called in, and the ceiling rises only if it still has to. So the walk over
-//! the caches is made once for each thirty-second that the heap grows, and not at every new slab.
+//! The heap has a *ceiling*: the most pages that it has ever held, and a little more if it then had
+//! nothing to spare. A request that would take it past that first has one cache give up a piece of what
+//! it can spare. So a burst of another size takes the memory over slab by slab, and no request does more.
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::queue::Queue;
 use crate::api::platform::Platform;
 use crate::backend::context::FrontEnd;
 use crate::backend::setup::HeapState;
 use crate::raw::cell::PlainAccess;
 
-/// The ceiling is this part above what has been needed.
+/// With nothing to spare, the ceiling rises this part above what is needed.
 const HEADROOM: usize = 32;
 
-/// A stock of up to so many pages is no burst. Taking it would only make the CPU fetch it again.
-const WORKING_PAGES: usize = 4;
-
-/// How many pages the heap may hold before the hoards are called in.
-pub(crate) struct Ceiling(pub(super) AtomicUsize);
+pub(crate) struct Ceiling {
+    /// How many pages the heap may hold before hoards are called in.
+    pages: AtomicUsize,
+    pub(super) queue: Queue,
+}
 
 impl Ceiling {
+    pub(super) const fn new() -> Self {
+        Self { pages: AtomicUsize::new(0), queue: Queue::new() }
+    }
+
     /// Comes before the heap takes so many pages for a slab.
     pub(super) fn before_slab<P: Platform>(&self, heap: &dyn FrontEnd<P>, pages: usize) {
         self.before_taking(heap, pages);
@@ -28,22 +33,28 @@ impl Ceiling {
     }
 
     fn raise_to(&self, pages: usize) {
-        if pages > self.0.get() {
-            self.0.fetch_max(pages, Relaxed);
+        if pages > self.pages.get() {
+            self.pages.fetch_max(pages, Relaxed);
         }
+    }
+
+    /// Has the next cache do one piece of work towards so many pages, unless none has anything to spare.
+    fn call_in<P: Platform>(&self, heap: &dyn FrontEnd<P>, pages: usize) -> bool {
+        let next = heap.machine().masked(|cpu| self.queue.next(cpu));
+        next.inspect(|&cache| heap.ask_cache_for_pages(cache, pages)).is_some()
     }
 }
 
 impl<P: Platform> HeapState<P> for Ceiling {
     fn restart(&self) {
-        self.0.set(0);
+        self.pages.set(0);
     }
 
     fn before_taking(&self, heap: &dyn FrontEnd<P>, pages: usize) {
-        let machine = heap.machine();
-        if machine.pages_held().saturating_add(pages) > self.0.get() && machine.could_hold(pages) {
-            heap.memory_is_short(WORKING_PAGES * P::PAGE_SIZE);
-            self.raise_to(machine.pages_held() + machine.pages_held() / HEADROOM);
+        let held = heap.machine().pages_held();
+        let excess = held.saturating_add(pages).saturating_sub(self.pages.get());
+        if excess > 0 && heap.machine().could_hold(pages) && !self.call_in(heap, excess) {
+            self.raise_to(held + held / HEADROOM);
         }
     }
 
@@ -54,10 +65,26 @@ impl<P: Platform> HeapState<P> for Ceiling {
     }
 
     fn make_room(&self, heap: &dyn FrontEnd<P>, pages: usize) -> bool {
-        let could_help = heap.machine().could_hold(pages);
-        if could_help {
-            heap.memory_is_short(0);
+        heap.machine().could_hold(pages) && self.call_in(heap, usize::MAX)
+    }
+
+    /// The request is tried again after ever more pieces, so it does at most twice the work that it needs.
+    /// Last come the caches that are not in the queue, whose main sheaves have never overflowed.
+    fn make_room_until(&self, heap: &dyn FrontEnd<P>, pages: usize, succeeds: &mut dyn FnMut() -> bool) -> bool {
+        let machine = heap.machine();
+        if !machine.could_hold(pages) {
+            return false;
         }
-        could_help
+        // Other CPUs may keep the queue from ever emptying.
+        for doublings in 0..=machine.pages_held().max(1).ilog2() {
+            if !(0..1usize << doublings).all(|_| self.call_in(heap, usize::MAX)) {
+                break;
+            }
+            if succeeds() {
+                return true;
+            }
+        }
+        heap.memory_is_short();
+        succeeds()
     }
 }

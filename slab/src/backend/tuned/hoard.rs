@@ -1,49 +1,66 @@
-//! The objects that a CPU has freed beyond what its main sheaf holds, and how they come back.
+//! The slabs that a CPU has emptied: how they get into its hoard, and how they leave it.
 
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 
 use super::Cache;
 use crate::api::platform::Platform;
-use crate::api::step::{Event, Stock};
+use crate::api::step::Event;
 use crate::backend::context::Context;
-use crate::backend::linked::chain::Chain;
 use crate::backend::linked::page::SlubPage;
-use crate::backend::sheaves::{Leftovers, MAIN};
+use crate::backend::linked::whole::WholeSlabs;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::lock::{Guard, Lock};
 use crate::raw::slab::EmptySlabs;
-use crate::raw::slot::Room;
+use crate::raw::slot::Slots;
 use crate::raw::topology::NodeId;
+
+/// A full main sheaf is unloaded into no more than so many slabs, however scattered its objects are.
+const SLABS_TO_UNLOAD: usize = 32;
 
 /// A CPU's hoard. Only that CPU adds to it, but any may take from it.
 #[derive(Default)]
 pub(crate) struct CpuHoard {
-    chain: Lock<Chain>,
-    /// The fewest objects that it has had since the reaper last came by. It changes under the lock.
+    slabs: Lock<WholeSlabs>,
+    /// The fewest slabs that it has had since the reaper last came by. It changes under the lock.
     unneeded: AtomicU32,
     /// False if the hoard is empty, so that others can pass it by without its lock.
-    pub(super) may_have_objects: AtomicBool,
+    pub(super) may_have_slabs: AtomicBool,
     /// How often the main sheaf has been full or empty since it last grew.
-    pub(super) trades: AtomicU8,
+    trades: AtomicU8,
     /// Whether it has been since the reaper last came by.
     pub(super) is_busy: AtomicBool,
 }
 
 impl CpuHoard {
     #[inline]
-    pub(super) fn lock<'a, P: Platform>(&'a self, cpu: Cpu<'a, P>) -> Guard<'a, Chain> {
-        self.chain.lock(cpu)
+    pub(super) fn lock<'a, P: Platform>(&'a self, cpu: Cpu<'a, P>) -> Guard<'a, WholeSlabs> {
+        self.slabs.lock(cpu)
     }
 
-    /// Changes the chain, and keeps the records that go with it.
+    /// Changes the slabs, and keeps the records that go with them.
     #[inline(always)]
-    fn change<P: Platform, T>(&self, cpu: Cpu<P>, f: impl FnOnce(&mut Chain) -> T) -> T {
-        let mut chain = self.lock(cpu);
-        let result = f(&mut chain);
-        self.unneeded.set(chain.len().min(self.unneeded.get() as usize) as u32);
-        self.may_have_objects.set(chain.len() > 0);
+    pub(super) fn change<P: Platform, T>(&self, cpu: Cpu<P>, f: impl FnOnce(&mut WholeSlabs) -> T) -> T {
+        let mut slabs = self.lock(cpu);
+        let result = f(&mut slabs);
+        self.unneeded.set(slabs.len().min(self.unneeded.get() as usize) as u32);
+        self.may_have_slabs.set(slabs.len() > 0);
         result
+    }
+
+    /// Counts a trade, and returns true at each one that completes so many.
+    #[inline]
+    pub(super) fn count_trade(&self, round: u8) -> bool {
+        self.trades.set((self.trades.get() + 1) % round);
+        self.trades.get() == 0
+    }
+
+    /// How many slabs have lain in it since this was last asked.
+    pub(super) fn take_unneeded<P: Platform>(&self, cpu: Cpu<P>) -> usize {
+        let slabs = self.lock(cpu);
+        let unneeded = self.unneeded.get() as usize;
+        self.unneeded.set(slabs.len().try_into().unwrap_or(u32::MAX));
+        unneeded
     }
 }
 
@@ -53,111 +70,90 @@ impl<P: Platform> Cache<P> {
         self.cpu_sheaves.shared_parts(cx.machine())
     }
 
-    /// Moves all objects in the CPU's main sheaf to its hoard.
+    /// A CPU on that node whose hoard seems to have slabs, and that hoard.
     #[inline(always)]
-    pub(super) fn hoard_main(&self, cx: Context<P>, cpu: Cpu<P>) {
+    pub(super) fn hoard_on(&self, cx: Context<P>, node: NodeId) -> Option<(usize, &CpuHoard)> {
+        self.hoards(cx).enumerate().find(|&(id, hoard)| hoard.may_have_slabs.get() && cx.machine().home_of(id) == node)
+    }
+
+    /// Makes room in the CPU's main sheaf. Its oldest objects go back to their slabs, and a slab that so
+    /// gets its last one back goes to the hoard.
+    #[inline(always)]
+    pub(super) fn unload_main(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let own = self.cpu_sheaves.of(cpu);
-        cx.note(Event::ToHoard { count: own.main.avail() });
+        let kept = own.main.limit() / 2;
         own.extra.change(
             cpu,
             #[inline(always)]
-            |chain| {
-                own.main.take_oldest(
-                    usize::MAX,
+            |hoard| {
+                own.main.offer_oldest(
                     #[inline(always)]
-                    |slots| self.slabs.add_to_chain(cx, chain, slots),
+                    |slots| self.unload(cx, cpu, slots, kept, hoard, empty),
                 );
             },
         );
     }
 
-    /// Moves up to `most` objects from a hoard to the CPU's main sheaf, and returns whether it had any.
+    /// The newest `kept` slots go only as whole slabs, since they may well be wanted again.
     #[inline(always)]
-    pub(super) fn refill_from_hoard(&self, cx: Context<P>, cpu: Cpu<P>, hoard: &CpuHoard, most: usize) -> bool {
-        if !hoard.may_have_objects.get() {
-            return false;
-        }
-        let count = hoard.change(
-            cpu,
-            #[inline(always)]
-            |chain| {
-                self.cpu_sheaves.of(cpu).main.fill(
-                    most,
-                    #[inline(always)]
-                    |room| self.slabs.take_from_chain(cx, chain, room),
-                )
-            },
-        );
-        cx.note(Event::FromHoard { count });
-        count > 0
-    }
-
-    /// A CPU on that node whose hoard seems to have objects, and that hoard.
-    #[inline(always)]
-    pub(super) fn hoard_on(&self, cx: Context<P>, node: NodeId) -> Option<(usize, &CpuHoard)> {
-        self.hoards(cx)
-            .enumerate()
-            .find(|&(id, hoard)| hoard.may_have_objects.get() && cx.machine().home_of(id) == node)
-    }
-
-    /// Returns up to `most` objects from the hoard of CPU `id` to their slabs. Interrupts are masked
-    /// for only a handful at a time. The slabs that it empties are released before the next, since
-    /// until then no other request can get at their memory.
-    pub(super) fn give_up_hoarded(&self, cx: Context<P>, id: usize, hoard: &CpuHoard, most: usize) {
-        if most == 0 || !hoard.may_have_objects.get() {
-            return;
-        }
-        cx.note(Event::Emptying(Stock::Cpu(id, if most == usize::MAX { "hoard" } else { "hoard's unneeded part" })));
-        // Its CPU may go on adding to it meanwhile.
-        let mut wanted = cx.masked(|cpu| hoard.lock(cpu).len()).min(most);
-        while wanted > 0 {
-            let mut empty = EmptySlabs::new();
-            let count @ 1.. = cx.masked(|cpu| self.give_up_handful(cx, cpu, hoard, wanted, &mut empty)) else { return };
-            cx.note(Event::ToSlabs { count, free_slabs: 0 });
-            self.slabs.release_slabs(cx, empty);
-            wanted -= count;
-        }
-    }
-
-    fn give_up_handful(
+    fn unload(
         &self,
         cx: Context<P>,
         cpu: Cpu<P>,
-        hoard: &CpuHoard,
-        most: usize,
+        slots: &mut Slots,
+        kept: usize,
+        hoard: &mut WholeSlabs,
         empty: &mut EmptySlabs<SlubPage>,
-    ) -> usize {
-        hoard.change(cpu, |chain| {
-            let take = |room: &mut Room| self.slabs.take_from_chain(cx, chain, room);
-            Room::for_handful(most, take, |slots| self.slabs.give_back(cx, cpu, slots, empty))
-        })
-    }
-
-    /// Releases the empty slabs that `min_partial` has kept.
-    pub(super) fn release_kept_slabs(&self, cx: Context<P>) {
-        if self.slabs.min_partial.get() > 0 {
-            self.slabs.trim(cx, EmptySlabs::new());
-        }
-    }
-
-    /// The reaper's work: gives up what the calling CPU has not needed since the last round.
-    pub(super) fn give_up_unneeded(&self, cx: Context<P>, left: &mut Leftovers) {
-        let (id, unneeded) = cx.masked(|cpu| {
-            let own = self.cpu_sheaves.of(cpu);
-            if own.extra.is_busy.get() {
-                cx.note(Event::Spared(Stock::Cpu(cpu.id(), MAIN)));
-                own.extra.is_busy.set(false);
+    ) {
+        let mut hoarded = 0;
+        let mut returned = 0;
+        for _ in 0..SLABS_TO_UNLOAD {
+            if let Some(slab) = self.slabs.take_whole(cx, cpu, slots) {
+                hoarded += slab.objects();
+                hoard.push(slab);
+            } else if slots.len() > kept {
+                returned += self.slabs.give_back_run(cx, cpu, slots, empty);
             } else {
-                self.flush_main(cx, cpu, &mut left.slabs);
-                left.sheaves.push(self.install(cx, cpu, None));
+                break;
             }
-            let chain = own.extra.lock(cpu);
-            let unneeded = own.extra.unneeded.get() as usize;
-            own.extra.unneeded.set(chain.len().try_into().unwrap_or(u32::MAX));
-            (cpu.id(), unneeded)
-        });
-        if let Some(hoard) = self.hoards(cx).nth(id) {
-            self.give_up_hoarded(cx, id, hoard, unneeded);
         }
+        if returned > 0 {
+            cx.note(Event::ToSlabs { count: returned, free_slabs: 0 });
+        }
+        if hoarded > 0 {
+            cx.note(Event::ToHoard { count: hoarded });
+        }
+    }
+
+    /// Fills the CPU's empty main sheaf from a hoard, with whole slabs until it has `wanted` objects. If not
+    /// even one fits, the rest of that one goes to its node's list.
+    #[inline(always)]
+    pub(super) fn refill_from_hoard(&self, cx: Context<P>, cpu: Cpu<P>, hoard: &CpuHoard, wanted: usize) {
+        let main = &self.cpu_sheaves.of(cpu).main;
+        hoard.change(
+            cpu,
+            #[inline(always)]
+            |slabs| {
+                let count = main.fill(
+                    usize::MAX,
+                    #[inline(always)]
+                    |room| {
+                        while room.filled() < wanted
+                            && let Some(slab) = slabs.pop()
+                        {
+                            if let Err(slab) = self.slabs.spread(cx, slab, room) {
+                                return slabs.push(slab);
+                            }
+                        }
+                    },
+                );
+                if count > 0 {
+                    cx.note(Event::FromHoard { count });
+                } else if let Some(slab) = slabs.pop() {
+                    cx.note(Event::FromHoard { count: slab.objects() });
+                    self.refill_from_slab(cx, cpu, self.slabs.relink(cx, slab));
+                }
+            },
+        );
     }
 }

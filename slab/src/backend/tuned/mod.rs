@@ -1,31 +1,34 @@
-//! Our own rules for the sheaves' parts: what a CPU has freed stays with it, until it is needed.
+//! Our own rules for the sheaves' parts: a slab that a CPU has emptied stays with it, until it is needed.
 //!
 //! ```text
 //!  CPU ─┬─ main sheaf                        starts small, and doubles while it is often full or empty
-//!       └─ hoard ── object ── object ── …    of any length, under a lock that is this CPU's
+//!       └─ hoard ── slab ── slab ── …        unused slabs, any number, under a lock that is this CPU's
 //!              ▲ ▼
-//!  node ── partial ── slab ── slab           an empty slab is released at once
+//!  node ── partial ── slab ── slab           slabs that are partly in use
 //! ```
 //!
-//! A burst that is freed and allocated again never sees a slab. The hoard is linked through its own
-//! objects, so it needs no memory; and any CPU can empty it, so every hoard can be called in before
-//! the heap grows past its [`ceiling`], without interrupting anybody.
+//! Objects that leave a main sheaf are sorted into their slabs at once, so each free pays its own share
+//! of that, and those that are allocated together lie together. A slab enters and leaves the [`hoard`]
+//! without any of its objects being touched. Any CPU can release it from there in a fixed time, so hoards
+//! are [called in](call_in) a piece at a time as the heap grows past its [`ceiling`], and nobody is interrupted.
 //!
-//! Lock order: a hoard's, then a node's. No two hoards are locked at once.
+//! Lock order: a hoard's, then a node's. No two hoards are locked at once, and the [`queue`] is locked alone.
 
 #![deny(unsafe_code)]
 
+mod call_in;
 mod ceiling;
 mod classes;
 mod hoard;
 mod ladder;
+mod queue;
 
 use core::fmt;
-use core::sync::atomic::AtomicUsize;
 
 use self::ceiling::Ceiling;
 use self::classes::Quarters;
 use self::hoard::CpuHoard;
+use self::queue::Ticket;
 use super::context::Context;
 use super::contract::{Fault, write_list};
 use super::linked::geometry::OrderSearch;
@@ -47,7 +50,7 @@ pub enum Tuned {}
 impl Design for Tuned {
     const KEY: &'static str = "tuned";
     #[allow(clippy::declare_interior_mutable_const, reason = "each heap is meant to get a copy")]
-    const SHARED: Ceiling = Ceiling(AtomicUsize::new(0));
+    const SHARED: Ceiling = Ceiling::new();
 
     type Shared = Ceiling;
     type BootArea = BootArea<0x1000>;
@@ -62,15 +65,13 @@ const MOST_BYTES: usize = 256 << 10;
 const LARGEST_SHARE: usize = 64;
 /// A heap with fewer pages has none to spare for sheaves.
 const PAGES_FOR_SHEAVES: usize = 64;
+/// In a heap of so many pages, a slab holds so many objects if it can, since each slab is a step of a trade.
+const PAGES_FOR_LARGER_SLABS: usize = 2048;
+const FEWEST_OBJECTS: usize = 8;
 
 pub(crate) struct Hoards {
     ceiling: &'static Ceiling,
 }
-
-/// Keeps each node's lock in cache lines of its own.
-#[derive(Default)]
-#[repr(align(64))]
-pub(crate) struct OwnLines;
 
 type Cache<P> = SheafCache<P, Hoards>;
 
@@ -87,7 +88,8 @@ impl<P: Platform> Rules<P> for Hoards {
     type Shared = Ceiling;
     type Classes = Quarters;
     type PerCpu = CpuHoard;
-    type PerNode = OwnLines;
+    /// With it a node's structure is 16 words, so in its kmalloc class it has cache lines of its own.
+    type PerNode = Ticket;
 
     /// Node structures share a kmalloc class, which saves a small heap a page.
     fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
@@ -102,10 +104,12 @@ impl<P: Platform> Rules<P> for Hoards {
 
     /// Hoards make slabs come and go seldom, so they can be as small as little waste allows.
     /// kmalloc's classes are few and hold much, so for them less waste is worth a larger slab.
-    fn choose_order(search: &OrderSearch, role: Role) -> Option<u8> {
+    fn choose_order(machine: &Machine<P>, search: &OrderSearch, role: Role) -> Option<u8> {
+        let fewest = if machine.pages_in_all() < PAGES_FOR_LARGER_SLABS { 1 } else { FEWEST_OBJECTS };
+        let objects = search.asked.max(fewest.min(search.wanted));
         let fractions: &[usize] = if role == Role::Kmalloc { &[32, 16, 8] } else { &[16, 8] };
-        let frugal = fractions.iter().find_map(|&fraction| search.lowest(search.asked, fraction));
-        frugal.or_else(|| search.lowest(search.asked, 1))
+        let frugal = fractions.iter().find_map(|&fraction| search.lowest(objects, fraction));
+        frugal.or_else(|| search.lowest(objects, 1))
     }
 
     fn capacity(machine: &Machine<P>, size: usize, role: Role) -> usize {
@@ -133,7 +137,9 @@ impl<P: Platform> Rules<P> for Hoards {
         cache.make_room_and_put(cx, slot)
     }
 
+    /// A cache that is being retired comes here once it has no sheaves, and so leaves the queue for good.
     fn empty_shared(cache: &Cache<P>, cx: Context<P>, _: &mut Leftovers) {
+        cache.leave_queue(cx);
         for (id, hoard) in cache.hoards(cx).enumerate() {
             cache.give_up_hoarded(cx, id, hoard, usize::MAX);
         }
@@ -144,34 +150,27 @@ impl<P: Platform> Rules<P> for Hoards {
         cache.rules.ceiling.before_slab(cx.heap(), 1 << cache.slabs.geometry.oo.order);
     }
 
-    /// Calls every CPU's hoard in.
-    fn give_up_spare(cache: &Cache<P>, cx: Context<P>, may_keep: usize) {
-        // What a burst has left in the main sheaf would keep many of the burst's slabs.
-        let may_keep = if cache.hoards(cx).any(|hoard| hoard.may_have_objects.get()) { 0 } else { may_keep };
-        cache.tidily(cx, |left| {
-            cx.masked(|cpu| {
-                if cache.cpu_sheaves.of(cpu).main.avail() * cache.slabs.geometry.size > may_keep {
-                    cache.flush_main(cx, cpu, &mut left.slabs);
-                }
-            });
-            Self::empty_shared(cache, cx, left);
-        });
+    fn give_up_spare(cache: &Cache<P>, cx: Context<P>, pages: Option<usize>) {
+        match pages {
+            Some(pages) => cache.give_up_piece(cx, pages),
+            None => {
+                cache.empty_main(cx);
+                cache.tidily(cx, |left| Self::empty_shared(cache, cx, left));
+            }
+        }
     }
 
     fn reap(cache: &Cache<P>, cx: Context<P>) {
-        cache.tidily(cx, |left| cache.give_up_unneeded(cx, left));
+        cache.give_up_unneeded(cx);
         cache.release_kept_slabs(cx);
     }
 
     fn visit(cache: &Cache<P>, cx: Context<P>, _: AllCpus, visit: Parked) -> Result<(), Fault> {
-        let checks = cache.hoards(cx).enumerate().map(|(id, hoard)| {
-            cx.masked(|cpu| {
-                let chain = &hoard.lock(cpu);
-                cache.slabs.chained(cx, chain).for_each(|slot| visit(Place::Hoard { cpu: id }, slot));
-                cache.slabs.check_chain(cx, chain)
-            })
-        });
-        checks.fold(Ok(()), Result::and)
+        for (id, hoard) in cache.hoards(cx).enumerate() {
+            let show = |slot| visit(Place::Hoard { cpu: id }, slot);
+            cx.masked(|cpu| hoard.lock(cpu).slots(&cache.slabs.geometry).for_each(show));
+        }
+        Ok(())
     }
 
     fn show_cpus(cache: &Cache<P>, cx: Context<P>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result {
