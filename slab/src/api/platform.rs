@@ -4,6 +4,7 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 
+use super::elastic::Elastic;
 use super::flags::Extras;
 use super::group::Group;
 
@@ -42,7 +43,7 @@ pub unsafe trait Cpus: Sync + 'static {
     const WITHOUT: Extras = Extras::empty();
 
     /// Whether a CPU gets the memory for its stock in a cache only when it first uses that cache.
-    /// Otherwise SLAB gives every CPU its arrays at once, as Linux does.
+    /// Otherwise SLAB gives every CPU its array at once, and `Sheaves` its main sheaf, as Linux does.
     const STOCKS_ON_DEMAND: bool = false;
 
     /// How many CPUs there can be, those not yet started included.
@@ -189,6 +190,14 @@ pub unsafe trait Pages: Sync + 'static {
     /// # Safety
     /// The run came from [`alloc_exact`](Self::alloc_exact), has `size` bytes by now, and is not in use.
     unsafe fn free_exact(&self, _run: NonNull<u8>, _size: usize) {}
+
+    /// Only an arena over a source has this.
+    #[doc(hidden)]
+    #[expect(private_interfaces, reason = "that keeps others from calling or implementing it")]
+    #[inline(always)]
+    fn elastic(&self) -> Option<&dyn Elastic> {
+        None
+    }
 }
 
 /// Anything that is both [`Cpus`] and [`Pages`].

@@ -13,11 +13,12 @@ use crate::api::error::{AllocError, Error};
 use crate::api::flags::{AllocFlags, CacheFlags, Extras};
 use crate::api::info::SlabState;
 use crate::api::platform::{Platform, keeps};
+use crate::api::site::Origin;
 use crate::api::spec::{Name, Spec};
 use crate::backend::hooks::Hooks;
 use crate::backend::setup::{Allocator, Boot, Role};
 use crate::raw::cell::PlainAccess;
-use crate::raw::cpu::Unused;
+use crate::raw::cpu::{AllCpus, Unused};
 use crate::raw::list::Listed;
 use crate::raw::pages::{Cut, OwnPages, Source};
 use crate::raw::topology::NodeId;
@@ -54,7 +55,9 @@ impl<P: Platform> AnyHeap<P> {
         self.advance(SlabState::Down, format_args!("starting {}", facts.title));
         let started = allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) });
         // SAFETY: nobody else uses the heap, or has had anything from it.
-        started.inspect_err(|_| _ = unsafe { self.teardown() })
+        started.inspect_err(|_| _ = unsafe { self.teardown() })?;
+        self.set_class_room_aside();
+        Ok(())
     }
 
     pub(crate) fn init_late(&self) -> Result<(), Error> {
@@ -63,12 +66,15 @@ impl<P: Platform> AnyHeap<P> {
             SlabState::Full => return Ok(()),
             _ => return Err(AllocError::NotStarted.into()),
         }
-        let all = self.machine.all_cpus()?;
-        // A cache that is not on the list by now is finished by its creator.
-        self.with_registry(|registry| registry.state.is_late = true);
-        self.caches().try_for_each(|cache| cache.backend.finish(cache.context(), all))?;
+        self.finish_caches(self.machine.all_cpus()?)?;
         self.advance(SlabState::Full, format_args!("every cache is at full speed"));
         Ok(())
+    }
+
+    fn finish_caches(&self, all: AllCpus) -> Result<(), Error> {
+        // A cache that is not on the list by now is finished by its creator.
+        self.with_registry(|registry| registry.state.is_late = true);
+        self.caches().try_for_each(|cache| cache.backend.finish(cache.context(), all))
     }
 
     /// # Safety
@@ -87,6 +93,7 @@ impl<P: Platform> AnyHeap<P> {
             while let Some(cache) = newest() {
                 self.close(cache.address());
             }
+            self.take_block_back(self.class_room.give_up(), Origin::Heap);
             for cache in self.caches() {
                 // These two have static nodes to go back to, so this cannot fail.
                 _ = cache.move_nodes(NodeMemory::First(AllocFlags::NOWAIT), Unused::claim());
@@ -212,6 +219,10 @@ impl<P: Platform> Boot for Starting<P> {
             }
         }
         Ok(())
+    }
+
+    fn finish_caches(&self) -> Result<(), Error> {
+        self.heap.finish_caches(self.unused.all_cpus())
     }
 
     fn advance(&self, state: SlabState, why: fmt::Arguments) {

@@ -32,7 +32,7 @@ impl<C: Sync + 'static> ClassTable<C> {
         let last = need.last_padded_byte();
         if last < SMALL && !dma {
             let link = &self.by_size[last / WORD];
-            return if classes.come_late() { link.acquire() } else { link.get() };
+            return if classes.late() > 0 { link.acquire() } else { link.get() };
         }
         self.of_class(classes.class_of(last.wrapping_add(1))?, dma)
     }
@@ -42,13 +42,14 @@ impl<C: Sync + 'static> ClassTable<C> {
         self.by_class[usize::from(dma)].get(class)?.acquire()
     }
 
-    /// Has a cache serve a class from now on.
-    pub(super) fn publish(&self, classes: &dyn SizeClasses, class: usize, dma: bool, cache: &'static C) {
-        self.by_class[usize::from(dma)][class].publish(cache);
+    /// Has a cache serve a class from now on. With none, the class's next request chooses again.
+    pub(super) fn publish(&self, classes: &dyn SizeClasses, class: usize, dma: bool, cache: Option<&'static C>) {
+        let point = |link: &Link<C>| cache.map_or_else(|| link.set(None), |cache| link.publish(cache));
+        point(&self.by_class[usize::from(dma)][class]);
         // An allocation may be waiting for this, so only the sizes from the class's own down are looked at.
         let up_to_class = self.by_size.iter().enumerate().take(classes.describe(class).size / WORD);
         let served = up_to_class.rev().take_while(|(n, _)| !dma && classes.class_of((n + 1) * WORD) == Some(class));
-        served.for_each(|(_, link)| link.publish(cache));
+        served.for_each(|(_, link)| point(link));
     }
 
     pub(super) fn clear(&self) {

@@ -15,6 +15,7 @@
 //! There is one lock, the node's. Slabs are made and released with no lock held.
 
 pub(super) mod batch;
+pub(super) mod defrag;
 pub(super) mod frozen;
 pub(super) mod geometry;
 mod grow;

@@ -72,7 +72,7 @@ impl<P: Platform> Cache<P> {
     fn release_hoarded(&self, cx: Context<P>, hoard: &CpuHoard, most: usize) -> usize {
         let mut empty = EmptySlabs::new();
         let count = cx.masked(|cpu| {
-            hoard.change(cpu, |slabs| {
+            self.change_hoard(cx, cpu, hoard, |slabs| {
                 let piece = (0..most.min(PIECE)).map_while(|_| slabs.pop());
                 piece.map(|slab| self.slabs.give_up_whole(cx, slab, &mut empty)).count()
             })

@@ -3,6 +3,9 @@
 //! The heap has a *ceiling*: the most pages that it has ever held, and a little more if it then had
 //! nothing to spare. A request that would take it past that first has one cache give up a piece of what
 //! it can spare. So a burst of another size takes the memory over slab by slab, and no request does more.
+//!
+//! Where pages go back to a source, somebody else could use them. There the hoards also stop growing once
+//! they have their part of the [idle bytes](crate::Config::idle_bytes).
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -11,6 +14,7 @@ use crate::api::platform::Platform;
 use crate::backend::context::FrontEnd;
 use crate::backend::setup::HeapState;
 use crate::raw::cell::PlainAccess;
+use crate::raw::machine::Machine;
 
 /// With nothing to spare, the ceiling rises this part above what is needed.
 const HEADROOM: usize = 32;
@@ -18,12 +22,27 @@ const HEADROOM: usize = 32;
 pub(crate) struct Ceiling {
     /// How many pages the heap may hold before hoards are called in.
     pages: AtomicUsize,
+    /// The bytes in all hoards. They are counted only where pages go back to a source.
+    hoarded: AtomicUsize,
     pub(super) queue: Queue,
 }
 
 impl Ceiling {
     pub(super) const fn new() -> Self {
-        Self { pages: AtomicUsize::new(0), queue: Queue::new() }
+        Self { pages: AtomicUsize::new(0), hoarded: AtomicUsize::new(0), queue: Queue::new() }
+    }
+
+    /// Counts the bytes that a hoard has gained. A loss wraps around.
+    #[inline]
+    pub(super) fn count_hoarded<P: Platform>(&self, machine: &Machine<P>, bytes: usize) {
+        if machine.platform.elastic().is_some() && bytes != 0 {
+            self.hoarded.fetch_add(bytes, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(super) fn hoards_are_full<P: Platform>(&self, machine: &Machine<P>) -> bool {
+        machine.platform.elastic().is_some() && self.hoarded.get() >= machine.config().idle_in_objects()
     }
 
     /// Comes before the heap takes so many pages for a slab.

@@ -38,16 +38,6 @@ impl CpuHoard {
         self.slabs.lock(cpu)
     }
 
-    /// Changes the slabs, and keeps the records that go with them.
-    #[inline(always)]
-    pub(super) fn change<P: Platform, T>(&self, cpu: Cpu<P>, f: impl FnOnce(&mut WholeSlabs) -> T) -> T {
-        let mut slabs = self.lock(cpu);
-        let result = f(&mut slabs);
-        self.unneeded.set(slabs.len().min(self.unneeded.get() as usize) as u32);
-        self.may_have_slabs.set(slabs.len() > 0);
-        result
-    }
-
     /// Counts a trade, and returns true at each one that completes so many.
     #[inline]
     pub(super) fn count_trade(&self, round: u8) -> bool {
@@ -65,6 +55,25 @@ impl CpuHoard {
 }
 
 impl<P: Platform> Cache<P> {
+    /// Changes a hoard's slabs, and keeps the records that go with them.
+    #[inline(always)]
+    pub(super) fn change_hoard<T>(
+        &self,
+        cx: Context<P>,
+        cpu: Cpu<P>,
+        hoard: &CpuHoard,
+        f: impl FnOnce(&mut WholeSlabs) -> T,
+    ) -> T {
+        let mut slabs = hoard.lock(cpu);
+        let before = slabs.len();
+        let result = f(&mut slabs);
+        hoard.unneeded.set(slabs.len().min(hoard.unneeded.get() as usize) as u32);
+        hoard.may_have_slabs.set(slabs.len() > 0);
+        let gained = slabs.len().wrapping_sub(before).wrapping_mul(P::PAGE_SIZE << self.slabs.geometry.oo.order);
+        self.rules.ceiling.count_hoarded(cx.machine(), gained);
+        result
+    }
+
     /// Every CPU's hoard.
     pub(super) fn hoards(&self, cx: Context<P>) -> impl Iterator<Item = &CpuHoard> {
         self.cpu_sheaves.shared_parts(cx.machine())
@@ -82,8 +91,10 @@ impl<P: Platform> Cache<P> {
     pub(super) fn unload_main(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let own = self.cpu_sheaves.of(cpu);
         let kept = own.main.limit() / 2;
-        own.extra.change(
+        self.change_hoard(
+            cx,
             cpu,
+            &own.extra,
             #[inline(always)]
             |hoard| {
                 own.main.offer_oldest(
@@ -130,8 +141,10 @@ impl<P: Platform> Cache<P> {
     #[inline(always)]
     pub(super) fn refill_from_hoard(&self, cx: Context<P>, cpu: Cpu<P>, hoard: &CpuHoard, wanted: usize) {
         let main = &self.cpu_sheaves.of(cpu).main;
-        hoard.change(
+        self.change_hoard(
+            cx,
             cpu,
+            hoard,
             #[inline(always)]
             |slabs| {
                 let count = main.fill(

@@ -62,7 +62,7 @@ impl<P: Platform> Cache<P> {
             |cpu| {
                 let Some(Err(slot)) = waiting.take().map(|slot| self.put_in_main(cx, cpu, slot)) else { return };
                 cx.note(Event::FreeMiss { cpu: cpu.id(), why: "main sheaf full" });
-                if cx.has_destructor() {
+                if cx.has_destructor() || self.rules.ceiling.hoards_are_full(cx.machine()) {
                     self.return_oldest_of(cx, cpu, &mut empty);
                 } else {
                     self.unload_main(cx, cpu, &mut empty);

@@ -18,7 +18,7 @@ use crate::raw::page::OwnerId;
 /// Invariant: `cache` is the address of its owner while it is in its heap's queue, and otherwise 0. It changes
 /// only under that queue's lock.
 #[derive(Default)]
-pub(super) struct Ticket {
+pub(crate) struct Ticket {
     links: Links<Self>,
     cache: AtomicUsize,
 }
