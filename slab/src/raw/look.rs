@@ -1,18 +1,14 @@
-//! Following an address that may lead anywhere, on a platform whose pages can [leave](Elastic).
+//! Following an address that may lead anywhere, on a platform whose pages can [leave](crate::api::elastic::Elastic).
 //!
 //! A live block keeps its pages and their descriptors, so an ordinary free needs none of this. It is for
 //! stray pointers, damaged links and the addresses that inspection is asked about.
 
 use super::machine::Machine;
-use crate::api::elastic::Elastic;
 use crate::api::platform::Platform;
 
 /// Keeps every page and descriptor where it is. What would have left meanwhile leaves when this is dropped, so
 /// no lock may be held then.
 pub(crate) struct Look<'m, P: Platform>(&'m Machine<P>);
-
-/// The same, for a moment and under a lock. What would have left waits for the next page to be freed.
-pub(crate) struct Glance<'m>(Option<&'m dyn Elastic>);
 
 impl<P: Platform> Machine<P> {
     #[inline]
@@ -22,29 +18,15 @@ impl<P: Platform> Machine<P> {
         }
         Look(self)
     }
-
-    #[inline]
-    pub(crate) fn glance(&self) -> Glance<'_> {
-        Glance(self.platform.elastic().inspect(|elastic| elastic.start_looking()))
-    }
 }
 
 impl<P: Platform> Drop for Look<'_, P> {
     #[inline]
     fn drop(&mut self) {
         if let Some(elastic) = self.0.platform.elastic() {
-            drop(Glance(Some(elastic)));
-            elastic.settle(self.0.config(), self.0.pages_held());
-        }
-    }
-}
-
-impl Drop for Glance<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(elastic) = self.0 {
             // SAFETY: each guard has started one look, and its holder is done.
             unsafe { elastic.stop_looking() };
+            elastic.settle(self.0.config(), self.0.pages_held());
         }
     }
 }

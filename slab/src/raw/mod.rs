@@ -11,7 +11,7 @@
 //! | [`SlotRef`](slot::SlotRef) | The slot stays where it is, whoever has it |
 //! | [`OwnRow`](slot::OwnRow) | Nobody else has any of the slots |
 //! | [`InPage`](machine::InPage) | The address has a page descriptor |
-//! | [`Look`](look::Look), [`Glance`](look::Glance) | No page or descriptor leaves the platform |
+//! | [`Look`](look::Look) | No page or descriptor leaves the platform |
 //! | [`OwnPages`](pages::OwnPages) | The pages are the holder's alone, to mark, resize or give back |
 //! | [`NewSlab`](slab::NewSlab) | Nobody else knows of the slab |
 //! | [`EmptySlab`](slab::EmptySlab) | None of the slab's slots is out, and nobody can find it |
