@@ -101,7 +101,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             _ => Some(slab),
         };
         if let Some(slab) = unfinished {
-            self.lock(cpu, slab.node()).put_back(cx, slab, End::Front);
+            self.lock(cx, cpu, slab.node()).put_back(cx, slab, End::Front);
         }
     }
 
@@ -117,8 +117,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     #[doc(alias = "__kmem_cache_free_bulk")]
     #[inline(always)]
     pub(crate) fn give_back(&self, cx: Context<P>, cpu: Cpu<P>, mut slots: Handful, empty: &mut EmptySlabs<SlubPage>) {
-        let cx = cx.hushed();
-        while let Some(batch) = self.gather(cx, &mut slots) {
+        while let Some(batch) = self.gather(cx.hushed(), &mut slots) {
             self.give_back_batch(cx, cpu, batch, empty);
         }
     }
@@ -135,14 +134,14 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     ) -> usize {
         let Some(batch) = self.gather_run(cx, slots) else { return 0 };
         let count = batch.len();
-        self.give_back_batch(cx.hushed(), cpu, batch, empty);
+        self.give_back_batch(cx, cpu, batch, empty);
         count
     }
 
     #[inline(always)]
     fn give_back_batch(&self, cx: Context<P>, cpu: Cpu<P>, batch: Batch, empty: &mut EmptySlabs<SlubPage>) {
-        if let Err(batch) = self.try_free_to_slab(cx, batch) {
-            self.lock(cpu, batch.slab().node()).free_under_lock(cx, batch, empty);
+        if let Err(batch) = self.try_free_to_slab(cx.hushed(), batch) {
+            self.lock(cx, cpu, batch.slab().node()).free_under_lock(cx.hushed(), batch, empty);
         }
     }
 }

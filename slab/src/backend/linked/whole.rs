@@ -76,7 +76,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             // SAFETY: a full slab of such a cache is on no list, and only the holder of a slot could put it on one.
             unsafe { Unlisted::claim(slab) }
         } else {
-            let slab = self.lock(cpu, slab.node()).take_partial(slab, state)?;
+            let slab = self.lock(cx, cpu, slab.node()).take_partial(slab, state)?;
             cx.note(Event::FromSlabs { count: state.free() });
             slab
         };

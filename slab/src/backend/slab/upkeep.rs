@@ -58,7 +58,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
     fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
         for node in self.nodes.ids() {
-            cx.masked(|cpu| self.lock(cpu, node).give_up_all(abandoned, &mut empty));
+            cx.masked(|cpu| self.lock(cx, cpu, node).give_up_all(abandoned, &mut empty));
         }
         self.release_slabs(cx, empty);
     }
@@ -76,6 +76,9 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
                 self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
             });
         }
+        if P::STOCKS_ON_DEMAND {
+            (0..cx.machine().topology().cpus).for_each(|id| self.take_array(cx, all, id));
+        }
         for node in self.nodes.ids() {
             cx.masked(|cpu| {
                 self.aliens(cpu, node).for_each(|alien| self.drain_alien(cx, cpu, node, &alien, &mut empty))
@@ -83,13 +86,22 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
         }
         for id in self.nodes.ids() {
             cx.masked(|cpu| {
-                let mut node = self.lock(cpu, id);
+                let mut node = self.lock(cx, cpu, id);
                 if node.shared.avail() > 0 {
                     cx.note(Event::Emptying(Stock::Node(id.number(), "shared array")));
                 }
                 node.drain_shared(cx, usize::MAX, &mut empty);
                 while node.give_up_a_free_slab(&mut empty) {}
             });
+        }
+        self.release_slabs(cx, empty);
+    }
+
+    /// Only arrays that come on demand are freed when a cache is shrunk.
+    fn release_empty_slabs(&self, cx: Context<P>) {
+        let mut empty = EmptySlabs::new();
+        for id in self.nodes.ids().filter(|_| P::STOCKS_ON_DEMAND) {
+            cx.masked(|cpu| while self.lock(cx, cpu, id).give_up_a_free_slab(&mut empty) {});
         }
         self.release_slabs(cx, empty);
     }
@@ -130,7 +142,7 @@ impl<P: Platform> SlabCache<P> {
     /// Returns up to `most` of the oldest objects in the CPU's array to their slabs.
     pub(super) fn drain_cpu(&self, cx: Context<P>, cpu: Cpu<P>, most: usize, empty: &mut EmptySlabs<SlabPage>) {
         let array = self.arrays.of(cpu);
-        self.lock(cpu, array.home.get()).drain(cx, array, most, empty);
+        self.lock(cx, cpu, array.home.get()).drain(cx, array, most, empty);
     }
 
     /// Empties the alien array for one node, and moves on to the next. Each CPU starts at the node after
@@ -163,7 +175,7 @@ impl<P: Platform> SlabCache<P> {
     }
 
     fn reap_node(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId, now: Duration, empty: &mut EmptySlabs<SlabPage>) {
-        let mut node = self.lock(cpu, id);
+        let mut node = self.lock(cx, cpu, id);
         if now < node.next_reap {
             return;
         }

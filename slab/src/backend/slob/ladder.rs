@@ -2,7 +2,7 @@
 
 use core::cell::Cell;
 
-use super::blocks::{Block, SlobPage};
+use super::blocks::{Block, SlobPage, give_back};
 use super::header::Header;
 use super::kind::ListKind;
 use super::ledger::Ledger;
@@ -76,13 +76,13 @@ impl<P: Platform> SlobCache<P> {
     /// What block an object needs.
     #[inline(always)]
     fn want(&self, cx: Context<P>, need: Need) -> Want {
-        let Geometry { size, header, lead, overhead, .. } = self.geometry;
+        let Geometry { header, lead, overhead, .. } = self.geometry;
         let align = Self::alignment(need);
         if cx.has(Hooks::CHECKED) {
             // Guards are whole words, and reach up to the object's last byte.
             Want { size: align_up(need.size, WORD) + overhead, lead, align }
         } else {
-            Want { size: if header == 0 { size } else { header + need.size }, lead: header, align }
+            Want { size: need.size + overhead, lead: header, align }
         }
     }
 
@@ -123,7 +123,7 @@ impl<P: Platform> SlobCache<P> {
         let found = cx.masked(
             #[inline(always)]
             |cpu| {
-                let mut pool = self.lock_pool(cpu, own);
+                let mut pool = self.lock_pool(cx, cpu, own);
                 pool.first_fit(cx, want, attempt).map(&then).ok_or(pool.owner())
             },
         );
@@ -138,7 +138,7 @@ impl<P: Platform> SlobCache<P> {
         cx.masked(
             #[inline(always)]
             |cpu| {
-                let mut pool = self.lock_pool(cpu, own);
+                let mut pool = self.lock_pool(cx, cpu, own);
                 pool.take_from_new(page, ledger, want).map(&then)
             },
         )
@@ -224,13 +224,13 @@ impl<P: Platform> SlobCache<P> {
     }
 
     /// Gives an empty page back, and its ledger to the shared pool.
-    #[inline(never)]
+    #[inline(always)]
     fn release(&self, cx: Context<P>, page: EmptySlab<SlobPage>) {
         cx.note(Event::Emptied);
         if let Some(ledger) = Block::left_by(cx, page)
-            && let Some(page) = cx.masked(|cpu| self.lock_pool(cpu, false).put(cx.unwatched(), ledger))
+            && let Some(page) = cx.masked(|cpu| self.lock_pool(cx, cpu, false).put(cx.unwatched(), ledger))
         {
-            page.give_back(cx.machine());
+            give_back(cx.machine(), page);
         }
         cx.note(Event::Released);
     }

@@ -124,7 +124,7 @@ impl<P: Platform> Cache<P> {
         // The request may have started on a CPU of another node.
         let home = cx.machine().home(cpu);
         if self.slabs.nodes.of(home).nr_partial() > 0 {
-            let node = self.slabs.lock(cpu, home);
+            let node = self.slabs.lock(cx, cpu, home);
             self.slabs.take_from_few_partial(cx, node, &own.main, self.batch(cpu), SLABS_TO_REFILL_FROM);
             return own.main.reverse();
         }
