@@ -115,7 +115,9 @@ pub fn run(subject: &str, case: &str) {
             // SAFETY: no size is 0, and there is one heap.
             let new = |pages: &usize| unsafe { Block::new(heap, pages * PAGE) };
             give(heap, [7, 5, 5, 5].iter().cycle().map_while(new).collect::<Vec<_>>().into_iter().step_by(2));
-            take(counted, 900, 7 * PAGE);
+            // rlsf looks only in lists whose every gap would do, and so fails here. Those calls count too.
+            // SAFETY: the size is not 0, and no block is used.
+            (0..900).for_each(|_| _ = unsafe { Block::new(counted, 7 * PAGE) });
         }
         "mixed" => {
             let mut slots = Vec::from_iter(iter::repeat_with(Vec::new).take(1000));
