@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 
 use crate::cpu::{self, Mutex, Once};
 use crate::serial::Serial;
-use crate::{Interrupt, Uart, logger, semihosting, uart};
+use crate::{Interrupt, Uart, semihosting, uart};
 
 /// Where the text goes.
 enum Port {
@@ -41,7 +41,6 @@ pub(crate) unsafe fn init(uarts: impl IntoIterator<Item = Uart>) -> Option<Uart>
     } else if semihosting::is_present() {
         PORT.call_once(|| Port::Semihosting);
     }
-    logger::init();
     found.map(|(uart, _)| uart)
 }
 

@@ -40,7 +40,8 @@ pub fn numa() -> Verdict {
         cores::on(cpu, || drop(held));
         held = Held::take(&cache, 0)?;
         cores::on(cpu, || held.add(40, flags))?;
-        ensure!(held.objects.iter().all(|&object| pages::node_of(object) == Some(cores::node(cpu))));
+        let mut in_slabs = held.objects.iter().filter(|object| !heaps::heap().is_guarded(object.addr().get()));
+        ensure!(in_slabs.all(|&object| pages::node_of(object) == Some(cores::node(cpu))));
     }
     ensure!(cache.alloc_node(KERNEL, pages::machine().nodes) == Err(AllocError::BadNode));
     Ok(())

@@ -8,12 +8,15 @@ use core::ops::Deref;
 use core::slice;
 use core::sync::atomic::AtomicUsize;
 
+use scopeguard::ScopeGuard;
+
 use super::counters::Counters;
 use super::hooks::{HookWord, Hooks};
 use crate::api::error::AllocError;
-use crate::api::flags::AllocFlags;
-use crate::api::platform::Platform;
+use crate::api::flags::{AllocFlags, Extras};
+use crate::api::platform::{Platform, keeps};
 use crate::api::step::Event;
+use crate::api::unwind::for_each_despite_panic;
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::Cpu;
 use crate::raw::lock::LockCounter;
@@ -73,6 +76,8 @@ pub(crate) struct Owner<P: 'static> {
 ///
 /// On the quiet path `hooks` is the constant "none". Wherever that path is inlined, every
 /// [`has`](Self::has) is then false and every [`note`](Self::note) is nothing, at no cost.
+///
+/// It dereferences to the [`Machine`], which is where `cx.masked(…)` and `cx.local_node()` are.
 ///
 /// Invariant: `owner` starts the descriptor of the cache that this is lent to.
 pub(crate) struct Context<'a, P: 'static> {
@@ -250,6 +255,23 @@ impl<'a, P: Platform> Context<'a, P> {
         slab
     }
 
+    /// Counts so many free objects as being in a node's slabs, where they are not [live](crate::HighWater::live).
+    /// All of a slab's must be by the time that it is [released](Self::release).
+    #[inline(always)]
+    pub(crate) fn node_gained(self, layout: &impl SlabLayout, objects: usize) {
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.add_idle(objects * layout.slot_size());
+        }
+    }
+
+    /// Counts so many of those as having gone to a CPU, or to a caller.
+    #[inline(always)]
+    pub(crate) fn node_lost(self, layout: &impl SlabLayout, objects: usize) {
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.use_idle(objects * layout.slot_size());
+        }
+    }
+
     /// Runs the constructor on each slot's object. If it panics, none is left constructed.
     #[doc(alias = "cache_init_objs")]
     #[inline(always)]
@@ -285,16 +307,26 @@ impl<'a, P: Platform> Context<'a, P> {
     }
 
     /// Undoes [`prepare`](Self::prepare), which a cache with a layout does to each of its slabs, and
-    /// [`new_slab`](Self::new_slab). No lock is held.
+    /// [`new_slab`](Self::new_slab). No lock is held. The pages go back even if a destructor panics.
     #[inline(always)]
-    pub(crate) fn release(self, layout: &impl SlabLayout, mut slab: EmptySlab<impl View>) {
+    pub(crate) fn release(self, layout: &impl SlabLayout, slab: EmptySlab<impl View>) {
+        let mut slab = scopeguard::guard(slab, |slab| self.give_back(layout, slab));
         if self.has(Hooks::CHECKED) {
             self.heap().check_guards(self, &mut slab.slots(layout));
         }
         if self.has_destructor() {
             drop(Constructed { owner: self.owner, slots: slab.slots(layout).row() });
         }
+        self.give_back(layout, ScopeGuard::into_inner(slab));
+    }
+
+    #[inline(always)]
+    fn give_back(self, layout: &impl SlabLayout, slab: EmptySlab<impl View>) {
+        let objects = layout.slots_in(slab.order());
         slab.give_back(self.machine());
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.gauge.remove_idle(objects * layout.slot_size());
+        }
         self.note(Event::Released);
     }
 }
@@ -312,7 +344,7 @@ impl<P> Drop for Constructed<'_, P> {
     fn drop(&mut self) {
         if let Some(dtor) = self.owner.dtor {
             // SAFETY: a cache's destructor asks for an object that its constructor has made, as the invariant says.
-            self.slots.addresses().for_each(|slot| unsafe { dtor(at(slot + self.owner.obj_offset)) });
+            for_each_despite_panic(self.slots.addresses(), |slot| unsafe { dtor(at(slot + self.owner.obj_offset)) });
         }
     }
 }

@@ -13,25 +13,29 @@ bitflags::bitflags! {
         /// Free lists are shuffled, hidden and checked.
         const HARDEN = 1 << 1;
         const STATISTICS = 1 << 2;
-        const INIT_ON_ALLOC = 1 << 3;
-        const INIT_ON_FREE = 1 << 4;
+        /// Some allocations are sampled for the profile.
+        const PROFILE = 1 << 3;
+        /// Some allocations are sampled, to go between guard pages.
+        const GUARD = 1 << 4;
+        const INIT_ON_FREE = 1 << 5;
+        const INIT_ON_ALLOC = 1 << 6;
         /// Slots have guards, so every slab stays on a list where it can be inspected, and no free
         /// list is trusted.
-        const CHECKED = 1 << 5;
+        const CHECKED = 1 << 7;
         /// The observer is told of each step.
-        const STEPS = 1 << 6;
+        const STEPS = 1 << 8;
         /// The log is told of each call.
-        const LOG = 1 << 7;
+        const LOG = 1 << 9;
         /// Allocations are made to fail.
-        const FAIL = 1 << 8;
-        const ACCOUNT = 1 << 9;
+        const FAIL = 1 << 10;
+        const ACCOUNT = 1 << 11;
         /// The back end runs a constructor and a destructor for each object.
-        const CONSTRUCT = 1 << 10;
+        const CONSTRUCT = 1 << 12;
         /// This is no cache at all, but the owner of a heap's large blocks.
-        const LARGE = 1 << 11;
+        const LARGE = 1 << 13;
         /// These bits count reserve slabs and charged objects, because of which each free has to
         /// look at its page. In most caches there are none.
-        const RESERVE_OR_CHARGED = !0 << 12;
+        const RESERVE_OR_CHARGED = !0 << 14;
     }
 }
 
@@ -39,9 +43,17 @@ impl Hooks {
     /// Those who are told of each step.
     pub(crate) const LISTENERS: Self = Self::STATISTICS.union(Self::STEPS);
 
-    /// The options that real systems run with. They need no more than the CPU's stock can do.
-    pub(crate) const CHEAP: Self =
-        Self::NUMA.union(Self::HARDEN).union(Self::STATISTICS).union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
+    /// Those who ask the sampler.
+    pub(crate) const SAMPLED: Self = Self::PROFILE.union(Self::GUARD);
+
+    /// The options that real systems run with. For nearly every call they need no more than the CPU's stock can do.
+    /// They have the lowest bits, so that one comparison tells whether any other is set.
+    pub(crate) const CHEAP: Self = Self::NUMA
+        .union(Self::HARDEN)
+        .union(Self::STATISTICS)
+        .union(Self::INIT_ON_ALLOC)
+        .union(Self::INIT_ON_FREE)
+        .union(Self::SAMPLED);
 
     /// Those of these hooks that can be set at all on a platform. The code for the rest is not linked.
     #[inline(always)]
@@ -50,7 +62,7 @@ impl Hooks {
             let debugging = Self::STATISTICS.union(Self::CHECKED).union(Self::STEPS).union(Self::LOG).union(Self::FAIL);
             let hardening = Self::HARDEN.union(Self::INIT_ON_ALLOC).union(Self::INIT_ON_FREE);
             Self::all()
-                .difference(debugging.left_out::<P>(Extras::DEBUGGING))
+                .difference(debugging.union(Self::SAMPLED).left_out::<P>(Extras::DEBUGGING))
                 .difference(hardening.left_out::<P>(Extras::HARDENING))
                 .difference(Self::NUMA.left_out::<P>(Extras::NUMA))
                 .difference(Self::ACCOUNT.left_out::<P>(Extras::ACCOUNTING))
@@ -114,7 +126,7 @@ impl HookWord {
         self.change_count(|word| word - Self::ONE_RESERVE_OR_CHARGED);
     }
 
-    /// A count that reaches its limit, which in 32 bits is about a million, stays there. If it went
+    /// A count that reaches its limit, which in 32 bits is about 260,000, stays there. If it went
     /// round to 0, frees would leave their charges behind in pages that others get next.
     fn change_count(&self, change: fn(usize) -> usize) {
         let is_stuck = |word| Hooks::from_bits_retain(word).contains(Hooks::RESERVE_OR_CHARGED);

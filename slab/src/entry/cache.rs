@@ -4,6 +4,8 @@ use core::hint::cold_path;
 use core::panic::Location;
 use core::ptr::NonNull;
 
+use scopeguard::ScopeGuard;
+
 use super::backend::Backend;
 use crate::api::error::{AllocError, Error};
 use crate::api::flags::{AllocFlags, CacheFlags, Extras};
@@ -56,15 +58,19 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// stock before they take the watched path, since that is much the quicker.
     #[inline(never)]
     pub(super) fn alloc_slowly(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
-        if let Some(cx) = self.if_cheap(self.any.owner.hooks.on_alloc())
-            && self.stock_will_do(flags)
-            && let Some(slot) = self.backend().try_alloc(cx, need)
-        {
-            cx.counters().inspect(|counters| counters.allocated());
-            let wants_zeros = flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC);
-            return if wants_zeros { self.zeroed(cx, slot) } else { Ok(pointer(slot.into_address())) };
+        let Some(cx) = self.if_cheap(self.any.owner.hooks.on_alloc()).filter(|_| self.stock_will_do(flags)) else {
+            return self.alloc_by_ladder(need, flags, caller);
+        };
+        // SAFETY: the context is ours, and has the hook.
+        if cx.has(Hooks::SAMPLED) && !unsafe { self.any.passes_sampler(cx, need.size) } {
+            return self.serve(need, flags, caller);
         }
-        self.refill_and_alloc(need, flags, caller)
+        let Some(slot) = self.backend().try_alloc(cx, need) else {
+            return self.serve(need, flags | AllocFlags::COUNTED, caller);
+        };
+        cx.counters().inspect(|counters| counters.allocated());
+        let wants_zeros = flags.contains(AllocFlags::ZERO) || cx.has(Hooks::INIT_ON_ALLOC);
+        if wants_zeros { self.zeroed(cx, slot) } else { Ok(pointer(slot.into_address())) }
     }
 
     #[inline(never)]
@@ -72,9 +78,10 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         Ok(self.hand_out(cx, slot, AllocFlags::ZERO))
     }
 
-    /// The rest of the quiet path: the back end's whole ladder, for memory of the CPU's own node.
+    /// The rest of the quiet path: the back end's whole ladder, for memory of the CPU's own node. If a hook
+    /// is set, a flag needs attention or that finds nothing, the request goes on to the watched path.
     #[inline(never)]
-    fn refill_and_alloc(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
+    fn alloc_by_ladder(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
         if Self::HAS_QUIET_LADDER && self.any.hooks().is_empty() && flags.are_plain() {
             // SAFETY: the cache has no hook set.
             let cx = unsafe { Context::new(&self.any.owner, Hooks::empty()) };
@@ -118,22 +125,20 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     #[inline]
     #[track_caller]
     pub fn alloc_bulk(&self, flags: AllocFlags, objects: &mut [NonNull<u8>]) -> Result<(), AllocError> {
-        let mut done = 0;
+        // The way out of a failure, or of a constructor or shrinker that panics.
+        // SAFETY: they have just been allocated, and the caller will not get them.
+        let mut so_far = scopeguard::guard((objects, 0), |(objects, done)| unsafe { self.free_bulk(&objects[..done]) });
         loop {
+            let (objects, done) = &mut *so_far;
             if let Some(cx) = self.quiet_for(flags).filter(|_| flags.are_plain()) {
-                done += self.backend().try_alloc_bulk(cx, &mut objects[done..]);
+                *done += self.backend().try_alloc_bulk(cx, &mut objects[*done..]);
             }
-            let Some(next) = objects.get_mut(done) else { return Ok(()) };
-            match self.alloc(flags) {
-                Ok(object) => *next = object,
-                Err(error) => {
-                    // SAFETY: they have just been allocated, and the caller will not get them.
-                    unsafe { self.free_bulk(&objects[..done]) };
-                    return Err(error);
-                }
-            }
-            done += 1;
+            let Some(next) = objects.get_mut(*done) else { break };
+            *next = self.alloc(flags)?;
+            *done += 1;
         }
+        ScopeGuard::into_inner(so_far);
+        Ok(())
     }
 
     /// The context for taking from the CPU's stock, if no hook is set and any object there will do.
@@ -150,7 +155,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         flags.are_plain() || (flags - AllocFlags::ZERO).are_plain() && self.any.owner.ctor.is_none()
     }
 
-    /// Callers' flags are mostly constants, so only those who ask for zeros pay.
+    /// Makes a slot the caller's object. Flags are mostly constants, so only those who ask for zeros pay.
     #[inline(always)]
     pub(super) fn hand_out(&self, cx: Context<P>, slot: Slot, flags: AllocFlags) -> NonNull<u8> {
         if flags.contains(AllocFlags::ZERO) {
@@ -202,17 +207,19 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         // SAFETY: the object is given up. It is its slot unless the cache is checked, which is no cheap hook.
         unsafe {
             match self.if_cheap(hooks) {
+                Some(cx) if self.any.may_be_sampled(cx, object) => self.any.take_back(object, caller),
                 Some(cx) if cx.has(Hooks::INIT_ON_FREE) => self.zero_and_free(Slot::new(object), caller, cx),
                 Some(cx) => self.free_cheaply(Slot::new(object), caller, cx),
-                None if Self::HAS_QUIET_LADDER && hooks.is_empty() => self.flush_and_free(Slot::new(object)),
+                None if Self::HAS_QUIET_LADDER && hooks.is_empty() => self.free_by_ladder(Slot::new(object)),
                 None => self.any.take_back(object, caller),
             }
         }
     }
 
-    /// The rest of the quiet path.
+    /// The rest of the quiet path: the back end's whole ladder. Where the stock is an array that is a
+    /// flush, and in SLUB it is a free to the object's own slab.
     #[inline(never)]
-    fn flush_and_free(&self, slot: Slot) {
+    fn free_by_ladder(&self, slot: Slot) {
         // SAFETY: the cache has no hook that concerns a free.
         let cx = unsafe { Context::new(&self.any.owner, Hooks::empty()) };
         // Only a hardened cache can refuse a slot.

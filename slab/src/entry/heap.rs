@@ -15,7 +15,7 @@ use crate::api::info::SlabState;
 use crate::api::platform::Platform;
 use crate::api::shrinker::Shrinker;
 use crate::api::spec::Spec;
-use crate::heap::state::AnyHeap;
+use crate::heap::state::{AnyHeap, Inspector};
 use crate::raw::memory::address_of;
 
 /// A slab allocator: named caches and kmalloc, over a [`Platform`]'s pages.
@@ -89,7 +89,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// The same heap, without its allocator's type. It can do all but [start](Self::init).
     pub fn as_any(&self) -> &Heap<P, AnyBackend> {
         const { assert!(size_of::<Heap<P, AnyBackend>>() == size_of::<AnyHeap<P>>()) };
-        self.any.inspector.call_once(|| B::inspect);
+        // Whoever else sets it meanwhile sets the same constant.
+        if self.any.inspector.get().is_none() {
+            self.any.inspector.set(Some(const { &(B::inspect as Inspector<P>) }));
+        }
         // SAFETY: such a heap is only its front end.
         unsafe { &*core::ptr::from_ref(&self.any).cast() }
     }
@@ -114,7 +117,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         let after = |last: Option<&CacheRef<P, B>>| {
             self.any.cache_after(last.map(|last| &*last.0), |_| true).map(|pin| CacheRef(pin.into(), PhantomData))
         };
-        iter::successors(after(None), move |last| after(Some(last)))
+        iter::successors(after(None), move |last| after(Some(last))).filter(|cache| cache.any.refcount() > 0)
     }
 }
 
@@ -123,7 +126,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// [Shrinks](KmemCache::shrink) every cache. It calls no [`Shrinker`].
     pub fn shrink(&self) -> Result<(), Error> {
         let all = self.any.machine.all_cpus()?;
-        self.any.release_unpinned();
+        self.any.release_orphans();
         self.any.shrink_caches("shrink", all, |_| true);
         Ok(())
     }
@@ -132,7 +135,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// each CPU every 2 seconds, outside interrupt handlers, with the time since boot.
     #[doc(alias = "cache_reap")]
     pub fn reap(&self, now: Duration) -> Result<(), Error> {
-        self.any.release_unpinned();
+        self.any.release_orphans();
         self.any.reap(now)
     }
 

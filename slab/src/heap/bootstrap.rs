@@ -47,13 +47,19 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: nobody else uses the heap, which is down and so has no caches.
         let unused = unsafe { self.machine.start(config).map(|()| Unused::claim()) }?;
         self.hooks.switch(Hooks::STEPS | Hooks::FAIL, false);
+        self.hooks.switch(Hooks::PROFILE, config.profiles(config.debug));
+        self.hooks.switch(Hooks::CHECKED, config.debug.intersects(CacheFlags::DEBUG));
+        self.knows_layouts.set(config.debug_for_any().intersects(CacheFlags::DEBUG) || config.guard_pages().is_some());
         self.kfree_floor.set(if config.harden.is_some() { usize::MAX } else { ZERO_SIZE.get() });
         allocator.state().restart();
         self.large.start(&self.machine);
         self.boot_area_is_pages.set(self.boot_area_size() > boot_area.len());
         self.boot_area.set(if self.boot_area_is_pages.get() { self.take_boot_pages()? } else { boot_area.start });
         self.advance(SlabState::Down, format_args!("starting {}", facts.title));
-        let started = allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) });
+        // SAFETY: nobody else uses the heap, and its last life ended with `teardown`.
+        let sampling = unsafe { self.sampling.start(&self.machine) };
+        let started = sampling
+            .and_then(|()| allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) }));
         // SAFETY: nobody else uses the heap, or has had anything from it.
         started.inspect_err(|_| _ = unsafe { self.teardown() })?;
         self.set_class_room_aside(allocator.classes().late());
@@ -80,6 +86,9 @@ impl<P: Platform> AnyHeap<P> {
     /// # Safety
     /// As for [`Heap::teardown`](crate::Heap::teardown), which this is.
     pub(crate) unsafe fn teardown(&self) -> usize {
+        if keeps::<P>(Extras::DEBUGGING) {
+            self.empty_profile();
+        }
         let is_drawn_on = |cache: &AnyCache<P>| matches!(cache.role, Role::Descriptors | Role::Nodes);
         let newest = || self.with_registry(|registry| registry.listed().find(|cache| !is_drawn_on(cache)));
         // SAFETY: nobody else uses any cache or changes their list. Each goes before the older ones that
@@ -104,9 +113,12 @@ impl<P: Platform> AnyHeap<P> {
             if let Some(start) = NonZeroUsize::new(self.boot_area.get()).filter(|_| self.boot_area_is_pages.get()) {
                 OwnPages::claim(&self.machine, start, Cut::Block { order: self.boot_order() }).give_back();
             }
+            if keeps::<P>(Extras::DEBUGGING) {
+                self.sampling.stop(&self.machine);
+            }
         }
         self.with_registry(|registry| {
-            *registry.state = Registry { planned: registry.state.planned, ..Registry::EMPTY }
+            *registry.state = Registry { planned: registry.state.planned, ..Registry::new() }
         });
         self.kmalloc_caches.clear();
         self.kmem_cache.set(None);

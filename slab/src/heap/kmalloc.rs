@@ -111,7 +111,6 @@ fn is_empty_block(address: usize) -> bool {
 ///
 /// # Safety
 /// For each of these, the address is one that [`Heap::kfree`](crate::Heap::kfree) could be given.
-#[expect(clippy::missing_safety_doc, reason = "the condition is the same for all")]
 impl<P: Platform> AnyHeap<P> {
     /// Whether a pointer can be taken for that of a live block, unchecked.
     #[inline]
@@ -155,8 +154,8 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: `block_at` gives only the object or large block that starts at the address.
         unsafe {
             match self.block_at(address, origin, Audience::Observer) {
-                Some(Block::Object(cache)) => cache.take_back_identified(address, origin),
-                Some(Block::Large(block)) => self.free_large(block),
+                Some(Block::Object(cache) | Block::Guarded(cache)) => cache.take_back_identified(address, origin),
+                Some(Block::Large(block)) => self.free_large(block, origin),
                 None => {}
             }
         }
@@ -167,7 +166,8 @@ impl<P: Platform> AnyHeap<P> {
         unsafe {
             match self.block_at(address, Origin::Heap, Audience::Observer) {
                 Some(Block::Object(cache)) => cache.usable(SlotRef::new(address - cache.owner.obj_offset)),
-                Some(Block::Large(block)) => block.size::<P>(),
+                Some(Block::Guarded(_)) => self.guarded_at(address).map_or(0, |occupant| occupant.size()),
+                Some(Block::Large(block)) => self.usable_of_large(block),
                 None => 0,
             }
         }
@@ -193,7 +193,8 @@ impl<P: Platform> AnyHeap<P> {
         let may_stay = size > 0 && address.is_multiple_of(align.max(1));
         // SAFETY: the block is live and the caller's, and has `before` bytes.
         unsafe {
-            let (before, stays) = match self.block_at(address, origin, audience) {
+            let found = self.block_at(address, origin, audience);
+            let (before, stays) = match found {
                 Some(Block::Object(cache)) => {
                     let slot = SlotRef::new(address - cache.owner.obj_offset);
                     let room = cache.backend.extent(cache.context(), slot).room;
@@ -203,19 +204,23 @@ impl<P: Platform> AnyHeap<P> {
                         flags |= AllocFlags::SPARED;
                     }
                     if cache.is_checked() {
-                        cache.resize_checked(slot, fits.then_some(size), origin, audience)?
+                        cache.resize_checked(slot, fits.then_some(request.asked()), origin, audience)?
                     } else {
                         (room, fits)
                     }
                 }
+                Some(Block::Guarded(cache)) => {
+                    cache.fail_if_injected(flags)?;
+                    flags |= AllocFlags::SPARED;
+                    self.shrink_guarded(address, may_stay.then_some(request.asked()), origin)
+                }
                 Some(Block::Large(block)) => {
-                    let before = block.size::<P>();
+                    let before = self.usable_of_large(block);
                     if may_stay {
                         self.fail_large_if_injected(flags)?;
                         flags |= AllocFlags::SPARED;
-                        self.resize_large(block, size, flags);
                     }
-                    (before, may_stay && size <= block.size::<P>())
+                    (before, may_stay && self.resize_large(block, request))
                 }
                 None if is_empty_block(address) => (0, false),
                 None => return Err(AllocError::BadPointer),
@@ -227,6 +232,7 @@ impl<P: Platform> AnyHeap<P> {
             if flags.contains(AllocFlags::ZERO) || keeps::<P>(Extras::HARDENING) && self.config().init_on_alloc {
                 at::<u8>(address + kept).write_bytes(0, self.ksize(address).saturating_sub(kept));
             }
+            self.sample_again(address, found.and_then(Block::cache), request);
             Ok(Resized::InPlace(pointer(block)))
         }
     }

@@ -21,6 +21,7 @@ use crate::backend::hooks::{HookWord, Hooks};
 use crate::backend::setup::{Allocator, Role};
 use crate::debug::checker::Checker;
 use crate::debug::inject::Injector;
+use crate::debug::sampling::MaybeSampling;
 use crate::debug::warnings::Limiter;
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::index::{Index, IndexNode};
@@ -71,7 +72,7 @@ pub(super) struct Entry<P: Platform> {
     /// Whether that owner has been told that some are left.
     pub(super) was_refused: AtomicBool,
     pub(super) links: Links<AnyCache<P>>,
-    pub(super) next_unpinned: Link<AnyCache<P>>,
+    pub(super) next_orphan: Link<AnyCache<P>>,
     pub(super) by_address: IndexNode<AnyCache<P>>,
     pub(super) by_shape: IndexNode<AnyCache<P>>,
 }
@@ -105,8 +106,8 @@ pub(super) struct Registry<P: Platform> {
     pub(super) by_address: Index<AnyCache<P>>,
     /// Those that others may be merged with.
     pub(super) by_shape: Index<AnyCache<P>>,
-    /// The first of those whose last pin has gone, and that are yet to be released.
-    pub(super) unpinned: Option<&'static AnyCache<P>>,
+    /// The first of the destroyed caches that are yet to be released. This list has a pin of each.
+    pub(super) orphans: Option<&'static AnyCache<P>>,
     /// How many caches have been planned.
     pub(super) planned: u64,
     /// Whether a new cache has to be at full speed, since `init_late` may have passed it by.
@@ -115,16 +116,18 @@ pub(super) struct Registry<P: Platform> {
 }
 
 impl<P: Platform> Registry<P> {
-    pub(super) const EMPTY: Self = Self {
-        caches: List::EMPTY,
-        by_name: Index::new(),
-        by_address: Index::new(),
-        by_shape: Index::new(),
-        unpinned: None,
-        planned: 0,
-        is_late: false,
-        fails_new_caches: false,
-    };
+    pub(super) const fn new() -> Self {
+        Self {
+            caches: List::EMPTY,
+            by_name: Index::new(),
+            by_address: Index::new(),
+            by_shape: Index::new(),
+            orphans: None,
+            planned: 0,
+            is_late: false,
+            fails_new_caches: false,
+        }
+    }
 }
 
 /// A heap of any allocator.
@@ -137,14 +140,17 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(crate) machine: Machine<P>,
     /// It is set when the heap first starts.
     pub(crate) allocator: Once<&'static dyn Allocator<P>>,
-    /// It is set when the heap is first used as one of [`AnyBackend`](crate::AnyBackend).
-    pub(crate) inspector: Once<Inspector<P>>,
+    /// It is set when the heap is first used as one of [`AnyBackend`](crate::AnyBackend). It is no `Once`,
+    /// for which a handler would wait for ever if it had interrupted that first use.
+    pub(crate) inspector: Link<Inspector<P>>,
     /// A [`SlabState`].
     pub(super) slab_state: AtomicU8,
-    /// Whether steps are told of, and large blocks made to fail. Switched under the registry's lock.
+    /// Those of large blocks, and whether steps are told of. Switched under the registry's lock.
     pub(super) hooks: HookWord,
     /// Whether Rust's own allocations have been seen here, and so a logger's may be too.
     pub(crate) is_global: AtomicBool,
+    /// Whether it keeps what was asked for any of kmalloc's blocks.
+    pub(super) knows_layouts: AtomicBool,
 
     /// The cache of descriptors.
     pub(super) kmem_cache: Link<AnyCache<P>>,
@@ -162,6 +168,7 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(super) charges: Lock<()>,
     pub(crate) shrinkers: Shrinkers,
     pub(super) injector: Injector,
+    pub(crate) sampling: MaybeSampling,
     /// The last [`Mark`](crate::Mark).
     pub(crate) mark: AtomicU32,
     pub(crate) last_failure: Lock<Option<Shortage>>,
@@ -211,20 +218,22 @@ impl<P: Platform> AnyHeap<P> {
             kfree_floor: AtomicUsize::new(ZERO_SIZE.get()),
             machine: Machine::new(platform),
             allocator: Once::new(),
-            inspector: Once::new(),
+            inspector: Link::none(),
             slab_state: AtomicU8::new(SlabState::Down as u8),
             hooks: HookWord::new(Hooks::empty(), Hooks::empty()),
             is_global: AtomicBool::new(false),
+            knows_layouts: AtomicBool::new(false),
             kmem_cache: Link::none(),
             node_cache: Link::none(),
             boot_area: AtomicUsize::new(0),
             boot_area_is_pages: AtomicBool::new(false),
             class_room: ClassRoom::new(),
-            slab_caches: Lock::new(Registry::EMPTY),
+            slab_caches: Lock::new(Registry::new()),
             large: LargeBlocks::new(),
             charges: Lock::new(()),
             shrinkers: Shrinkers::new(),
             injector: Injector::new(),
+            sampling: MaybeSampling::new(),
             mark: AtomicU32::new(0),
             last_failure: Lock::new(None),
             out_of_memory: Limiter::new(),
@@ -255,6 +264,11 @@ impl<P: Platform> AnyHeap<P> {
     pub(crate) fn slab_state(&self) -> SlabState {
         use SlabState::*;
         [Down, Partial, PartialNode, Up].get(usize::from(self.slab_state.get())).copied().unwrap_or(Full)
+    }
+
+    #[inline]
+    pub(super) fn large_hooks(&self) -> Hooks {
+        self.hooks.all().on::<P>()
     }
 
     /// Tells the observer of a step that is no one cache's, if it is listening.

@@ -26,7 +26,7 @@ impl<P: Platform> AnyHeap<P> {
             }
             bugs += cache.validate_objects();
         }
-        Ok(bugs)
+        Ok(bugs + self.validate_large() + self.validate_guarded())
     }
 
     pub(crate) fn next_mark(&self) -> Mark {
@@ -37,19 +37,35 @@ impl<P: Platform> AnyHeap<P> {
     pub(crate) fn leaks(&self, since: Mark, tell: &mut dyn FnMut(Leak)) -> Result<(), Error> {
         self.machine.all_cpus()?;
         let observer = self.config().observer;
-        for cache in self.caches().filter(|cache| cache.flags().contains(CacheFlags::STORE_USER)) {
+        // A sample names its cache by address, and a large block has none.
+        let add_samples = |tally: &mut Tally, cache: usize| {
+            let Some(sampling) = self.sampling.get() else { return };
+            sampling.profile.each(&self.machine, |sample| {
+                if sample.cache == cache && sample.mark >= since.0 {
+                    tally.add_sample(sample);
+                }
+            });
+        };
+        for cache in self.caches() {
             let walk = |tally: &mut Tally| {
+                if !cache.flags().contains(CacheFlags::STORE_USER) {
+                    return add_samples(tally, cache.address());
+                }
                 cache.find_object::<()>(None, |object| {
                     let header = object.header();
                     if header.state.life == Life::Live && header.state.mark >= since.0 {
-                        tally.add(header.allocated.origin, header.state.size);
+                        tally.add(header.allocated.origin, object.granted(header.state));
                     }
                     None
                 });
+                for occupant in cache.guarded_objects().filter(|it| it.header.state.mark >= since.0) {
+                    tally.add(occupant.header.allocated.origin, occupant.size());
+                }
             };
             Tally::run(cache.name(), observer, &walk, tell);
         }
         let walk = |tally: &mut Tally| {
+            add_samples(tally, 0);
             self.large.each_site(&self.machine, None, |block, origin, mark| {
                 if mark >= since.0 {
                     tally.add(origin, block.size::<P>());
@@ -71,7 +87,8 @@ impl<P: Platform> AnyHeap<P> {
         let means_cache = |pattern| {
             self.caches().any(|cache| (0..).map_while(|n| cache.nth_name(n)).any(|name| name.matches(pattern)))
         };
-        let patterns = self.config().debug_rules.iter().flat_map(|(patterns, _)| patterns.split(','));
+        let checked = self.config().debug_rules.iter().map(|&(patterns, _)| patterns);
+        let patterns = checked.chain(self.config().guard.map(|guard| guard.caches)).flat_map(|list| list.split(','));
         patterns.filter(move |pattern| !pattern.is_empty() && !means_class(pattern) && !means_cache(pattern))
     }
 }

@@ -214,8 +214,8 @@ impl<P: Platform> SlubCache<P> {
     #[inline(never)]
     fn freeze_under_lock(&self, cx: Context<P>, cpu: Cpu<P>, id: NodeId) -> Option<Unlisted<SlubPage>> {
         let mut node = self.slabs.lock(cx, cpu, id);
-        let first = node.freeze_first(ListKind::Partial);
-        let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(ListKind::Partial));
+        let first = node.freeze_first(cx, ListKind::Partial);
+        let more = (0..=self.cpu_partial_slabs.get() / 2).map_while(|_| node.freeze_first(cx, ListKind::Partial));
         more.for_each(|slab| _ = self.cpu_slab.of(cpu).push_partial(slab));
         first
     }
