@@ -9,7 +9,7 @@ from . import buddy, paths
 from .caches import entries
 from .fields import Absent, Entries, Field, Fields, computed_pointer, lock, word, words
 from .linked import Linked, state
-from .memory import address_of, at, has, inner, number, read
+from .memory import address_of, at, chain, has, inner, number, read
 
 
 def _headers(top: gdb.Value) -> Iterator[gdb.Value]:
@@ -31,8 +31,8 @@ def _slab_sheaf(stack: gdb.Value) -> Fields:
 
 def _slub_percpu_sheaves(own: gdb.Value) -> Fields:
     """Tuned has a hoard where Linux has the spare."""
-    if has(own["extra"], "chain"):
-        return {"main": own["main"], "hoard": words(inner(own["extra"]["chain"]), "len")}
+    if has(own["extra"], "slabs"):
+        return {"main": own["main"], "hoard": words(inner(own["extra"]["slabs"]), "len")}
     return {"main": own["main"], "spare": next(_headers(own["extra"]), computed_pointer(0))}
 
 
@@ -114,8 +114,7 @@ class Tuned(WithMainSheaves):
 
     def behind_mains(self) -> Iterator[tuple[str, list[int]]]:
         for cpu, own in enumerate(self.cpus):
-            chain = inner(own["extra"]["chain"])
-            slots = [number(chain["head"])][: number(chain["len"])]
-            while len(slots) < number(chain["len"]) and self.owns(slots[-1]):
-                slots.append(self.next_free(slots[-1]))
+            top = inner(own["extra"]["slabs"])["slabs"]["__0"]
+            hoard = chain(read(address_of(top)), self.any_list().type.template_argument(0))
+            slots = [number(page["s_mem"]) + n * self.size for page in hoard for n in range(self.slots(page))]
             yield f"cpu{cpu}-hoard", slots

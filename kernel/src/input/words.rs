@@ -99,7 +99,7 @@ barn_full, barn_empty: the full and the empty sheaves in a node's barn";
 
 const TUNED: &str = "\
 main_capacity: how large each CPU's main sheaf has grown so far
-hoard: the objects that each CPU has freed beyond what that holds";
+hoard: the slabs that each CPU has emptied and keeps";
 
 const SLOB: &str = "\
 active_objs, pages: its live objects, and the pages that it owns

@@ -56,3 +56,4 @@ mod tuned;
 mod typed;
 mod users_code;
 mod warnings;
+mod worst_call;
