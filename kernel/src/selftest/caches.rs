@@ -34,7 +34,7 @@ fn top_blocks() -> usize {
 
 pub fn bootstrap() -> Verdict {
     ensure!(heaps::heap().state() == SlabState::Full);
-    let mut statics = 0;
+    let (mut statics, mut set_aside) = (0, 0);
     for cache in heaps::heap().caches() {
         let address = core::ptr::from_ref(&*cache).addr();
         // The first descriptors are in the heap's static or, with many CPUs, in pages of their own.
@@ -43,11 +43,15 @@ pub fn bootstrap() -> Verdict {
             continue;
         };
         // SLOB cannot tell which cache an object is of.
-        ensure!(found.cache.is_some_and(|owner| !has_slabs() || &*owner == "kmem_cache"));
+        if !found.cache.is_some_and(|owner| !has_slabs() || &*owner == "kmem_cache") {
+            // A class that is made late has its descriptor in pages that were set aside for that.
+            ensure!(heaps::chosen().has(Features::LATE_CLASSES) && cache.name().contains("kmalloc-"));
+            set_aside += 1;
+        }
     }
     ensure!(statics == if matches!(heaps::chosen(), Allocator::Slab | Allocator::Tuned) { 1 } else { 2 });
     let descriptors = heaps::heap().find("kmem_cache").map(|cache| cache.census()).transpose()?;
-    ensure!(descriptors.is_some_and(|census| census.live >= heaps::heap().caches().count() - statics));
+    ensure!(descriptors.is_some_and(|census| census.live >= heaps::heap().caches().count() - statics - set_aside));
     Ok(())
 }
 

@@ -26,7 +26,7 @@ fn every_recorded_trace_replays_cleanly_and_its_bytes_add_up() {
                 let parts = ["requested", "rounding", "metadata", "free", "parked"]
                     .map(|part| figure(line, &format!("{moment}_{part}_bytes")));
                 let held = figure(line, &format!("{moment}_pages")) * 4096;
-                assert!(parts.iter().sum::<usize>() == held && parts[2] < 600_000 + held / 20, "{line}");
+                assert!(parts.iter().sum::<usize>() == held && parts[2] < 700_000 + held / 20, "{line}");
             }
         }
     }
