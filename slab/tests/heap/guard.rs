@@ -28,9 +28,11 @@ on_all!(
 
 const PAGE: isize = 4096;
 
+type Handler = Box<dyn Fn(usize) -> bool>;
+
 thread_local! {
     /// What this thread's faults go to.
-    static HANDLER: RefCell<Option<Box<dyn Fn(usize) -> bool>>> = const { RefCell::new(None) };
+    static HANDLER: RefCell<Option<Handler>> = const { RefCell::new(None) };
     static UNMAPS_LEFT: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
