@@ -1,10 +1,15 @@
-// Drawing buddy's free lists: a column for each order, and a row for each CPU and zone.
+// Drawing buddy's free lists: a column for each order, and a row for each CPU and zone. Pageblocks follow.
 "use strict";
 
 /** How many blocks of a list are drawn below its length. */
 const MOST_BLOCKS = 5;
 
 const ORDERS = Array.from({ length: 11 }, (_, order) => order);
+
+/** @param {ScriptRun} run */
+function zoneKeys(run) {
+  return /** @type {`zone ${string}`[]} */ (Object.keys(run.steps[0].parts).filter((key) => key.startsWith("zone ")));
+}
 
 /**
  * One list: its length, and its first blocks.
@@ -37,8 +42,7 @@ function drawBlocks(machine, order, now, before) {
  * @param {number} step
  */
 function drawBuddy(run, machine, step) {
-  const keys = Object.keys(run.steps[0].parts).filter((key) => key.startsWith("zone "));
-  const rows = /** @type {`zone ${string}`[]} */ (keys).flatMap((key) => {
+  const rows = zoneKeys(run).flatMap((key) => {
     const states = [step, Math.max(step - 1, 0)].map((at) => partAt(run, key, at));
     // A CPU has a row, above its zone's, only while it has pages or has just lost them.
     const cpus = new Set(states.flatMap((zone) => zone?.lists.flatMap((list) => list.cpu ?? []) ?? []));
@@ -60,4 +64,23 @@ function drawBuddy(run, machine, step) {
   });
   const head = element("thead", "", element("tr", "", element("th", "", "order"), ...headings));
   return strip("buddy", "Free blocks", [element("table", "", head, element("tbody", "", ...rows))]);
+}
+
+/**
+ * Each zone's pageblocks in order, with those of one type that follow each other drawn as one.
+ * @param {ScriptRun} run
+ * @param {number} step
+ */
+function drawPageblocks(run, step) {
+  return zoneKeys(run).map((key) => {
+    const [now, before] = [step, Math.max(step - 1, 0)].map((at) => partAt(run, key, at)?.pageblocks ?? []);
+    const stretches = now.map(({ address, count, type }) => {
+      const isNew = !before.some((old) => old.address === address && old.count === count && old.type === type);
+      const stretch = element("span", `pageblock ${type}${isNew ? " changed" : ""}`, `${figure(count)} ${type}`);
+      const text = () => `${counted(count, `${type} pageblock`)}, from ${virtual(machineOf(run), address)} on`;
+      return withTip(stretch, text);
+    });
+    const label = `Pageblocks of ${key.slice("zone ".length)}`;
+    return strip("pageblocks", label, [element("span", "more", label), ...stretches]);
+  });
 }

@@ -25,7 +25,7 @@ function drawBand(title, classes, contents, otherwise) {
 }
 
 /**
- * What is said of a subject, and the three bands above buddy's.
+ * What is said of a subject, and the bands above buddy's.
  * @typedef {{ facts: string, reportedSlabs: HTMLElement[], bands: HTMLElement[] }} Picture
  */
 
@@ -47,10 +47,12 @@ function cachePicture(run, name, step) {
   const missing = name === undefined ? "No cache is in use yet." : "There is no such cache at this step.";
   /** @param {"cpu" | "node"} level */
   const stocks = (level) => (scene ? drawStocks(scene, level) : []);
+  const guarded = now ? drawGuarded(run, now, step) : [];
   return {
     facts: now && name ? describeCache(now, name) : "",
     reportedSlabs: scene ? drawReportedSlabs(scene) : [],
     bands: [
+      ...(guarded.length > 0 ? [drawBand("Guarded", "", guarded, "")] : []),
       drawBand("CPUs", "stocks", stocks("cpu"), scene ? "No CPU keeps objects of this cache." : missing),
       drawBand("Nodes", "stocks", stocks("node"), scene ? "No node keeps objects outside their slabs." : ""),
       drawBand(now?.per_slab === 0 ? "Pages" : "Slabs", "lists", scene ? drawLists(scene) : [], scene ? "None." : ""),
@@ -89,7 +91,7 @@ function drawPane(run, subject, step) {
     element("h2", "", runName(run), element("code", "", subject), element("small", "", facts)),
     drawSaid(run, step, reportedSlabs),
     ...bands,
-    drawBand("Buddy", "", [drawBuddy(run, machineOf(run), step)], ""),
+    drawBand("Buddy", "", [drawBuddy(run, machineOf(run), step), ...drawPageblocks(run, step)], ""),
   );
   pane.dataset.allocator = run.allocator;
   return pane;

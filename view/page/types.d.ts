@@ -77,6 +77,8 @@ interface ZonePart {
   pages: number;
   free: number;
   lists: BlockList[];
+  /** In order, each stretch of pageblocks that have one migrate type. */
+  pageblocks: { address: number; count: number; type: string }[];
 }
 
 /** An address whose slab a snapshot always has in detail. */
@@ -90,6 +92,8 @@ interface Pin {
   whatis: string | null;
   /** The address and the bytes of the block that it is in, if that is in use and is no slab. */
   pages: [number, number] | null;
+  /** The address and the bytes of the object that it is in or beside, if that is between guard pages. */
+  guarded: [number, number] | null;
   /** Whether its report came since the snapshot before. */
   is_reported: boolean;
 }

@@ -8,13 +8,14 @@ mod pins;
 
 use core::fmt::{self, Display, Write};
 use core::iter;
+use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use flagstone_boot::layout::{LINEAR, PAGE_SIZE};
 use flagstone_boot::{cpu, println, smp};
-use flagstone_buddy::{MAX_ORDER, State, ZoneInfo};
+use flagstone_buddy::{MAX_ORDER, PAGEBLOCK_FRAMES, Page, State, ZoneInfo};
 use flagstone_slab::{CacheFlags, Snapshot};
-use nojson::JsonObjectFormatter;
+use nojson::{JsonArrayFormatter, JsonObjectFormatter};
 
 use self::cache::Picture;
 use self::pins::Pins;
@@ -127,7 +128,7 @@ fn allocated_blocks() -> impl Iterator<Item = usize> {
     allocated.map(|page| LINEAR + page.frame() * PAGE_SIZE)
 }
 
-/// Writes a zone's lists that are not empty: each CPU's, and then its own.
+/// Writes a zone's lists that are not empty: each CPU's, and then its own. Its pageblocks follow.
 fn write_zone(f: &mut JsonObjectFormatter, zone: &ZoneInfo) -> fmt::Result {
     f.members([("pages", zone.managed), ("free", zone.free)])?;
     let holders = smp::online().map(Some).chain([None]);
@@ -145,5 +146,21 @@ fn write_zone(f: &mut JsonObjectFormatter, zone: &ZoneInfo) -> fmt::Result {
             f.member("blocks", &frames.map(|frame| frame * PAGE_SIZE)[..count.min(BLOCKS)])
         })
     });
-    f.member("lists", nojson::array(|f| f.elements(lists.clone())))
+    f.member("lists", nojson::array(|f| f.elements(lists.clone())))?;
+    f.member("pageblocks", nojson::array(|f| pages::ranges(zone).try_for_each(|frames| write_pageblocks(f, frames))))
+}
+
+/// Writes each stretch of pageblocks of one type in a range of frames.
+fn write_pageblocks(f: &mut JsonArrayFormatter, frames: Range<usize>) -> fmt::Result {
+    let type_of = |frame| BUDDY.page(frame).map(Page::pageblock_type);
+    let later = ((frames.start + 1).next_multiple_of(PAGEBLOCK_FRAMES)..frames.end).step_by(PAGEBLOCK_FRAMES);
+    let mut starts = iter::once(frames.start).chain(later).peekable();
+    while let Some(first) = starts.next() {
+        let more = iter::from_fn(|| starts.next_if(|&next| type_of(next) == type_of(first))).count();
+        f.element(nojson::object(|f| {
+            f.members([("address", first * PAGE_SIZE), ("count", 1 + more)])?;
+            f.member("type", type_of(first).map(pages::type_name))
+        }))?;
+    }
+    Ok(())
 }

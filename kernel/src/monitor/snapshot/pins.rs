@@ -97,6 +97,8 @@ impl Pin<'_> {
         f.member("whatis", found.as_ref().map(|found| nojson::json(move |f| f.string(found))))?;
         let block = whole_pages(self.address, found.as_ref());
         f.member("pages", block.map(|block| [block.start - LINEAR, block.len()]))?;
+        let guarded = found.as_ref().filter(|found| found.is_guarded);
+        f.member("guarded", guarded.and_then(|found| Some([found.object? - LINEAR, found.size?])))?;
         f.member("is_reported", self.reason == Reason::Reported)
     }
 }
