@@ -219,7 +219,7 @@ objects, bytes: what is live of one cache, from one place
 cache, site: that cache, and the line or function that allocated them
 sites, total_objects, total_bytes: how many such lines there are; their sums
 samples: on how many sampled allocations an estimate rests
-peak_held_bytes, peak_live_bytes: the most that the heap has ever held, and had live";
+peak_held_bytes, peak_live_bytes: the most ever held, and ever live";
 
 const GROUP: &str = "\
 groups, group: how many there are, and each one's name
