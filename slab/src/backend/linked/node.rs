@@ -183,19 +183,26 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     /// Takes an ordinary slab off the partial list with all its free slots, if its state is still the
     /// one that was `seen`. It is then full, and whoever frees to it waits for this lock.
     #[inline(always)]
-    pub(super) fn take_partial(&mut self, slab: &'static SlubPage, seen: State) -> Option<Unlisted<SlubPage>> {
+    pub(super) fn take_partial(
+        &mut self,
+        cx: Context<P>,
+        slab: &'static SlubPage,
+        seen: State,
+    ) -> Option<Unlisted<SlubPage>> {
         assert!(slab.node() == self.id && !seen.is_full() && !seen.is_frozen() && !slab.is_reserve());
         // SAFETY: the lock is held, and by the invariant a slab in such a state is on that list.
-        unsafe { slab.detach_list_seen(seen).then(|| self.lists.partial.remove(slab)) }
+        let slab = unsafe { slab.detach_list_seen(seen).then(|| self.lists.partial.remove(slab)) }?;
+        cx.node_lost(&self.slabs.geometry, seen.free());
+        Some(slab)
     }
 
     /// Takes every free slot of the first partial slab, if they are so few. The slab is full and not
     /// frozen, so once the caller has taken the slots out it needs no putting back.
     #[inline(always)]
-    pub(super) fn take_first_with_at_most(&mut self, most: usize) -> Option<FrozenSlab> {
+    pub(super) fn take_first_with_at_most(&mut self, cx: Context<P>, most: usize) -> Option<FrozenSlab> {
         let first = self.lists.partial.first()?.get();
         let seen = Some(first.state()).filter(|state| state.free() <= most && !state.is_full())?;
-        let slab = self.take_partial(first, seen)?;
+        let slab = self.take_partial(cx, first, seen)?;
         // SAFETY: the list that `seen` leads to has just been taken from the slab.
         Some(unsafe { FrozenSlab::new(slab, seen.head(first.first_slot()), 0, seen.free()) })
     }

@@ -63,7 +63,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             #[inline(always)]
             |room| {
                 for _ in 0..slabs {
-                    let Some(mut slab) = node.take_first_with_at_most(room.left()) else { break };
+                    let Some(mut slab) = node.take_first_with_at_most(cx, room.left()) else { break };
                     self.pop_into(cx, &mut slab, room);
                 }
             },

@@ -76,7 +76,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
             // SAFETY: a full slab of such a cache is on no list, and only the holder of a slot could put it on one.
             unsafe { Unlisted::claim(slab) }
         } else {
-            let slab = self.lock(cx, cpu, slab.node()).take_partial(slab, state)?;
+            let slab = self.lock(cx, cpu, slab.node()).take_partial(cx, slab, state)?;
             cx.note(Event::FromSlabs { count: state.free() });
             slab
         };
@@ -118,6 +118,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Sets a slab aside to be released.
     pub(crate) fn give_up_whole(&self, cx: Context<P>, slab: WholeSlab, empty: &mut EmptySlabs<SlubPage>) {
         cx.note(Event::ToSlabs { count: slab.objects(), free_slabs: 0 });
+        cx.node_gained(&self.geometry, slab.objects());
         // SAFETY: by the invariant no slot is anybody else's, and the slab is released without its list being read.
         unsafe { slab.0.set_unused() };
         self.give_up(slab.0, empty);
