@@ -49,7 +49,7 @@ fn nodes_may_be_uneven_and_lack_memory_or_cores() {
         -numa node,nodeid=0,cpus=0-1 -numa node,nodeid=1,cpus=2-3,memdev=a -numa node,nodeid=2,memdev=b \
         -numa dist,src=0,dst=1,val=40 -numa dist,src=0,dst=2,val=15 -numa dist,src=1,dst=2,val=20";
     for allocator in ALLOCATORS {
-        let commands = "run=\"kmalloc 64; kmalloc 64 cpu=2; kmalloc 64 node=0 thisnode; stress 1\"";
+        let commands = "run=\"kmalloc 64; kmalloc 64 cpu=2 thisnode; kmalloc 64 node=0 thisnode; stress 1\"";
         let run = finish(qemu(image(allocator), arguments).args(["-append", commands]), "");
         run.says(&[" 0 failed", "node=2", "node=1", "error: out of memory", "errors=0 leaked_pages=0"]).exits(2);
     }
