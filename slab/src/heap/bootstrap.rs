@@ -49,7 +49,10 @@ impl<P: Platform> AnyHeap<P> {
         self.hooks.switch(Hooks::STEPS | Hooks::FAIL, false);
         self.hooks.switch(Hooks::PROFILE, config.profiles(config.debug));
         self.hooks.switch(Hooks::CHECKED, config.debug.intersects(CacheFlags::DEBUG));
-        self.knows_layouts.set(config.debug_for_any().intersects(CacheFlags::DEBUG) || config.guard_pages().is_some());
+        if keeps::<P>(Extras::DEBUGGING) {
+            let has_checks = config.debug_for_any().intersects(CacheFlags::DEBUG);
+            self.knows_layouts.set(has_checks || config.guard_pages().is_some());
+        }
         self.kfree_floor.set(if config.harden.is_some() { usize::MAX } else { ZERO_SIZE.get() });
         allocator.state().restart();
         self.large.start(&self.machine);
