@@ -60,12 +60,26 @@ impl Observer for Kernel {
 
     /// The first function on the stack that is not part of an allocator or a collection.
     fn caller(&self) -> Option<usize> {
-        const PLUMBING: [&str; 6] = ["flagstone_slab", "Observer", "GlobalAlloc", "__rust", "_ZN5alloc", "$LT$alloc.."];
-        let is_user = |name: &str| !PLUMBING.iter().any(|part| name.contains(part));
-        symbols::callers().find(|&address| Symbol::at(address).mangled().is_none_or(is_user))
+        symbols::callers().find(|&call| is_users(call))
     }
 
     fn symbolize(&self, address: usize, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}", Symbol::at(address))
     }
+}
+
+/// Whether a call instruction is outside the allocators and the collections.
+fn is_users(call: usize) -> bool {
+    const PLUMBING: [&str; 6] = ["flagstone_slab", "Observer", "GlobalAlloc", "__rust", "_ZN5alloc", "$LT$alloc.."];
+    /// Finding a symbol is slow, so recent calls are remembered. Each is a multiple of 4, plus 1 if it is a user's.
+    static KNOWN: [AtomicUsize; 1024] = [const { AtomicUsize::new(0) }; _];
+
+    let place = &KNOWN[call / 4 % KNOWN.len()];
+    let known = place.load(Relaxed);
+    if known & !1 == call {
+        return known & 1 == 1;
+    }
+    let is_users = Symbol::at(call).mangled().is_none_or(|name| !PLUMBING.iter().any(|part| name.contains(part)));
+    place.store(call | usize::from(is_users), Relaxed);
+    is_users
 }
