@@ -90,8 +90,9 @@ test("a large block turns the picture to its pages, until a cache is used again"
     /** @param {string} command */
     const goTo = (command) => follow(page, `step=${stepOf(command)}&allocator=${allocator}`);
     await goTo("kmalloc 5M");
-    const [, address, usable] = (await page.textContent(".output"))?.match(/addr=(\w+) .* usable=(\d+)/) ?? [];
-    const pages = `${(Number(usable) / 4096).toLocaleString("en")} pages`;
+    const [, address] = (await page.textContent(".output"))?.match(/addr=(\w+) /) ?? [];
+    // Linux's allocators round up to a power of two.
+    const pages = allocator === "tuned" ? "1,280 pages" : "2,048 pages";
     assert.equal(await page.textContent(".pane h2 code"), "whole pages", allocator);
     assert.match((await blocks()).join(), new RegExp(`^…${address.slice(-8)}${pages}.*new$`));
     assert.match(await tipOf(page, ".whole .cell:text-is('$')"), new RegExp(`^addr=${address} kind=large`));
