@@ -68,7 +68,7 @@ fn parse_args(machine: &'static Machine) -> Params {
 fn pick_allocator(params: &Params) -> Allocator {
     let named = params.allocator.or_else(heaps::image_allocator);
     let allocator = named.unwrap_or_else(|| give_up("the image names an allocator that it does not have"));
-    let heap = allocator.name().to_uppercase();
+    let heap = allocator.name().to_ascii_uppercase();
     for parameter in params.without_effect_on(allocator) {
         if !parameter.turns_off {
             log::warn!("kernel parameter {} has no effect on {heap}, the kernel's heap", parameter.name);

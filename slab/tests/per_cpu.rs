@@ -248,8 +248,8 @@ fn a_cpu_that_goes_offline_keeps_nothing<B: Backend>() {
 }
 
 fn an_unused_cpu_costs_a_line_or_two_in_each_cache<B: Backend>() {
-    let few = heap::<B, PerCpu<Core, 2>>(4 * MIB);
-    let many = heap::<B, PerCpu<Core, 66>>(4 * MIB);
+    let few = heap::<B, Board>(4 * MIB);
+    let many = heap::<B, PerCpu<Core, 67>>(4 * MIB);
     let names = Vec::from_iter((0..40).map(|n| format!("cache-{n}")));
     let specs = names.iter().map(|name| Spec::new(name, 64).flags(CacheFlags::NO_MERGE));
     let _caches = Vec::from_iter(specs.map(|spec| (few.create(spec).unwrap(), many.create(spec).unwrap())));

@@ -11,6 +11,7 @@ mod workloads;
 use flagstone_boot::{println, smp};
 use flagstone_slab::{AllocFlags, CacheFlags, Config, Error};
 
+use self::ours::OurHeap;
 use self::workloads::{Measured, Subject};
 use crate::allocator::{Allocator, Features};
 use crate::clock;
@@ -47,9 +48,9 @@ enum Workload {
 
 impl Workload {
     /// Runs it, if it is one that any allocator can.
-    fn run(self, subject: &impl Subject) -> Option<Measured> {
+    fn run<S: Subject + ?Sized>(self, subject: &S) -> Option<Measured> {
         match self {
-            Self::Pair => workloads::pair(subject, 200_000),
+            Self::Pair => subject.with_cache(64, |cache| workloads::pair::<S>(cache, 200_000)),
             Self::Batch(size) => workloads::batch(subject, size, 10_000, 5, 0),
             Self::Churn => Some(workloads::churn(subject)),
             Self::LargePair => Some(workloads::kmalloc_pair(subject, 16 << 10)),
@@ -58,17 +59,17 @@ impl Workload {
         }
     }
 
-    fn run_on_ours<B: BuiltIn>(self, heap: &Heap<B>) -> Option<Measured> {
+    fn run_on_ours(self, heap: &'static dyn OurHeap) -> Option<Measured> {
         match self {
             Self::KmallocPair => Some(workloads::kmalloc_pair(heap, 100)),
             Self::LayoutPair => Some(ours::layout_pair(heap)),
             Self::KzallocPair => Some(ours::kzalloc_pair(heap)),
-            Self::Bulk => ours::bulk(heap),
+            Self::Bulk => heap.with_cache(64, |cache| ours::bulk(cache)),
             Self::Remote => workloads::batch(heap, 64, 1000, 50, 1),
             Self::PagePair => Some(ours::page_pair()),
             Self::Hold(live) => workloads::batch(heap, 64, live, 1, 0),
             Self::Scatter(live) => workloads::scatter(heap, live),
-            Self::With(_) => workloads::pair(heap, 10_000),
+            Self::With(_) => heap.with_cache(64, |cache| workloads::pair::<dyn OurHeap>(cache, 10_000)),
             _ => self.run(heap),
         }
     }
@@ -144,33 +145,33 @@ impl Bench<'_> {
     }
 
     /// Each workload gets a heap of its own.
-    fn run_ours<B: BuiltIn>(&self) -> Result<(), Error> {
+    fn run_ours(&self, allocator: Allocator) -> Result<(), Error> {
         for (name, workload) in self.chosen() {
             let mut config = Config::new();
             if let Workload::With(option) = workload {
                 option(&mut config);
             }
-            if !B::ALLOCATOR.has(Features::SLABS)
-                && (config.harden.is_some() || config.debug.contains(CacheFlags::POISON))
+            if !allocator.has(Features::SLABS) && (config.harden.is_some() || config.debug.contains(CacheFlags::POISON))
             {
                 continue;
             }
             // SAFETY: a workload frees all that it allocates, and this is the first core.
-            unsafe { spare::lend(B::ALLOCATOR, config, |_| self.run_on(B::spare_heap(), name, workload)) }?.0?;
+            unsafe { spare::lend(allocator, config, |heap| self.run_on(allocator, heap, name, workload)) }?.0?;
         }
         Ok(())
     }
 
-    fn run_on<B: BuiltIn>(&self, heap: &'static Heap<B>, name: &str, workload: Workload) -> Result<(), Error> {
+    fn run_on(&self, allocator: Allocator, heap: &'static Heap, name: &str, workload: Workload) -> Result<(), Error> {
+        let subject: &dyn OurHeap = with_backend!(allocator, |B| B::spare_heap());
         // Linux's heap has the objects of its boot in it. Without one, SLOB would take a page and
         // give it back for every pair, which is what `pair-empty` shows.
         let resident = heap.kmalloc(if name == "pair-empty" { 0 } else { 32 }, AllocFlags::KERNEL)?;
         if let Workload::Memory = workload {
-            self.print_memory(B::NAME, workloads::churn_memory(heap.as_any(), |_, _| heap.pages()));
+            self.print_memory(allocator.name(), workloads::churn_memory(subject, |_, _| heap.pages()));
         } else if let Workload::Burst = workload {
-            println!("burst allocator={} {}", B::NAME, ours::burst(heap.as_any())?);
-        } else if let Some(measured) = workload.run_on_ours(heap) {
-            self.print(B::NAME, name, measured);
+            println!("burst allocator={} {}", allocator.name(), ours::burst(heap)?);
+        } else if let Some(measured) = workload.run_on_ours(subject) {
+            self.print(allocator.name(), name, measured);
         }
         // SAFETY: the block is live.
         unsafe { heap.kfree(resident.as_ptr()) };
@@ -191,7 +192,7 @@ pub fn run(pattern: &str) -> Outcome {
         log::info!("QEMU is not counting instructions, so these are times; make bench has it count");
     }
     for allocator in Allocator::ALL {
-        with_backend!(allocator, |B| bench.run_ours::<B>())?;
+        bench.run_ours(allocator)?;
     }
     #[cfg(feature = "peers")]
     peers::run(&bench)?;

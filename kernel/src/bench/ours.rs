@@ -1,4 +1,8 @@
 //! Our allocators as subjects, and the workloads that only they can run.
+//!
+//! Each allocator's quiet path is inlined into the methods of [`OurHeap`] and [`OurCache`], as it would be into a
+//! kernel's own functions. The workloads call those through a `&dyn`, and so are compiled once. That takes no
+//! more instructions than a direct call, since a loop keeps the method's address in a register.
 
 use alloc::vec;
 use core::alloc::{GlobalAlloc, Layout};
@@ -21,78 +25,142 @@ fn no_tail_call() {
     unsafe { core::arch::asm!("", options(nomem, nostack, preserves_flags)) };
 }
 
-impl<B: Backend> Subject for Heap<B> {
-    type Cache = KmemCache<B>;
+/// The calls on a cache that are measured.
+pub trait OurCache: Sync {
+    fn alloc(&self) -> *mut u8;
+    fn alloc_bulk(&self, objects: &mut [NonNull<u8>]) -> bool;
 
-    fn with_cache<T>(&self, size: usize, f: impl FnOnce(&Self::Cache) -> T) -> Option<T> {
+    /// # Safety
+    /// The object is a live one of the cache.
+    unsafe fn free(&self, object: *mut u8);
+
+    /// # Safety
+    /// The objects are live ones of the cache.
+    unsafe fn free_bulk(&self, objects: &[NonNull<u8>]);
+}
+
+impl<B: Backend> OurCache for KmemCache<B> {
+    fn alloc(&self) -> *mut u8 {
+        self.alloc(AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    fn alloc_bulk(&self, objects: &mut [NonNull<u8>]) -> bool {
+        self.alloc_bulk(AllocFlags::KERNEL, objects).is_ok()
+    }
+
+    unsafe fn free(&self, object: *mut u8) {
+        // SAFETY: the caller's promise.
+        unsafe { self.free(NonNull::new_unchecked(object)) };
+        no_tail_call();
+    }
+
+    unsafe fn free_bulk(&self, objects: &[NonNull<u8>]) {
+        // SAFETY: the caller's promise.
+        unsafe { self.free_bulk(objects) }
+    }
+}
+
+/// The calls on a heap that are measured.
+pub trait OurHeap: Sync {
+    /// Lends `f` a new cache for objects of this size, if one can be made.
+    fn lend_cache(&'static self, size: usize, f: &mut dyn FnMut(&(dyn OurCache + 'static)));
+
+    fn kmalloc(&self, size: usize) -> *mut u8;
+    fn kzalloc(&self, size: usize) -> *mut u8;
+
+    /// # Safety
+    /// The block is null, or is live.
+    unsafe fn kfree(&self, block: *mut u8);
+
+    /// # Safety
+    /// The layout is not empty.
+    unsafe fn alloc_layout(&self, layout: Layout) -> *mut u8;
+
+    /// # Safety
+    /// The block is live, and has that layout.
+    unsafe fn free_layout(&self, block: *mut u8, layout: Layout);
+}
+
+impl<B: Backend> OurHeap for Heap<B> {
+    fn lend_cache(&'static self, size: usize, f: &mut dyn FnMut(&(dyn OurCache + 'static))) {
+        if let Ok(cache) = self.create(Spec::new("bench", size)) {
+            f(&*cache);
+        }
+    }
+
+    fn kmalloc(&self, size: usize) -> *mut u8 {
+        self.kmalloc(size, AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    fn kzalloc(&self, size: usize) -> *mut u8 {
+        self.kzalloc(size, AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    unsafe fn kfree(&self, block: *mut u8) {
+        // SAFETY: the caller's promise.
+        unsafe { self.kfree(block) };
+        no_tail_call();
+    }
+
+    unsafe fn alloc_layout(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        unsafe { self.alloc(layout) }
+    }
+
+    unsafe fn free_layout(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller's promise.
+        unsafe { self.dealloc(block, layout) };
+        no_tail_call();
+    }
+}
+
+impl Subject for dyn OurHeap {
+    type Cache = dyn OurCache;
+
+    fn with_cache(&self, size: usize, mut f: impl FnMut(&Self::Cache) -> Measured) -> Option<Measured> {
         // SAFETY: the kernel's heaps are all statics.
         let heap: &'static Self = unsafe { &*ptr::from_ref(self) };
-        Some(f(&*heap.create(Spec::new("bench", size)).ok()?))
+        let mut measured = None;
+        heap.lend_cache(size, &mut |cache| measured = Some(f(cache)));
+        measured
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn alloc(cache: &Self::Cache) -> *mut u8 {
-        cache.alloc(AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
+        cache.alloc()
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn kmalloc(&self, size: usize) -> *mut u8 {
-        Heap::kmalloc(self, size, AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
+        OurHeap::kmalloc(self, size)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     unsafe fn free(cache: &Self::Cache, object: *mut u8) {
         // SAFETY: the caller's promise.
-        unsafe { cache.free(NonNull::new_unchecked(object)) };
-        no_tail_call();
+        unsafe { cache.free(object) }
     }
 
     #[inline(always)]
     unsafe fn kfree(&self, block: *mut u8, _: usize) {
-        /// # Safety
-        /// As for the heap's own.
-        #[inline(never)]
-        unsafe fn untold<B: Backend>(heap: &Heap<B>, block: *mut u8) {
-            // SAFETY: the caller's promise.
-            unsafe { Heap::kfree(heap, block) };
-            no_tail_call();
-        }
         // SAFETY: the caller's promise.
-        unsafe { untold(self, block) }
+        unsafe { OurHeap::kfree(self, block) }
     }
 }
 
 #[inline(never)]
-pub fn kzalloc_pair<B: Backend>(heap: &Heap<B>) -> Measured {
-    #[inline(never)]
-    fn kzalloc<B: Backend>(heap: &Heap<B>, size: usize) -> *mut u8 {
-        heap.kzalloc(size, AllocFlags::KERNEL).map_or(ptr::null_mut(), NonNull::as_ptr)
-    }
-    let (heap, size) = (black_box(heap), black_box(100));
+pub fn kzalloc_pair(heap: &dyn OurHeap) -> Measured {
+    let size = black_box(100);
     // SAFETY: the block has just been allocated.
-    second(200_000, || timed(|| (0..200_000).for_each(|_| unsafe { Subject::kfree(heap, kzalloc(heap, size), size) })))
+    second(200_000, || timed(|| (0..200_000).for_each(|_| unsafe { heap.kfree(heap.kzalloc(size)) })))
 }
 
 #[inline(never)]
-pub fn layout_pair<B: Backend>(heap: &Heap<B>) -> Measured {
-    /// # Safety
-    /// The layout is not empty.
-    #[inline(never)]
-    unsafe fn alloc<B: Backend>(heap: &Heap<B>, layout: Layout) -> *mut u8 {
-        // SAFETY: the layout is not empty.
-        unsafe { GlobalAlloc::alloc(heap, layout) }
-    }
-    /// # Safety
-    /// The block is live, and has that layout.
-    #[inline(never)]
-    unsafe fn dealloc<B: Backend>(heap: &Heap<B>, block: *mut u8, layout: Layout) {
-        // SAFETY: the block is live, and has that layout.
-        unsafe { heap.dealloc(block, layout) };
-        no_tail_call();
-    }
-    let (heap, layout) = (black_box(heap), black_box(Layout::new::<[u64; 8]>()));
+pub fn layout_pair(heap: &dyn OurHeap) -> Measured {
+    let layout = black_box(Layout::new::<[u64; 8]>());
     // SAFETY: the layout is not empty, and the block has just been allocated.
-    second(200_000, || timed(|| (0..200_000).for_each(|_| unsafe { dealloc(heap, alloc(heap, layout), layout) })))
+    let pair = |_| unsafe { heap.free_layout(heap.alloc_layout(layout), layout) };
+    second(200_000, || timed(|| (0..200_000).for_each(pair)))
 }
 
 /// The pages that a heap holds at each stage of two bursts of the same bytes but different sizes.
@@ -130,25 +198,12 @@ pub fn burst(heap: &'static Heap) -> Result<Burst, Error> {
 }
 
 #[inline(never)]
-pub fn bulk<B: Backend>(heap: &Heap<B>) -> Option<Measured> {
-    #[inline(never)]
-    fn alloc<B: Backend>(cache: &KmemCache<B>, objects: &mut [NonNull<u8>]) -> bool {
-        cache.alloc_bulk(AllocFlags::KERNEL, objects).is_ok()
-    }
-    /// # Safety
-    /// The objects are live ones of the cache.
-    #[inline(never)]
-    unsafe fn free<B: Backend>(cache: &KmemCache<B>, objects: &[NonNull<u8>]) {
-        // SAFETY: the caller's promise.
-        unsafe { cache.free_bulk(objects) }
-    }
-    heap.with_cache(64, |cache| {
-        let mut objects = [NonNull::dangling(); 16];
-        let (cache, objects) = (black_box(cache), black_box(&mut objects[..]));
-        // SAFETY: they have just been allocated.
-        let mut round = || alloc(cache, objects).then(|| unsafe { free(cache, objects) });
-        second(160_000, || timed(|| (0..10_000).for_each(|_| _ = round())))
-    })
+pub fn bulk(cache: &dyn OurCache) -> Measured {
+    let mut objects = [NonNull::dangling(); 16];
+    let objects = black_box(&mut objects[..]);
+    // SAFETY: they have just been allocated.
+    let mut round = || cache.alloc_bulk(objects).then(|| unsafe { cache.free_bulk(objects) });
+    second(160_000, || timed(|| (0..10_000).for_each(|_| _ = round())))
 }
 
 #[inline(never)]

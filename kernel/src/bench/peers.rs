@@ -2,6 +2,7 @@
 
 use alloc::vec;
 use core::alloc::Layout;
+use core::hint::black_box;
 use core::ptr::{self, NonNull};
 
 use flagstone_boot::cpu;
@@ -9,7 +10,7 @@ use flagstone_boot::cpu::Mutex;
 use flagstone_boot::layout::PAGE_SIZE;
 use flagstone_slab::{AllocError, AllocFlags};
 
-use super::workloads::{self, Subject};
+use super::workloads::{self, Measured, Subject};
 use super::{Bench, Workload};
 use crate::memory::heaps;
 
@@ -115,8 +116,8 @@ impl<P: Peer> Locked<P> {
 impl<P: Peer> Subject for Locked<P> {
     type Cache = OneSize<P>;
 
-    fn with_cache<T>(&self, size: usize, f: impl FnOnce(&Self::Cache) -> T) -> Option<T> {
-        Some(f(&OneSize(self, size)))
+    fn with_cache(&self, size: usize, mut f: impl FnMut(&Self::Cache) -> Measured) -> Option<Measured> {
+        Some(f(black_box(&OneSize(self, size))))
     }
 
     #[inline(always)]

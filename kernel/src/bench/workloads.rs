@@ -1,5 +1,6 @@
 //! The workloads. docs/performance.md defines them, and the terms that they keep to.
 
+use alloc::boxed::Box;
 use alloc::vec;
 use alloc::vec::Vec;
 use core::hint::black_box;
@@ -14,9 +15,9 @@ use crate::pattern::Xorshift;
 /// An allocator under test. Each method is a real call, safe against interrupts and other cores.
 pub trait Subject: Sync {
     /// What allocates objects of one size.
-    type Cache: Sync;
+    type Cache: Sync + ?Sized;
 
-    fn with_cache<T>(&self, size: usize, f: impl FnOnce(&Self::Cache) -> T) -> Option<T>;
+    fn with_cache(&self, size: usize, f: impl FnMut(&Self::Cache) -> Measured) -> Option<Measured>;
     fn alloc(cache: &Self::Cache) -> *mut u8;
     fn kmalloc(&self, size: usize) -> *mut u8;
 
@@ -47,17 +48,14 @@ pub fn second(pairs: usize, mut run: impl FnMut() -> Duration) -> Measured {
 }
 
 #[inline(never)]
-pub fn pair<S: Subject>(subject: &S, times: usize) -> Option<Measured> {
-    subject.with_cache(64, |cache| {
-        let cache = black_box(cache);
-        // SAFETY: the object has just been allocated.
-        second(times, || timed(|| (0..times).for_each(|_| unsafe { S::free(cache, S::alloc(cache)) })))
-    })
+pub fn pair<S: Subject + ?Sized>(cache: &S::Cache, times: usize) -> Measured {
+    // SAFETY: the object has just been allocated.
+    second(times, || timed(|| (0..times).for_each(|_| unsafe { S::free(cache, S::alloc(cache)) })))
 }
 
 #[inline(never)]
-pub fn kmalloc_pair<S: Subject>(subject: &S, size: usize) -> Measured {
-    let (subject, size) = (black_box(subject), black_box(size));
+pub fn kmalloc_pair<S: Subject + ?Sized>(subject: &S, size: usize) -> Measured {
+    let size = black_box(size);
     // SAFETY: the block has just been allocated.
     second(200_000, || timed(|| (0..200_000).for_each(|_| unsafe { subject.kfree(subject.kmalloc(size), size) })))
 }
@@ -74,23 +72,46 @@ impl Objects {
     }
 
     #[inline(never)]
-    fn fill<S: Subject>(&mut self, cache: &S::Cache) -> Duration {
-        let cache = black_box(cache);
+    fn fill<S: Subject + ?Sized>(&mut self, cache: &S::Cache) -> Duration {
         timed(|| self.0.iter_mut().for_each(|object| *object = S::alloc(cache)))
     }
 
     /// # Safety
     /// The list has been filled from this cache.
     #[inline(never)]
-    unsafe fn drain<S: Subject>(&mut self, cache: &S::Cache) -> Duration {
-        let cache = black_box(cache);
+    unsafe fn drain<S: Subject + ?Sized>(&mut self, cache: &S::Cache) -> Duration {
         // SAFETY: the caller's promise.
         timed(|| self.0.iter().for_each(|&object| unsafe { S::free(cache, object) }))
+    }
+
+    /// # Safety
+    /// As for [`drain`](Self::drain).
+    #[inline(never)]
+    unsafe fn replace_at_random<S: Subject + ?Sized>(
+        &mut self,
+        cache: &S::Cache,
+        times: usize,
+        dice: &mut Xorshift,
+    ) -> Duration {
+        let objects = &mut self.0[..];
+        let replace = |_| {
+            let object = &mut objects[(((dice.next() >> 32) * objects.len() as u64) >> 32) as usize];
+            // SAFETY: the caller's promise.
+            unsafe { S::free(cache, *object) };
+            *object = S::alloc(cache);
+        };
+        timed(|| (0..times).for_each(replace))
     }
 }
 
 /// Allocates `count` objects here and frees them on core `freer`, `rounds` times.
-pub fn batch<S: Subject>(subject: &S, size: usize, count: usize, rounds: usize, freer: usize) -> Option<Measured> {
+pub fn batch<S: Subject + ?Sized>(
+    subject: &S,
+    size: usize,
+    count: usize,
+    rounds: usize,
+    freer: usize,
+) -> Option<Measured> {
     let mut objects = Objects::new(count);
     subject.with_cache(size, |cache| {
         // SAFETY: the list has just been filled.
@@ -100,43 +121,50 @@ pub fn batch<S: Subject>(subject: &S, size: usize, count: usize, rounds: usize, 
 }
 
 /// Keeps `live` objects, and replaces one at random again and again.
-pub fn scatter<S: Subject>(subject: &S, live: usize) -> Option<Measured> {
+pub fn scatter<S: Subject + ?Sized>(subject: &S, live: usize) -> Option<Measured> {
     let (mut objects, mut dice) = (Objects::new(live), Xorshift::new(1));
     subject.with_cache(64, |cache| {
         objects.fill::<S>(cache);
-        let mut replace = || {
-            let object = &mut objects.0[(((dice.next() >> 32) * live as u64) >> 32) as usize];
-            // SAFETY: the list is always full of live objects.
-            unsafe { S::free(cache, *object) };
-            *object = S::alloc(cache);
-        };
-        let measured = second(200_000, || timed(|| (0..200_000).for_each(|_| replace())));
-        // SAFETY: likewise.
-        unsafe { objects.drain::<S>(cache) };
-        measured
+        // SAFETY: the list is always full of live objects.
+        unsafe {
+            let measured = second(200_000, || objects.replace_at_random::<S>(cache, 200_000, &mut dice));
+            objects.drain::<S>(cache);
+            measured
+        }
     })
 }
 
+/// Blocks and their sizes.
+type Slots = [(*mut u8, usize); 4096];
+
 /// Blocks of mixed sizes, replaced at random.
-pub struct Churn<'a, S: Subject> {
+pub struct Churn<'a, S: Subject + ?Sized> {
     subject: &'a S,
-    slots: alloc::boxed::Box<[(*mut u8, usize); 4096]>,
+    slots: Box<Slots>,
     x: Xorshift,
 }
 
-impl<'a, S: Subject> Churn<'a, S> {
+impl<'a, S: Subject + ?Sized> Churn<'a, S> {
     pub const STEPS: usize = 100_000;
 
     pub fn new(subject: &'a S) -> Self {
         let slots = vec![(ptr::null_mut(), 0); 4096].try_into().expect("the length is that");
-        Self { subject: black_box(subject), slots, x: Xorshift(88_172_645_463_325_252) }
+        Self { subject, slots, x: Xorshift(88_172_645_463_325_252) }
     }
 
     /// Calls `watch` after each step with the size that went, and the block and size that came.
+    pub fn run(&mut self, watch: impl FnMut(usize, *mut u8, usize)) -> Duration {
+        Self::steps(self.subject, &mut self.slots, &mut self.x, watch)
+    }
+
     #[inline(never)]
-    pub fn run(&mut self, mut watch: impl FnMut(usize, *mut u8, usize)) -> Duration {
-        let (subject, slots, mut x) = (self.subject, &mut *self.slots, Xorshift(self.x.0));
-        let time = timed(|| {
+    fn steps(
+        subject: &S,
+        slots: &mut Slots,
+        x: &mut Xorshift,
+        mut watch: impl FnMut(usize, *mut u8, usize),
+    ) -> Duration {
+        timed(|| {
             for _ in 0..Self::STEPS {
                 let x = x.next() as usize;
                 let (slot, size) = (&mut slots[x & 4095], 1 + (x >> 16 & ((16 << (x >> 12 & 7)) - 1)));
@@ -146,26 +174,27 @@ impl<'a, S: Subject> Churn<'a, S> {
                 *slot = (subject.kmalloc(size), size);
                 watch(old_size, slot.0, size);
             }
-        });
-        self.x = x;
-        time
+        })
     }
 }
 
-impl<S: Subject> Drop for Churn<'_, S> {
+impl<S: Subject + ?Sized> Drop for Churn<'_, S> {
     fn drop(&mut self) {
         // SAFETY: as in `run`.
         self.slots.iter().for_each(|&(block, size)| unsafe { self.subject.kfree(block, size) });
     }
 }
 
-pub fn churn<S: Subject>(subject: &S) -> Measured {
+pub fn churn<S: Subject + ?Sized>(subject: &S) -> Measured {
     let mut churn = Churn::new(subject);
     second(Churn::<S>::STEPS, || churn.run(|_, _, _| ()))
 }
 
 /// The most bytes that are live in `churn`, and the pages held then. `pages` is shown each block.
-pub fn churn_memory<S: Subject>(subject: &S, mut pages: impl FnMut(*mut u8, usize) -> usize) -> (usize, usize) {
+pub fn churn_memory<S: Subject + ?Sized>(
+    subject: &S,
+    mut pages: impl FnMut(*mut u8, usize) -> usize,
+) -> (usize, usize) {
     let (mut churn, mut live, mut peak) = (Churn::new(subject), 0, (0, 0));
     for _ in 0..2 {
         churn.run(|gone, block, size| {
@@ -177,7 +206,7 @@ pub fn churn_memory<S: Subject>(subject: &S, mut pages: impl FnMut(*mut u8, usiz
 }
 
 /// Runs `churn` on the first `cpus` cores at once, and times the whole.
-pub fn churn_together<S: Subject>(subject: &S, cpus: usize) -> Measured {
+pub fn churn_together<S: Subject + ?Sized>(subject: &S, cpus: usize) -> Measured {
     const RUNS: usize = 10;
     let work = || {
         let mut churn = Churn::new(subject);

@@ -21,8 +21,6 @@ pub type CacheBox<T, B = AnyBackend> = flagstone_slab::CacheBox<'static, T, Hard
 
 /// A back end that the kernel has heaps of.
 pub trait BuiltIn: Backend {
-    const ALLOCATOR: Allocator;
-
     /// The kernel's heap, if this is the back end that was chosen. Otherwise it never starts.
     fn heap() -> &'static Heap<Self>;
     fn spare_heap() -> &'static Heap<Self>;
@@ -38,7 +36,7 @@ macro_rules! define_heaps {
         static HEAPS: Heaps = Heaps { $($backend: Heap::new(Hardware)),* };
 
         $(impl BuiltIn for flagstone_slab::$backend {
-            const ALLOCATOR: Allocator = Allocator::$backend;
+
 
             fn heap() -> &'static Heap<Self> {
                 &HEAPS.$backend

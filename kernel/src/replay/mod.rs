@@ -72,19 +72,21 @@ fn too_large(needed: usize) -> Outcome {
 }
 
 /// Counts in a run of its own, since the statistics that the other figures need slow a heap down.
-fn instructions_per_event(allocator: Allocator, trace: &Trace, config: Config) -> Result<f64, Stop> {
+fn instructions_for_ten_events(allocator: Allocator, trace: &Trace, config: Config) -> Result<usize, Stop> {
     let count = |heap| {
         let mut player = Player::new(heap, trace)?;
         player.time_calls();
         player.play(0..trace.steps.len())?;
-        Ok(player.tally.nanoseconds.unwrap_or(0).max(0) as f64 / trace.steps.len().max(1) as f64)
+        let (instructions, events) = (player.tally.nanoseconds.unwrap_or(0).max(0) as usize, trace.steps.len().max(1));
+        Ok((10 * instructions + events / 2) / events)
     };
     // SAFETY: a player frees its objects and drops its caches, and this is the first core.
     unsafe { spare::lend(allocator, config, count) }?.0
 }
 
 fn play(allocator: Allocator, trace: &Trace, mut config: Config, counts_instructions: bool) -> Result<Run, Stop> {
-    let instructions = counts_instructions.then(|| instructions_per_event(allocator, trace, config)).transpose()?;
+    let instructions =
+        counts_instructions.then(|| instructions_for_ten_events(allocator, trace, config)).transpose()?;
     config.statistics = true;
     let play_to = |heap, end: usize, goal: &str| {
         let mut player = Player::new(heap, trace)?;

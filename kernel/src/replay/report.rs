@@ -24,8 +24,8 @@ pub struct Run {
     pub slabs_made: usize,
     pub slabs_released: usize,
     pub leaked_pages: usize,
-    /// For each allocation or free, if QEMU counts them.
-    pub instructions: Option<f64>,
+    /// For ten allocations or frees, if QEMU counts them.
+    pub instructions: Option<usize>,
 }
 
 type Figure = (&'static str, &'static str, fn(&Run) -> String);
@@ -44,18 +44,19 @@ const FIGURES: &[Figure] = &[
     ("end_metadata_bytes", "  lost to metadata", |run| run.end.metadata.to_string()),
     ("end_free_bytes", "  free in slabs", |run| run.end.free.to_string()),
     ("end_parked_bytes", "  parked for CPUs", |run| run.end.parked.to_string()),
-    ("hit_percent", "fast-path hits, %", |run| {
-        let permille = 1000 * run.hits / (run.hits + run.misses).max(1);
-        format!("{}.{}", permille / 10, permille % 10)
-    }),
+    ("hit_percent", "fast-path hits, %", |run| tenths(1000 * run.hits / (run.hits + run.misses).max(1))),
     ("slabs_made", "slabs made", |run| run.slabs_made.to_string()),
     ("slabs_released", "slabs released", |run| run.slabs_released.to_string()),
     ("remote_frees", "frees from another core", |run| run.tally.remote_frees.to_string()),
     ("failed", "allocations that failed", |run| run.tally.failed.to_string()),
     ("corrupt", "objects damaged", |run| run.tally.corrupt.to_string()),
     ("leaked_pages", "pages leaked", |run| run.leaked_pages.to_string()),
-    ("instructions_per_event", "instructions per event", |run| format!("{:.1}", run.instructions.unwrap_or(0.0))),
+    ("instructions_per_event", "instructions per event", |run| tenths(run.instructions.unwrap_or(0))),
 ];
+
+fn tenths(count: usize) -> String {
+    format!("{}.{}", count / 10, count % 10)
+}
 
 /// The figures that the runs have: the last only if instructions were counted.
 fn figures(runs: &[Run]) -> &'static [Figure] {
@@ -75,14 +76,14 @@ pub fn print(runs: &[Run]) {
             each(figures(runs), |(key, _, value), f| write!(f, " {key}={}", value(run)))
         );
     }
-    println!("\n{:<26}{}", "", each(runs, |run, f| write!(f, "{:>12}", run.allocator.to_uppercase())));
+    println!("\n{:<26}{}", "", each(runs, |run, f| write!(f, "{:>12}", run.allocator.to_ascii_uppercase())));
     for (_, label, value) in figures(runs) {
         println!("{label:<26}{}", each(runs, |run, f| write!(f, "{:>12}", value(run))));
     }
     println!("\nThe caches that waste most at the peak, in bytes of rounding, free and parked objects:");
     // No label is cut, since those of two call sites may differ only at the end.
     let width = |run: &Run| run.peak.waste.iter().take(WORST).map(|(label, _)| label.len() + 1).fold(16, usize::max);
-    println!("{}", each(runs, |run, f| write!(f, "  {:<1$}", run.allocator.to_uppercase(), width(run) + 8)));
+    println!("{}", each(runs, |run, f| write!(f, "  {:<1$}", run.allocator.to_ascii_uppercase(), width(run) + 8)));
     for rank in 0..WORST {
         let cell = |run: &Run, f: &mut fmt::Formatter| match run.peak.waste.get(rank) {
             Some((label, bytes)) => write!(f, "  {:<1$}{bytes:>8}", label.replace('=', ":"), width(run)),

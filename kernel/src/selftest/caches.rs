@@ -104,7 +104,8 @@ pub fn krealloc() -> Verdict {
 }
 
 pub fn global_allocator() -> Verdict {
-    let names: BTreeMap<_, _> = (0..100).map(|n| (n, format!("name {n}"))).collect();
+    let mut names = BTreeMap::new();
+    names.extend((0..100).map(|n| (n, format!("name {n}"))));
     ensure!(names[&77] == "name 77");
     let boxed = Box::new(7u64);
     let found = heaps::whatis(core::ptr::from_ref(&*boxed).addr())?;

@@ -87,20 +87,30 @@ fn slob_fits_16_mib_and_holds_the_fewest_pages() {
     assert!(slob < slab && slob < slub, "{slab} {slub} {slob}");
 }
 
+/// How many nodes there are, and the kernel's parameters.
+const STRESSED: [(&str, &str); 4] = [
+    ("2", "slab_stats=1"),
+    ("2", "slab_debug slab_harden=1"),
+    ("1", ""),
+    ("4", "noaliencache slab_nomerge init_on_free=1"),
+];
+
+fn stress(allocator: &str, (nodes, parameters): (&str, &str)) {
+    let run = boot(allocator, &[("NUMA", nodes), ("APPEND", parameters), ("CMD", "stress 1")]).passes_self_tests();
+    assert_eq!(["errors", "leaked_pages"].map(|key| run.figures("stress", key)[0]), [0, 0]);
+    assert!(run.figures("stress", "in_interrupts")[0] > 0);
+    assert!(!run.text.contains("kernel/src/"), "the heap has found fault with a call:\n{}", run.text);
+}
+
 #[test]
-fn stress_is_clean_on_every_allocator_with_and_without_nodes_and_checks() {
+fn stress_is_clean_on_every_allocator_and_with_every_setting() {
+    ALLOCATORS.into_iter().zip(STRESSED.into_iter().cycle()).for_each(|(allocator, setting)| stress(allocator, setting));
+}
+
+#[test]
+#[ignore = "scripts/soak qemu runs it"]
+fn stress_is_clean_on_each_allocator_with_each_setting() {
     for allocator in ALLOCATORS {
-        for (nodes, parameters) in [
-            ("1", ""),
-            ("2", "slab_stats=1"),
-            ("4", "noaliencache slab_nomerge init_on_free=1"),
-            ("2", "slab_debug slab_harden=1"),
-        ] {
-            let run =
-                boot(allocator, &[("NUMA", nodes), ("APPEND", parameters), ("CMD", "stress 1")]).passes_self_tests();
-            assert_eq!(["errors", "leaked_pages"].map(|key| run.figures("stress", key)[0]), [0, 0]);
-            assert!(run.figures("stress", "in_interrupts")[0] > 0);
-            assert!(!run.text.contains("kernel/src/"), "the heap has found fault with a call:\n{}", run.text);
-        }
+        STRESSED.into_iter().for_each(|setting| stress(allocator, setting));
     }
 }

@@ -3,6 +3,7 @@
 use crate::harness::*;
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn make_lab_uses_a_cache_on_two_cores_and_then_runs_any_commands() {
     let run = make(&["lab", "CMD=validate"]);
     let run = run.says(&["alloc: cpu0 array empty", "cpu0 got", "cpu1 got", "free: pushed on cpu1 array", "errors=0"]);
@@ -14,6 +15,7 @@ fn make_lab_uses_a_cache_on_two_cores_and_then_runs_any_commands() {
 }
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn a_replay_of_a_real_trace_ends_in_the_lab() {
     let run =
         make(&["lab", "TRACE=kernel/traces/boot.txt.gz"]).says(&["cpu1 got", "> replay", "allocator=tuned"]).exits(0);

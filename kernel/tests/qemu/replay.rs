@@ -33,6 +33,7 @@ fn every_recorded_trace_replays_cleanly_and_its_bytes_add_up() {
 }
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn the_figures_repeat_and_follow_the_kernel_parameters() {
     let trace = "kernel/traces/files.txt.gz";
     let (first, again, tuned) =

@@ -63,34 +63,40 @@ fn play(allocator: &str, nodes: &str, name: &str) {
 }
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn slab_answers_as_linux_does_on_two_nodes() {
     play("slab", "2", "slab-two-nodes.txt");
 }
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn slab_answers_as_linux_does_while_it_is_tuned_and_reaped() {
     play("slab", "1", "slab-upkeep.txt");
     play("slab", "2", "slab-two-nodes-upkeep.txt");
 }
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn slub_answers_as_linux_does() {
     play("slub", "1", "slub-steps.txt");
     play("slub", "2", "slub-two-nodes.txt");
 }
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn slob_answers_as_linux_does() {
     play("slob", "1", "slob-steps.txt");
 }
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn slab_and_slub_merge_as_linux_does() {
     play("slab", "1", "slab-merging.txt");
     play("slub", "1", "slub-merging.txt");
 }
 
 #[test]
+#[ignore = "scripts/soak qemu runs it"]
 fn sheaves_answers_as_linux_does() {
     for name in ["sheaves-geometry.txt", "sheaves-steps.txt", "sheaves-scatter.txt"] {
         play("sheaves", "1", name);

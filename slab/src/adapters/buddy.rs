@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 
 use flagstone_buddy::{Buddy, Error, MigrateType, Page, Priority, Relax, Request, State, Zone};
 
-use crate::api::platform::{PageDescriptor, PageRequest, Pages, Reserve};
+use crate::api::platform::{PageDescriptor, PageRequest, Pages, Reserve, search_to_the_end};
 use crate::raw::memory::at;
 
 /// A platform whose pages come from a [`Buddy`]. Implementing this implements [`Pages`].
@@ -155,19 +155,22 @@ unsafe impl<T: BuddyPages> Pages for T {
     }
 
     fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
+        search_to_the_end(|| self.search_for_run(layout, request))
+    }
+
+    fn search_for_run(&self, layout: Layout, request: PageRequest) -> Result<NonNull<u8>, usize> {
         // Buddy aligns frame numbers, which is of no use beyond the alignment of the map itself.
         if !self.base().is_multiple_of(layout.align()) {
-            return None;
+            return Err(0);
         }
         let frames = layout.size() / T::FRAME_SIZE;
         let align = layout.align().div_ceil(T::FRAME_SIZE);
-        let search = || self.buddy().alloc_exact(frames, align, translate(request));
-        let run = match search() {
-            Err(Error::SearchUnfinished(more)) => (0..more).find_map(|_| search().ok()),
-            first => first.ok(),
+        let run = match self.buddy().alloc_exact(frames, align, translate(request)) {
+            Err(Error::SearchUnfinished(more)) => return Err(more),
+            found => found.ok().and_then(|first| memory(self, first)),
         };
         // SAFETY: the run has just been allocated.
-        memory(self, run?).inspect(|&run| unsafe { self.after_alloc(span(run, layout.size())) })
+        run.inspect(|&run| unsafe { self.after_alloc(span(run, layout.size())) }).ok_or(0)
     }
 
     unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {

@@ -179,6 +179,12 @@ pub unsafe trait Pages: Sync + 'static {
         None
     }
 
+    /// One step of [`alloc_exact`](Self::alloc_exact), for an allocator that cannot look at all its gaps in a bounded
+    /// time. The error is how many more steps could still find a run. The heap lets interrupts in between them.
+    fn search_for_run(&self, layout: Layout, request: PageRequest) -> Result<NonNull<u8>, usize> {
+        self.alloc_exact(layout, request).ok_or(0)
+    }
+
     /// Gives a run another whole number of pages where it is, and returns whether it could.
     /// Shrinking always can. A run outside the DMA zone must not grow for a request that asks for that.
     ///
@@ -201,6 +207,17 @@ pub unsafe trait Pages: Sync + 'static {
     #[inline(always)]
     fn elastic(&self) -> Option<&dyn Elastic> {
         None
+    }
+}
+
+/// Takes as many [steps](Pages::search_for_run) as the first one says could find a run.
+pub(crate) fn search_to_the_end(step: impl Fn() -> Result<NonNull<u8>, usize>) -> Option<NonNull<u8>> {
+    let mut steps_left = None;
+    loop {
+        match step() {
+            Ok(run) => return Some(run),
+            Err(more) => steps_left = Some(steps_left.unwrap_or(more).checked_sub(1)?),
+        }
     }
 }
 

@@ -115,7 +115,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[doc(alias("slab_caches", "cache_chain"))]
     pub fn caches(&self) -> impl Iterator<Item = CacheRef<P, B>> {
         let after = |last: Option<&CacheRef<P, B>>| {
-            self.any.cache_after(last.map(|last| &*last.0), |_| true).map(|pin| CacheRef(pin.into(), PhantomData))
+            self.any.cache_after(last.map(|last| &*last.0)).map(|pin| CacheRef(pin.into(), PhantomData))
         };
         iter::successors(after(None), move |last| after(Some(last))).filter(|cache| cache.any.refcount() > 0)
     }

@@ -260,7 +260,7 @@ impl<P: Platform> FrontEnd<P> for AnyHeap<P> {
     }
 
     fn memory_is_short(&self) {
-        self.caches_where(AnyCache::may_be_called_in).for_each(|cache| cache.give_up_spare(None));
+        self.listed_caches().for_each(|cache| cache.give_up_spare(None));
     }
 
     fn paint_guards(&self, cx: Context<P>, slots: &mut OwnRow, room: usize) {

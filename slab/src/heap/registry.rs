@@ -252,22 +252,21 @@ impl<P: Platform> AnyHeap<P> {
 
     /// Every cache that has a name, the newest first. Caches may come and go during the walk.
     pub(crate) fn caches(&self) -> impl Iterator<Item = Pin<P>> {
-        self.caches_where(|_| true).filter(|cache| cache.refcount() > 0)
+        self.listed_caches().filter(|cache| cache.refcount() > 0)
     }
 
-    /// Those that are `wanted`, even if they have been destroyed. That is asked under the registry's lock,
-    /// and the rest are never pinned.
-    pub(super) fn caches_where(&self, wanted: fn(&AnyCache<P>) -> bool) -> impl Iterator<Item = Pin<P>> {
-        iter::successors(self.cache_after(None, wanted), move |last| self.cache_after(Some(last), wanted))
+    /// Those, and the ones that have been destroyed but not yet released. Interrupts are let in after each.
+    pub(super) fn listed_caches(&self) -> impl Iterator<Item = Pin<P>> {
+        iter::successors(self.cache_after(None), |last| self.cache_after(Some(last)))
     }
 
     /// One step of that walk.
-    pub(crate) fn cache_after(&self, last: Option<&Pin<P>>, wanted: fn(&AnyCache<P>) -> bool) -> Option<Pin<P>> {
+    pub(crate) fn cache_after(&self, last: Option<&Pin<P>>) -> Option<Pin<P>> {
         self.with_registry(|registry| {
             // SAFETY: a pinned cache is on the list, whose lock we hold.
             let last = last.map(|last| unsafe { Listed::claim(last.descriptor()) });
             let first = last.map_or(registry.state.caches.first(), Listed::next)?;
-            first.and_later().map(Listed::get).filter(|cache| wanted(cache)).find_map(|cache| registry.pin(cache))
+            first.and_later().map(Listed::get).find_map(|cache| registry.pin(cache))
         })
     }
 

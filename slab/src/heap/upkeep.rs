@@ -36,14 +36,10 @@ impl<P: Platform> AnyCache<P> {
         self.upkeep(verb, |cx| self.backend.shrink(cx, all));
     }
 
-    /// Whether any allocation may ask it for memory. That must run no destructor, and must leave a checked
-    /// cache its freed objects, in which a late write can still be caught.
-    pub(super) fn may_be_called_in(&self) -> bool {
-        self.owner.dtor.is_none() && !self.is_checked()
-    }
-
+    /// Any allocation may ask for this. So it runs no destructor, and it leaves a checked cache its freed
+    /// objects, in which a late write can still be caught.
     pub(super) fn give_up_spare(&self, pages: Option<usize>) {
-        if self.may_be_called_in() {
+        if self.owner.dtor.is_none() && !self.is_checked() {
             self.upkeep("call in", |cx| self.backend.give_up_spare(cx, pages));
         }
     }
@@ -70,9 +66,9 @@ impl<P: Platform> AnyHeap<P> {
     /// Shrinks the caches that are `wanted`. The newest goes first, since a cache gives its own structures
     /// back to older ones.
     pub(crate) fn shrink_caches(&self, verb: &'static str, all: AllCpus, wanted: fn(&AnyCache<P>) -> bool) {
-        self.caches_where(wanted).for_each(|cache| cache.shrink(verb, all));
+        self.listed_caches().filter(|cache| wanted(cache)).for_each(|cache| cache.shrink(verb, all));
         // Those structures come from any of kmalloc's caches, the newer ones too.
-        for cache in self.caches_where(|cache| matches!(cache.role, Role::Kmalloc | Role::Nodes)) {
+        for cache in self.listed_caches().filter(|cache| matches!(cache.role, Role::Kmalloc | Role::Nodes)) {
             cache.backend.release_empty_slabs(cache.context());
         }
     }
@@ -82,8 +78,7 @@ impl<P: Platform> AnyHeap<P> {
             return Err(Error::BadCpu(cpu));
         }
         let all = self.machine.all_cpus()?;
-        self.caches_where(|_| true)
-            .for_each(|cache| cache.upkeep("offline", |cx| cache.backend.empty_cpu(cx, all, cpu)));
+        self.listed_caches().for_each(|cache| cache.upkeep("offline", |cx| cache.backend.empty_cpu(cx, all, cpu)));
         self.machine.masked(|_| self.machine.platform.drain_cpu(cpu));
         Ok(())
     }
@@ -94,7 +89,7 @@ impl<P: Platform> AnyHeap<P> {
         {
             return Err(Error::Unsupported(facts.title, "reaper"));
         }
-        self.caches_where(|_| true).for_each(|cache| cache.upkeep("reap", |cx| cache.backend.reap(cx, now)));
+        self.listed_caches().for_each(|cache| cache.upkeep("reap", |cx| cache.backend.reap(cx, now)));
         Ok(())
     }
 

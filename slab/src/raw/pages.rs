@@ -12,7 +12,7 @@ use super::machine::{InPage, Machine};
 use super::memory::{at, pointer};
 use super::page::{OwnerId, Page, View};
 use super::topology::NodeId;
-use crate::api::platform::{MAX_ORDER, PageRequest, Platform, Reserve};
+use crate::api::platform::{MAX_ORDER, PageRequest, Platform, Reserve, search_to_the_end};
 
 /// Where to look for memory in one attempt.
 #[derive(Clone, Copy)]
@@ -122,7 +122,9 @@ impl<P: Platform> Machine<P> {
         let kind = PageKind::unmovable(dma);
         let first = match self.platform.elastic() {
             Some(elastic) => elastic.take_run(layout),
-            None => self.masked(move |cpu| self.platform.alloc_exact(layout, source.request(cpu.id(), kind))),
+            None => search_to_the_end(|| {
+                self.masked(|cpu| self.platform.search_for_run(layout, source.request(cpu.id(), kind)))
+            }),
         }?;
         Some(self.own(first, Cut::Run { pages }))
     }

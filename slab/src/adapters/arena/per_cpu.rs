@@ -258,6 +258,10 @@ unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
         self.frames.alloc_exact(layout, request)
     }
 
+    fn search_for_run(&self, layout: Layout, request: PageRequest) -> Result<NonNull<u8>, usize> {
+        self.frames.search_for_run(layout, request)
+    }
+
     unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {
         // SAFETY: the run came from `frames`, and has this size.
         unsafe { self.frames.resize_exact(run, size, new_size, request) }

@@ -28,7 +28,7 @@ use super::table::{Spares, Table, WINDOW_BITS};
 use crate::adapters::buddy::BuddyPages;
 use crate::api::config::Config;
 use crate::api::elastic::Elastic;
-use crate::api::platform::{PageRequest, Pages};
+use crate::api::platform::{PageRequest, Pages, search_to_the_end};
 use crate::raw::cell::{Link, PlainAccess};
 use crate::raw::memory::{address_of, at};
 
@@ -281,7 +281,9 @@ unsafe impl<P: Shell> Elastic for Frames<P> {
     }
 
     fn take_run(&self, layout: Layout) -> Option<NonNull<u8>> {
-        self.find(Wanted { layout, take: &|| self.alloc_exact(layout, PageRequest::default()) })
+        let step = || self.search_for_run(layout, PageRequest::default());
+        // A long search is worth its time only once the source has refused.
+        self.find(Wanted { layout, take: &|| step().ok() }).or_else(|| search_to_the_end(|| self.change(step)))
     }
 
     unsafe fn free(&self, start: NonNull<u8>, size: usize) {

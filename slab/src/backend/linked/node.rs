@@ -353,6 +353,17 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
         }
     }
 
+    /// Gives up the empty ones among the first so many partial slabs, and moves the others to the back.
+    pub(crate) fn trim_first(&mut self, count: usize, empty: &mut EmptySlabs<SlubPage>) {
+        for _ in 0..count {
+            match self.lists.partial.pop_front() {
+                Some(slab) if slab.state().inuse() == 0 => self.slabs.give_up(slab, empty),
+                Some(slab) => self.lists.partial.push_back(slab),
+                None => return,
+            }
+        }
+    }
+
     pub(super) fn give_up_all(&mut self, abandoned: Abandoned, empty: &mut EmptySlabs<SlubPage>) {
         ListKind::ALL.into_iter().for_each(|kind| empty.take_all(self.list_mut(kind), abandoned));
         self.node.nr_slabs.iter().for_each(|slabs| slabs.set(0));

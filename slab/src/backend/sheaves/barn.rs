@@ -160,6 +160,10 @@ impl<P: Platform> Rules<P> for Barns {
         }
     }
 
+    fn release_empty_slabs(cache: &Cache<P>, cx: Context<P>) {
+        cache.slabs.trim(cx, EmptySlabs::new());
+    }
+
     #[doc(alias = "barn_shrink")]
     fn empty_shared(cache: &Cache<P>, cx: Context<P>, left: &mut Leftovers) {
         for node in cache.slabs.nodes.ids() {

@@ -49,7 +49,7 @@ use crate::raw::page::Page;
 use crate::raw::per_cpu::{CpuState, PerCpu, SharesPart};
 use crate::raw::per_node::PerNode;
 use crate::raw::sheaf::MainSheaf;
-use crate::raw::slab::{EmptySlabs, SlabLayout};
+use crate::raw::slab::SlabLayout;
 use crate::raw::slot::{Slot, SlotRow};
 use crate::raw::topology::NodeId;
 
@@ -102,6 +102,9 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
 
     /// Gives up all that any CPU can reach.
     fn empty_shared(cache: &SheafCache<P, Self>, cx: Context<P>, left: &mut Leftovers);
+
+    /// Releases the empty slabs on the nodes' lists.
+    fn release_empty_slabs(cache: &SheafCache<P, Self>, cx: Context<P>);
 
     /// Comes before a slab is made for one object.
     fn before_growing(_cache: &SheafCache<P, Self>, _cx: Context<P>) {}
@@ -286,7 +289,7 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
     }
 
     fn release_empty_slabs(&self, cx: Context<P>) {
-        self.slabs.trim(cx, EmptySlabs::new());
+        R::release_empty_slabs(self, cx);
     }
 
     fn give_up_spare(&self, cx: Context<P>, pages: Option<usize>) {

@@ -99,7 +99,19 @@ impl<P: Platform> Cache<P> {
     /// Releases the empty slabs that `min_partial` has kept.
     pub(super) fn release_kept_slabs(&self, cx: Context<P>) {
         if self.slabs.min_partial.get() > 0 {
-            self.slabs.trim(cx, EmptySlabs::new());
+            self.release_empty_piecemeal(cx);
+        }
+    }
+
+    /// Goes once round each node's partial list, a piece at a time, and releases the slabs that are empty.
+    pub(super) fn release_empty_piecemeal(&self, cx: Context<P>) {
+        for node in self.slabs.nodes.ids() {
+            let listed = self.slabs.nodes.of(node).nr_partial();
+            for seen in (0..listed).step_by(PIECE) {
+                let mut empty = EmptySlabs::new();
+                cx.masked(|cpu| self.slabs.lock(cx, cpu, node).trim_first(PIECE.min(listed - seen), &mut empty));
+                self.slabs.release_slabs(cx, empty);
+            }
         }
     }
 

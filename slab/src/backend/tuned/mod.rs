@@ -146,6 +146,10 @@ impl<P: Platform> Rules<P> for Hoards {
         cache.release_kept_slabs(cx);
     }
 
+    fn release_empty_slabs(cache: &Cache<P>, cx: Context<P>) {
+        cache.release_empty_piecemeal(cx);
+    }
+
     fn before_growing(cache: &Cache<P>, cx: Context<P>) {
         cache.rules.ceiling.before_slab(cx.heap(), 1 << cache.slabs.geometry.oo.order);
     }
