@@ -104,7 +104,10 @@ fn stress(allocator: &str, (nodes, parameters): (&str, &str)) {
 
 #[test]
 fn stress_is_clean_on_every_allocator_and_with_every_setting() {
-    ALLOCATORS.into_iter().zip(STRESSED.into_iter().cycle()).for_each(|(allocator, setting)| stress(allocator, setting));
+    ALLOCATORS
+        .into_iter()
+        .zip(STRESSED.into_iter().cycle())
+        .for_each(|(allocator, setting)| stress(allocator, setting));
 }
 
 #[test]

@@ -115,7 +115,7 @@ unsafe impl<P: Platform, B: Backend> Serve for Heap<P, B> {
                 let flags = flags | AllocFlags::SPARED;
                 Some(self.resize_tightly(address, old.size(), new.into(), flags).unwrap_or(block))
             } else {
-                self.resize(address, new.into(), flags, None).ok()
+                self.resize(address, old.size(), new.into(), flags, None).ok()
             }
         }))
     }

@@ -74,7 +74,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
             {
                 return Ok(smaller);
             }
-            self.resize(block, new, flags, None)
+            self.resize(block, size, new, flags, None)
         }
     }
 }

@@ -3,7 +3,8 @@
 //! | Part | Asked by |
 //! |---|---|
 //! | [`Allocate`] | Allocation and freeing |
-//! | [`Upkeep`] | The making and destroying of caches, reclaim, the reaper and `tune` |
+//! | [`Upkeep`] | The making and destroying of caches, and reclaim |
+//! | [`Tend`] | The reaper, `tune`, and the calls that tell of more memory or of fewer CPUs |
 //! | [`FindSlots`] | Checks and accounting. Those with slabs of equal slots get it from `equal_slots.rs`. |
 //! | [`Inspect`] | `show`, `map`, `whatis` and `validate` |
 //!
@@ -31,8 +32,8 @@ use crate::raw::topology::NodeId;
 
 /// A back end's part of a cache, as the cache's descriptor refers to it.
 ///
-/// [`Inspect`] is no part of it. A table of methods links all that it names, and a program that never
-/// looks inside its heap should not carry the code for that.
+/// [`Tend`] and [`Inspect`] are no part of it. A table of methods links all that it names, and a program that
+/// never tunes its heap or looks inside should not carry the code for that.
 pub(crate) trait BackendCache<P: Platform>: Allocate<P> + Upkeep<P> + FindSlots<P> + Sync {
     /// As [`PerNode::move_to`](crate::raw::per_node::PerNode::move_to).
     ///
@@ -59,6 +60,12 @@ impl Need {
     #[inline]
     pub(crate) fn padded_size(self) -> usize {
         self.last_padded_byte().wrapping_add(1)
+    }
+
+    /// Whether a block that is resized to this may stay at its address, if it has the room.
+    #[inline]
+    pub(crate) fn may_stay_at(self, address: usize) -> bool {
+        self.size > 0 && address & self.align.saturating_sub(1) == 0
     }
 
     /// One less than that, and so all ones for an empty block.
@@ -113,7 +120,7 @@ pub(crate) trait Allocate<P: Platform> {
     }
 }
 
-/// A cache's life, giving back memory that is not in use, and changing how much is kept.
+/// A cache's life, and giving back memory that is not in use.
 pub(crate) trait Upkeep<P: Platform> {
     /// Readies a cache that is now in its place, without using kmalloc.
     fn open(&self, _cx: Context<P>, _unused: Unused) {}
@@ -123,25 +130,20 @@ pub(crate) trait Upkeep<P: Platform> {
         Ok(())
     }
 
-    /// Revises what was chosen for a cache of this role when the heap had less memory.
-    fn suit_memory(&self, _cx: Context<P>, _role: Role) {}
-
     /// Undoes [`finish`](Self::finish). The cache still works afterwards.
     fn retire(&self, _cx: Context<P>, _unused: Unused) {}
 
-    /// Releases every slab of a checked cache, whatever damage has made of its free lists.
+    /// Releases every slab if the cache is checked, whatever damage has made of its free lists.
     fn discard(&self, cx: Context<P>, abandoned: Abandoned);
 
-    /// Fills in the figures that are the back end's.
+    /// Fills in the figures that are the back end's, except for the pages.
     fn count(&self, cx: Context<P>, info: &mut CacheInfo);
+
+    /// How many pages the cache has. Unlike [`count`](Self::count), this walks no list.
+    fn pages(&self, cx: Context<P>) -> usize;
 
     /// Empties every CPU's stock, and releases every empty slab.
     fn shrink(&self, _cx: Context<P>, _all: AllCpus) {}
-
-    /// Empties the stock of the CPU `id`, which exists. It may empty the others' too.
-    fn empty_cpu(&self, cx: Context<P>, all: AllCpus, _id: usize) {
-        self.shrink(cx, all);
-    }
 
     /// Releases the slabs that have been emptied since, because other caches that were shrunk have
     /// freed structures of theirs to this one.
@@ -150,6 +152,17 @@ pub(crate) trait Upkeep<P: Platform> {
     /// Gives back what it can in any context, without waiting for another CPU: in a bounded time
     /// towards so many `pages`, or without a number all of it.
     fn give_up_spare(&self, _cx: Context<P>, _pages: Option<usize>) {}
+}
+
+/// The upkeep that happens only when the heap's user asks for it.
+pub(crate) trait Tend<P: Platform>: Upkeep<P> {
+    /// Revises what was chosen for a cache of this role when the heap had less memory.
+    fn suit_memory(&self, _cx: Context<P>, _role: Role) {}
+
+    /// Empties the stock of the CPU `id`, which exists. It may empty the others' too.
+    fn empty_cpu(&self, cx: Context<P>, all: AllCpus, _id: usize) {
+        self.shrink(cx, all);
+    }
 
     /// The calling CPU's part of a round of reaping, if the allocator has a reaper.
     fn reap(&self, _cx: Context<P>, _now: Duration) {}
@@ -252,7 +265,7 @@ pub(crate) fn write_list(f: &mut fmt::Formatter, key: &str, values: impl Iterato
 }
 
 /// Showing and checking a cache's structures.
-pub(crate) trait Inspect<P: Platform>: Upkeep<P> + FindSlots<P> {
+pub(crate) trait Inspect<P: Platform>: Tend<P> + FindSlots<P> {
     /// What a CPU's own stock is called.
     fn stock_name(&self) -> &'static str;
 

@@ -1,7 +1,7 @@
 //! What the front end asks of an allocator as a whole: to start a heap, and to lay a cache out.
 //!
 //! A back end says this with types, in [`Design`] and [`Setup`]. The front end sees none of them: it has
-//! a `&dyn` [`Allocator`], which is implemented here for every back end at once.
+//! an [`Allocator`], which is made here for any back end.
 
 use core::fmt;
 
@@ -15,8 +15,11 @@ use crate::api::info::SlabState;
 use crate::api::platform::Platform;
 use crate::api::spec::Name;
 use crate::api::statistics::Counting;
+use crate::raw::cpu::Cpu;
 use crate::raw::machine::Machine;
 use crate::raw::memory::{address_of, align_up, at};
+use crate::raw::page::OwnerId;
+use crate::raw::pages::OwnPages;
 use crate::raw::per_cpu::{CpuState, PerCpu};
 use crate::raw::per_node::PerNode;
 use crate::raw::topology::NodeId;
@@ -205,7 +208,7 @@ pub(crate) trait Setup<P: Platform>: Allocate<P> + Upkeep<P> + FindSlots<P> + Si
     type Node: Default + Sync + 'static;
 
     /// Makes the first caches, and brings the heap [`Up`](SlabState::Up).
-    fn bootstrap(boot: &dyn Boot) -> Result<(), Error>;
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error>;
 
     /// How far into its slot an object starts, if it needs `front` bytes of guards before it.
     fn obj_offset(front: usize, align: usize) -> usize {
@@ -227,17 +230,41 @@ impl<P: Platform, T: Setup<P>> BackendCache<P> for T {
     }
 }
 
-/// A [`Setup`] without its types. Most methods are as they are there.
-pub(crate) trait Allocator<P: Platform>: Sync {
-    fn facts(&self) -> &'static Facts;
-    fn classes(&self) -> &'static dyn SizeClasses;
-    fn state(&self) -> &dyn HeapState<P>;
-    fn bootstrap(&self, boot: &dyn Boot) -> Result<(), Error>;
+/// One heap's allocator: a [`Setup`] without its types.
+pub(crate) struct Allocator<P: Platform> {
+    pub(crate) facts: &'static Facts,
+    pub(crate) classes: &'static dyn SizeClasses,
+    pub(crate) state: &'static dyn HeapState<P>,
+    /// The size of one node's structure.
+    pub(crate) node_size: usize,
+    pub(crate) maker: &'static dyn CacheMaker<P>,
+    /// Only an allocator that [cuts exactly](Facts::cuts_exactly) has this, and so links its code.
+    pub(crate) resize_run: Option<ResizeRun<P>>,
+}
+
+/// It is [`OwnPages::resize`].
+type ResizeRun<P> = fn(&mut OwnPages<P>, Cpu<P>, usize, OwnerId, bool);
+
+impl<P: Platform> Allocator<P> {
+    /// The allocator whose caches are `T`s.
+    pub(crate) fn of<T: Setup<P>>(shared: &'static T::Shared) -> Self {
+        let resize: ResizeRun<P> = |run, cpu, pages, owner, dma| run.resize(cpu, pages, owner, dma);
+        Self {
+            facts: &T::FACTS,
+            classes: T::CLASSES,
+            state: shared,
+            node_size: size_of::<T::Node>(),
+            // SAFETY: it is only another name for that.
+            maker: unsafe { &*core::ptr::from_ref(shared).cast::<MakerOf<P, T>>() },
+            resize_run: T::FACTS.cuts_exactly.then_some(resize),
+        }
+    }
+}
+
+/// Planning and writing the back end's part of a cache. The first two methods are as in [`Setup`].
+pub(crate) trait CacheMaker<P: Platform>: Sync {
     fn obj_offset(&self, front: usize, align: usize) -> usize;
     fn plan(&self, machine: &Machine<P>, shape: Shape, kmalloc: OnSlabClass) -> Option<Plan>;
-
-    /// The size of one node's structure.
-    fn node_size(&self) -> usize;
 
     /// Where the back end's part of a cache ends, with its state for each CPU, if it follows `address`.
     fn part_end(&self, address: usize, cpus: usize) -> usize;
@@ -257,44 +284,17 @@ pub(crate) trait Allocator<P: Platform>: Sync {
     ) -> Option<&'static dyn BackendCache<P>>;
 }
 
-/// One heap's allocator, whose caches are `T`s.
+/// What an allocator keeps for a whole heap, as the maker of caches that are `T`s.
 #[repr(transparent)]
-pub(crate) struct AllocatorOf<P: Platform, T: Setup<P>>(T::Shared);
+struct MakerOf<P: Platform, T: Setup<P>>(T::Shared);
 
-impl<P: Platform, T: Setup<P>> AllocatorOf<P, T> {
-    pub(crate) fn with(shared: &T::Shared) -> &Self {
-        // SAFETY: it is only another name for that.
-        unsafe { &*core::ptr::from_ref(shared).cast() }
-    }
-}
-
-impl<P: Platform, T: Setup<P>> Allocator<P> for AllocatorOf<P, T> {
-    fn facts(&self) -> &'static Facts {
-        &T::FACTS
-    }
-
-    fn classes(&self) -> &'static dyn SizeClasses {
-        T::CLASSES
-    }
-
-    fn state(&self) -> &dyn HeapState<P> {
-        &self.0
-    }
-
-    fn bootstrap(&self, boot: &dyn Boot) -> Result<(), Error> {
-        T::bootstrap(boot)
-    }
-
+impl<P: Platform, T: Setup<P>> CacheMaker<P> for MakerOf<P, T> {
     fn obj_offset(&self, front: usize, align: usize) -> usize {
         T::obj_offset(front, align)
     }
 
     fn plan(&self, machine: &Machine<P>, shape: Shape, kmalloc: OnSlabClass) -> Option<Plan> {
         T::plan(machine, shape, kmalloc).map(|(plan, _)| plan)
-    }
-
-    fn node_size(&self) -> usize {
-        size_of::<T::Node>()
     }
 
     fn part_end(&self, address: usize, cpus: usize) -> usize {

@@ -71,6 +71,7 @@ impl Checker {
     }
 
     /// How many objects have been allocated and not freed. Damage to a free list cannot change it.
+    #[inline]
     pub(crate) fn live(&self) -> usize {
         self.live.get()
     }

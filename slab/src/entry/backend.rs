@@ -1,8 +1,10 @@
 //! How a call gets from the `B` of a heap or a cache to a back end.
 
+use crate::api::error::Error;
 use crate::api::platform::Platform;
-use crate::backend::contract::{BackendCache, Inspect, Need};
-use crate::backend::setup::{Allocator, AllocatorOf, Design, Setup};
+use crate::backend::contract::{BackendCache, Inspect, Need, Tend};
+use crate::backend::setup::{Allocator, Design, Setup};
+use crate::heap::bootstrap::Starting;
 use crate::heap::state::{AnyCache, AnyHeap};
 use crate::raw::memory::{align_up, at};
 
@@ -22,6 +24,8 @@ impl<T: Dispatch> Backend for T {}
 /// allocation and free then costs an indirect call.
 pub enum AnyBackend {}
 
+pub(super) const NO_ALLOCATOR: Error = Error::Unsupported("AnyBackend", "allocator to start");
+
 /// Each cache or heap that is shown to these has this back end.
 pub(crate) trait Dispatch: Sized + 'static {
     const SPELLING: &'static str;
@@ -34,7 +38,10 @@ pub(crate) trait Dispatch: Sized + 'static {
     type Part<P: Platform>: Sync;
 
     /// The allocator for a heap to start with.
-    fn allocator<P: Platform>(shared: &Self::Shared) -> Option<&dyn Allocator<P>>;
+    fn allocator<P: Platform>(shared: &'static Self::Shared) -> Option<Allocator<P>>;
+
+    /// That allocator's [bootstrap](Setup::bootstrap).
+    fn bootstrap<P: Platform>(boot: &Starting<P>) -> Result<(), Error>;
 
     /// What the quiet path calls.
     fn callee<'a, P: Platform>(cache: &'a AnyCache<P>, part: &'a Self::Part<P>) -> &'a (impl BackendCache<P> + ?Sized);
@@ -44,6 +51,16 @@ pub(crate) trait Dispatch: Sized + 'static {
 
     /// An [`Inspector`](crate::heap::state::Inspector). Only a program that comes here links that code.
     fn inspect<P: Platform>(cache: &AnyCache<P>) -> &dyn Inspect<P>;
+
+    /// A [`Tender`](crate::heap::state::Tender), likewise.
+    fn tend<P: Platform>(cache: &AnyCache<P>) -> &dyn Tend<P>;
+}
+
+/// The back end's part of a cache, which has that back end.
+fn part_of<P: Platform, T: Design>(cache: &AnyCache<P>) -> &T::Cache<P> {
+    let part = align_up(cache.address() + size_of_val(cache), align_of::<T::Cache<P>>());
+    // SAFETY: the cache has this back end, whose part follows the descriptor and lives as long.
+    unsafe { &*at(part) }
 }
 
 impl<T: Design> Dispatch for T {
@@ -54,8 +71,12 @@ impl<T: Design> Dispatch for T {
     type BootArea = T::BootArea;
     type Part<P: Platform> = T::Cache<P>;
 
-    fn allocator<P: Platform>(shared: &T::Shared) -> Option<&dyn Allocator<P>> {
-        Some(AllocatorOf::<P, T::Cache<P>>::with(shared))
+    fn allocator<P: Platform>(shared: &'static T::Shared) -> Option<Allocator<P>> {
+        Some(Allocator::of::<T::Cache<P>>(shared))
+    }
+
+    fn bootstrap<P: Platform>(boot: &Starting<P>) -> Result<(), Error> {
+        T::Cache::<P>::bootstrap(boot)
     }
 
     #[inline(always)]
@@ -69,9 +90,11 @@ impl<T: Design> Dispatch for T {
     }
 
     fn inspect<P: Platform>(cache: &AnyCache<P>) -> &dyn Inspect<P> {
-        let part = align_up(cache.address() + size_of_val(cache), align_of::<T::Cache<P>>());
-        // SAFETY: the cache has this back end, whose part follows the descriptor and lives as long.
-        unsafe { &*at::<T::Cache<P>>(part) }
+        part_of::<P, T>(cache)
+    }
+
+    fn tend<P: Platform>(cache: &AnyCache<P>) -> &dyn Tend<P> {
+        part_of::<P, T>(cache)
     }
 }
 
@@ -83,8 +106,12 @@ impl Dispatch for AnyBackend {
     type BootArea = ();
     type Part<P: Platform> = ();
 
-    fn allocator<P: Platform>((): &()) -> Option<&dyn Allocator<P>> {
+    fn allocator<P: Platform>((): &()) -> Option<Allocator<P>> {
         None
+    }
+
+    fn bootstrap<P: Platform>(_: &Starting<P>) -> Result<(), Error> {
+        Err(NO_ALLOCATOR)
     }
 
     #[inline(always)]
@@ -98,5 +125,9 @@ impl Dispatch for AnyBackend {
 
     fn inspect<P: Platform>(cache: &AnyCache<P>) -> &dyn Inspect<P> {
         cache.heap.inspector.get().expect("only `as_any` makes a heap with caches one of `AnyBackend`")(cache)
+    }
+
+    fn tend<P: Platform>(cache: &AnyCache<P>) -> &dyn Tend<P> {
+        Self::inspect(cache)
     }
 }

@@ -293,7 +293,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// Changes how much the cache keeps at hand, while other CPUs go on allocating. If the allocator
     /// lacks one of the settings or refuses its value, none changes.
     pub fn set_policy(&self, policy: Policy) -> Result<(), Error> {
-        self.any.set_policy(policy)
+        self.any.set_policy(policy, B::tend(&self.any))
     }
 
     /// # Safety

@@ -6,7 +6,7 @@ use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::time::Duration;
 
-use super::backend::{AnyBackend, Backend};
+use super::backend::{AnyBackend, Backend, NO_ALLOCATOR};
 use super::cache::KmemCache;
 use super::handles::{Cache, CacheRef};
 use crate::api::config::{Config, Failures};
@@ -46,10 +46,10 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// config's observer keeps to the rule of [`Observer::step`](crate::Observer::step).
     #[doc(alias = "kmem_cache_init")]
     pub unsafe fn init(&'static self, config: Config) -> Result<(), Error> {
-        let allocator = B::allocator(&self.shared).ok_or(Error::Unsupported("AnyBackend", "allocator to start"))?;
+        let allocator = B::allocator(&self.shared).ok_or(NO_ALLOCATOR)?;
         let boot_area = address_of(&self.boot_area);
         // SAFETY: the conditions are the same, and the allocator and the aligned area are this heap's own.
-        unsafe { self.any.init(allocator, boot_area..boot_area + size_of_val(&self.boot_area), config) }
+        unsafe { self.any.init(allocator, B::bootstrap, boot_area..boot_area + size_of_val(&self.boot_area), config) }
     }
 
     /// Brings the heap to full speed. Call it once [`Cpus::may_wait`](crate::Cpus::may_wait) is
@@ -62,7 +62,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// Call this when the page allocator has been given more memory. A [`Tuned`](crate::Tuned) heap that began small
     /// then gets the classes and sheaves of one that began at this size.
     pub fn memory_was_added(&self) {
-        self.any.memory_was_added();
+        self.any.memory_was_added(B::tend);
     }
 
     /// How far the heap has started.
@@ -136,7 +136,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[doc(alias = "cache_reap")]
     pub fn reap(&self, now: Duration) -> Result<(), Error> {
         self.any.release_orphans();
-        self.any.reap(now)
+        self.any.reap(now, B::tend)
     }
 
     /// Takes back the objects and pages that are kept for a CPU which has stopped using the heap.
@@ -144,7 +144,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     /// and [`Tuned`](crate::Tuned) also empty what any CPU can reach.
     #[doc(alias("slub_cpu_dead", "slab_dead_cpu", "hotplug"))]
     pub fn take_offline(&self, cpu: usize) -> Result<(), Error> {
-        self.any.take_offline(cpu)
+        self.any.take_offline(cpu, B::tend)
     }
 
     /// Adds a shrinker, which requests that may wait call before they fail. There is room for 16.

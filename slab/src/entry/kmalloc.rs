@@ -12,13 +12,14 @@ use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::site::{Caller, Origin};
-use crate::backend::contract::{Allocate, Need};
+use crate::backend::contract::{Allocate, FindSlots, Need};
 use crate::backend::hooks::Hooks;
 use crate::heap::kmalloc::{Resized, cache_of};
 use crate::heap::request::{Allocated, Request};
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::at;
 use crate::raw::page::Page;
+use crate::raw::slot::SlotRef;
 
 /// Allocating a block.
 impl<P: Platform, B: Backend> Heap<P, B> {
@@ -130,35 +131,26 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     ) {
         // SAFETY: the block is given up, and its page names one of this heap's caches.
         unsafe {
-            let quiet = page.and_then(|page| cache_of(page, Hooks::empty())).map(|(cache, _)| KmemCache::of(cache));
+            let quiet = page.and_then(|page| cache_of(page, Hooks::empty())).map(|cache| KmemCache::<P, B>::of(cache));
             if let Some(cache) = quiet
                 && cache.try_free_quietly(block)
             {
                 return;
             }
             cold_path();
-            self.free_block_slowly(block, layout, quiet, caller);
+            self.free_block_slowly(block, layout, page, caller);
         }
     }
 
     /// # Safety
-    /// As for [`kfree`](Self::kfree). `quiet` is the block's cache, if that has just been seen without hooks.
+    /// As for [`free_block_in`](Self::free_block_in).
     #[inline(never)]
-    unsafe fn free_block_slowly(
-        &self,
-        block: usize,
-        layout: Option<Layout>,
-        quiet: Option<&KmemCache<P, B>>,
-        caller: Caller,
-    ) {
+    unsafe fn free_block_slowly(&self, block: usize, layout: Option<Layout>, page: Option<&Page>, caller: Caller) {
         // SAFETY: the block is given up, and its page names one of this heap's caches.
         unsafe {
-            if let Some(cache) = quiet {
-                return cache.free_slowly(block, caller);
-            }
-            match self.any.trusted_page(block).and_then(|page| cache_of(page, Hooks::CHEAP)) {
-                Some((cache, hooks)) if !hooks.is_empty() => KmemCache::<P, B>::of(cache).free_slowly(block, caller),
-                _ => {
+            match page.filter(|_| self.any.trusts(block)).and_then(|page| cache_of(page, Hooks::CHEAP)) {
+                Some(cache) => KmemCache::<P, B>::of(cache).free_slowly(block, caller),
+                None => {
                     layout.inspect(|&layout| self.any.check_layout(block, layout));
                     self.any.take_block_back(block, caller.into());
                 }
@@ -183,18 +175,46 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[track_caller]
     pub unsafe fn krealloc(&self, block: *mut u8, size: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         // SAFETY: the conditions are the same.
-        unsafe { self.resize(block.addr(), Need { size, align: Need::NATURAL }, flags, Some(Location::caller())) }
+        unsafe { self.resize(block.addr(), size, Need { size, align: Need::NATURAL }, flags, Some(Location::caller())) }
     }
 
+    /// A block that moves takes at most its first `used` bytes with it.
+    ///
     /// # Safety
     /// As for [`krealloc`](Self::krealloc).
-    pub(crate) unsafe fn resize(&self, block: usize, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
+    #[inline]
+    pub(crate) unsafe fn resize(
+        &self,
+        block: usize,
+        used: usize,
+        need: Need,
+        flags: AllocFlags,
+        caller: Caller,
+    ) -> Allocated {
         // SAFETY: the block is live or empty, has the bytes that are kept, and is given up unless this fails.
         unsafe {
-            match self.any.resize_in_place(block, &Request::new(need, flags, caller))? {
-                Resized::InPlace(block) => Ok(block),
-                Resized::MustMove { flags, kept } => self.move_block(block, kept, need, flags, caller),
+            let resized = match self.quiet_room(block).filter(|_| flags.are_plain()) {
+                Some(room) if need.size <= room && need.may_stay_at(block) => Resized::InPlace,
+                Some(room) => Resized::MustMove { flags, kept: room.min(need.size) },
+                None => self.any.resize_in_place(block, &Request::new(need, flags, caller))?,
+            };
+            match resized {
+                Resized::InPlace => Ok(NonNull::new_unchecked(at(block))),
+                Resized::MustMove { flags, kept } => self.move_block(block, kept.min(used), need, flags, caller),
             }
+        }
+    }
+
+    /// How many bytes a block has room for, if it is an object of a cache that has no hook set.
+    ///
+    /// # Safety
+    /// As for [`ksize`](Self::ksize).
+    #[inline]
+    unsafe fn quiet_room(&self, block: usize) -> Option<usize> {
+        // SAFETY: the block is live, its page names one of this heap's caches, and without hooks an object is its slot.
+        unsafe {
+            let cache = KmemCache::<P, B>::of(cache_of::<P>(self.any.trusted_page(block)?, Hooks::empty())?);
+            Some(cache.backend().extent(cache.quiet_for(AllocFlags::NOWAIT)?, SlotRef::new(block)).room)
         }
     }
 

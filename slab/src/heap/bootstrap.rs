@@ -29,7 +29,8 @@ impl<P: Platform> AnyHeap<P> {
     /// `boot_area` is memory of the heap's own that is aligned to 256 bytes.
     pub(crate) unsafe fn init(
         &'static self,
-        allocator: &'static dyn Allocator<P>,
+        allocator: Allocator<P>,
+        bootstrap: impl FnOnce(&Starting<P>) -> Result<(), Error>,
         boot_area: Range<usize>,
         mut config: Config,
     ) -> Result<(), Error> {
@@ -37,7 +38,8 @@ impl<P: Platform> AnyHeap<P> {
             return Err(Error::AlreadyStarted);
         }
         config.check::<P>()?;
-        let facts = self.allocator.call_once(|| allocator).facts();
+        let allocator = self.allocator.call_once(|| allocator);
+        let facts = allocator.facts;
         if keeps::<P>(Extras::DEBUGGING) && !facts.can_poison && config.debug_for_any().contains(CacheFlags::POISON) {
             log::warn!("{}", Error::Unsupported(facts.title, "poisoning"));
         }
@@ -54,18 +56,18 @@ impl<P: Platform> AnyHeap<P> {
             self.knows_layouts.set(has_checks || config.guard_pages().is_some());
         }
         self.kfree_floor.set(if config.harden.is_some() { usize::MAX } else { ZERO_SIZE.get() });
-        allocator.state().restart();
+        allocator.state.restart();
         self.large.start(&self.machine);
         self.boot_area_is_pages.set(self.boot_area_size() > boot_area.len());
         self.boot_area.set(if self.boot_area_is_pages.get() { self.take_boot_pages()? } else { boot_area.start });
         self.advance(SlabState::Down, format_args!("starting {}", facts.title));
         // SAFETY: nobody else uses the heap, and its last life ended with `teardown`.
         let sampling = unsafe { self.sampling.start(&self.machine) };
-        let started = sampling
-            .and_then(|()| allocator.bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) }));
+        let started =
+            sampling.and_then(|()| bootstrap(&Starting { heap: self, unused, descriptors_used: Cell::new(0) }));
         // SAFETY: nobody else uses the heap, or has had anything from it.
         started.inspect_err(|_| _ = unsafe { self.teardown() })?;
-        self.set_class_room_aside(allocator.classes().late());
+        self.set_class_room_aside(allocator.classes.late());
         Ok(())
     }
 
@@ -161,7 +163,7 @@ impl<P: Platform> AnyHeap<P> {
 /// A heap that is being started.
 ///
 /// Invariant: only so many of its static descriptors are in use.
-struct Starting<P: Platform> {
+pub(crate) struct Starting<P: Platform> {
     heap: &'static AnyHeap<P>,
     unused: Unused,
     descriptors_used: Cell<usize>,
@@ -196,14 +198,14 @@ impl<P: Platform> Boot for Starting<P> {
     }
 
     fn create_node_cache(&self) -> Result<(), Error> {
-        let spec = Spec::new("kmem_cache_node", self.heap.allocator().node_size()).flags(CacheFlags::HWCACHE_ALIGN);
+        let spec = Spec::new("kmem_cache_node", self.heap.allocator().node_size).flags(CacheFlags::HWCACHE_ALIGN);
         self.heap.node_cache.set(Some(self.create_static(spec, Role::Nodes)?));
         Ok(())
     }
 
     fn create_node_class(&self) -> Result<Name, Error> {
         self.expect_first_of(Role::Nodes)?;
-        let size = self.heap.allocator().node_size();
+        let size = self.heap.allocator().node_size;
         let class = self.heap.class_of(size).ok_or(Error::BadSize(size))?;
         let cache = self.heap.create_class(class, false, Role::Nodes, ALLOCATED)?;
         self.heap.node_cache.set(Some(cache));
@@ -228,7 +230,7 @@ impl<P: Platform> Boot for Starting<P> {
 
     fn create_classes(&self) -> Result<(), Error> {
         for dma in [false, true].into_iter().filter(|&dma| !dma || self.heap.machine.platform.has_dma_zone()) {
-            for &class in self.heap.allocator().classes().initial() {
+            for &class in self.heap.allocator().classes.initial() {
                 if self.heap.kmalloc_caches.of_class(class, dma).is_none() {
                     self.heap.create_class(class, dma, Role::Kmalloc, ALLOCATED)?;
                 }

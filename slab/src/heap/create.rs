@@ -68,7 +68,7 @@ impl<P: Platform> AnyHeap<P> {
     fn tail_of(&self, descriptor: usize) -> Tail {
         let cpus = self.machine.topology().cpus;
         let backend = descriptor + size_of::<AnyCache<P>>();
-        let counters = self.allocator().part_end(backend, cpus);
+        let counters = self.allocator().maker.part_end(backend, cpus);
         let node_links = if self.config().statistics { Counters::<P>::end(counters, cpus) } else { counters };
         Tail { backend, counters, node_links, end: node_links + self.node_structures() * size_of::<usize>() }
     }
@@ -80,7 +80,7 @@ impl<P: Platform> AnyHeap<P> {
 
     /// How many node structures a cache has.
     fn node_structures(&self) -> usize {
-        if self.allocator().node_size() == 0 { 0 } else { self.machine.topology().nodes }
+        if self.allocator().node_size == 0 { 0 } else { self.machine.topology().nodes }
     }
 
     /// How far into the boot area a static descriptor is.
@@ -90,8 +90,7 @@ impl<P: Platform> AnyHeap<P> {
 
     /// How far into it a node structure of the first set or the second is.
     fn static_node(&self, set: usize, node: usize) -> usize {
-        self.static_descriptor(STATIC_DESCRIPTORS)
-            + (set * self.node_structures() + node) * self.allocator().node_size()
+        self.static_descriptor(STATIC_DESCRIPTORS) + (set * self.node_structures() + node) * self.allocator().node_size
     }
 
     pub(super) fn boot_area_size(&self) -> usize {
@@ -148,7 +147,7 @@ impl<P: Platform> AnyHeap<P> {
         role: Role,
         home: Home,
     ) -> Result<&'static AnyCache<P>, Error> {
-        let classes = self.allocator().classes();
+        let classes = self.allocator().classes;
         let described = classes.describe(class);
         let (prefix, zone) = if dma { ("dma-", CacheFlags::DMA) } else { ("", CacheFlags::empty()) };
         let name = Name::made_of(&[prefix, &described.name]);
@@ -200,7 +199,7 @@ impl<P: Platform> AnyHeap<P> {
     unsafe fn write_descriptor(&'static self, blueprint: &Blueprint, address: usize) -> Option<&'static AnyCache<P>> {
         let Blueprint { spec, name, guards, shape, slots, .. } = *blueprint;
         debug_assert!(address.is_multiple_of(P::CACHE_LINE.max(DESCRIPTOR_ALIGN)), "two CPUs would share a cache line");
-        let facts = self.allocator().facts();
+        let facts = self.allocator().facts;
         let tail = self.tail_of(address);
         let serial = self.with_registry(|registry| {
             registry.state.planned += 1;
@@ -209,7 +208,8 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: the descriptor and each part of its tail lie in that memory, and are aligned.
         unsafe {
             let classes = |size| self.on_slab_class(size);
-            let backend = self.allocator().write_part(&self.machine, shape, &classes, tail.backend, tail.node_links)?;
+            let backend =
+                self.allocator().maker.write_part(&self.machine, shape, &classes, tail.backend, tail.node_links)?;
             let start_counters = || Counters::start(tail.counters, self.machine.topology().cpus, facts.counting);
             at::<AnyCache<P>>(address).write(AnyCache {
                 owner: Owner {

@@ -2,7 +2,7 @@
 //! whole pages.
 
 use core::alloc::Layout;
-use core::num::NonZeroUsize;
+
 use core::ptr::NonNull;
 
 use super::create::Home;
@@ -22,14 +22,14 @@ use crate::backend::hooks::{HookWord, Hooks};
 use crate::backend::setup::Role;
 use crate::raw::cell::PlainAccess;
 use crate::raw::machine::{InPage, Machine};
-use crate::raw::memory::{at, pointer};
+use crate::raw::memory::at;
 use crate::raw::own_block::OwnBlock;
 use crate::raw::page::Page;
 use crate::raw::slot::{OwnRow, SlotRef};
 
 /// What became of a block that was to be resized where it is.
 pub(crate) enum Resized {
-    InPlace(NonNull<u8>),
+    InPlace,
     /// A new block is needed, with these flags, and so many bytes are to be copied to it.
     MustMove {
         flags: AllocFlags,
@@ -63,7 +63,7 @@ impl<P: Platform> AnyHeap<P> {
     #[cold]
     fn stand_in_for(&self, class: usize, flags: AllocFlags) -> Result<Option<&'static AnyCache<P>>, AllocError> {
         let dma = flags.contains(AllocFlags::DMA);
-        let classes = self.allocator().classes();
+        let classes = self.allocator().classes;
         let state = |class| match self.kmalloc_caches.of_class(class, dma).map(AnyCache::counts) {
             None => ClassState::NotMade,
             Some(info) if info.active_objects < info.total_objects => ClassState::HasFreeObject,
@@ -88,17 +88,17 @@ impl<P: Platform> AnyHeap<P> {
     }
 }
 
-/// The cache that a page names and its hooks, if a free there sees none but the `allowed` ones.
+/// The cache that a page names, if a free there sees no hooks but the `allowed` ones.
 ///
 /// # Safety
 /// The page is that of a live block.
 #[inline]
-pub(crate) unsafe fn cache_of<P: Platform>(page: &Page, allowed: Hooks) -> Option<(&'static AnyCache<P>, Hooks)> {
+pub(crate) unsafe fn cache_of<P: Platform>(page: &Page, allowed: Hooks) -> Option<&'static AnyCache<P>> {
     let owner = page.owner();
     // SAFETY: the block keeps its owner. Every owner starts with its hooks, and one that lacks `LARGE` is a cache.
     unsafe {
         let hooks = at::<HookWord>(owner).as_ref()?.on_free();
-        (allowed - Hooks::LARGE).contains(hooks).then(|| (&*at(owner), hooks))
+        (allowed - Hooks::LARGE).contains(hooks).then(|| &*at(owner))
     }
 }
 
@@ -130,7 +130,7 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: the block is live, or else the heap has been told to check it.
         unsafe {
             if let Some(page) = self.trusted_page(address) {
-                if let Some((cache, _)) = cache_of(page, !Hooks::CHECKED) {
+                if let Some(cache) = cache_of(page, !Hooks::CHECKED) {
                     return Some(Block::Object(cache));
                 }
                 if let Some(block) = self.large.starting_at(page, address) {
@@ -181,16 +181,16 @@ impl<P: Platform> AnyHeap<P> {
         block.is_some_and(|block| block.is_resizable())
             // SAFETY: the block is live.
             && self.machine.platform.elastic().is_none_or(|elastic| unsafe { elastic.can_shrink(address) })
-            && self.allocator().facts().cuts_exactly
+            && self.allocator().facts.cuts_exactly
             && self.class_of(need.padded_size()).is_none()
     }
 
     /// Makes a block fit a request where it is, if it can.
     pub(crate) unsafe fn resize_in_place(&self, address: usize, request: &Request) -> Result<Resized, AllocError> {
-        let Request { need: Need { size, align }, mut flags, origin, .. } = *request;
+        let Request { need: Need { size, .. }, mut flags, origin, .. } = *request;
         // The global allocator would turn a bad pointer into a mere lack of memory.
         let audience = if origin == Origin::Global { Audience::Observer } else { Audience::CallerToo };
-        let may_stay = size > 0 && address.is_multiple_of(align.max(1));
+        let may_stay = request.need.may_stay_at(address);
         // SAFETY: the block is live and the caller's, and has `before` bytes.
         unsafe {
             let found = self.block_at(address, origin, audience);
@@ -226,14 +226,14 @@ impl<P: Platform> AnyHeap<P> {
                 None => return Err(AllocError::BadPointer),
             };
             let kept = before.min(size);
-            let Some(block) = NonZeroUsize::new(address).filter(|_| stays) else {
+            if !stays {
                 return Ok(Resized::MustMove { flags, kept });
-            };
+            }
             if flags.contains(AllocFlags::ZERO) || keeps::<P>(Extras::HARDENING) && self.config().init_on_alloc {
                 at::<u8>(address + kept).write_bytes(0, self.ksize(address).saturating_sub(kept));
             }
             self.sample_again(address, found.and_then(Block::cache), request);
-            Ok(Resized::InPlace(pointer(block)))
+            Ok(Resized::InPlace)
         }
     }
 }

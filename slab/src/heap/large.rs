@@ -36,7 +36,7 @@ impl<P: Platform> AnyHeap<P> {
         let order = (size.max(align) <= top_block)
             .then(|| size.max(align).div_ceil(P::PAGE_SIZE).next_power_of_two().ilog2() as u8);
         let pages = match size.div_ceil(P::PAGE_SIZE) {
-            pages @ ..=MAX_COUNT if self.allocator().facts().cuts_exactly => pages,
+            pages @ ..=MAX_COUNT if self.allocator().facts.cuts_exactly => pages,
             _ if order.is_some() => return Some(Ways { run: None, order }),
             _ => Some(size.div_ceil(top_block)).filter(|&blocks| blocks <= MAX_COUNT)? << MAX_ORDER,
         };
@@ -73,7 +73,7 @@ impl<P: Platform> AnyHeap<P> {
         let Ways { run, order } = self.ways_to_serve(need).ok_or(AllocError::TooLarge)?;
         self.fail_large_if_injected(request.flags)?;
 
-        let state = self.allocator().state();
+        let state = self.allocator().state;
         state.before_taking(self, request.need.size.div_ceil(P::PAGE_SIZE));
         let (mut pages, node) = self.search(request, |source: Source| {
             let run = run.and_then(|(pages, align)| self.machine.take_run(pages, align, dma, source));
@@ -134,11 +134,8 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: the condition is the same.
         let (mut pages, payer) = unsafe { block.claim(&self.machine) };
         let count = size.div_ceil(P::PAGE_SIZE);
-        if !self.allocator().facts().cuts_exactly
-            || !block.is_resizable()
-            || count > MAX_COUNT
-            || count == pages.cut().pages()
-        {
+        let Some(resize) = self.allocator().resize_run else { return };
+        if !block.is_resizable() || count > MAX_COUNT || count == pages.cut().pages() {
             return;
         }
         let old = pages.size();
@@ -156,10 +153,10 @@ impl<P: Platform> AnyHeap<P> {
         if keeps::<P>(Extras::HARDENING) && self.config().init_on_free {
             pages.zero_from(new);
         }
-        let state = self.allocator().state();
+        let state = self.allocator().state;
         state.before_taking(self, gained / P::PAGE_SIZE);
         self.machine.masked(|cpu| {
-            pages.resize(cpu, count, self.large.owner(), flags.contains(AllocFlags::DMA));
+            resize(&mut pages, cpu, count, self.large.owner(), flags.contains(AllocFlags::DMA));
             block.set_pages(pages.cut().pages());
         });
         if let Some(group) = payer {

@@ -68,6 +68,7 @@ const FREED: u8 = 1 << 5;
 pub(super) const MAX_COUNT: usize = u16::MAX as usize;
 
 impl LargeBlock {
+    #[inline]
     fn cut(&self) -> Cut {
         let count = self.count_and_mark.get() as usize & MAX_COUNT;
         match self.tag() {

@@ -54,4 +54,4 @@ pub(crate) mod named;
 
 mod sizing;
 
-mod bootstrap;
+pub(crate) mod bootstrap;

@@ -36,7 +36,7 @@ impl<P: Platform> AnyHeap<P> {
     ) -> Result<Blueprint<'a>, Error> {
         let name = spec.check::<P>()?;
         let allocator = self.allocator();
-        let facts = allocator.facts();
+        let facts = allocator.facts;
         if spec.flags.contains(CacheFlags::DMA) && !self.machine.platform.has_dma_zone() {
             return Err(Error::Unsupported("the platform", "DMA zone"));
         }
@@ -52,7 +52,7 @@ impl<P: Platform> AnyHeap<P> {
             if spec.ctor.is_some() && flags.contains(CacheFlags::POISON) {
                 flags = flags.difference(CacheFlags::POISON).union(CacheFlags::CONSISTENCY_CHECKS);
             }
-            Guards::new(flags, |front| allocator.obj_offset(front, align))
+            Guards::new(flags, |front| allocator.maker.obj_offset(front, align))
         };
         let is_called = |pattern: &str| name.matches(pattern) || is_also_called(pattern);
         let is_guarded = keeps::<P>(Extras::DEBUGGING)
@@ -69,7 +69,7 @@ impl<P: Platform> AnyHeap<P> {
                 role,
                 sheaf_capacity: spec.sheaf_capacity,
             };
-            let slots = allocator.plan(&self.machine, shape, &|size| self.on_slab_class(size))?;
+            let slots = allocator.maker.plan(&self.machine, shape, &|size| self.on_slab_class(size))?;
             Some(Blueprint { spec, name, guards, is_guarded, shape, slots })
         };
 
@@ -128,7 +128,7 @@ impl Blueprint<'_> {
         let same = CacheFlags::DMA | CacheFlags::RECLAIM_ACCOUNT | CacheFlags::ACCOUNT;
         let asks_nothing = self.spec.ctor.is_none() && self.spec.usersize == 0 && self.spec.sheaf_capacity == 0;
         let is_plain = asks_nothing && !self.guards.flags().intersects(never) && self.shape.role == Role::Named;
-        let may_merge = is_plain && !self.is_guarded && heap.config().merge && heap.allocator().facts().can_merge;
+        let may_merge = is_plain && !self.is_guarded && heap.config().merge && heap.allocator().facts.can_merge;
         may_merge.then(|| (self.slots.size as u64) << 32 | u64::from((self.guards.flags() & same).bits()))
     }
 
@@ -138,7 +138,7 @@ impl Blueprint<'_> {
         let covers_link = older.heap.config().keeps_links_from_zeroing()
             && self.spec.size > align_up(older.owner.object_size.get(), WORD);
         // The size that is looked for is not raised to the smallest slot, and then no slot is near enough.
-        let is_too_small = align_up(self.spec.size, self.shape.align) < older.heap.allocator().facts().smallest_slot;
+        let is_too_small = align_up(self.spec.size, self.shape.align) < older.heap.allocator().facts.smallest_slot;
         older.size == self.slots.size && self.shape.align <= older.alignment && !covers_link && !is_too_small
     }
 }

@@ -216,7 +216,7 @@ impl<P: Platform> AnyHeap<P> {
             }
             Some((cache, Located::Gap)) => cache.bug(BugKind::Usercopy, start, origin),
             Some((_, Located::Unknown)) => {
-                return Err(Error::Unsupported(self.allocator().facts().title, "record of where this object starts"));
+                return Err(Error::Unsupported(self.allocator().facts.title, "record of where this object starts"));
             }
             None if let Some(pool) = self.pool_around(start) => {
                 let Some(occupant) = pool.nearest(&self.machine, start) else {

@@ -204,7 +204,7 @@ impl<P: Platform> Locked<'_, P> {
 
     fn make_unique(&self, label: &Label<P>) {
         let name = *label.name.lock(self.cpu);
-        let stem = &name[..name.floor_char_boundary(NAME_MAX - 10)];
+        let stem = name.get(..name.floor_char_boundary(NAME_MAX - 10)).unwrap_or_default();
         let numbered = (2..).map(|number| Name::made_of(&[stem, "~", &Name::number(number)]));
         let unique = iter::once(name).chain(numbered).find(|name| self.called(name).is_none());
         *label.name.lock(self.cpu) = unique.unwrap_or(name);

@@ -50,7 +50,7 @@ impl<P: Platform> AnyHeap<P> {
     #[inline(never)]
     fn search_further(&self, request: &Request, first: NodeId, succeeds: &mut dyn FnMut(Source) -> bool) -> bool {
         let flags = request.flags;
-        let state = self.allocator().state();
+        let state = self.allocator().state;
         let pages = request.need.size / P::PAGE_SIZE;
         if state.make_room(self, pages) && succeeds(Source::fallback(first, Reserve::None)) {
             return true;
@@ -120,7 +120,7 @@ impl<P: Platform> AnyHeap<P> {
     fn warn_out_of_memory(&self, Shortage { bytes, pages, .. }: Shortage) {
         let mut largest = ArrayVec::<(Reverse<usize>, Name), 4>::new();
         for cache in self.caches() {
-            if let held @ 1.. = cache.counts().pages {
+            if let held @ 1.. = cache.backend.pages(cache.context()) {
                 let place = largest.partition_point(|&(other, _)| other <= Reverse(held));
                 largest.insert(place, (Reverse(held), cache.name()));
                 largest.truncate(3);

@@ -1,7 +1,7 @@
 //! What follows from how much memory a heap has, when it starts and when it is given more.
 
 use super::request::Request;
-use super::state::{AnyCache, AnyHeap};
+use super::state::{AnyCache, AnyHeap, Tender};
 use crate::api::flags::AllocFlags;
 use crate::api::info::SlabState;
 use crate::api::platform::Platform;
@@ -35,13 +35,13 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     /// This is [`Heap::memory_was_added`](crate::Heap::memory_was_added).
-    pub(crate) fn memory_was_added(&self) {
+    pub(crate) fn memory_was_added(&self, tend: Tender<P>) {
         if self.slab_state() < SlabState::Up {
             return;
         }
-        let classes = self.allocator().classes();
+        let classes = self.allocator().classes;
         self.set_class_room_aside(classes.late());
-        self.caches().for_each(|cache| cache.backend.suit_memory(cache.context(), cache.role));
+        self.caches().for_each(|cache| tend(&cache).suit_memory(cache.context(), cache.role));
         for (class, dma) in (0..classes.late()).flat_map(|class| [(class, false), (class, true)]) {
             let stands_in = |cache: &AnyCache<P>| cache.need.size != classes.describe(class).size;
             if self.kmalloc_caches.of_class(class, dma).is_some_and(stands_in) {
@@ -53,8 +53,8 @@ impl<P: Platform> AnyHeap<P> {
     /// How many pages are enough for a heap that has tried to start to do so, and to serve a block.
     #[cfg(feature = "buddy")]
     pub(crate) fn pages_to_start(&self) -> usize {
-        let caches = self.allocator().classes().initial().len() + 4;
+        let caches = self.allocator().classes.initial().len() + 4;
         // Slabs are not filled to the last byte.
-        2 * caches * (self.descriptor_size() + self.allocator().node_size()) / P::PAGE_SIZE + FIRST_SLABS
+        2 * caches * (self.descriptor_size() + self.allocator().node_size) / P::PAGE_SIZE + FIRST_SLABS
     }
 }

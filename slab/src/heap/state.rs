@@ -16,7 +16,7 @@ use crate::api::platform::Platform;
 use crate::api::spec::Name;
 use crate::api::step::Event;
 use crate::backend::context::{Context, Owner};
-use crate::backend::contract::{BackendCache, Inspect, Need};
+use crate::backend::contract::{BackendCache, Inspect, Need, Tend};
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::backend::setup::{Allocator, Role};
 use crate::debug::checker::Checker;
@@ -59,6 +59,9 @@ pub(crate) struct AnyCache<P: Platform> {
 
 /// Leads from a cache to the part of its back end that is [left out](BackendCache) of its descriptor.
 pub(crate) type Inspector<P> = fn(&AnyCache<P>) -> &dyn Inspect<P>;
+
+/// Likewise, to the part that only an explicit call needs.
+pub(crate) type Tender<P> = fn(&AnyCache<P>) -> &dyn Tend<P>;
 
 /// What the registry keeps in each cache. It changes only under the registry's lock.
 pub(super) struct Entry<P: Platform> {
@@ -139,7 +142,7 @@ pub(crate) struct AnyHeap<P: Platform> {
     pub(crate) kfree_floor: AtomicUsize,
     pub(crate) machine: Machine<P>,
     /// It is set when the heap first starts.
-    pub(crate) allocator: Once<&'static dyn Allocator<P>>,
+    pub(crate) allocator: Once<Allocator<P>>,
     /// It is set when the heap is first used as one of [`AnyBackend`](crate::AnyBackend). It is no `Once`,
     /// for which a handler would wait for ever if it had interrupted that first use.
     pub(crate) inspector: Link<Inspector<P>>,
@@ -247,18 +250,18 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     /// The allocator of a heap that has started, or is starting.
-    pub(crate) fn allocator(&self) -> &'static dyn Allocator<P> {
-        *self.allocator.get().expect("the heap has started")
+    pub(crate) fn allocator(&self) -> &Allocator<P> {
+        self.allocator.get().expect("the heap has started")
     }
 
     /// The class for a size. A heap that has never started has none.
     pub(crate) fn class_of(&self, size: usize) -> Option<usize> {
-        self.allocator.get()?.classes().class_of(size)
+        self.allocator.get()?.classes.class_of(size)
     }
 
     /// kmalloc's cache for a block, if it is not empty and not large, and its class has been made.
     pub(crate) fn kmalloc_cache(&self, need: Need, dma: bool) -> Option<&'static AnyCache<P>> {
-        self.kmalloc_caches.find(self.allocator.get()?.classes(), need, dma)
+        self.kmalloc_caches.find(self.allocator.get()?.classes, need, dma)
     }
 
     pub(crate) fn slab_state(&self) -> SlabState {

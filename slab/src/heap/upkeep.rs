@@ -5,7 +5,7 @@
 use core::ptr;
 use core::time::Duration;
 
-use super::state::{AnyCache, AnyHeap};
+use super::state::{AnyCache, AnyHeap, Tender};
 use crate::api::config::Failures;
 use crate::api::error::Error;
 use crate::api::flags::{CacheFlags, Extras};
@@ -14,6 +14,7 @@ use crate::api::platform::{Platform, keeps};
 use crate::api::policy::Policy;
 use crate::api::step::Step;
 use crate::backend::context::Context;
+use crate::backend::contract::Tend;
 use crate::backend::hooks::Hooks;
 use crate::backend::setup::Role;
 use crate::raw::cpu::AllCpus;
@@ -44,19 +45,19 @@ impl<P: Platform> AnyCache<P> {
         }
     }
 
-    pub(crate) fn set_policy(&self, policy: Policy) -> Result<(), Error> {
-        let facts = self.heap.allocator().facts();
+    pub(crate) fn set_policy(&self, policy: Policy, backend: &dyn Tend<P>) -> Result<(), Error> {
+        let facts = self.heap.allocator().facts;
         if let Some(key) = policy.keys().find(|key| !facts.settings.contains(key)) {
             return Err(Error::Unsupported(facts.title, key));
         }
-        let result = self.backend.set_policy(self.context(), self.heap.machine.all_cpus()?, policy);
+        let result = backend.set_policy(self.context(), self.heap.machine.all_cpus()?, policy);
         self.report_damaged_list();
         result
     }
 
     /// The figures that the back end has.
     pub(crate) fn counts(&self) -> CacheInfo {
-        let mut info = CacheInfo { size: self.size, ..CacheInfo::default() };
+        let mut info = CacheInfo { size: self.size, pages: self.backend.pages(self.context()), ..CacheInfo::default() };
         self.backend.count(self.context(), &mut info);
         info
     }
@@ -73,23 +74,23 @@ impl<P: Platform> AnyHeap<P> {
         }
     }
 
-    pub(crate) fn take_offline(&self, cpu: usize) -> Result<(), Error> {
+    pub(crate) fn take_offline(&self, cpu: usize, tend: Tender<P>) -> Result<(), Error> {
         if cpu >= self.machine.topology().cpus {
             return Err(Error::BadCpu(cpu));
         }
         let all = self.machine.all_cpus()?;
-        self.listed_caches().for_each(|cache| cache.upkeep("offline", |cx| cache.backend.empty_cpu(cx, all, cpu)));
+        self.listed_caches().for_each(|cache| cache.upkeep("offline", |cx| tend(&cache).empty_cpu(cx, all, cpu)));
         self.machine.masked(|_| self.machine.platform.drain_cpu(cpu));
         Ok(())
     }
 
-    pub(crate) fn reap(&self, now: Duration) -> Result<(), Error> {
-        if let Some(facts) = self.allocator.get().map(|allocator| allocator.facts())
+    pub(crate) fn reap(&self, now: Duration, tend: Tender<P>) -> Result<(), Error> {
+        if let Some(facts) = self.allocator.get().map(|allocator| allocator.facts)
             && !facts.has_reaper
         {
             return Err(Error::Unsupported(facts.title, "reaper"));
         }
-        self.listed_caches().for_each(|cache| cache.upkeep("reap", |cx| cache.backend.reap(cx, now)));
+        self.listed_caches().for_each(|cache| cache.upkeep("reap", |cx| tend(&cache).reap(cx, now)));
         Ok(())
     }
 

@@ -38,7 +38,7 @@ impl<P: Platform> AnyCache<P> {
         fmt::from_fn(move |f| {
             let flag = |flag| u8::from(self.flags().contains(flag));
             write!(f, "name={} allocator=", self.name())?;
-            let title = self.heap.allocator().facts().title;
+            let title = self.heap.allocator().facts.title;
             title.chars().try_for_each(|letter| write!(f, "{}", letter.to_ascii_lowercase()))?;
             write!(f, " refcount={}", self.refcount())?;
             write_list(f, " aliases=", (1..).map_while(|n| self.nth_name(n)))?;

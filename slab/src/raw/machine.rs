@@ -121,14 +121,15 @@ impl<P: Platform> Machine<P> {
     }
 
     #[inline]
-    fn has_one_node(&self) -> bool {
+    pub(crate) fn has_one_node(&self) -> bool {
         !keeps::<P>(Extras::NUMA) || self.topology().nodes == 1
     }
 
     /// All other nodes, from the nearest to `node` on.
     #[inline]
     pub(crate) fn around(&self, node: NodeId) -> impl Iterator<Item = NodeId> + Clone {
-        self.topology().around(node).take_while(|_| keeps::<P>(Extras::NUMA))
+        let others = if keeps::<P>(Extras::NUMA) { self.topology().around(node) } else { &[] };
+        others.iter().copied()
     }
 
     /// The node that a CPU takes its memory from.

@@ -107,6 +107,7 @@ impl Page {
     }
 
     /// Whether the page heads a slab of `owner`'s that is ready, and not on its way out.
+    #[inline]
     pub(crate) fn is_open_for(&self, owner: OwnerId) -> bool {
         // If the tag is a later owner's, this acquires the earlier owner's going too.
         self.tag.load(Acquire) & OPEN != 0 && self.is_owned_by(owner)

@@ -29,14 +29,16 @@ pub(crate) struct Topology {
     pub(crate) pages: usize,
     /// How many CPUs call each node home.
     cpus_on: [usize; MAX_NODES],
-    /// For each node, all nodes from the nearest on; those that had no memory come last.
+    /// For each node, the nearest that had memory.
+    home: [NodeId; MAX_NODES],
+    /// For each node, itself and then the others from the nearest on; those that had no memory come last.
     #[doc(alias = "zonelist")]
     nearest: [[NodeId; MAX_NODES]; MAX_NODES],
 }
 
 impl Topology {
     pub(super) const UNKNOWN: Self =
-        Self { cpus: 0, nodes: 0, pages: 0, cpus_on: [0; _], nearest: [[NodeId(0); _]; _] };
+        Self { cpus: 0, nodes: 0, pages: 0, cpus_on: [0; _], home: [NodeId(0); _], nearest: [[NodeId(0); _]; _] };
 
     pub(super) fn of<P: Platform>(platform: &P) -> Result<Self, Error> {
         let cpus = platform.cpu_count();
@@ -55,9 +57,11 @@ impl Topology {
         let mut topology = Self { cpus, nodes, pages: pages.iter().sum(), ..Self::UNKNOWN };
         for (from, nearest) in topology.nearest.iter_mut().enumerate().take(nodes) {
             // Among equals, start after `from`, so that not every node falls back on the same one.
-            let rank = |to: usize| (pages[to] == 0, to != from, platform.distance(from, to), to < from, to);
+            let rank = |to: usize| (to != from, pages[to] == 0, platform.distance(from, to), to < from, to);
             *nearest = core::array::from_fn(NodeId::of_existing);
             nearest[..nodes].sort_unstable_by_key(|to| rank(to.number()));
+            let has_memory = nearest[..nodes].iter().find(|node| pages[node.number()] > 0);
+            topology.home[from] = *has_memory.unwrap_or(&nearest[0]);
         }
         for cpu in 0..cpus {
             topology.cpus_on[topology.home(platform.node_of(cpu)).number()] += 1;
@@ -79,12 +83,12 @@ impl Topology {
     #[doc(alias = "numa_mem_id")]
     #[inline]
     pub(super) fn home(&self, node: usize) -> NodeId {
-        self.nearest[node % MAX_NODES][0]
+        self.home[node % MAX_NODES]
     }
 
     /// All other nodes, from the nearest to `node` on.
     #[inline]
-    pub(crate) fn around(&self, node: NodeId) -> impl Iterator<Item = NodeId> + Clone {
-        self.nearest[node.number()].iter().copied().take(self.nodes).filter(move |&other| other != node)
+    pub(super) fn around(&self, node: NodeId) -> &[NodeId] {
+        self.nearest[node.number()].get(1..self.nodes).unwrap_or_default()
     }
 }

@@ -21,7 +21,7 @@ impl CpuLock {
     /// Acquires what the last [`Turn`] released when it was dropped.
     #[inline]
     pub(super) fn lock<C: Cpus>(&self) -> Turn<'_> {
-        while self.0.fetch_or(1, Acquire) & 1 != 0 {
+        while self.0.swap(1, Acquire) != 0 {
             cold_path();
             while self.0.load(Relaxed) != 0 {
                 C::relax();

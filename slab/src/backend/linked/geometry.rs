@@ -27,8 +27,6 @@ pub(crate) struct Geometry {
     /// The secret that links are mixed with, in a hardened cache.
     pub(super) random: usize,
     pub(crate) size: usize,
-    /// 2⁶⁴ / `size`, rounded up.
-    reciprocal_size: u64,
     /// Where the object ends, rounded up to a word.
     pub(crate) inuse: usize,
     /// The preferred slab.
@@ -90,7 +88,6 @@ impl Geometry {
             offset,
             random: config.harden.map_or(0, |_| machine.random.next() as usize | 1),
             size,
-            reciprocal_size: u64::MAX / size as u64 + 1,
             inuse,
             oo: slab(choose_order(&search).unwrap_or(min.order.max(lowest))),
             min,
@@ -99,10 +96,9 @@ impl Geometry {
         Some((Plan { size, align: 1 << size.trailing_zeros(), hooks: Hooks::empty(), is_off_slab: false }, geometry))
     }
 
-    /// Whether a slot starts `offset` bytes into slots that are `span` bytes long. The product
-    /// stays below the reciprocal just when the size divides the offset (Lemire and others, 2019).
+    /// Whether a slot starts `offset` bytes into slots that are `span` bytes long.
     #[inline]
     pub(crate) fn is_slot(&self, offset: usize, span: usize) -> bool {
-        offset < span && (offset as u64).wrapping_mul(self.reciprocal_size) < self.reciprocal_size
+        offset < span && offset.is_multiple_of(self.size)
     }
 }

@@ -3,6 +3,7 @@
 #![deny(unsafe_code)]
 
 use core::fmt;
+use core::sync::atomic::AtomicUsize;
 
 use super::LinkedSlabs;
 use super::geometry::Geometry;
@@ -27,12 +28,11 @@ pub(crate) struct Counts {
     total_objects: usize,
     /// Those in the node's lists. What CPUs hold counts as in use.
     free_objects: usize,
-    pages: usize,
 }
 
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { nr_partial, nr_slabs, total_objects, free_objects, .. } = self;
+        let Self { nr_partial, nr_slabs, total_objects, free_objects } = self;
         write!(f, "nr_partial={nr_partial} nr_slabs={nr_slabs}")?;
         write!(f, " total_objects={total_objects} free_objects={free_objects}")
     }
@@ -52,11 +52,16 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
                     let slabs = slabs.get();
                     counts.nr_slabs += slabs;
                     counts.total_objects += slabs * size.objects;
-                    counts.pages += slabs << size.order;
                 }
             });
         }
         counts
+    }
+
+    pub(crate) fn pages(&self) -> usize {
+        let Geometry { oo, min, .. } = self.geometry;
+        let pages = |[preferred, least]: &[AtomicUsize; 2]| (preferred.get() << oo.order) + (least.get() << min.order);
+        self.nodes.ids().map(|node| pages(&self.nodes.of(node).nr_slabs)).sum()
     }
 
     pub(crate) fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
@@ -65,7 +70,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         info.pages_per_slab = 1 << self.geometry.oo.order;
         info.slabs = counts.nr_slabs;
         info.active_slabs = counts.nr_slabs;
-        info.pages = counts.pages;
+
         info.policy.min_partial = Some(self.min_partial.get());
         info.total_objects = counts.total_objects;
         info.active_objects = counts.total_objects - counts.free_objects;

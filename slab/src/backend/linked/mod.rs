@@ -35,6 +35,7 @@ use self::geometry::Geometry;
 use self::node::Node;
 use self::page::SlubPage;
 use super::context::Context;
+use super::hooks::Hooks;
 use super::setup::Boot;
 use crate::api::error::Error;
 use crate::api::info::SlabState;
@@ -55,7 +56,7 @@ pub(crate) struct LinkedSlabs<P, X: 'static = ()> {
 }
 
 /// Makes the first caches, and kmalloc's.
-pub(super) fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+pub(super) fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
     boot.create_node_cache()?;
     boot.advance(SlabState::Partial, format_args!("kmem_cache_node works, from a static descriptor and static nodes"));
     boot.create_descriptor_cache()?;
@@ -99,10 +100,12 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         self.release_slabs(cx, empty);
     }
 
-    /// Releases every slab that is on a list. No CPU holds a slab of a checked cache.
+    /// Releases every slab if the cache is checked. All are on lists, since no CPU holds one of such a cache.
     pub(super) fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
-        self.nodes.ids().for_each(|node| cx.masked(|cpu| self.lock(cx, cpu, node).give_up_all(abandoned, &mut empty)));
+        for node in self.nodes.ids().filter(|_| cx.has(Hooks::CHECKED)) {
+            cx.masked(|cpu| self.lock(cx, cpu, node).give_up_all(abandoned, &mut empty));
+        }
         self.release_slabs(cx, empty);
     }
 }

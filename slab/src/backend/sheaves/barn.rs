@@ -85,7 +85,7 @@ impl<P: Platform> Rules<P> for Barns {
     type PerCpu = SpareSheaf;
     type PerNode = Lock<Barn>;
 
-    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
         linked::bootstrap(boot)?;
         boot.advance(SlabState::Up, format_args!("{}", <Self as Rules<P>>::CLASSES));
         // Sheaves come from kmalloc, so its own caches can get theirs only now.

@@ -29,7 +29,7 @@ use core::time::Duration;
 pub(crate) use self::stock::Leftovers;
 use super::classes::SizeClasses;
 use super::context::Context;
-use super::contract::{Fault, Seeker, Upkeep};
+use super::contract::{Fault, Seeker, Tend, Upkeep};
 use super::equal_slots::EqualSlots;
 use super::hooks::Hooks;
 use super::linked::LinkedSlabs;
@@ -80,7 +80,7 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
     /// What a node has besides its slabs.
     type PerNode: Default + Sync + 'static;
 
-    fn bootstrap(boot: &dyn Boot) -> Result<(), Error>;
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error>;
     fn choose_order(machine: &Machine<P>, search: &OrderSearch, role: Role) -> Option<u8>;
 
     /// How many objects of this size a sheaf holds, unless the cache's creator asks for more.
@@ -112,7 +112,7 @@ pub(crate) trait Rules<P: Platform>: Sized + Sync + 'static {
     /// As [`Upkeep::give_up_spare`].
     fn give_up_spare(_cache: &SheafCache<P, Self>, _cx: Context<P>, _pages: Option<usize>) {}
 
-    /// As [`Upkeep::reap`].
+    /// As [`Tend::reap`].
     fn reap(_cache: &SheafCache<P, Self>, _cx: Context<P>) {}
 
     /// Fills in the settings that are the rules' own.
@@ -208,7 +208,7 @@ impl<P: Platform, R: Rules<P>> Setup<P> for SheafCache<P, R> {
     type PerCpu = CpuSheaves<R::PerCpu>;
     type Node = Node<R::PerNode>;
 
-    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
         R::bootstrap(boot)
     }
 
@@ -251,18 +251,6 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
         Ok(())
     }
 
-    /// A capacity that has been tuned stays as it is.
-    fn suit_memory(&self, cx: Context<P>, role: Role) {
-        let (old, new) = (self.planned_capacity.get(), R::capacity(cx.machine(), self.slabs.geometry.size, role));
-        if new > old && !cx.has(Hooks::CHECKED) {
-            self.planned_capacity.set(new);
-            if self.sheaf_capacity.get() == old {
-                self.sheaf_capacity.set(new);
-                R::start(self, role);
-            }
-        }
-    }
-
     fn retire(&self, cx: Context<P>, unused: Unused) {
         self.sheaf_capacity.set(0);
         self.take_all_sheaves(cx, unused.all_cpus());
@@ -278,14 +266,13 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
         self.rules.policy(&mut info.policy);
     }
 
+    fn pages(&self, _: Context<P>) -> usize {
+        self.slabs.pages()
+    }
+
     fn shrink(&self, cx: Context<P>, all: AllCpus) {
         self.flush_cpus(cx, all, self.cpu_sheaves.holders(cx.machine()), R::KEEPS_MAINS);
         self.release_empty_slabs(cx);
-    }
-
-    /// The other CPUs keep their sheaves, but what any CPU can reach goes too.
-    fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
-        self.flush_cpus(cx, all, id..id + 1, R::KEEPS_MAINS);
     }
 
     fn release_empty_slabs(&self, cx: Context<P>) {
@@ -294,6 +281,25 @@ impl<P: Platform, R: Rules<P>> Upkeep<P> for SheafCache<P, R> {
 
     fn give_up_spare(&self, cx: Context<P>, pages: Option<usize>) {
         R::give_up_spare(self, cx, pages);
+    }
+}
+
+impl<P: Platform, R: Rules<P>> Tend<P> for SheafCache<P, R> {
+    /// A capacity that has been tuned stays as it is.
+    fn suit_memory(&self, cx: Context<P>, role: Role) {
+        let (old, new) = (self.planned_capacity.get(), R::capacity(cx.machine(), self.slabs.geometry.size, role));
+        if new > old && !cx.has(Hooks::CHECKED) {
+            self.planned_capacity.set(new);
+            if self.sheaf_capacity.get() == old {
+                self.sheaf_capacity.set(new);
+                R::start(self, role);
+            }
+        }
+    }
+
+    /// The other CPUs keep their sheaves, but what any CPU can reach goes too.
+    fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
+        self.flush_cpus(cx, all, id..id + 1, R::KEEPS_MAINS);
     }
 
     fn reap(&self, cx: Context<P>, _: Duration) {

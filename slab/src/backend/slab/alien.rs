@@ -7,7 +7,8 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::SlabCache;
 use super::array::{ArrayCache, Entries};
 use super::page::SlabPage;
-use crate::api::platform::Platform;
+use crate::api::flags::Extras;
+use crate::api::platform::{Platform, keeps};
 use crate::api::report::BugKind;
 use crate::api::step::Event;
 use crate::backend::context::Context;
@@ -36,7 +37,8 @@ impl<P: Platform> SlabCache<P> {
     /// The alien array that `node` has for the objects of `home`, if it has such arrays.
     pub(super) fn alien<'a>(&'a self, cpu: Cpu<'a, P>, node: NodeId, home: NodeId) -> Option<LockedAlien<'a>> {
         // Pairs with the release in `add_aliens`.
-        let first = Some(self.nodes.of(node).alien.load(Acquire)).filter(|&first| first != 0)?;
+        let first =
+            Some(self.nodes.of(node).alien.load(Acquire)).filter(|&first| keeps::<P>(Extras::NUMA) && first != 0)?;
         // SAFETY: `add_aliens` made one for each node, and they stay until the cache is retired.
         let aliens = unsafe { slice::from_raw_parts(at::<Alien>(first), self.nodes.ids().count()) };
         Some(aliens[home.number()].array.lock(cpu))

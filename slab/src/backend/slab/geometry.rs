@@ -88,7 +88,7 @@ impl Geometry {
         let colour_off = limits.cache_line.max(shape.align);
         Some(Self {
             size,
-            reciprocal_buffer_size: (1u64 << 32).div_ceil(size as u64),
+            reciprocal_buffer_size: u64::from(u32::MAX / size as u32) + 1,
             num,
             gfporder: order,
             layout,

@@ -69,7 +69,7 @@ impl<P: Platform> SlabCache<P> {
         info.shared_avail = counts.shared_avail;
         info.active_slabs = counts.full + counts.partial;
         info.slabs = info.active_slabs + counts.free;
-        info.pages = info.slabs * info.pages_per_slab;
+
         info.total_objects = info.slabs * self.geometry.num;
         info.active_objects = info.total_objects - counts.free_objects;
         let Tunables { limit, batchcount, shared } = self.tunables(cx);

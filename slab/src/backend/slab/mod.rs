@@ -106,7 +106,7 @@ impl<P: Platform> Setup<P> for SlabCache<P> {
     type PerCpu = ArrayCache;
     type Node = Node;
 
-    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
         boot.create_descriptor_cache()?;
         boot.advance(SlabState::Partial, format_args!("kmem_cache works, from a static descriptor and static nodes"));
         let node_class = boot.create_node_class()?;

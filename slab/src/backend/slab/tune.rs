@@ -49,7 +49,7 @@ impl<P: Platform> SlabCache<P> {
         // Last first, so that they are taken in the order in which they are needed.
         let machine = cx.machine();
         let mut spares = Spares::new(cx.heap());
-        let wants_aliens = machine.topology().nodes > 1 && machine.config().alien_arrays;
+        let wants_aliens = !machine.has_one_node() && machine.config().alien_arrays;
         let without_aliens = self.nodes.ids().filter(|&node| wants_aliens && !self.has_aliens(node));
         for node in without_aliens.clone().rev() {
             spares.add(self.aliens_words(), node)?;

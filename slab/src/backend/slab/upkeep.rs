@@ -10,6 +10,7 @@ use super::SlabCache;
 use super::alien::LockedAlien;
 use super::array::ArrayCache;
 use super::geometry::default_tunables;
+use super::node::ListKind;
 use super::page::SlabPage;
 use super::tune::Tunables;
 use crate::api::error::Error;
@@ -18,7 +19,8 @@ use crate::api::platform::Platform;
 use crate::api::policy::Policy;
 use crate::api::step::{Event, Stock};
 use crate::backend::context::Context;
-use crate::backend::contract::Upkeep;
+use crate::backend::contract::{Tend, Upkeep};
+use crate::backend::hooks::Hooks;
 use crate::raw::cpu::{Abandoned, AllCpus, Cpu, Unused};
 use crate::raw::slab::EmptySlabs;
 use crate::raw::topology::NodeId;
@@ -57,7 +59,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
 
     fn discard(&self, cx: Context<P>, abandoned: Abandoned) {
         let mut empty = EmptySlabs::new();
-        for node in self.nodes.ids() {
+        for node in self.nodes.ids().filter(|_| cx.has(Hooks::CHECKED)) {
             cx.masked(|cpu| self.lock(cx, cpu, node).give_up_all(abandoned, &mut empty));
         }
         self.release_slabs(cx, empty);
@@ -65,6 +67,16 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
 
     fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
         self.fill_in(cx, info);
+    }
+
+    fn pages(&self, cx: Context<P>) -> usize {
+        let slabs_on = |id| {
+            cx.masked(|cpu| {
+                let node = self.lock(cx, cpu, id);
+                ListKind::ALL.into_iter().map(|kind| node.list(kind).len()).sum::<usize>()
+            })
+        };
+        self.nodes.ids().map(slabs_on).sum::<usize>() << self.geometry.gfporder
     }
 
     #[doc(alias("drain_cpu_caches", "drain_freelist"))]
@@ -105,7 +117,9 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
         }
         self.release_slabs(cx, empty);
     }
+}
 
+impl<P: Platform> Tend<P> for SlabCache<P> {
     fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
         self.take_array(cx, all, id);
     }

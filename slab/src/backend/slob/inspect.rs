@@ -10,14 +10,14 @@ use super::pool::{LockedPool, PageOfPool};
 use crate::api::info::{Census, Place};
 use crate::api::platform::Platform;
 use crate::backend::context::Context;
-use crate::backend::contract::{Fault, FreeView, Holder, Inspect, SlabView, Visitor};
+use crate::backend::contract::{Fault, FreeView, Holder, Inspect, SlabView, Upkeep, Visitor};
 use crate::raw::cell::PlainAccess;
 use crate::raw::cpu::AllCpus;
 use crate::raw::page::View;
 
 impl<P: Platform> SlobCache<P> {
     /// Shows `f` the pools whose pages of blocks this cache owns, each under its lock.
-    fn each_owned_pool(&self, cx: Context<P>, mut f: impl FnMut(&LockedPool<P>)) {
+    pub(super) fn each_owned_pool(&self, cx: Context<P>, mut f: impl FnMut(&LockedPool<P>)) {
         for own in [false, true] {
             cx.masked(|cpu| {
                 Some(self.lock_pool(cx, cpu, own)).filter(|pool| pool.owner() == Some(cx.owner())).map(|pool| f(&pool))
@@ -41,12 +41,6 @@ impl<P: Platform> SlobCache<P> {
                 .into_iter()
                 .for_each(|kind| pool.pages_on(kind).filter(is_used).for_each(|page| f(kind, page)));
         });
-    }
-
-    pub(super) fn pages(&self, cx: Context<P>) -> usize {
-        let mut pages = self.whole_pages.get();
-        self.each_owned_pool(cx, |pool| pages += pool.pages());
-        pages
     }
 }
 

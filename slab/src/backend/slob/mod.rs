@@ -40,7 +40,7 @@ use self::header::HEADER;
 use self::pool::{LockedPool, Pool};
 use super::classes::{Class, SizeClasses};
 use super::context::Context;
-use super::contract::{Allocate, FindSlots, Upkeep};
+use super::contract::{Allocate, FindSlots, Tend, Upkeep};
 use super::hooks::Hooks;
 use super::setup::{Boot, BootArea, Design, Facts, HeapState, OnSlabClass, Parts, Plan, Role, Setup, Shape};
 use crate::api::error::Error;
@@ -158,7 +158,7 @@ impl<P: Platform> Setup<P> for SlobCache<P> {
     type PerCpu = ();
     type Node = ();
 
-    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
         boot.create_descriptor_cache()?;
         boot.create_static_class(0)?;
         boot.create_classes()?;
@@ -208,6 +208,8 @@ impl<P: Platform> Setup<P> for SlobCache<P> {
     }
 }
 
+impl<P: Platform> Tend<P> for SlobCache<P> {}
+
 impl<P: Platform> Upkeep<P> for SlobCache<P> {
     fn open(&self, cx: Context<P>, _: Unused) {
         let start = |pool| cx.machine().locked(pool, |pool| *pool = Pool::new(Some(cx.owner())));
@@ -230,15 +232,21 @@ impl<P: Platform> Upkeep<P> for SlobCache<P> {
         }
     }
 
+    fn pages(&self, cx: Context<P>) -> usize {
+        let mut pages = self.whole_pages.get();
+        self.each_owned_pool(cx, |pool| pages += pool.pages());
+        pages
+    }
+
     fn count(&self, cx: Context<P>, info: &mut CacheInfo) {
         info.active_objects = self.live.get();
         info.total_objects = info.active_objects;
-        info.pages = self.pages(cx);
+
         if self.geometry.is_kmalloc {
             info.size = 0;
             info.pages_per_slab = 1;
-            info.slabs = info.pages;
-            info.active_slabs = info.pages;
+            info.slabs = self.pages(cx);
+            info.active_slabs = info.slabs;
         }
     }
 }

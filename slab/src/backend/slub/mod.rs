@@ -23,7 +23,7 @@ use core::sync::atomic::AtomicUsize;
 use self::cpu::CpuSlab;
 use super::classes::Doubling;
 use super::context::Context;
-use super::contract::{Seeker, Upkeep};
+use super::contract::{Seeker, Tend, Upkeep};
 use super::equal_slots::EqualSlots;
 use super::linked::defrag::DefragRatio;
 use super::linked::geometry::{Geometry, OrderSearch};
@@ -96,7 +96,7 @@ impl<P: Platform> Setup<P> for SlubCache<P> {
     type PerCpu = CpuSlab;
     type Node = Node<()>;
 
-    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
         linked::bootstrap(boot)?;
         boot.advance(SlabState::Up, format_args!("{}", Self::CLASSES));
         Ok(())
@@ -142,10 +142,16 @@ impl<P: Platform> Upkeep<P> for SlubCache<P> {
         info.policy.remote_node_defrag_ratio = Some(self.remote_node_defrag_ratio.get());
     }
 
+    fn pages(&self, _: Context<P>) -> usize {
+        self.slabs.pages()
+    }
+
     fn shrink(&self, cx: Context<P>, all: AllCpus) {
         self.slabs.trim(cx, self.flush_all(cx, all));
     }
+}
 
+impl<P: Platform> Tend<P> for SlubCache<P> {
     fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
         let mut empty = EmptySlabs::new();
         cx.machine().as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));

@@ -36,14 +36,12 @@ impl<P: Platform> Cache<P> {
             would_help,
             #[inline(always)]
             |cpu| {
-                self.take_from_main(cx, cpu).or_else(
-                    #[inline(always)]
-                    || {
-                        cx.note(Event::AllocMiss { cpu: cpu.id(), stock: MAIN });
-                        self.refill(cx, cpu);
-                        self.cpu_sheaves.of(cpu).main.pop()
-                    },
-                )
+                if let Some(slot) = self.take_from_main(cx, cpu) {
+                    return Some(slot);
+                }
+                cx.note(Event::AllocMiss { cpu: cpu.id(), stock: MAIN });
+                self.refill(cx, cpu);
+                self.cpu_sheaves.of(cpu).main.pop()
             },
         )?;
         found.or_else(|| self.take_from_new_slab(cx, home))

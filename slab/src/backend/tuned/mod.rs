@@ -92,7 +92,7 @@ impl<P: Platform> Rules<P> for Hoards {
     type PerNode = Ticket;
 
     /// Node structures share a kmalloc class, which saves a small heap a page.
-    fn bootstrap(boot: &dyn Boot) -> Result<(), Error> {
+    fn bootstrap(boot: &impl Boot) -> Result<(), Error> {
         boot.create_descriptor_cache()?;
         boot.advance(SlabState::Partial, format_args!("kmem_cache works, from a static descriptor and static nodes"));
         let name = boot.create_node_class()?;
