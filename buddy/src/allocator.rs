@@ -213,6 +213,12 @@ impl<R: Relax> Buddy<R> {
         self.zones.iter().map(ZoneState::managed).sum()
     }
 
+    /// How many of those are on a node. This takes no lock.
+    pub fn node_frames(&self, node: usize) -> usize {
+        let zones = [Zone::Dma, Zone::Normal].into_iter().filter_map(|zone| ZoneId::new(node, zone).ok());
+        zones.map(|id| self.zone(id).managed()).sum()
+    }
+
     /// Tries `take` on each zone that the request may use and that can spare so many frames, from the
     /// highest down. If none serves it, tries each again with the pages from the CPUs' lists.
     #[doc(alias("__alloc_pages", "get_page_from_freelist"))]

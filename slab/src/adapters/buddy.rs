@@ -131,7 +131,7 @@ unsafe impl<T: BuddyPages> Pages for T {
     }
 
     fn node_pages(&self, node: usize) -> usize {
-        self.buddy().zones().filter(|zone| zone.node == node).map(|zone| zone.managed).sum()
+        self.buddy().node_frames(node)
     }
 
     fn unused_pages(&self) -> Option<usize> {

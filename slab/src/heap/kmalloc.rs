@@ -83,7 +83,9 @@ impl<P: Platform> AnyHeap<P> {
                 Err(Error::Alloc(cause)) => return Err(cause),
                 Err(_) => return Err(AllocError::TooLarge),
             };
-        self.kmalloc_caches.publish(classes, class, dma, Some(cache));
+        if chosen != class {
+            self.kmalloc_caches.publish(classes, class, dma, Some(cache));
+        }
         Ok(Some(cache))
     }
 }

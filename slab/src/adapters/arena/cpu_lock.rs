@@ -6,8 +6,8 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::api::platform::Cpus;
 
-/// A spin lock with nothing in it. Every allocation takes one, and setting a bit of a whole word is
-/// the shortest way to do that: one instruction and a branch on x86-64, and no loop on RISC-V.
+/// A spin lock with nothing in it. Every allocation takes one, and swapping a whole word is the quickest
+/// way to do that: it is the cheapest atomic instruction on x86-64, and needs no loop on RISC-V.
 pub(super) struct CpuLock(AtomicU32);
 
 /// A lock that is held.

@@ -243,7 +243,7 @@ unsafe impl<C: Processor, const CPUS: usize> Pages for PerCpu<C, CPUS> {
 
     /// A source does not say how much it has, so it is taken to have plenty.
     fn node_pages(&self, _: usize) -> usize {
-        if self.elastic().is_some() { usize::MAX / Self::PAGE_SIZE } else { self.frames.allocator().total_frames() }
+        if self.elastic().is_some() { usize::MAX / Self::PAGE_SIZE } else { self.frames.allocator().node_frames(0) }
     }
 
     fn unused_pages(&self) -> Option<usize> {

@@ -50,7 +50,7 @@ unsafe impl<P: Platform> FindSlots<P> for SlobCache<P> {
             if blocks.is_none() {
                 return Located::Slot(descriptor.whole_block().start + header);
             }
-            if is_checked(*descriptor) {
+            if keeps::<P>(Extras::DEBUGGING) && is_checked(*descriptor) {
                 let block = known_blocks(&page).find(|block| block.contains(&address));
                 return block.map_or(Located::Gap, |block| Located::Slot(block.start));
             }
