@@ -161,10 +161,11 @@ impl<'a, S: Subject + ?Sized> Churn<'a, S> {
     fn steps(
         subject: &S,
         slots: &mut Slots,
-        x: &mut Xorshift,
+        dice: &mut Xorshift,
         mut watch: impl FnMut(usize, *mut u8, usize),
     ) -> Duration {
-        timed(|| {
+        let mut x = Xorshift(dice.0);
+        let time = timed(|| {
             for _ in 0..Self::STEPS {
                 let x = x.next() as usize;
                 let (slot, size) = (&mut slots[x & 4095], 1 + (x >> 16 & ((16 << (x >> 12 & 7)) - 1)));
@@ -174,7 +175,9 @@ impl<'a, S: Subject + ?Sized> Churn<'a, S> {
                 *slot = (subject.kmalloc(size), size);
                 watch(old_size, slot.0, size);
             }
-        })
+        });
+        *dice = x;
+        time
     }
 }
 

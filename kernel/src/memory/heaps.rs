@@ -99,6 +99,7 @@ pub fn chosen() -> Allocator {
 }
 
 /// The kernel's heap.
+#[inline(never)]
 pub fn heap() -> &'static Heap {
     KERNEL_HEAP.get().expect("the boot has chosen an allocator")
 }

@@ -147,6 +147,7 @@ pub fn initrd(machine: &Machine) -> Option<&'static [u8]> {
     machine.initrd.as_ref().map(|initrd| unsafe { slice::from_raw_parts(pointer(LINEAR + initrd.start), initrd.len()) })
 }
 
+#[inline(never)]
 pub fn free_pages() -> usize {
     cpu::masked(|| BUDDY.free_frames())
 }
@@ -192,6 +193,7 @@ pub fn address(frame: usize) -> usize {
 }
 
 /// The descriptor of the frame around any address of the linear map.
+#[inline(never)]
 pub fn descriptor(address: usize) -> Option<&'static Page> {
     BUDDY.page(address.checked_sub(LINEAR)? / PAGE_SIZE)
 }

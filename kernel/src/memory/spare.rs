@@ -6,6 +6,7 @@ use flagstone_slab::{Config, Error};
 use super::heaps::{BuiltIn, Heap, with_backend};
 use crate::allocator::Allocator;
 
+#[inline(never)]
 pub fn heap_of(allocator: Allocator) -> &'static Heap {
     with_backend!(allocator, |B| B::spare_heap().as_any())
 }

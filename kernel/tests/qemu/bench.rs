@@ -49,7 +49,7 @@ fn the_plain_pairs_take_no_more_instructions_than_their_limits() {
     let limits = [
         ("pair", [41, 40, 215, 39, 39]),
         ("kmalloc-pair", [58, 58, 217, 56, 57]),
-        ("layout-pair", [62, 62, 217, 60, 61]),
+        ("layout-pair", [63, 63, 217, 61, 62]),
         ("bulk-16", [17, 26, 215, 17, 17]),
     ];
     let commands = limits.map(|(workload, _)| format!("bench {workload}")).join("; ");

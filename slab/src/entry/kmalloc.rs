@@ -14,7 +14,7 @@ use crate::api::platform::Platform;
 use crate::api::site::{Caller, Origin};
 use crate::backend::contract::{Allocate, FindSlots, Need};
 use crate::backend::hooks::Hooks;
-use crate::heap::kmalloc::{Resized, cache_of};
+use crate::heap::kmalloc::{Ownership, Resized};
 use crate::heap::request::{Allocated, Request};
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::at;
@@ -131,24 +131,25 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     ) {
         // SAFETY: the block is given up, and its page names one of this heap's caches.
         unsafe {
-            let quiet = page.and_then(|page| cache_of(page, Hooks::empty())).map(|cache| KmemCache::<P, B>::of(cache));
-            if let Some(cache) = quiet
-                && cache.try_free_quietly(block)
+            let owner = page.and_then(|page| Ownership::of(page));
+            if let Some(cache) = owner.and_then(|owner| owner.cache_with(Hooks::empty()))
+                && KmemCache::<P, B>::of(cache).try_free_quietly(block)
             {
                 return;
             }
             cold_path();
-            self.free_block_slowly(block, layout, page, caller);
+            self.free_block_slowly(block, layout, owner, caller);
         }
     }
 
     /// # Safety
-    /// As for [`free_block_in`](Self::free_block_in).
+    /// As for [`kfree`](Self::kfree), and an `owner` is the block's.
     #[inline(never)]
-    unsafe fn free_block_slowly(&self, block: usize, layout: Option<Layout>, page: Option<&Page>, caller: Caller) {
+    unsafe fn free_block_slowly(&self, block: usize, layout: Option<Layout>, owner: Option<Ownership>, caller: Caller) {
         // SAFETY: the block is given up, and its page names one of this heap's caches.
         unsafe {
-            match page.filter(|_| self.any.trusts(block)).and_then(|page| cache_of(page, Hooks::CHEAP)) {
+            // A hardened heap checks the pointer, which only the watched path does.
+            match owner.and_then(|owner| owner.cache_with(Hooks::CHEAP - Hooks::HARDEN)) {
                 Some(cache) => KmemCache::<P, B>::of(cache).free_slowly(block, caller),
                 None => {
                     layout.inspect(|&layout| self.any.check_layout(block, layout));
@@ -213,7 +214,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     unsafe fn quiet_room(&self, block: usize) -> Option<usize> {
         // SAFETY: the block is live, its page names one of this heap's caches, and without hooks an object is its slot.
         unsafe {
-            let cache = KmemCache::<P, B>::of(cache_of::<P>(self.any.trusted_page(block)?, Hooks::empty())?);
+            let cache =
+                KmemCache::<P, B>::of(Ownership::of(self.any.trusted_page(block)?)?.cache_with(Hooks::empty())?);
             Some(cache.backend().extent(cache.quiet_for(AllocFlags::NOWAIT)?, SlotRef::new(block)).room)
         }
     }

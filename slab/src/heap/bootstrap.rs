@@ -30,7 +30,7 @@ impl<P: Platform> AnyHeap<P> {
     pub(crate) unsafe fn init(
         &'static self,
         allocator: Allocator<P>,
-        bootstrap: impl FnOnce(&Starting<P>) -> Result<(), Error>,
+        bootstrap: fn(&Starting<P>) -> Result<(), Error>,
         boot_area: Range<usize>,
         mut config: Config,
     ) -> Result<(), Error> {
@@ -71,6 +71,7 @@ impl<P: Platform> AnyHeap<P> {
         Ok(())
     }
 
+    #[inline(never)]
     pub(crate) fn init_late(&self) -> Result<(), Error> {
         match self.slab_state() {
             SlabState::Up => {}
@@ -90,6 +91,7 @@ impl<P: Platform> AnyHeap<P> {
 
     /// # Safety
     /// As for [`Heap::teardown`](crate::Heap::teardown), which this is.
+    #[inline(never)]
     pub(crate) unsafe fn teardown(&self) -> usize {
         if keeps::<P>(Extras::DEBUGGING) {
             self.empty_profile();

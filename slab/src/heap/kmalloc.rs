@@ -3,6 +3,7 @@
 
 use core::alloc::Layout;
 
+use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 
 use super::create::Home;
@@ -90,17 +91,31 @@ impl<P: Platform> AnyHeap<P> {
     }
 }
 
-/// The cache that a page names, if a free there sees no hooks but the `allowed` ones.
-///
-/// # Safety
-/// The page is that of a live block.
-#[inline]
-pub(crate) unsafe fn cache_of<P: Platform>(page: &Page, allowed: Hooks) -> Option<&'static AnyCache<P>> {
-    let owner = page.owner();
-    // SAFETY: the block keeps its owner. Every owner starts with its hooks, and one that lacks `LARGE` is a cache.
-    unsafe {
-        let hooks = at::<HookWord>(owner).as_ref()?.on_free();
-        (allowed - Hooks::LARGE).contains(hooks).then(|| &*at(owner))
+/// The owner that the page of a live block names, and the hooks that a free sees there.
+#[derive(Clone, Copy)]
+pub(crate) struct Ownership {
+    owner: NonZeroUsize,
+    hooks: Hooks,
+}
+
+impl Ownership {
+    /// # Safety
+    /// The page is that of a block which stays live for as long as its cache is used.
+    #[inline]
+    pub(crate) unsafe fn of(page: &Page) -> Option<Self> {
+        let owner = NonZeroUsize::new(page.owner())?;
+        // SAFETY: the block keeps its owner, and every owner starts with its hooks.
+        Some(Self { owner, hooks: unsafe { &*at::<HookWord>(owner.get()) }.on_free() })
+    }
+
+    /// The owner, if it is a cache that has no hooks but the `allowed` ones.
+    ///
+    /// # Safety
+    /// The block is of a heap on the platform `P`.
+    #[inline]
+    pub(crate) unsafe fn cache_with<P: Platform>(self, allowed: Hooks) -> Option<&'static AnyCache<P>> {
+        // SAFETY: an owner that lacks `LARGE` is a cache.
+        (allowed - Hooks::LARGE).contains(self.hooks).then(|| unsafe { &*at(self.owner.get()) })
     }
 }
 
@@ -132,7 +147,7 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: the block is live, or else the heap has been told to check it.
         unsafe {
             if let Some(page) = self.trusted_page(address) {
-                if let Some(cache) = cache_of(page, !Hooks::CHECKED) {
+                if let Some(cache) = Ownership::of(page).and_then(|owner| owner.cache_with(!Hooks::CHECKED)) {
                     return Some(Block::Object(cache));
                 }
                 if let Some(block) = self.large.starting_at(page, address) {

@@ -45,6 +45,7 @@ impl<P: Platform> Deref for Handle<P> {
 }
 
 impl<P: Platform> Drop for Handle<P> {
+    #[inline(never)]
     fn drop(&mut self) {
         let heap = self.heap;
         // SAFETY: the pin is not used again, and nobody else can reach a cache that has lost its last.
@@ -105,6 +106,7 @@ impl<P: Platform> Named<P> {
 }
 
 impl<P: Platform> Drop for Named<P> {
+    #[inline(never)]
     fn drop(&mut self) {
         let heap = self.cache.heap;
         heap.with_registry(|registry| registry.remove_label(self.label()));

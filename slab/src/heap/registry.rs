@@ -90,6 +90,7 @@ impl<P: Platform> Pin<P> {
 }
 
 impl<P: Platform> Drop for Pin<P> {
+    #[inline(never)]
     fn drop(&mut self) {
         self.heap.with_registry(|registry| {
             if count_pin(&self.entry.pins, -1) == 0 {
@@ -246,6 +247,7 @@ impl<P: Platform> Locked<'_, P> {
 
 impl<P: Platform> AnyHeap<P> {
     /// The cache that has this name or alias.
+    #[inline(never)]
     pub(crate) fn cache_called(&self, name: &str) -> Option<Pin<P>> {
         self.with_registry(|registry| registry.pin(registry.called(name)?))
     }
@@ -261,6 +263,7 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     /// One step of that walk.
+    #[inline(never)]
     pub(crate) fn cache_after(&self, last: Option<&Pin<P>>) -> Option<Pin<P>> {
         self.with_registry(|registry| {
             // SAFETY: a pinned cache is on the list, whose lock we hold.
@@ -276,6 +279,7 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     /// The cache whose descriptor is at `address`, if there is one.
+    #[inline(never)]
     pub(super) fn cache_at(&self, address: usize) -> Option<Pin<P>> {
         self.with_registry(|registry| registry.pin(registry.at(address)?))
     }
@@ -287,16 +291,19 @@ impl<P: Platform> AnyHeap<P> {
 
 impl<P: Platform> AnyCache<P> {
     /// One of the cache's names, counting from the oldest.
+    #[inline(never)]
     pub(crate) fn nth_name(&self, n: usize) -> Option<Name> {
         self.heap.machine.masked(|cpu| self.entry.labels.lock(cpu).iter().nth(n).map(|label| *label.name.lock(cpu)))
     }
 
     /// The oldest of them. A cache that is not yet on the list, or has been destroyed, goes by its own.
+    #[inline(never)]
     pub(crate) fn name(&self) -> Name {
         self.nth_name(0).unwrap_or_else(|| self.heap.machine.locked(&self.entry.own_label.name, |name| *name))
     }
 
     /// How many names the cache has.
+    #[inline(never)]
     pub(crate) fn refcount(&self) -> usize {
         self.heap.machine.locked(&self.entry.labels, |labels| labels.len())
     }

@@ -51,6 +51,7 @@ impl<T> Lock<T> {
     }
 
     #[cold]
+    #[inline(never)]
     fn count_and_lock<'m, P: Platform>(&'m self, cpu: Cpu<'m, P>, counter: &LockCounter) -> Guard<'m, T> {
         counter.acquisitions.fetch_add(1, Relaxed);
         // Unlike the weak try, this one fails only if somebody has the lock.
