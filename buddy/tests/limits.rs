@@ -110,3 +110,10 @@ fn a_run_that_no_zone_could_hold_leaves_the_cpus_lists_alone() {
     assert_eq!(buddy.alloc_exact(3 * 1024, 1024, ANY).unwrap_err(), Error::OutOfMemory);
     assert_eq!(page.state(), State::PerCpu);
 }
+
+#[test]
+fn a_node_has_the_frames_of_both_its_zones() {
+    let buddy = two_zones();
+    add(&buddy, 0x8000..0x8010, 1, Zone::Normal);
+    assert_eq!([0, 1, 2, 99].map(|node| buddy.node_frames(node)), [3 * 4096, 16, 0, 0]);
+}

@@ -9,7 +9,7 @@ use flagstone_slab::Config;
 use crate::allocator::{Allocator, Features};
 use crate::input::params::Params;
 use crate::memory::heaps::{self, BuiltIn, with_backend};
-use crate::memory::{early, guard, pages, poison, reaper, room, watch};
+use crate::memory::{early, guard, pages, poison, ram, reaper, room, watch};
 use crate::monitor::{Monitor, OwnCaches};
 use crate::{cores, selftest};
 
@@ -95,7 +95,7 @@ fn describe(machine: &Machine) {
 fn mm_init(machine: &'static Machine, allocator: Allocator, params: &Params) {
     log::info!("mm_init");
     // SAFETY: this is the boot core, once, with the early heap in use.
-    unsafe { pages::init(machine) }.unwrap_or_else(|error| too_little(error));
+    unsafe { ram::init(machine) }.unwrap_or_else(|error| too_little(error));
     let unused = early::hand_over();
     pages::set_reserve();
     if params.heap.statistics {
@@ -133,7 +133,7 @@ fn kmem_cache_init_late() {
 
 fn smp_init(machine: &Machine) {
     for (cpu, &core) in machine.cores.iter().enumerate().skip(1) {
-        // SAFETY: `pages::init` gave every core its stacks, and this is the boot core.
+        // SAFETY: `ram::init` gave every core its stacks, and this is the boot core.
         if let Err(error) = unsafe { smp::start(cpu, core, cores::idle) } {
             log::warn!("cpu{cpu} (MPIDR {:#x}) failed to start: {error}", core.mpidr);
         }

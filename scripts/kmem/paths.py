@@ -66,8 +66,11 @@ BREAKPOINTS = {
     + [(_SERVE, "take_back_identified")],
 }
 
-#: Where kmalloc and kfree go on after they have been to one of those, and the argument that then holds the cache.
-SECOND_TRIES = {(_KMALLOC, "alloc_block_slowly"): "class", (_KMALLOC, "free_block_slowly"): "quiet"}
+#: Where kmalloc goes on after it has been to one of those, and the argument that then holds the cache.
+SECOND_TRIES = {(_KMALLOC, "alloc_block_slowly"): "class"}
+
+#: Where kfree goes on, and what it calls there. If the cache has no hook, it has been to one of those by then.
+SECOND_FREE = [(_CACHE, "free_slowly"), (_KMALLOC, "free_block_slowly")]
 
 #: What `step` passes through: other crates, these functions wherever they are, and those of these files.
 OTHER_CRATES = "core|alloc|spin|lock_api|bitflags|arrayvec|log|compiler_builtins"

@@ -11,14 +11,14 @@ from .frames import short_name
 from .memory import at, number
 
 
-def _callers(frame: gdb.Frame) -> Iterator[tuple[gdb.Frame, tuple[str, str]]]:
-    """The heap's frames above one, each with its file and function."""
-    while (older := frame.older()) is not None:
-        source = older.find_sal().symtab
+def _heaps_frames(frame: gdb.Frame | None) -> Iterator[tuple[gdb.Frame, tuple[str, str]]]:
+    """A frame and the heap's frames above it, each with its file and function."""
+    while frame is not None:
+        source = frame.find_sal().symtab
         if source is None or not source.filename.startswith(("slab/src/", "/rustc/")):
             return
-        yield older, (source.filename, short_name(older.name() or "").rsplit("::", 1)[-1])
-        frame = older
+        yield frame, (source.filename, short_name(frame.name() or "").rsplit("::", 1)[-1])
+        frame = frame.older()
 
 
 class CacheBreakpoint(gdb.Breakpoint):
@@ -34,9 +34,14 @@ class CacheBreakpoint(gdb.Breakpoint):
         frame = gdb.newest_frame()
         cache = number(frame.read_var("self"))
         with gdb.with_parameter("language", "rust"):
-            if self.name not in names_of(at(cache, descriptor_type())):
+            descriptor = at(cache, descriptor_type())
+            if self.name not in names_of(descriptor):
                 return False
-        outer = (older.read_var(self.inside[place]) for older, place in _callers(frame) if place in self.inside)
+            is_quiet = number(descriptor["owner"]["hooks"]["on_free"]) == 0
+        frames = list(_heaps_frames(frame))
+        if is_quiet and [place for _, place in frames[:2]] == paths.SECOND_FREE:
+            return False
+        outer = (older.read_var(self.inside[place]) for older, place in frames[1:] if place in self.inside)
         return cache not in map(number, outer)
 
 

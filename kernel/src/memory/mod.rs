@@ -1,5 +1,5 @@
 //! Memory, from the page allocator up to Rust's global allocator. Each module uses only those
-//! that come before it here: `poison`, `pages`, `early`, `platform`, `heaps`, `guard`, `explain`,
+//! that come before it here: `poison`, `pages`, `ram`, `early`, `platform`, `heaps`, `guard`, `explain`,
 //! `watch`, `spare`, `reaper`, `room` and `global`.
 
 pub mod early;
@@ -10,6 +10,7 @@ pub mod heaps;
 pub mod pages;
 pub mod platform;
 pub mod poison;
+pub mod ram;
 pub mod reaper;
 pub mod room;
 pub mod spare;

@@ -1,26 +1,19 @@
-//! The page allocator: giving it the machine's RAM, and using it directly.
+//! The page allocator, and using it directly.
 
-use alloc::boxed::Box;
-use alloc::vec::Vec;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::slice;
 
 use flagstone_boot::cpu::Once;
 use flagstone_boot::layout::{DESCRIPTORS, LINEAR, PAGE_SIZE};
-use flagstone_boot::mmu::{self, Access};
-use flagstone_boot::{Machine, Ram, cpu, smp, symbols};
-use flagstone_buddy::{Buddy, CpuPages, MigrateType, Page, Priority, Region, Relax, Request, Zone, ZoneInfo};
+use flagstone_boot::{Machine, cpu};
+use flagstone_buddy::{Buddy, MigrateType, Page, Priority, Relax, Request, Zone, ZoneInfo};
 
 use super::poison;
 use crate::cores;
-use crate::ranges::Ranges;
 
 /// Memory below this is the DMA zone, as on Linux for arm64.
 pub const DMA_LIMIT: usize = 1 << 32;
-
-/// What one entry of a level 2 page table maps.
-const BLOCK: usize = 2 << 20;
 
 /// How a core waits for one of buddy's locks.
 pub struct Yield;
@@ -39,57 +32,10 @@ const SCALE: usize = PAGE_SIZE / size_of::<Page>();
 #[unsafe(no_mangle)]
 pub static BUDDY: Buddy<Yield> = Buddy::new();
 
-static MACHINE: Once<&Machine> = Once::new();
-
-#[derive(Debug, thiserror::Error)]
-pub enum InitError {
-    #[error("no room for {0}")]
-    NoRoom(&'static str),
-    #[error(transparent)]
-    Buddy(#[from] flagstone_buddy::Error),
-}
+pub(super) static MACHINE: Once<&Machine> = Once::new();
 
 pub fn machine() -> &'static Machine {
     MACHINE.get().expect("the page allocator has started")
-}
-
-/// Maps the RAM, gives each core its stacks, and hands all that is left to the page allocator.
-///
-/// # Safety
-/// This is done once, on the boot core, while the early heap is in use.
-pub unsafe fn init(machine: &'static Machine) -> Result<(), InitError> {
-    MACHINE.call_once(|| machine);
-    let mut regions = Ranges(machine.memory.clone());
-    regions.split_at(DMA_LIMIT);
-
-    // The linear map leaves out the image, so that text has no writable alias, all but the part
-    // of it that the early heap will hand over.
-    let (image, early) = (mmu::image(), symbols::spare_memory());
-    let mut free = regions.clone();
-    let holes = [image.start..mmu::image_physical(early.start), mmu::image_physical(early.end)..image.end];
-    machine.reserved.iter().chain(&holes).for_each(|hole| free.remove(hole));
-    for Ram { range, .. } in &free.0 {
-        // SAFETY: the caller's promise, and this is RAM at its place in the linear map.
-        unsafe { mmu::map(LINEAR + range.start, range.clone(), Access::Data) };
-    }
-    machine.initrd.iter().chain([&image]).for_each(|used| free.remove(used));
-
-    let mut mapped = 0;
-    for ram in &regions.0 {
-        // SAFETY: the caller's promise, and the regions are in ascending order.
-        unsafe { add_region(ram, &mut free, &mut mapped) }?;
-    }
-    for (cpu, core) in machine.cores.iter().enumerate().skip(1) {
-        let stacks = free.take(smp::stack_bytes(), PAGE_SIZE, 0, core.node).ok_or(InitError::NoRoom("stacks"))?;
-        // SAFETY: the caller's promise, and the memory has been taken for good.
-        unsafe { smp::map_stacks(cpu, stacks) };
-    }
-    let lists: Vec<_> = machine.cores.iter().map(|_| CpuPages::new()).collect();
-    cpu::masked(|| {
-        BUDDY.set_cpus(lists.leak())?;
-        free.0.iter().try_for_each(|ram| BUDDY.release(frames(&ram.range)))
-    })?;
-    Ok(())
 }
 
 pub fn frames(range: &Range<usize>) -> Range<usize> {
@@ -99,30 +45,6 @@ pub fn frames(range: &Range<usize>) -> Range<usize> {
 /// The frames of all the RAM, range by range.
 pub fn all_frames() -> impl Iterator<Item = Range<usize>> {
     machine().memory.iter().map(|ram| frames(&ram.range))
-}
-
-/// Puts memory behind a region's part of the array of descriptors, and tells buddy of it.
-///
-/// # Safety
-/// As for [`init`]. The array is mapped up to `mapped`, and no region so far lies above this one.
-unsafe fn add_region(ram: &Ram, free: &mut Ranges, mapped: &mut usize) -> Result<(), InitError> {
-    let frames = frames(&ram.range);
-    let array = DESCRIPTORS + frames.start * size_of::<Page>()..DESCRIPTORS + frames.end * size_of::<Page>();
-    let (start, end) = ((array.start / PAGE_SIZE * PAGE_SIZE).max(*mapped), array.end.next_multiple_of(PAGE_SIZE));
-    if start < end {
-        // If the two addresses agree within a block, the mapping can be made of blocks.
-        let align = if end - start >= BLOCK { BLOCK } else { PAGE_SIZE };
-        let memory =
-            free.take(end - start, align, start % align, ram.node).ok_or(InitError::NoRoom("page descriptors"))?;
-        // SAFETY: the caller's promise, and the memory has been taken for good.
-        unsafe { mmu::map(start, memory..memory + (end - start), Access::Data) };
-        *mapped = end;
-    }
-    // SAFETY: that part of the array is mapped, and is this region's alone.
-    let descriptors = unsafe { slice::from_raw_parts_mut(pointer(array.start).cast(), frames.len()) };
-    let zone = if ram.range.start < DMA_LIMIT { Zone::Dma } else { Zone::Normal };
-    let region = Box::leak(Box::new(Region::new(frames.start, descriptors, ram.node, zone)?));
-    Ok(cpu::masked(|| BUDDY.add(region))?)
 }
 
 /// Hands over a frame of the early heap, unless the machine reserves it.
@@ -204,7 +126,7 @@ pub fn descriptor(address: usize) -> Option<&'static Page> {
 pub unsafe fn descriptor_unchecked(address: usize) -> &'static Page {
     // Where the descriptor of virtual page 0 would be, so that this is one shift and one addition.
     let origin = ptr::with_exposed_provenance::<Page>(DESCRIPTORS).wrapping_sub(LINEAR / PAGE_SIZE);
-    // SAFETY: the caller's promise, and `pages::init` put each frame's descriptor there.
+    // SAFETY: the caller's promise, and `ram::init` put each frame's descriptor there.
     unsafe { &*origin.wrapping_add(address / PAGE_SIZE) }
 }
 

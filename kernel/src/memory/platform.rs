@@ -65,7 +65,7 @@ unsafe impl Cpus for Hardware {
     }
 }
 
-// SAFETY: `pages::init` maps every frame that it releases, and the rest of the kernel takes frames
+// SAFETY: `ram::init` maps every frame that it releases, and the rest of the kernel takes frames
 // through `pages`, which masks interrupts and leaves payloads alone.
 unsafe impl BuddyPages for Hardware {
     #[inline(always)]

@@ -16,7 +16,6 @@ use crate::entry::backend::Backend;
 use crate::entry::cache::KmemCache;
 use crate::entry::handles::Cache;
 use crate::entry::heap::Heap;
-use crate::raw::cell::OnDrop;
 
 /// A cache that moves values of `T` into [`CacheBox`]es. Dropping it destroys it.
 ///
@@ -251,7 +250,7 @@ impl<T, P: Platform, B: Backend> Drop for CacheBox<'_, T, P, B> {
         let Self { object, cache, .. } = *self;
         // SAFETY: by the invariant the object is a live one of the cache, and ours. This runs last,
         // even if the value's destructor panics.
-        let _free = OnDrop(|| unsafe { cache.free(object.cast()) });
+        scopeguard::defer!(unsafe { cache.free(object.cast()) });
         if cache.any.owner.ctor.is_none() {
             // SAFETY: by the invariant the object holds a `T`, which nothing uses after this.
             unsafe { object.drop_in_place() };

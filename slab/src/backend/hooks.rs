@@ -10,15 +10,15 @@ bitflags::bitflags! {
     pub(crate) struct Hooks: usize {
         /// There are several nodes, and a free has to mind which one its object is of.
         const NUMA = 1;
-        /// Free lists are shuffled, hidden and checked.
-        const HARDEN = 1 << 1;
+        const INIT_ON_ALLOC = 1 << 1;
         const STATISTICS = 1 << 2;
         /// Some allocations are sampled for the profile.
         const PROFILE = 1 << 3;
         /// Some allocations are sampled, to go between guard pages.
         const GUARD = 1 << 4;
         const INIT_ON_FREE = 1 << 5;
-        const INIT_ON_ALLOC = 1 << 6;
+        /// Free lists are shuffled, hidden and checked.
+        const HARDEN = 1 << 6;
         /// Slots have guards, so every slab stays on a list where it can be inspected, and no free
         /// list is trusted.
         const CHECKED = 1 << 7;

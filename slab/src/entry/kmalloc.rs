@@ -12,6 +12,7 @@ use crate::api::error::AllocError;
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::api::site::{Caller, Origin};
+use crate::backend::context::Context;
 use crate::backend::contract::{Allocate, FindSlots, Need};
 use crate::backend::hooks::Hooks;
 use crate::heap::kmalloc::{Ownership, Resized};
@@ -216,7 +217,8 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         unsafe {
             let cache =
                 KmemCache::<P, B>::of(Ownership::of(self.any.trusted_page(block)?)?.cache_with(Hooks::empty())?);
-            Some(cache.backend().extent(cache.quiet_for(AllocFlags::NOWAIT)?, SlotRef::new(block)).room)
+            let cx = Context::new(&cache.any.owner, Hooks::empty());
+            cache.any.owner.hooks.on_alloc().is_empty().then(|| cache.backend().extent(cx, SlotRef::new(block)).room)
         }
     }
 

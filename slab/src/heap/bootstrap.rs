@@ -49,6 +49,8 @@ impl<P: Platform> AnyHeap<P> {
         // SAFETY: nobody else uses the heap, which is down and so has no caches.
         let unused = unsafe { self.machine.start(config).map(|()| Unused::claim()) }?;
         self.hooks.switch(Hooks::STEPS | Hooks::FAIL, false);
+        self.hooks.switch(Hooks::INIT_ON_ALLOC, config.init_on_alloc);
+        self.hooks.switch(Hooks::INIT_ON_FREE, config.init_on_free);
         self.hooks.switch(Hooks::PROFILE, config.profiles(config.debug));
         self.hooks.switch(Hooks::CHECKED, config.debug.intersects(CacheFlags::DEBUG));
         if keeps::<P>(Extras::DEBUGGING) {

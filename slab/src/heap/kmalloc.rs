@@ -1,8 +1,6 @@
 //! The watched path for blocks of any size: an object of the smallest class that holds one, or else
 //! whole pages.
 
-use core::alloc::Layout;
-
 use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 
@@ -12,21 +10,19 @@ use super::reports::Audience;
 use super::request::{Allocated, Request, ZERO_SIZE};
 use super::state::{AnyCache, AnyHeap};
 use crate::api::error::{AllocError, Error};
-use crate::api::flags::{AllocFlags, Extras};
+use crate::api::flags::AllocFlags;
 use crate::api::info::SlabState;
-use crate::api::platform::{Platform, finds_bugs, keeps};
+use crate::api::platform::{Platform, finds_bugs};
 use crate::api::site::Origin;
 use crate::backend::classes::{ClassState, StandIn};
-use crate::backend::context::{Context, FrontEnd};
 use crate::backend::contract::Need;
 use crate::backend::hooks::{HookWord, Hooks};
 use crate::backend::setup::Role;
 use crate::raw::cell::PlainAccess;
-use crate::raw::machine::{InPage, Machine};
+use crate::raw::machine::InPage;
 use crate::raw::memory::at;
-use crate::raw::own_block::OwnBlock;
 use crate::raw::page::Page;
-use crate::raw::slot::{OwnRow, SlotRef};
+use crate::raw::slot::SlotRef;
 
 /// What became of a block that was to be resized where it is.
 pub(crate) enum Resized {
@@ -246,54 +242,11 @@ impl<P: Platform> AnyHeap<P> {
             if !stays {
                 return Ok(Resized::MustMove { flags, kept });
             }
-            if flags.contains(AllocFlags::ZERO) || keeps::<P>(Extras::HARDENING) && self.config().init_on_alloc {
+            if flags.contains(AllocFlags::ZERO) || self.large_hooks().contains(Hooks::INIT_ON_ALLOC) {
                 at::<u8>(address + kept).write_bytes(0, self.ksize(address).saturating_sub(kept));
             }
             self.sample_again(address, found.and_then(Block::cache), request);
             Ok(Resized::InPlace)
-        }
-    }
-}
-
-/// The one way up, for back ends and for the files before this.
-impl<P: Platform> FrontEnd<P> for AnyHeap<P> {
-    fn machine(&self) -> &Machine<P> {
-        &self.machine
-    }
-
-    fn alloc_own(&self, layout: Layout, flags: AllocFlags, node: Option<usize>) -> Result<OwnBlock, AllocError> {
-        let block = self.serve_block(&Request::own(layout.into(), flags, node))?;
-        // SAFETY: the block is new, and kmalloc honours a layout.
-        unsafe { OwnBlock::claim(block.addr().get(), layout.size()) }.ok_or(AllocError::OutOfMemory)
-    }
-
-    fn free_own(&self, block: OwnBlock) {
-        // SAFETY: by the invariant of `OwnBlock` it is a live block, which is given up here.
-        unsafe { self.take_block_back(block.into_address(), Origin::Heap) };
-    }
-
-    fn ask_cache_for_pages(&self, cache: usize, pages: usize) {
-        self.cache_at(cache).inspect(|cache| cache.give_up_spare(Some(pages)));
-    }
-
-    fn memory_is_short(&self) {
-        self.listed_caches().for_each(|cache| cache.give_up_spare(None));
-    }
-
-    fn paint_guards(&self, cx: Context<P>, slots: &mut OwnRow, room: usize) {
-        if keeps::<P>(Extras::DEBUGGING) {
-            AnyCache::of(cx).checker.each_own::<P>(slots, room, |object| object.prepare());
-        }
-    }
-
-    fn check_guards(&self, cx: Context<P>, slots: &mut OwnRow) {
-        if keeps::<P>(Extras::DEBUGGING) {
-            let cache = AnyCache::of(cx);
-            cache.checker.each_own::<P>(slots, cx.object_size(), |object| {
-                if let Some(finding) = object.validate() {
-                    self.report(cache.write_up(finding, Origin::Heap), Audience::Observer);
-                }
-            });
         }
     }
 }

@@ -75,10 +75,11 @@ impl<P: Platform> AnyHeap<P> {
 
         let state = self.allocator().state;
         state.before_taking(self, request.need.size.div_ceil(P::PAGE_SIZE));
-        let (mut pages, node) = self.search(request, |source: Source| {
+        let found = self.search(request, |source: Source| {
             let run = run.and_then(|(pages, align)| self.machine.take_run(pages, align, dma, source));
             Some((run.or_else(|| self.machine.take_block(order?, PageKind::unmovable(dma), source))?, source.node))
-        })?;
+        });
+        let (mut pages, node) = found.inspect_err(|_| self.note(Event::Failed))?;
         let payer = self.payer_of_large(request.flags);
         if let Some(Err(error)) = payer.map(|group| group.charge(pages.size())) {
             pages.give_back();
@@ -87,7 +88,7 @@ impl<P: Platform> AnyHeap<P> {
         state.after_taking(self);
 
         pages.mark(self.large.owner(), node);
-        if request.flags.contains(AllocFlags::ZERO) || keeps::<P>(Extras::HARDENING) && self.config().init_on_alloc {
+        if request.flags.contains(AllocFlags::ZERO) || self.large_hooks().contains(Hooks::INIT_ON_ALLOC) {
             pages.zero_from(0);
         }
         self.note(Event::Large { pages: pages.cut().pages() });
@@ -150,7 +151,7 @@ impl<P: Platform> AnyHeap<P> {
         if gained > 0 && !may_grow() {
             return;
         }
-        if keeps::<P>(Extras::HARDENING) && self.config().init_on_free {
+        if self.large_hooks().contains(Hooks::INIT_ON_FREE) {
             pages.zero_from(new);
         }
         let state = self.allocator().state;
@@ -188,7 +189,7 @@ impl<P: Platform> AnyHeap<P> {
         if let Some(group) = payer.filter(|_| keeps::<P>(Extras::ACCOUNTING)) {
             group.uncharge(pages.size());
         }
-        if keeps::<P>(Extras::HARDENING) && self.config().init_on_free {
+        if self.large_hooks().contains(Hooks::INIT_ON_FREE) {
             pages.zero_from(0);
         }
         pages.give_back();

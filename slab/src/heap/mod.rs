@@ -30,6 +30,10 @@ mod samples;
 
 mod pointers;
 
+mod usercopy;
+
+mod whatis;
+
 mod account;
 
 // Giving memory back, and looking for it.
@@ -48,6 +52,8 @@ mod plan;
 mod create;
 
 pub(crate) mod kmalloc;
+
+mod front_end;
 
 // The life of a user's cache, and of the heap.
 pub(crate) mod named;

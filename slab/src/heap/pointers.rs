@@ -1,19 +1,16 @@
-//! Pointers that come from outside: to be freed, to be copied from, or to be named.
+//! Finding the block that a pointer from outside leads to, and saying what is wrong with one that is to be freed.
 
 use core::alloc::Layout;
 use core::mem::offset_of;
-use core::ops::Range;
 
 use super::large_blocks::{LargeBlock, LargeBlocks};
 use super::reports::{Audience, NO_OBJECT};
-use super::state::{AnyCache, AnyHeap, Inspector};
-use crate::api::error::Error;
+use super::state::{AnyCache, AnyHeap};
 use crate::api::flags::Extras;
-use crate::api::info::{Place, Whatis};
 use crate::api::platform::{Platform, keeps};
 use crate::api::report::{Asked, BugKind, Detail, Report};
 use crate::api::site::Origin;
-use crate::api::spec::{Name, WORD};
+use crate::api::spec::Name;
 use crate::backend::context::Owner;
 use crate::backend::contract::Located;
 use crate::backend::hooks::{HookWord, Hooks};
@@ -21,7 +18,7 @@ use crate::debug::checker::header_left_at;
 use crate::debug::finding::Finding;
 use crate::debug::header::Life;
 use crate::raw::cell::PlainAccess;
-use crate::raw::memory::{address_of, align_up, at};
+use crate::raw::memory::{address_of, at};
 use crate::raw::page::View;
 use crate::raw::slot::SlotRef;
 
@@ -41,7 +38,7 @@ impl<P: Platform> Block<P> {
 
 impl<P: Platform> AnyCache<P> {
     /// A report about a slot whose object is itself sound.
-    fn misuse(&self, kind: BugKind, slot: SlotRef, origin: Origin) -> Report {
+    pub(super) fn misuse(&self, kind: BugKind, slot: SlotRef, origin: Origin) -> Report {
         if !self.is_checked() {
             return self.bug(kind, slot.address(), origin);
         }
@@ -69,7 +66,7 @@ impl<P: Platform> AnyHeap<P> {
     /// That cache, of whichever heap, is not being destroyed, and the back end's `locate` may be called.
     /// The slab stays for as long as the slot is used.
     #[inline]
-    unsafe fn slot_at(&self, address: usize) -> Option<(&'static AnyCache<P>, Located<SlotRef<'_>>)> {
+    pub(super) unsafe fn slot_at(&self, address: usize) -> Option<(&'static AnyCache<P>, Located<SlotRef<'_>>)> {
         let owner = Some(self.machine.try_page(address)?.owner()).filter(|&owner| owner != 0)?;
         // SAFETY: every owner starts with its hooks and its machine's address, and stays meanwhile.
         // `FindSlots` finds only slots of its own cache.
@@ -194,101 +191,5 @@ impl<P: Platform> AnyHeap<P> {
         let header = header_left_at(&self.machine, object).filter(|header| header.state.life == Life::Free)?;
         let cache = self.caches().find(|cache| cache.checker.id == header.state.cache)?;
         Some(cache.write_up(Finding::bare(BugKind::DoubleFree, object, header), origin))
-    }
-
-    /// # Safety
-    /// As for [`Heap::check_usercopy`](crate::Heap::check_usercopy), which this is.
-    pub(crate) unsafe fn check_usercopy(&self, start: usize, len: usize, origin: Origin) -> Result<(), Error> {
-        let _look = self.machine.look();
-        let fits = |window: Range<usize>| window.contains(&start) && len <= window.end - start;
-        // SAFETY: the cache stays, and on SLOB so does the block. Elsewhere the slot's guards are only
-        // read, which even a released slab allows.
-        let report = match unsafe { self.slot_at(start) } {
-            _ if len == 0 => return Ok(()),
-            Some((cache, Located::Slot(slot))) => {
-                let object = slot.address() + cache.owner.obj_offset;
-                let useroffset = cache.useroffset;
-                let usersize = cache.usersize.min(cache.usable(slot).saturating_sub(useroffset));
-                if fits(object + useroffset..object + useroffset + usersize) {
-                    return Ok(());
-                }
-                cache.misuse(BugKind::Usercopy, slot, origin).saying(Detail::Copy { len, useroffset, usersize })
-            }
-            Some((cache, Located::Gap)) => cache.bug(BugKind::Usercopy, start, origin),
-            Some((_, Located::Unknown)) => {
-                return Err(Error::Unsupported(self.allocator().facts.title, "record of where this object starts"));
-            }
-            None if let Some(pool) = self.pool_around(start) => {
-                let Some(occupant) = pool.nearest(&self.machine, start) else {
-                    self.report(self.bug_in(Name::kmalloc(), BugKind::Usercopy, start, origin), Audience::CallerToo);
-                    return Err(Error::Usercopy);
-                };
-                let cache = self.cache_at(occupant.cache).filter(|_| occupant.is_live());
-                let (useroffset, usersize) = cache.map_or((0, 0), |cache| (cache.useroffset, cache.usersize));
-                let usersize = usersize.min(occupant.size().saturating_sub(useroffset));
-                if fits(occupant.object + useroffset..occupant.object + useroffset + usersize) {
-                    return Ok(());
-                }
-                self.bug_of(&occupant, BugKind::Usercopy, origin).saying(Detail::Copy { len, useroffset, usersize })
-            }
-            None => {
-                let usable = |block: &LargeBlock| block.first_slot()..block.first_slot() + self.usable_of_large(block);
-                let block = self.large.around(&self.machine, start).map(usable);
-                let Some(block) = block.filter(|block| !fits(block.clone())) else { return Ok(()) };
-                let detail = Detail::Copy { len, useroffset: 0, usersize: block.len() };
-                self.bug_in(Name::kmalloc(), BugKind::Usercopy, block.start, origin).saying(detail)
-            }
-        };
-        self.report(report.at(start), Audience::CallerToo);
-        Err(Error::Usercopy)
-    }
-
-    /// # Safety
-    /// As for [`Heap::whatis`](crate::Heap::whatis), which this is.
-    pub(crate) unsafe fn whatis(&self, address: usize, inspector: Inspector<P>) -> Result<Option<Whatis>, Error> {
-        let all = self.machine.all_cpus()?;
-        let _look = self.machine.look();
-        let observer = self.config().observer;
-        if let Some(pool) = self.pool_around(address) {
-            return Ok(Some(self.whatis_guarded(pool, address)));
-        }
-        let Some(page) = self.machine.try_page(address) else { return Ok(None) };
-        let Some(cache) = self.cache_at(page.owner()) else { return Ok(self.whatis_large(address)) };
-        let base = address & page.bytes::<P>().wrapping_neg();
-        let mut found = Whatis::in_slab(address, base..base + page.bytes::<P>(), page.node().number());
-        found.cache = Some(cache.name());
-        found.place = inspector(&cache).place_of(cache.context(), all, address);
-        // SAFETY: nobody writes to the objects that SLOB looks back through.
-        if let Located::Slot(slot) = unsafe { cache.backend.locate(cache.context(), address) } {
-            found.object = Some(slot + cache.owner.obj_offset);
-            let header = cache
-                .find_object(Some(slot), |object| (Some(object.address()) == found.object).then(|| object.header()));
-            // SAFETY: the slot is the cache's. If it goes meanwhile, its bounds are only stale.
-            let room = cache.backend.extent(cache.context(), unsafe { SlotRef::new(slot) }).room;
-            let size = header.filter(|_| cache.checker.guards.red_zone() > 0).map_or(room, |it| it.state.asked.size);
-            found.size = Some(size);
-            found.red_zone = cache.checker.guards.red_zone();
-            if found.red_zone > 0 {
-                found.red_zone_after = align_up(room, WORD).saturating_sub(size) + found.red_zone;
-            }
-            found.allocated = header.and_then(|header| header.allocated.track(observer));
-            found.freed = header.and_then(|header| header.freed.track(observer));
-            if header.is_some_and(|header| header.state.life == Life::SetAside) {
-                found.place = Some(Place::SetAside);
-            }
-        }
-        Ok(Some(found))
-    }
-
-    fn whatis_large(&self, address: usize) -> Option<Whatis> {
-        let block = self.large.around(&self.machine, address)?;
-        let mut found = Whatis::in_slab(address, block.range::<P>(), block.node().number());
-        found.object = Some(found.slab.start);
-        found.size = Some(self.usable_of_large(block));
-        found.place = Some(Place::Live);
-        self.large.each_site(&self.machine, Some(block), |_, origin, _| {
-            found.large_site = origin.site(self.config().observer)
-        });
-        Some(found)
     }
 }

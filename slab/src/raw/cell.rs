@@ -129,13 +129,3 @@ impl<T> Default for Link<T> {
         Self::none()
     }
 }
-
-/// Runs a closure when dropped, unless it is forgotten first: the way back out of a failure or a
-/// panicking constructor.
-pub(crate) struct OnDrop<F: FnMut()>(pub(crate) F);
-
-impl<F: FnMut()> Drop for OnDrop<F> {
-    fn drop(&mut self) {
-        self.0();
-    }
-}

@@ -147,7 +147,9 @@ impl<'a> Slots<'a> {
     pub(crate) fn next_lie_in(&self, count: usize, base: usize, bytes: usize) -> bool {
         let Some(next @ [.., last]) = self.0.get(..count) else { return false };
         // The last one settles it for most that do not, and the rest is a loop without an exit.
-        last.get() ^ base < bytes && next.iter().fold(0, |apart, slot| apart | slot.get() ^ base) < bytes
+        let apart = |slots: &[NonZeroUsize]| slots.iter().fold(0, |bits, slot| bits | slot.get() ^ base);
+        let (rounds, rest) = next.as_chunks::<UNROLLED>();
+        last.get() ^ base < bytes && rounds.iter().fold(apart(rest), |bits, round| bits | apart(round)) < bytes
     }
 
     /// Takes up to `most` of the next slots.

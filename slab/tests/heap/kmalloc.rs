@@ -13,6 +13,8 @@ on_all!(
     impossible_sizes_are_errors,
     nothing_is_a_pointer_that_may_be_freed,
     krealloc_keeps_contents_and_survives_failure,
+    krealloc_stays_where_it_has_room_and_else_takes_all_of_that_along,
+    a_large_request_that_fails_is_explained_so,
     a_zeroed_block_that_shrinks_and_grows_again_has_zeros_there,
     realloc_keeps_alignment_and_gives_memory_back,
     blocks_above_the_top_order_are_runs,
@@ -110,6 +112,24 @@ fn krealloc_keeps_contents_and_survives_failure<B: Backend>() {
         }
         heap.kfree(block);
     }
+}
+
+fn krealloc_stays_where_it_has_room_and_else_takes_all_of_that_along<B: Backend>() {
+    let heap = Plan::default().boot::<B>();
+    let block = heap.kmalloc(100, KERNEL).unwrap();
+    // SAFETY: the block is live.
+    let room = unsafe { heap.ksize(block.as_ptr()) };
+    assert_eq!([1, room].map(|size| krealloc(&heap, block, size, KERNEL)), [Ok(block); 2]);
+    poke(block, 0, 0x5a, room);
+    let moved = krealloc(&heap, block, room + 1, KERNEL).unwrap();
+    assert!(moved != block && peek(moved, 0, room) == vec![0x5a; room]);
+    heap.kfree(moved);
+}
+
+fn a_large_request_that_fails_is_explained_so<B: Backend>() {
+    let heap = Plan::small(4 * MIB).boot::<B>();
+    let steps = heap.explain(|| assert!(heap.kmalloc(4 * MIB, AllocFlags::NOWAIT).is_err()));
+    assert!(steps.ends_with("failed"), "{steps}");
 }
 
 fn a_zeroed_block_that_shrinks_and_grows_again_has_zeros_there<B: Backend>() {

@@ -283,7 +283,11 @@ unsafe impl<const PAGE: usize> Pages for Machine<PAGE> {
     }
 
     fn alloc_exact(&self, layout: Layout, request: PageRequest) -> Option<NonNull<u8>> {
-        self.may_allocate().then(|| self.frames.alloc_exact(layout, request))?
+        self.search_for_run(layout, request).ok()
+    }
+
+    fn search_for_run(&self, layout: Layout, request: PageRequest) -> Result<NonNull<u8>, usize> {
+        if self.may_allocate() { self.frames.search_for_run(layout, request) } else { Err(0) }
     }
 
     unsafe fn resize_exact(&self, run: NonNull<u8>, size: usize, new_size: usize, request: PageRequest) -> bool {

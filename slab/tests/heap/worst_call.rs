@@ -1,6 +1,9 @@
-//! No call of Tuned's takes more steps among more objects or caches.
+//! No call of Tuned's takes more steps among more objects or caches. One that may, since it would fail, lets
+//! interrupts in as it goes.
 
+use std::cell::Cell;
 use std::ptr::NonNull;
+use std::rc::Rc;
 
 use flagstone_slab::*;
 
@@ -112,4 +115,52 @@ fn runs_go_back_into_gaps_that_lie_among_smaller_ones() {
         meter.give(sevens);
     });
     runs.iter().skip(1).step_by(2).for_each(|&run| heap.kfree(run));
+}
+
+/// How often an interrupt could have come during some work.
+fn chances_for_interrupts(work: impl FnOnce()) -> usize {
+    let chances = Rc::new(Cell::new(0));
+    let counted = chances.clone();
+    with_interrupts(move || counted.set(counted.get() + 1), work);
+    chances.get()
+}
+
+#[test]
+fn a_long_search_for_the_one_gap_that_fits_lets_interrupts_in() {
+    let heap = Plan::small(64 * MIB).boot::<Tuned>();
+    let take = |pages: usize| heap.kmalloc(pages * 4096, AllocFlags::NOWAIT).ok();
+    let mut runs = Vec::from_iter(std::iter::from_fn(|| take(5)));
+    // A gap of three runs comes in the middle of 1,000 gaps of one.
+    let (mut freed, mut kept) = (Vec::new(), runs.split_off(2004));
+    for (n, run) in runs.into_iter().enumerate() {
+        if n % 2 == 1 || n == 1000 { freed.push(run) } else { kept.push(run) }
+    }
+    freed.into_iter().for_each(|run| heap.kfree(run));
+    kept.extend([take(14).expect("one gap fits")]);
+    let chances = chances_for_interrupts(|| assert_eq!(take(14), None));
+    assert!(chances > 100, "{chances}");
+    kept.into_iter().for_each(|run| heap.kfree(run));
+}
+
+#[test]
+fn a_request_that_fails_lets_interrupts_in_between_the_caches_that_it_passes_by() {
+    let heap = Plan::small(8 * MIB).boot::<Tuned>();
+    let checked = |n| heap.create(Spec::new(&format!("checked-{n}"), 64).flags(CacheFlags::RED_ZONE)).unwrap();
+    let _checked = Vec::from_iter((0..500).map(checked));
+    let filler = heap.cache("filler", 4096);
+    let held = filler.exhaust(AllocFlags::NOWAIT);
+    let chances = chances_for_interrupts(|| assert!(filler.alloc(AllocFlags::NOWAIT).is_err()));
+    assert!(chances > 500, "{chances}");
+    filler.give(held);
+}
+
+#[test]
+fn a_shrink_lets_interrupts_in_as_it_goes_through_the_partial_slabs() {
+    let heap = Plan::small(32 * MIB).boot::<Tuned>();
+    let cache = heap.cache("sparse", 512);
+    let objects = cache.take(2000 * cache.info().objects_per_slab);
+    cache.give(objects.iter().copied().step_by(2));
+    let chances = chances_for_interrupts(|| cache.shrink().unwrap());
+    assert!(chances > 200, "{chances}");
+    cache.give(objects.into_iter().skip(1).step_by(2));
 }

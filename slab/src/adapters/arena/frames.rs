@@ -14,7 +14,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 
 use flagstone_buddy::{Buddy, Page, Relax, Request};
-use spin::mutex::{SpinMutex, SpinMutexGuard};
+use spin::mutex::SpinMutex;
 
 use super::Shell;
 use super::pieces::Pieces;
@@ -34,15 +34,14 @@ impl<P: Platform> Relax for RelaxLike<P> {
     }
 }
 
-/// Takes a lock, and waits for it as the platform `P` does. Interrupts are masked.
-pub(super) fn lock<P: Platform, T>(mutex: &SpinMutex<T>) -> SpinMutexGuard<'_, T> {
-    loop {
-        match mutex.try_lock() {
-            Some(guard) => return guard,
-            None => P::relax(),
-        }
+impl<P: Platform> spin::RelaxStrategy for RelaxLike<P> {
+    fn relax() {
+        P::relax();
     }
 }
+
+/// A lock that is taken with interrupts masked.
+pub(super) type Mutex<T, P> = SpinMutex<T, RelaxLike<P>>;
 
 /// The pages of the platform `P`. It is private, because whoever can reach a `Buddy` can release
 /// any frame to it.
@@ -55,7 +54,7 @@ pub(crate) struct Frames<P: 'static> {
     pub(super) first: UnsafeCell<Stretch>,
     pub(super) pieces: Pieces<P>,
     /// Held while a range or a piece comes or goes. It is taken before any lock of buddy's.
-    changing: SpinMutex<()>,
+    changing: Mutex<(), P>,
 }
 
 // SAFETY: by its invariant `first` is not written while it is read, and the other fields are `Sync`.
@@ -87,7 +86,7 @@ impl<P: Shell> Frames<P> {
             base: AtomicUsize::new(0),
             first: UnsafeCell::new(Stretch { start: 0, bytes: 0 }),
             pieces: Pieces::new(),
-            changing: SpinMutex::new(()),
+            changing: Mutex::new(()),
         }
     }
 
@@ -103,7 +102,7 @@ impl<P: Shell> Frames<P> {
     /// Runs `f` with interrupts masked, while no other CPU changes which memory the arena has.
     pub(super) fn change<T>(&self, f: impl FnOnce() -> T) -> T {
         P::without_interrupts(|| {
-            let _changing = lock::<P, _>(&self.changing);
+            let _changing = self.changing.lock();
             f()
         })
     }

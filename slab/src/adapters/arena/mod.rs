@@ -16,9 +16,8 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ptr;
 
 use spin::Once;
-use spin::mutex::SpinMutex;
 
-use self::frames::{Frames, lock};
+use self::frames::{Frames, Mutex};
 use self::per_cpu::OneLock;
 use self::piece::Source;
 use self::ranges::Donated;
@@ -78,9 +77,9 @@ pub(crate) trait Shell: Platform + Sized {
 pub struct Arena<B: Backend = Tuned, P: ArenaPlatform = OneLock> {
     heap: Heap<P, B>,
     /// It is locked while the heap starts.
-    config: SpinMutex<Config>,
+    config: Mutex<Config, P>,
     /// The first memory, until the platform is given it. That outlasts a failure to start the heap.
-    first: SpinMutex<Option<Donated>>,
+    first: Mutex<Option<Donated>, P>,
     source: Option<Source<P>>,
     started: Once,
 }
@@ -110,9 +109,9 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     pub const unsafe fn new(memory: *mut [u8]) -> Self {
         Self {
             heap: Heap::new(P::NEW),
-            config: SpinMutex::new(Config::default_for::<P>()),
+            config: Mutex::new(Config::default_for::<P>()),
             // SAFETY: the condition is the same.
-            first: SpinMutex::new(Some(unsafe { Donated::new(memory) })),
+            first: Mutex::new(Some(unsafe { Donated::new(memory) })),
             source: None,
             started: Once::new(),
         }
@@ -133,7 +132,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     /// # Safety
     /// The observer and the logger keep to the rules of [`Heap::init`].
     pub const unsafe fn with_config(mut self, config: Config) -> Self {
-        self.config = SpinMutex::new(config);
+        self.config = Mutex::new(config);
         self
     }
 }
@@ -148,7 +147,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     pub unsafe fn configure(&self, config: Config) -> Result<(), Error> {
         config.check::<P>()?;
         P::without_interrupts(|| {
-            let mut current = lock::<P, _>(&self.config);
+            let mut current = self.config.lock();
             (self.heap.state() == SlabState::Down).then(|| *current = config).ok_or(Error::AlreadyStarted)
         })
     }
@@ -205,7 +204,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
     /// Gives the platform its source or its first memory, unless it has that. Interrupts are masked.
     fn ready_platform(&'static self) {
         let platform = self.heap.platform();
-        if let Some(first) = lock::<P, _>(&self.first).take() {
+        if let Some(first) = self.first.lock().take() {
             self.source.iter().for_each(|source| source.attach(platform.frames()));
             platform.start();
             _ = platform.frames().add_first(first);
@@ -222,7 +221,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
 
     fn start(&'static self) -> Result<(), Error> {
         self.ready_platform();
-        let (heap, config) = (&self.heap, lock::<P, _>(&self.config));
+        let (heap, config) = (&self.heap, self.config.lock());
         // SAFETY: `started` keeps everybody else from the heap, and `with_config` asks for the rest.
         unsafe { heap.init(*config) }?;
         // The larger arrays must not take the last page, so a block is held while they are made.
@@ -244,7 +243,7 @@ impl<B: Backend, P: ArenaPlatform> Arena<B, P> {
         }
         // Another CPU may be trying to start it, which changes the settings.
         let enough = P::without_interrupts(|| {
-            let _not_starting = lock::<P, _>(&self.config);
+            let _not_starting = self.config.lock();
             self.heap.any.pages_to_start()
         });
         let has_a_little = (1..enough).contains(&self.heap.platform().node_pages(0));

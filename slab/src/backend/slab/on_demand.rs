@@ -13,7 +13,7 @@ use super::tune::{BOOT_TUNABLES, Tunables};
 use crate::api::flags::AllocFlags;
 use crate::api::platform::Platform;
 use crate::backend::context::Context;
-use crate::raw::cell::OnDrop;
+
 use crate::raw::cpu::{AllCpus, Cpu};
 use crate::raw::slab::EmptySlabs;
 use crate::raw::slot::{Slot, Slots};
@@ -43,7 +43,7 @@ impl<P: Platform> SlabCache<P> {
         if self.giving_array.swap(true, Acquire) {
             return;
         }
-        let _done = OnDrop(|| self.giving_array.store(false, Release));
+        scopeguard::defer!(self.giving_array.store(false, Release));
         let Ok(entries) = Entries::alloc(cx.heap(), tunables.limit, AllocFlags::NOWAIT, None) else { return };
         let mut empty = EmptySlabs::new();
         let unused = cx.masked(|cpu| {

@@ -10,7 +10,7 @@ use crate::api::error::Error;
 use crate::api::platform::{MAX_NODES, Platform};
 use crate::backend::context::Context;
 use crate::backend::contract::Upkeep;
-use crate::raw::cell::OnDrop;
+
 use crate::raw::cpu::{AllCpus, Unused};
 use crate::raw::own_block::OwnBlock;
 use crate::raw::slab::EmptySlabs;
@@ -44,7 +44,7 @@ impl<P: Platform> SlabCache<P> {
         if self.tuning.swap(true, Acquire) {
             return Err(Error::Busy);
         }
-        let _done = OnDrop(|| self.tuning.store(false, Release));
+        scopeguard::defer!(self.tuning.store(false, Release));
 
         // Last first, so that they are taken in the order in which they are needed.
         let machine = cx.machine();

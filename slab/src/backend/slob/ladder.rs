@@ -15,7 +15,7 @@ use crate::api::step::Event;
 use crate::backend::context::Context;
 use crate::backend::contract::{Allocate, Attempt, Need};
 use crate::backend::hooks::Hooks;
-use crate::raw::cell::{OnDrop, PlainAccess};
+use crate::raw::cell::PlainAccess;
 use crate::raw::memory::align_up;
 use crate::raw::page::View;
 use crate::raw::pages::Source;
@@ -102,7 +102,7 @@ impl<P: Platform> SlobCache<P> {
     fn construct(&self, cx: Context<P>, slot: Slot) -> Option<Slot> {
         let row = self.row_of(&slot);
         let slot = Cell::new(Some(slot));
-        let _give_back = OnDrop(|| slot.take().into_iter().for_each(|slot| self.free_block(cx, slot)));
+        scopeguard::defer!(slot.take().into_iter().for_each(|slot| self.free_block(cx, slot)));
         // SAFETY: the row is that one `Slot`, which is ours alone.
         cx.construct(unsafe { OwnRow::claim(row) });
         slot.take()

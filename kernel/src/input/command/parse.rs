@@ -1,14 +1,28 @@
-//! The monitor's commands.
+//! Which arguments each command has.
 
-use core::num::NonZeroUsize;
+use flagstone_buddy::MAX_ORDER;
+use flagstone_slab::Policy;
 
-use arrayvec::ArrayVec;
-use flagstone_buddy::{MAX_ORDER, MigrateType};
-use flagstone_slab::{AllocFlags, CacheFlags, Failures, Policy};
+use crate::input::addresses::{self, Addresses};
+use crate::input::help::{self, Help};
+use crate::input::{failures, linux_names, number};
 
-use super::addresses::{self, Addresses, Label, NoAddress};
-use super::help::{self, Help};
-use super::{check, failures, flags, linux_names, number, numbers};
+use super::words::{MOST_WORDS, Parsed, Words};
+use super::{Command, Crash, PagesWanted, ParseError};
+
+/// Reads a command, and the core that `cpu=K` names for it.
+pub fn parse<'a>(line: &'a str, addresses: &Addresses) -> Parsed<'a, (Command<'a>, Option<usize>)> {
+    let mut all = line.split_whitespace().peekable();
+    // The core may come first, as a variable does in a shell.
+    let core = all.next_if(|word| word.starts_with("cpu="));
+    let name = all.next().ok_or(ParseError::Missing("COMMAND", "[cpu=K] COMMAND"))?;
+    let help = help::find(name).ok_or_else(|| unknown(name, line))?;
+    let words = core.into_iter().chain(&mut all).take(MOST_WORDS).collect();
+    let mut words = Words { form: help.form, words, addresses };
+    let cpu = words.option("cpu", number)?;
+    let command = words.command(help.name())?;
+    words.next().or(all.next()).map_or(Ok((command, cpu)), |word| Err(ParseError::Unexpected(word, words.form)))
+}
 
 /// The description of a command.
 pub fn help(name: &str) -> Result<&'static Help, ParseError<'_>> {
@@ -24,307 +38,7 @@ fn unknown<'a>(name: &'a str, line: &str) -> ParseError<'a> {
     }
 }
 
-/// How many words of a command are read. No command has a use for more.
-const MOST_WORDS: usize = 32;
-
-/// What is wrong with a command.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ParseError<'a> {
-    /// There is no such command.
-    #[error("unknown command '{0}'; try help")]
-    UnknownCommand(&'a str),
-    /// There is no such command, but the second is spelled much like it.
-    #[error("unknown command '{0}'; did you mean {1}?")]
-    Mistyped(&'a str, &'static str),
-    /// The line is what one would say to Linux. The form of our command for that comes second.
-    #[error("unknown command '{0}'; here that is: {1}")]
-    Linuxs(&'a str, &'static str),
-    /// The command takes no such word, or not twice. Its form comes second.
-    #[error("unexpected word '{0}'; the form is: {1}")]
-    Unexpected(&'a str, &'static str),
-    /// The argument is missing. The command's form comes second.
-    #[error("{0} is missing; the form is: {1}")]
-    Missing(&'static str, &'static str),
-    /// The word is no value for the argument.
-    #[error("'{1}' is not a valid {0}")]
-    Bad(&'static str, &'a str),
-    /// `$` has no value.
-    #[error("'{0}' has no value: the last allocation failed, or there has been none")]
-    NoAddress(&'a str),
-    /// No address has the name.
-    #[error("'${0}' has no value; give it one with let {0}")]
-    Unnamed(&'a str),
-    /// The word is a name without its `$`, and might also be hexadecimal.
-    #[error("'{0}' is the name of an address; write ${0}")]
-    BareName(&'a str),
-}
-
-/// A command, with the arguments that [`HELP`](help::HELP) gives it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs, reason = "HELP describes them")]
-pub enum Command<'a> {
-    Create {
-        name: &'a str,
-        size: usize,
-        align: usize,
-        flags: CacheFlags,
-        ctor: bool,
-        useroffset: usize,
-        usersize: usize,
-    },
-    Alloc {
-        name: &'a str,
-        count: usize,
-        flags: AllocFlags,
-        node: Option<usize>,
-    },
-    Free {
-        name: &'a str,
-        count: Option<usize>,
-        order: Order,
-    },
-    Kmalloc {
-        size: usize,
-        align: usize,
-        flags: AllocFlags,
-        node: Option<usize>,
-    },
-    Krealloc {
-        address: usize,
-        size: usize,
-    },
-    Kfree {
-        address: usize,
-        cache: Option<&'a str>,
-    },
-    AllocPages(PagesWanted),
-    FreePages(usize),
-    Let(Label, usize),
-    Peek {
-        address: usize,
-        len: usize,
-    },
-    Poke {
-        address: usize,
-        byte: u8,
-        len: usize,
-    },
-    Show(&'a str),
-    Map(&'a str),
-    Tune(&'a str, Policy),
-    Shrink(Option<&'a str>),
-    Destroy(&'a str),
-    Reap,
-    Slabinfo(&'a str),
-    Slabtop(&'a str),
-    Buddyinfo,
-    Pagetypeinfo,
-    Zoneinfo,
-    Buddymap(Option<usize>),
-    Meminfo,
-    Dmesg,
-    Lockstat {
-        reset: bool,
-    },
-    Snapshot,
-    Explain(bool),
-    Whatis(usize),
-    Leaks {
-        since_mark: bool,
-    },
-    Mark,
-    Validate,
-    Usercopy {
-        address: usize,
-        len: usize,
-    },
-    Fail(Failures, Option<&'a str>),
-    Groups,
-    Group {
-        name: Option<&'a str>,
-        limit: Option<usize>,
-    },
-    Stress {
-        seconds: usize,
-        seed: u64,
-    },
-    Selftest(&'a str),
-    Source,
-    Replay {
-        csv: bool,
-        snapshots: bool,
-    },
-    Bench(&'a str),
-    Lab,
-    Crash(Crash),
-    Help(Option<&'a str>),
-    Poweroff,
-}
-
-/// Which of the kept objects `free` takes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Order {
-    /// From the newest back.
-    Newest,
-    /// The oldest, and every so manyth after it. `oldest` is every first.
-    Every(NonZeroUsize),
-    /// Any of them, by this seed.
-    Random(u64),
-}
-
-/// What `alloc_pages` asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PagesWanted {
-    /// The block has 2^`order` pages.
-    pub order: u8,
-    /// The node to ask first, if not the core's own.
-    pub node: Option<usize>,
-    /// Whether it must be of the DMA zone, and how much of the reserve it may use.
-    pub flags: AllocFlags,
-    /// Which pages it should lie among.
-    pub migrate_type: MigrateType,
-    /// Whether it goes through the core's lists, as the heap's requests do.
-    pub percpu: bool,
-}
-
-/// A way for the kernel to end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Crash {
-    /// A Rust panic.
-    Panic,
-    /// A write to address 0.
-    Fault,
-    /// Recursion into the guard page.
-    Overflow,
-}
-
-/// The words of a command that have not been used yet.
-struct Words<'a, 'b> {
-    words: ArrayVec<&'a str, MOST_WORDS>,
-    form: &'static str,
-    addresses: &'b Addresses,
-}
-
-type Parsed<'a, T> = Result<T, ParseError<'a>>;
-
 impl<'a> Words<'a, '_> {
-    fn next(&mut self) -> Option<&'a str> {
-        self.words.pop_at(0)
-    }
-
-    fn word(&mut self, what: &'static str) -> Parsed<'a, &'a str> {
-        self.next().ok_or(ParseError::Missing(what, self.form))
-    }
-
-    fn value<T>(&mut self, what: &'static str, read: impl FnOnce(&str) -> Option<T>) -> Parsed<'a, T> {
-        let word = self.word(what)?;
-        read(word).ok_or(ParseError::Bad(what, word))
-    }
-
-    /// A number, whose unit may be the next word, as in `4 KiB`.
-    fn number(&mut self, what: &'static str) -> Parsed<'a, usize> {
-        let unit = self.words.get(1).and_then(|word| numbers::unit(word));
-        let value = self.value(what, |word| number(word)?.checked_mul(unit.unwrap_or(1)))?;
-        if unit.is_some() {
-            self.next();
-        }
-        Ok(value)
-    }
-
-    fn optional_number(&mut self, what: &'static str) -> Parsed<'a, Option<usize>> {
-        (!self.words.is_empty()).then(|| self.number(what)).transpose()
-    }
-
-    fn choice<T: Copy>(&mut self, what: &'static str, choices: &[(&str, T)]) -> Parsed<'a, T> {
-        self.value(what, |word| choices.iter().find(|choice| choice.0 == word).map(|choice| choice.1))
-    }
-
-    fn address(&mut self) -> Parsed<'a, usize> {
-        let word = self.word("ADDR")?;
-        self.read_address(word)
-    }
-
-    fn read_address(&self, word: &'a str) -> Parsed<'a, usize> {
-        self.addresses.read(word).map_err(|error| match error {
-            NoAddress::Malformed => ParseError::Bad("ADDR", word),
-            NoAddress::NothingAllocated => ParseError::NoAddress(word),
-            NoAddress::BareName(name) => ParseError::BareName(name),
-            NoAddress::Unnamed(name) => ParseError::Unnamed(name),
-        })
-    }
-
-    fn flag(&mut self, name: &str) -> bool {
-        self.words.iter().position(|&word| word == name).map(|index| self.words.remove(index)).is_some()
-    }
-
-    /// The value of a `key=value` word.
-    fn option<T>(&mut self, key: &'static str, read: impl FnOnce(&'a str) -> Option<T>) -> Parsed<'a, Option<T>> {
-        let value = |word: &'a str| word.strip_prefix(key)?.strip_prefix('=');
-        let word = self.words.iter().position(|word| value(word).is_some()).map(|index| self.words.remove(index));
-        word.map(|word| value(word).and_then(read).ok_or(ParseError::Bad(key, word))).transpose()
-    }
-
-    /// Makes a word of each flag that `|` joins to another. It waits until the names have been
-    /// read, since a name may have that character.
-    fn split_flags(&mut self) -> Parsed<'a, ()> {
-        for word in self.words.take().into_iter().flat_map(|word| word.split('|')).filter(|word| !word.is_empty()) {
-            self.words.try_push(word).map_err(|_| ParseError::Unexpected(word, self.form))?;
-        }
-        Ok(())
-    }
-
-    /// Each flag of a table that is among the words.
-    fn flags<T: Copy>(&mut self, table: &'static flags::Table<T>) -> impl Iterator<Item = T> {
-        table.iter().filter_map(|&(flag, spellings)| {
-            let spells_it = |word: &&str| spellings.iter().any(|spelling| spelling.eq_ignore_ascii_case(word));
-            self.words.remove(self.words.iter().position(spells_it)?);
-            Some(flag)
-        })
-    }
-
-    fn cache_flags(&mut self) -> Parsed<'a, CacheFlags> {
-        self.split_flags()?;
-        let debug = self.option("debug", |letters| letters.chars().map(check).collect())?;
-        Ok(self.flags(flags::FOR_CACHES).chain(debug).collect())
-    }
-
-    fn page_flags(&mut self) -> Parsed<'a, AllocFlags> {
-        self.split_flags()?;
-        let context = self.flags(flags::CONTEXTS).next().unwrap_or(AllocFlags::KERNEL);
-        let added: AllocFlags = self.flags(flags::FOR_PAGES).collect();
-        // Linux adds __GFP_MEMALLOC to a context. For the heap it is one of its own.
-        Ok(if added.contains(AllocFlags::MEMALLOC) { added } else { added | context })
-    }
-
-    fn alloc_flags(&mut self) -> Parsed<'a, AllocFlags> {
-        Ok(self.page_flags()? | self.flags(flags::FOR_OBJECTS).collect())
-    }
-
-    fn migrate_type(&mut self) -> MigrateType {
-        self.flags(flags::MIGRATE_TYPES).next().unwrap_or_default()
-    }
-
-    fn order(&mut self) -> Parsed<'a, Order> {
-        Ok(match self.option("every", |word| NonZeroUsize::new(number(word)?))? {
-            Some(step) => Order::Every(step),
-            None if self.flag("random") => Order::Random(self.option("seed", number)?.unwrap_or(1) as u64),
-            None if !self.flag("newest") && self.flag("oldest") => Order::Every(NonZeroUsize::MIN),
-            None => Order::Newest,
-        })
-    }
-
-    fn policy(&mut self) -> Parsed<'a, Policy> {
-        let mut policy = Policy::default();
-        policy.limit = self.option("limit", number)?;
-        policy.batchcount = self.option("batchcount", number)?;
-        policy.shared = self.option("shared", number)?;
-        policy.cpu_partial = self.option("cpu_partial", number)?;
-        policy.min_partial = self.option("min_partial", number)?;
-        policy.sheaf_capacity = self.option("sheaf_capacity", number)?;
-        policy.remote_node_defrag_ratio = self.option("remote_node_defrag_ratio", number)?;
-        Ok(policy)
-    }
-
     fn command(&mut self, name: &'a str) -> Parsed<'a, Command<'a>> {
         Ok(match name {
             "create" => Command::Create {
@@ -440,22 +154,13 @@ impl<'a> Words<'a, '_> {
     }
 }
 
-/// Reads a command, and the core that `cpu=K` names for it.
-pub fn parse<'a>(line: &'a str, addresses: &Addresses) -> Parsed<'a, (Command<'a>, Option<usize>)> {
-    let mut all = line.split_whitespace().peekable();
-    // The core may come first, as a variable does in a shell.
-    let core = all.next_if(|word| word.starts_with("cpu="));
-    let name = all.next().ok_or(ParseError::Missing("COMMAND", "[cpu=K] COMMAND"))?;
-    let help = help::find(name).ok_or_else(|| unknown(name, line))?;
-    let words = core.into_iter().chain(&mut all).take(MOST_WORDS).collect();
-    let mut words = Words { form: help.form, words, addresses };
-    let cpu = words.option("cpu", number)?;
-    let command = words.command(help.name())?;
-    words.next().or(all.next()).map_or(Ok((command, cpu)), |word| Err(ParseError::Unexpected(word, words.form)))
-}
-
 #[cfg(test)]
 mod tests {
+    use core::num::NonZeroUsize;
+
+    use flagstone_slab::AllocFlags;
+
+    use super::super::Order;
     use super::*;
 
     #[test]
