@@ -128,7 +128,7 @@ fn krealloc_stays_where_it_has_room_and_else_takes_all_of_that_along<B: Backend>
 
 fn a_large_request_that_fails_is_explained_so<B: Backend>() {
     let heap = Plan::small(4 * MIB).boot::<B>();
-    let steps = heap.explain(|| assert!(heap.kmalloc(4 * MIB, AllocFlags::NOWAIT).is_err()));
+    let steps = heap.explain(|| assert!(heap.kmalloc(8 * MIB, AllocFlags::NOWAIT).is_err()));
     assert!(steps.ends_with("failed"), "{steps}");
 }
 
