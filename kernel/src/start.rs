@@ -112,8 +112,8 @@ fn mm_init(machine: &'static Machine, allocator: Allocator, params: &Params) {
     start_heap(config);
 }
 
-/// Linux's `kmem_cache_init` has the stages that each back end's `bootstrap` has here, so gdb gives that
-/// function the name. In the optimised kernel it has been inlined, and this one stands in.
+/// In gdb, `kmem_cache_init` is the back end's `bootstrap`, which has Linux's stages. The optimised kernel
+/// inlines that, so there this function takes the name.
 #[cfg_attr(not(debug_assertions), unsafe(export_name = "kmem_cache_init"))]
 #[inline(never)]
 fn start_heap(mut config: Config) {

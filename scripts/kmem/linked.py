@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import gdb
 
 from .caches import Cache, Row, is_sound, pages, slab_bytes, slab_fields
-from .fields import Field, Fields, computed_pointer, lock, word, words
+from .fields import Absent, Field, Fields, computed_pointer, lock, word, words
 from .memory import inner, items, number, read
 
 LISTS = ("partial", "full", "reserve")
@@ -62,7 +62,8 @@ class Linked(Cache):
             **self.common("flags"),
             **words(self.backend["slabs"], "min_partial"),
             **self.common("size", "object_size"),
-            **words(self.geometry, "reciprocal_size", "offset"),
+            "reciprocal_size": Absent(),
+            **words(self.geometry, "offset"),
             **policy,
             **{name: self.geometry[name] for name in ("oo", "min")},
             **self.common("allocflags", "refcount", "ctor"),

@@ -59,7 +59,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         )
     }
 
-    /// krealloc never gives memory back, but `shrink_to_fit` is expected to.
+    /// krealloc never moves a block to make it smaller, but `shrink_to_fit` is expected to.
     ///
     /// # Safety
     /// The block is a live one of kmalloc's that has `size` bytes, and is given up unless this fails.

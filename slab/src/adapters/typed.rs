@@ -125,8 +125,8 @@ impl<T: Send + 'static, P: Platform, B: Backend> ConstructedCache<T, P, B> {
     /// Makes a cache for `T`. `T`'s `default` and `drop` may run in any call on this cache, and `drop`
     /// in the heap's `shrink`, `reap` and `take_offline`. No allocation elsewhere runs either, so a request
     /// that is short of memory does not shrink this cache if `T` has anything to drop. If another CPU is
-    /// looking at the cache when it is destroyed, its last objects are dropped later: in the heap's `shrink`
-    /// or `reap`, or where any cache is made or any handle to one is dropped.
+    /// looking at the cache or searching for memory when it is destroyed, its last objects may be dropped later:
+    /// in the heap's `shrink` or `reap`, or when another cache is destroyed.
     ///
     /// If `drop` panics the other objects are still dropped, and as in a `Vec` a second panic ends the program.
     pub fn new(heap: &'static Heap<P, B>, name: &str, flags: CacheFlags) -> Result<Self, Error>

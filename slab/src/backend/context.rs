@@ -77,7 +77,8 @@ pub(crate) struct Owner<P: 'static> {
 /// On the quiet path `hooks` is the constant "none". Wherever that path is inlined, every
 /// [`has`](Self::has) is then false and every [`note`](Self::note) is nothing, at no cost.
 ///
-/// It dereferences to the [`Machine`], which is where `cx.masked(…)` and `cx.local_node()` are.
+/// It dereferences to the [`Machine`], which is where `cx.masked(…)` and `cx.local_node()` are. Only what must
+/// keep that, or pass it on, asks for [`machine`](Self::machine).
 ///
 /// Invariant: `owner` starts the descriptor of the cache that this is lent to.
 pub(crate) struct Context<'a, P: 'static> {

@@ -34,7 +34,7 @@ pub(crate) unsafe trait EqualSlots {
     /// the slab, the answer may be stale.
     #[inline(always)]
     fn slot_around(&self, cx: Context<Self::Platform>, address: usize) -> Option<(&'static Page, usize)> {
-        let slab = cx.machine().try_slab_of(address).filter(|slab| slab.is_owned_by(cx.owner()))?;
+        let slab = cx.try_slab_of(address).filter(|slab| slab.is_owned_by(cx.owner()))?;
         Some((slab, self.layout().row(slab).around(address)?))
     }
 }
@@ -60,7 +60,7 @@ unsafe impl<T: EqualSlots> FindSlots<T::Platform> for T {
     }
 
     fn visit_slots(&self, cx: Context<T::Platform>, from: Option<usize>, seek: Seeker<T::Platform, usize>) {
-        let first = from.and_then(|address| cx.machine().try_slab_of(address));
+        let first = from.and_then(|address| cx.try_slab_of(address));
         if keeps::<T::Platform>(Extras::DEBUGGING) && first.is_some() == from.is_some() {
             self.visit_rows(cx, first, &mut |cpu, row| row.addresses().try_for_each(|slot| seek(cpu, slot)));
         }

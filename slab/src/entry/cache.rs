@@ -33,8 +33,8 @@ pub struct KmemCache<P: Platform, B: Backend> {
 
 /// An allocation.
 impl<P: Platform, B: Backend> KmemCache<P, B> {
-    /// In a heap that is built to be small, the watched path has next to nothing to watch for. So the
-    /// quiet one ends at the CPU's stock, and the ladder is linked once.
+    /// False in a heap that is built without debugging. There a call that the CPU's stock cannot serve goes
+    /// straight to the watched path, which saves a copy of the ladder.
     const HAS_QUIET_LADDER: bool = keeps::<P>(Extras::DEBUGGING);
 
     /// Allocates an object. It is of the calling CPU's node if that has memory, unless SLUB or its
@@ -54,8 +54,8 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         Ok(object)
     }
 
-    /// The CPU's stock is empty, or else a hook is set. The options that real systems run with try the
-    /// stock before they take the watched path, since that is much the quicker.
+    /// The CPU's stock is empty, or else a hook is set. With only [cheap](Hooks::CHEAP) hooks, such as
+    /// hardening, the stock is tried before the watched path, since that is much the quicker.
     #[inline(never)]
     pub(super) fn alloc_slowly(&self, need: Need, flags: AllocFlags, caller: Caller) -> Allocated {
         let Some(cx) = self.if_cheap(self.any.owner.hooks.on_alloc()).filter(|_| self.stock_will_do(flags)) else {
@@ -193,7 +193,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     /// As for [`free`](Self::free), and a free has just seen no hook.
     #[inline(always)]
     pub(super) unsafe fn try_free_quietly(&self, object: usize) -> bool {
-        // SAFETY: without hooks there are no guards, so the object is its slot.
+        // SAFETY: without hooks there are no red zones, so the object is its slot.
         unsafe { self.backend().try_free(Context::new(&self.any.owner, Hooks::empty()), Slot::new(object)).is_ok() }
     }
 
@@ -231,7 +231,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
     fn free_cheaply(&self, slot: Slot, caller: Caller, cx: Context<P>) {
         match self.backend().try_free(cx, slot) {
             Ok(()) => _ = cx.counters().inspect(|counters| counters.freed()),
-            // SAFETY: the slot is ours, and has no guards.
+            // SAFETY: the slot is ours, and has no red zones.
             Err(slot) => unsafe { self.any.take_back(slot.into_address().get(), caller) },
         }
     }
@@ -318,7 +318,7 @@ impl<P: Platform, B: Backend> KmemCache<P, B> {
         (!hooks.is_empty() && cheap.contains(hooks)).then(|| unsafe { Context::new(&self.any.owner, hooks & cheap) })
     }
 
-    /// Fills the object of a slot that has no guards with zeros.
+    /// Fills the object of a slot that has no red zones with zeros. The watched path has its own, for any slot.
     #[inline(always)]
     fn zero(&self, cx: Context<P>, slot: &Slot) {
         let bytes = align_up(self.backend().extent(cx, slot.borrow()).room, WORD);

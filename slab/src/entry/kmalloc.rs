@@ -15,7 +15,8 @@ use crate::api::site::{Caller, Origin};
 use crate::backend::context::Context;
 use crate::backend::contract::{Allocate, FindSlots, Need};
 use crate::backend::hooks::Hooks;
-use crate::heap::kmalloc::{Ownership, Resized};
+use crate::heap::kmalloc::Resized;
+use crate::heap::ownership::Ownership;
 use crate::heap::request::{Allocated, Request};
 use crate::raw::cell::PlainAccess;
 use crate::raw::memory::at;
@@ -86,6 +87,7 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         caller: Caller,
         class: Option<&KmemCache<P, B>>,
     ) -> Allocated {
+        // Only Rust's own interfaces name no caller. A logger may then allocate here too, and so is told of no failure.
         if caller.is_none() && !self.any.is_global.get() {
             self.any.is_global.set(true);
         }
@@ -177,10 +179,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
     #[track_caller]
     pub unsafe fn krealloc(&self, block: *mut u8, size: usize, flags: AllocFlags) -> Result<NonNull<u8>, AllocError> {
         // SAFETY: the conditions are the same.
-        unsafe { self.resize(block.addr(), size, Need { size, align: Need::NATURAL }, flags, Some(Location::caller())) }
+        unsafe {
+            self.resize(block.addr(), usize::MAX, Need { size, align: Need::NATURAL }, flags, Some(Location::caller()))
+        }
     }
 
-    /// A block that moves takes at most its first `used` bytes with it.
+    /// Only the first `used` bytes of a block that moves need go with it.
     ///
     /// # Safety
     /// As for [`krealloc`](Self::krealloc).
@@ -197,12 +201,12 @@ impl<P: Platform, B: Backend> Heap<P, B> {
         unsafe {
             let resized = match self.quiet_room(block).filter(|_| flags.are_plain()) {
                 Some(room) if need.size <= room && need.may_stay_at(block) => Resized::InPlace,
-                Some(room) => Resized::MustMove { flags, kept: room.min(need.size) },
+                Some(room) => Resized::MustMove { flags, kept: room.min(used).min(need.size) },
                 None => self.any.resize_in_place(block, &Request::new(need, flags, caller))?,
             };
             match resized {
                 Resized::InPlace => Ok(NonNull::new_unchecked(at(block))),
-                Resized::MustMove { flags, kept } => self.move_block(block, kept.min(used), need, flags, caller),
+                Resized::MustMove { flags, kept } => self.move_block(block, kept, need, flags, caller),
             }
         }
     }

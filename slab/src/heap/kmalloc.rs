@@ -1,10 +1,10 @@
 //! The watched path for blocks of any size: an object of the smallest class that holds one, or else
 //! whole pages.
 
-use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 
 use super::create::Home;
+use super::ownership::Ownership;
 use super::pointers::Block;
 use super::reports::Audience;
 use super::request::{Allocated, Request, ZERO_SIZE};
@@ -16,12 +16,9 @@ use crate::api::platform::{Platform, finds_bugs};
 use crate::api::site::Origin;
 use crate::backend::classes::{ClassState, StandIn};
 use crate::backend::contract::Need;
-use crate::backend::hooks::{HookWord, Hooks};
+use crate::backend::hooks::Hooks;
 use crate::backend::setup::Role;
-use crate::raw::cell::PlainAccess;
-use crate::raw::machine::InPage;
 use crate::raw::memory::at;
-use crate::raw::page::Page;
 use crate::raw::slot::SlotRef;
 
 /// What became of a block that was to be resized where it is.
@@ -80,38 +77,11 @@ impl<P: Platform> AnyHeap<P> {
                 Err(Error::Alloc(cause)) => return Err(cause),
                 Err(_) => return Err(AllocError::TooLarge),
             };
-        if chosen != class {
+        // A class that has just been made serves its own sizes already.
+        if chosen != class || existing.is_some() {
             self.kmalloc_caches.publish(classes, class, dma, Some(cache));
         }
         Ok(Some(cache))
-    }
-}
-
-/// The owner that the page of a live block names, and the hooks that a free sees there.
-#[derive(Clone, Copy)]
-pub(crate) struct Ownership {
-    owner: NonZeroUsize,
-    hooks: Hooks,
-}
-
-impl Ownership {
-    /// # Safety
-    /// The page is that of a block which stays live for as long as its cache is used.
-    #[inline]
-    pub(crate) unsafe fn of(page: &Page) -> Option<Self> {
-        let owner = NonZeroUsize::new(page.owner())?;
-        // SAFETY: the block keeps its owner, and every owner starts with its hooks.
-        Some(Self { owner, hooks: unsafe { &*at::<HookWord>(owner.get()) }.on_free() })
-    }
-
-    /// The owner, if it is a cache that has no hooks but the `allowed` ones.
-    ///
-    /// # Safety
-    /// The block is of a heap on the platform `P`.
-    #[inline]
-    pub(crate) unsafe fn cache_with<P: Platform>(self, allowed: Hooks) -> Option<&'static AnyCache<P>> {
-        // SAFETY: an owner that lacks `LARGE` is a cache.
-        (allowed - Hooks::LARGE).contains(self.hooks).then(|| unsafe { &*at(self.owner.get()) })
     }
 }
 
@@ -125,19 +95,6 @@ fn is_empty_block(address: usize) -> bool {
 /// # Safety
 /// For each of these, the address is one that [`Heap::kfree`](crate::Heap::kfree) could be given.
 impl<P: Platform> AnyHeap<P> {
-    /// Whether a pointer can be taken for that of a live block, unchecked.
-    #[inline]
-    pub(crate) fn trusts(&self, address: usize) -> bool {
-        address > self.kfree_floor.get()
-    }
-
-    /// The descriptor of a block's page, if its pointer need not be checked.
-    #[inline]
-    pub(crate) unsafe fn trusted_page(&self, address: usize) -> Option<&'static Page> {
-        // SAFETY: above the floor the block is not empty, and so is in one of the platform's pages.
-        self.trusts(address).then(|| self.machine.page(unsafe { InPage::new(address) }))
-    }
-
     /// What a pointer leads to: nothing if it owns no memory, or has just been reported as bad.
     unsafe fn block_at(&self, address: usize, origin: Origin, audience: Audience) -> Option<Block<P>> {
         // SAFETY: the block is live, or else the heap has been told to check it.
@@ -242,7 +199,7 @@ impl<P: Platform> AnyHeap<P> {
             if !stays {
                 return Ok(Resized::MustMove { flags, kept });
             }
-            if flags.contains(AllocFlags::ZERO) || self.large_hooks().contains(Hooks::INIT_ON_ALLOC) {
+            if flags.contains(AllocFlags::ZERO) || self.own_hooks().contains(Hooks::INIT_ON_ALLOC) {
                 at::<u8>(address + kept).write_bytes(0, self.ksize(address).saturating_sub(kept));
             }
             self.sample_again(address, found.and_then(Block::cache), request);

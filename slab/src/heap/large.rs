@@ -57,7 +57,7 @@ impl<P: Platform> AnyHeap<P> {
     }
 
     pub(super) fn fail_large_if_injected(&self, flags: AllocFlags) -> Result<(), AllocError> {
-        if self.large_hooks().contains(Hooks::FAIL) { self.injector.roll(flags) } else { Ok(()) }
+        if self.own_hooks().contains(Hooks::FAIL) { self.injector.roll(flags) } else { Ok(()) }
     }
 
     #[doc(alias = "kmalloc_large")]
@@ -88,7 +88,7 @@ impl<P: Platform> AnyHeap<P> {
         state.after_taking(self);
 
         pages.mark(self.large.owner(), node);
-        if request.flags.contains(AllocFlags::ZERO) || self.large_hooks().contains(Hooks::INIT_ON_ALLOC) {
+        if request.flags.contains(AllocFlags::ZERO) || self.own_hooks().contains(Hooks::INIT_ON_ALLOC) {
             pages.zero_from(0);
         }
         self.note(Event::Large { pages: pages.cut().pages() });
@@ -99,7 +99,7 @@ impl<P: Platform> AnyHeap<P> {
             // SAFETY: the block is new, and serves the request.
             unsafe { self.start_checking(added, request.asked()) };
         }
-        if self.large_hooks().contains(Hooks::PROFILE) {
+        if self.own_hooks().contains(Hooks::PROFILE) {
             self.add_to_profile(block.addr().get(), None, request, self.sample(Hooks::PROFILE, request).bytes);
         }
         Ok(block)
@@ -151,7 +151,7 @@ impl<P: Platform> AnyHeap<P> {
         if gained > 0 && !may_grow() {
             return;
         }
-        if self.large_hooks().contains(Hooks::INIT_ON_FREE) {
+        if self.own_hooks().contains(Hooks::INIT_ON_FREE) {
             pages.zero_from(new);
         }
         let state = self.allocator().state;
@@ -172,7 +172,7 @@ impl<P: Platform> AnyHeap<P> {
     /// The block is a live one of this heap, and is not used again.
     #[inline(never)]
     pub(super) unsafe fn free_large(&self, block: &'static LargeBlock, origin: Origin) {
-        if self.large_hooks().contains(Hooks::PROFILE) {
+        if self.own_hooks().contains(Hooks::PROFILE) {
             self.remove_from_profile(block.first_slot());
         }
         // SAFETY: the block is the caller's, and `alloc_large` gave it a site if the heap checks blocks.
@@ -189,7 +189,7 @@ impl<P: Platform> AnyHeap<P> {
         if let Some(group) = payer.filter(|_| keeps::<P>(Extras::ACCOUNTING)) {
             group.uncharge(pages.size());
         }
-        if self.large_hooks().contains(Hooks::INIT_ON_FREE) {
+        if self.own_hooks().contains(Hooks::INIT_ON_FREE) {
             pages.zero_from(0);
         }
         pages.give_back();

@@ -17,7 +17,7 @@ use crate::raw::page::View;
 impl<P: Platform> AnyHeap<P> {
     #[inline]
     pub(super) fn checks_large_blocks(&self) -> bool {
-        self.large_hooks().contains(Hooks::CHECKED)
+        self.own_hooks().contains(Hooks::CHECKED)
     }
 
     /// What was asked for a block, if that is known.

@@ -12,8 +12,10 @@ mod large_blocks;
 pub(crate) mod request;
 mod shrinkers;
 
-// A cache's descriptor and the heap, and the list of caches.
+// A cache's descriptor and the heap, the way from a block to its cache, and the list of caches.
 pub(crate) mod state;
+
+pub(crate) mod ownership;
 
 pub(crate) mod registry;
 

@@ -89,7 +89,7 @@ impl<P: Platform> AnyHeap<P> {
 
     /// To the profile, a block that has been resized where it is has been freed and allocated again.
     pub(super) fn sample_again(&self, block: usize, cache: Option<&AnyCache<P>>, request: &Request) {
-        if cache.map_or_else(|| self.large_hooks(), AnyCache::hooks).contains(Hooks::PROFILE) {
+        if cache.map_or_else(|| self.own_hooks(), AnyCache::hooks).contains(Hooks::PROFILE) {
             self.remove_from_profile(block);
             self.add_to_profile(block, cache, request, self.sample(Hooks::PROFILE, request).bytes);
         }

@@ -269,15 +269,16 @@ impl<P: Platform> AnyHeap<P> {
         [Down, Partial, PartialNode, Up].get(usize::from(self.slab_state.get())).copied().unwrap_or(Full)
     }
 
+    /// The hooks of what is no one cache's, such as a large block.
     #[inline]
-    pub(super) fn large_hooks(&self) -> Hooks {
+    pub(super) fn own_hooks(&self) -> Hooks {
         self.hooks.all().on::<P>()
     }
 
     /// Tells the observer of a step that is no one cache's, if it is listening.
     #[inline]
     pub(super) fn note(&self, event: Event) {
-        if self.hooks.all().on::<P>().contains(Hooks::STEPS) {
+        if self.own_hooks().contains(Hooks::STEPS) {
             self.machine.tell(event);
         }
     }

@@ -136,7 +136,7 @@ fn a_smashed_header_is_caught<B: Backend>() {
 
     // With its size lost, a block must not be taken for larger than it is.
     let block = heap.kmalloc(24, KERNEL).unwrap();
-    poke(block, -17, 0xff, 1);
+    poke(block, -17, !peek(block, -17, 1)[0], 1);
     assert_eq!(heap.validate(), Ok(1));
     heap.bug(BugKind::RedzoneOverwritten);
     // SAFETY: the block is live.

@@ -28,7 +28,7 @@ impl Batch {
     /// A batch of one slot.
     #[inline(always)]
     pub(crate) fn of<P: Platform>(cx: Context<P>, slot: Slot) -> Self {
-        let (slab, base) = cx.machine().slab_of(slot.borrow());
+        let (slab, base) = cx.slab_of(slot.borrow());
         Self { slab, base, head: slot.address(), tail: slot, len: 1 }
     }
 

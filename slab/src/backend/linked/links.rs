@@ -167,11 +167,11 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
         let count = size_of_val(words) / size;
         write(0, address_of(0));
         for n in 1..count {
-            let before = cx.machine().random.below(n);
+            let before = cx.random.below(n);
             write(n, read(before));
             write(before, address_of(n));
         }
-        let last = cx.machine().random.below(count);
+        let last = cx.random.below(count);
         let head = read(last);
         write(last, 0);
         head

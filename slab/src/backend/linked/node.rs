@@ -26,6 +26,9 @@ use crate::raw::topology::NodeId;
 /// Shrinking moves slabs with at most this many free objects to the front.
 const SHRINK_PROMOTE_MAX: usize = 32;
 
+/// Each new slab makes at most so many of the reserve's ordinary, since that is done with interrupts masked.
+const MOST_ADOPTED: usize = 64;
+
 /// One node's part of a cache.
 #[doc(alias = "kmem_cache_node")]
 #[derive(Default)]
@@ -227,7 +230,7 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
 
     #[inline(always)]
     fn note_one_taken(&self, cx: Context<P>, cpu: Cpu<P>) {
-        if cx.machine().is_home(cpu, self.id) {
+        if cx.is_home(cpu, self.id) {
             cx.note(Event::Phrase("took one object under the node's lock"));
         } else {
             cx.note(Event::RemoteAlloc { node: self.id.number() });
@@ -324,7 +327,8 @@ impl<P: Platform, X: Default + Sync> LockedNode<'_, P, X> {
     /// Makes the reserve's slabs ordinary ones, now that ordinary memory can be had again.
     #[cold]
     fn adopt_reserve_slabs(&mut self, cx: Context<P>) {
-        while let Some(slab) = self.lists.reserve.pop_front() {
+        for _ in 0..MOST_ADOPTED {
+            let Some(slab) = self.lists.reserve.pop_front() else { return };
             let page = slab.get();
             if let Some(kind) = ListKind::of(cx, false, slab.state()) {
                 self.list_mut(kind).push_back(slab);

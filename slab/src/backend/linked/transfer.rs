@@ -116,16 +116,22 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// Frees slots to their slabs, with one compare-and-swap for those of a slab that lie close together.
     #[doc(alias = "__kmem_cache_free_bulk")]
     #[inline(always)]
-    pub(crate) fn give_back(&self, cx: Context<P>, cpu: Cpu<P>, mut slots: Handful, empty: &mut EmptySlabs<SlubPage>) {
+    pub(crate) fn free_handful(
+        &self,
+        cx: Context<P>,
+        cpu: Cpu<P>,
+        mut slots: Handful,
+        empty: &mut EmptySlabs<SlubPage>,
+    ) {
         while let Some(batch) = self.gather(cx.hushed(), &mut slots) {
-            self.give_back_batch(cx, cpu, batch, empty);
+            self.free_batch(cx, cpu, batch, empty);
         }
     }
 
     /// Frees the next slot to its slab, with those straight after it that are of the same one. Returns
     /// how many they were.
     #[inline(always)]
-    pub(crate) fn give_back_run(
+    pub(crate) fn free_run(
         &self,
         cx: Context<P>,
         cpu: Cpu<P>,
@@ -134,12 +140,12 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     ) -> usize {
         let Some(batch) = self.gather_run(cx, slots) else { return 0 };
         let count = batch.len();
-        self.give_back_batch(cx, cpu, batch, empty);
+        self.free_batch(cx, cpu, batch, empty);
         count
     }
 
     #[inline(always)]
-    fn give_back_batch(&self, cx: Context<P>, cpu: Cpu<P>, batch: Batch, empty: &mut EmptySlabs<SlubPage>) {
+    fn free_batch(&self, cx: Context<P>, cpu: Cpu<P>, batch: Batch, empty: &mut EmptySlabs<SlubPage>) {
         if let Err(batch) = self.try_free_to_slab(cx.hushed(), batch) {
             self.lock(cx, cpu, batch.slab().node()).free_under_lock(cx.hushed(), batch, empty);
         }

@@ -67,7 +67,7 @@ impl<P: Platform, X: Default + Sync> LinkedSlabs<P, X> {
     /// use come next. The cache is not checked, and none of the slots is the reserve's.
     #[inline(always)]
     pub(crate) fn take_whole(&self, cx: Context<P>, cpu: Cpu<P>, slots: &mut Slots) -> Option<WholeSlab> {
-        let (slab, base): (&SlubPage, _) = cx.machine().slab_of(slots.peek()?);
+        let (slab, base): (&SlubPage, _) = cx.slab_of(slots.peek()?);
         let state = slab.state();
         if !slots.next_lie_in(state.inuse(), base, slab.bytes::<P>()) || state.is_frozen() {
             return None;

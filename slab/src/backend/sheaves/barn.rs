@@ -182,7 +182,7 @@ impl<P: Platform> Rules<P> for Barns {
 
     fn visit(cache: &Cache<P>, cx: Context<P>, all: AllCpus, visit: Parked) -> Result<(), Fault> {
         for id in cache.cpu_sheaves.holders(cx.machine()) {
-            cx.machine().as_cpu(id, all, |cpu| {
+            cx.as_cpu(id, all, |cpu| {
                 let spare = &cache.cpu_sheaves.of(cpu).extra;
                 spare.look(|spare| spare.addresses().for_each(|slot| visit(Place::Spare { cpu: id }, slot)));
             });
@@ -202,7 +202,7 @@ impl<P: Platform> Rules<P> for Barns {
     }
 
     fn show_cpus(cache: &Cache<P>, cx: Context<P>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result {
-        let spares = cx.machine().ask_each_cpu(all, |cpu| cache.cpu_sheaves.of(cpu).extra.look(|spare| spare.avail()));
+        let spares = cx.ask_each_cpu(all, |cpu| cache.cpu_sheaves.of(cpu).extra.look(|spare| spare.avail()));
         let word = |spare: Option<usize>| {
             fmt::from_fn(move |f| match spare {
                 Some(objects) => write!(f, "{objects}"),
@@ -347,7 +347,7 @@ impl<P: Platform> Cache<P> {
     fn make_room(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         let own = self.cpu_sheaves.of(cpu);
         let Some(spare) = own.extra.take() else {
-            if let Some(sheaf) = self.barn(cx, cpu, cx.machine().home(cpu)).empty.pop() {
+            if let Some(sheaf) = self.barn(cx, cpu, cx.home(cpu)).empty.pop() {
                 cx.note(Event::Phrase("made it the spare, and took an empty sheaf of the barn's"));
                 own.extra.set(self.install(cx, cpu, Some(sheaf)));
             }

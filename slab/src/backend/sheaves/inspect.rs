@@ -18,7 +18,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     /// Shows every free object that is not in a slab.
     fn visit_parked(&self, cx: Context<P>, all: AllCpus, visit: Parked) -> Result<(), Fault> {
         for id in self.cpu_sheaves.holders(cx.machine()) {
-            cx.machine().as_cpu(id, all, |cpu| {
+            cx.as_cpu(id, all, |cpu| {
                 let newest_first = self.cpu_sheaves.of(cpu).main.addresses();
                 newest_first.enumerate().for_each(|(depth, slot)| visit(Place::Cpu { cpu: id, depth }, slot));
             });
@@ -39,7 +39,7 @@ impl<P: Platform, R: Rules<P>> Inspect<P> for SheafCache<P, R> {
         self.rules.policy(&mut policy);
         write_list(f, " remote_node_defrag_ratio=", policy.remote_node_defrag_ratio.into_iter())?;
         if let Ok(all) = cx.machine().all_cpus() {
-            write_list(f, "\navail=", cx.machine().ask_each_cpu(all, |cpu| self.cpu_sheaves.of(cpu).main.avail()))?;
+            write_list(f, "\navail=", cx.ask_each_cpu(all, |cpu| self.cpu_sheaves.of(cpu).main.avail()))?;
             R::show_cpus(self, cx, all, f)?;
         }
         write!(f, "\n{}", self.slabs.counts(cx, self.slabs.nodes.ids()))?;

@@ -36,7 +36,7 @@ impl<P: Platform, R: Rules<P>> Allocate<P> for SheafCache<P, R> {
             && let Some(slot) = R::take(self, cx, node)
         {
             // A sheaf may have been filled from another node's slabs.
-            if !(cx.has(Hooks::NUMA) && attempt.names_node) || cx.machine().node_of(&slot) == node {
+            if !(cx.has(Hooks::NUMA) && attempt.names_node) || cx.node_of(&slot) == node {
                 return Some(slot);
             }
             self.put_back(cx, slot);
@@ -54,7 +54,7 @@ impl<P: Platform, R: Rules<P>> Allocate<P> for SheafCache<P, R> {
             #[inline(always)]
             move |cpu| {
                 let own = self.cpu_sheaves.of(cpu);
-                let is_remote = cx.has(Hooks::NUMA) && cx.machine().node_of(&slot) != own.home.get();
+                let is_remote = cx.has(Hooks::NUMA) && cx.node_of(&slot) != own.home.get();
                 if is_remote || Self::is_freed_twice(cx, own, &slot) {
                     return Err(slot);
                 }
@@ -104,7 +104,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     #[inline(always)]
     fn is_for_sheaves(&self, cx: Context<P>, Attempt { flags, source, .. }: Attempt) -> bool {
         let is_ordinary = !source.is_fallback && !flags.contains(AllocFlags::OWN);
-        let is_local = !cx.has(Hooks::NUMA) || cx.machine().local_node() == source.node;
+        let is_local = !cx.has(Hooks::NUMA) || cx.local_node() == source.node;
         self.sheaf_capacity.get() > 0 && is_ordinary && is_local
     }
 
@@ -147,14 +147,13 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     #[inline(always)]
     fn may_enter_sheaves(&self, cx: Context<P>, slot: &Slot) -> bool {
         if cx.has(Hooks::NUMA)
-            && let node = cx.machine().node_of(slot)
-            && node != cx.machine().local_node()
+            && let node = cx.node_of(slot)
+            && node != cx.local_node()
         {
             cx.note(Event::RemoteFree { node: node.number() });
             return false;
         }
-        let is_reserve =
-            cx.has(Hooks::RESERVE_OR_CHARGED) && cx.machine().slab_of::<Page>(slot.borrow()).0.is_reserve();
+        let is_reserve = cx.has(Hooks::RESERVE_OR_CHARGED) && cx.slab_of::<Page>(slot.borrow()).0.is_reserve();
         self.sheaf_capacity.get() > 0 && !is_reserve
     }
 

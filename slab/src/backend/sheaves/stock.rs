@@ -38,7 +38,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     /// Gives a CPU another main sheaf or none, where it may have had none.
     pub(crate) fn install(&self, cx: Context<P>, cpu: Cpu<P>, sheaf: Option<Sheaf>) -> Option<Sheaf> {
         let own = self.cpu_sheaves.of(cpu);
-        own.home.set(cx.machine().home(cpu));
+        own.home.set(cx.home(cpu));
         own.has_traded.set(sheaf.is_some());
         own.main.replace(sheaf)
     }
@@ -104,7 +104,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
         sheaf.take_newest(
             most,
             #[inline(always)]
-            |slots| self.slabs.give_back(cx, cpu, slots, empty),
+            |slots| self.slabs.free_handful(cx, cpu, slots, empty),
         );
     }
 
@@ -148,7 +148,7 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
     ) {
         self.tidily(cx, |left| {
             for id in cpus {
-                cx.machine().as_cpu(id, all, |cpu| {
+                cx.as_cpu(id, all, |cpu| {
                     R::empty_cpu(self, cx, cpu, left);
                     self.flush_main(cx, cpu, &mut left.slabs);
                     if !keeps_mains {
@@ -163,6 +163,6 @@ impl<P: Platform, R: Rules<P>> SheafCache<P, R> {
 
     /// Returns every parked object to its slab, and frees every sheaf.
     pub(super) fn take_all_sheaves(&self, cx: Context<P>, all: AllCpus) {
-        self.flush_cpus(cx, all, 0..cx.machine().topology().cpus, false);
+        self.flush_cpus(cx, all, 0..cx.topology().cpus, false);
     }
 }

@@ -58,7 +58,7 @@ impl<P: Platform> SlabCache<P> {
         slot: Slot,
         empty: &mut EmptySlabs<SlabPage>,
     ) -> Result<(), BugKind> {
-        let home = cx.machine().node_of(&slot);
+        let home = cx.node_of(&slot);
         cx.note(Event::RemoteFree { node: home.number() });
         let Some(alien) = self.alien(cpu, self.arrays.of(cpu).home.get(), home) else {
             Slots::of_one(slot, |slots| self.lock(cx, cpu, home).put_back(cx, slots, empty));

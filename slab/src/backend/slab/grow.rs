@@ -44,7 +44,7 @@ impl<P: Platform> SlabCache<P> {
         // If a constructor panics, this guard frees the list, and `slab` gives its own pages back.
         let guard = scopeguard::guard(off_slab, |list| list.into_iter().for_each(|list| cx.heap().free_own(list)));
         cx.prepare(geometry, &mut slab);
-        let random = cx.has(Hooks::HARDEN).then(|| &cx.machine().random);
+        let random = cx.has(Hooks::HARDEN).then(|| &cx.random);
         let slab = FreeList::init(slab, geometry, ScopeGuard::into_inner(guard), random);
         cx.note(Event::Grew { order: geometry.gfporder, node: attempt.source.node.number(), colour: Some(colour) });
         Some(slab)

@@ -77,7 +77,7 @@ impl<P: Platform> SlabCache<P> {
     }
 
     pub(super) fn tunables(&self, cx: Context<P>) -> Tunables {
-        cx.machine().locked(&self.tunables, |tunables| *tunables)
+        cx.locked(&self.tunables, |tunables| *tunables)
     }
 
     /// The kmalloc class that holds the free lists, if they are off-slab.
@@ -94,7 +94,7 @@ impl<P: Platform> SlabCache<P> {
     /// Shows `f` every object that is in an array, and the node that it should belong to.
     fn each_parked(&self, cx: Context<P>, all: AllCpus, mut f: impl FnMut(Place, usize, NodeId) + Send) {
         for id in self.arrays.holders(cx.machine()) {
-            cx.machine().as_cpu(id, all, |cpu| {
+            cx.as_cpu(id, all, |cpu| {
                 let array = self.arrays.of(cpu);
                 for (depth, slot) in array.addresses().enumerate() {
                     f(Place::Cpu { cpu: id, depth }, slot, array.home.get());

@@ -93,7 +93,7 @@ impl<P: Platform> Allocate<P> for SlabCache<P> {
         let mut empty = EmptySlabs::new();
         cx.masked(|cpu| {
             if cx.has(Hooks::RESERVE_OR_CHARGED) {
-                match self.lock(cx, cpu, cx.machine().node_of(&slot)).put_reserved(cx, slot, &mut empty) {
+                match self.lock(cx, cpu, cx.node_of(&slot)).put_reserved(cx, slot, &mut empty) {
                     Ok(()) => return Ok(()),
                     Err(ordinary) => slot = ordinary,
                 }
@@ -266,7 +266,7 @@ impl<P: Platform> SlabCache<P> {
 
     #[inline(always)]
     fn is_remote(cx: Context<P>, array: &ArrayCache, slot: &Slot) -> bool {
-        cx.has(Hooks::NUMA) && cx.machine().node_of(slot) != array.home.get()
+        cx.has(Hooks::NUMA) && cx.node_of(slot) != array.home.get()
     }
 
     /// A hardened cache catches an object that is freed twice in a row.

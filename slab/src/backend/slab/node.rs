@@ -220,7 +220,7 @@ impl<P: Platform> LockedNode<'_, P> {
     /// Takes a slot's slab off its list, if it is this node's, and is the reserve's or not as `reserve` says.
     #[inline(always)]
     fn unlink_slab_of(&mut self, cx: Context<P>, slot: SlotRef, reserve: bool) -> Option<Unlisted<SlabPage>> {
-        let (slab, _) = cx.machine().slab_of::<SlabPage>(slot);
+        let (slab, _) = cx.slab_of::<SlabPage>(slot);
         if slab.node() != self.id || slab.is_reserve() != reserve {
             return None;
         }

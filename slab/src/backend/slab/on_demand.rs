@@ -61,7 +61,7 @@ impl<P: Platform> SlabCache<P> {
     /// Frees an object past the CPU's array, so that freeing one array never demands another.
     pub(super) fn free_to_slab(&self, cx: Context<P>, slot: Slot) {
         let mut empty = EmptySlabs::new();
-        let node = cx.machine().node_of(&slot);
+        let node = cx.node_of(&slot);
         cx.masked(|cpu| Slots::of_one(slot, |slots| self.lock(cx, cpu, node).put_back(cx, slots, &mut empty)));
         self.release_slabs(cx, empty);
     }
@@ -71,7 +71,7 @@ impl<P: Platform> SlabCache<P> {
     pub(super) fn take_array(&self, cx: Context<P>, all: AllCpus, id: usize) {
         let mut empty = EmptySlabs::new();
         let mut old = None;
-        cx.machine().as_cpu(id, all, |cpu| {
+        cx.as_cpu(id, all, |cpu| {
             self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
             if P::STOCKS_ON_DEMAND {
                 old = ArrayCache::replace_own(&self.arrays, cpu, None, BOOT_TUNABLES.batchcount);

@@ -49,7 +49,7 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
     }
 
     fn finish(&self, cx: Context<P>, all: AllCpus) -> Result<(), Error> {
-        let tunables = default_tunables(self.geometry.size, P::PAGE_SIZE, cx.machine().topology().cpus);
+        let tunables = default_tunables(self.geometry.size, P::PAGE_SIZE, cx.topology().cpus);
         self.set_tunables(cx, all, tunables)
     }
 
@@ -83,13 +83,13 @@ impl<P: Platform> Upkeep<P> for SlabCache<P> {
     fn shrink(&self, cx: Context<P>, all: AllCpus) {
         let mut empty = EmptySlabs::new();
         for id in self.arrays.holders(cx.machine()) {
-            cx.machine().as_cpu(id, all, |cpu| {
+            cx.as_cpu(id, all, |cpu| {
                 cx.note(Event::Emptying(Stock::Cpu(id, "array")));
                 self.drain_cpu(cx, cpu, usize::MAX, &mut empty);
             });
         }
         if P::STOCKS_ON_DEMAND {
-            (0..cx.machine().topology().cpus).for_each(|id| self.take_array(cx, all, id));
+            (0..cx.topology().cpus).for_each(|id| self.take_array(cx, all, id));
         }
         for node in self.nodes.ids() {
             cx.masked(|cpu| {
@@ -135,7 +135,7 @@ impl<P: Platform> Tend<P> for SlabCache<P> {
                 self.drain_cpu(cx, cpu, count, &mut empty);
             }
             // A node without CPUs has no reaper of its own, so it is everybody's.
-            let is_ours = |&node: &NodeId| node == home || cx.machine().topology().cpus_on(node) == 0;
+            let is_ours = |&node: &NodeId| node == home || cx.topology().cpus_on(node) == 0;
             self.nodes.ids().filter(is_ours).for_each(|node| self.reap_node(cx, cpu, node, now, &mut empty));
         });
         self.release_slabs(cx, empty);
@@ -163,7 +163,7 @@ impl<P: Platform> SlabCache<P> {
     /// its own, which has a turn too, though its array is always empty.
     fn reap_alien(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlabPage>) {
         let array = self.arrays.of(cpu);
-        let (id, topology) = (array.home.get(), cx.machine().topology());
+        let (id, topology) = (array.home.get(), cx.topology());
         let ahead = (usize::from(array.nodes_reaped.get()) + 1) % topology.nodes;
         array.nodes_reaped.set(ahead as u8);
         if let Some(home) = topology.node((id.number() + ahead) % topology.nodes)

@@ -23,7 +23,7 @@ fn known_blocks<P: Platform>((page, blocks): &PageOfPool<P>) -> impl Iterator<It
 impl<P: Platform> SlobCache<P> {
     /// Shows `f` the page around an address, under its pool's lock, if it is this cache's.
     pub(super) fn with_page<T>(&self, cx: Context<P>, address: usize, f: impl FnOnce(PageOfPool<P>) -> T) -> Option<T> {
-        let page = cx.machine().try_slab_of(address)?;
+        let page = cx.try_slab_of(address)?;
         cx.masked(|cpu| self.lock_pool(cx, cpu, is_checked(page)).pages_from(page, cx.owner()).next().map(f))
     }
 }
@@ -77,7 +77,7 @@ unsafe impl<P: Platform> FindSlots<P> for SlobCache<P> {
         cx.masked(|cpu| {
             let pool = self.lock_pool(cx, cpu, true);
             let mut visit = |page: PageOfPool<P>| known_blocks(&page).try_for_each(|block| seek(cpu, block.start));
-            _ = match from.map(|address| cx.machine().try_slab_of(address)) {
+            _ = match from.map(|address| cx.try_slab_of(address)) {
                 Some(first) => first.into_iter().flat_map(|page| pool.pages_from(page, cx.owner())).try_for_each(visit),
                 None => ListKind::ALL.into_iter().try_for_each(|kind| pool.pages_on(kind).try_for_each(&mut visit)),
             };

@@ -212,7 +212,7 @@ impl<P: Platform> Tend<P> for SlobCache<P> {}
 
 impl<P: Platform> Upkeep<P> for SlobCache<P> {
     fn open(&self, cx: Context<P>, _: Unused) {
-        let start = |pool| cx.machine().locked(pool, |pool| *pool = Pool::new(Some(cx.owner())));
+        let start = |pool| cx.locked(pool, |pool| *pool = Pool::new(Some(cx.owner())));
         start(&self.own);
         if self.geometry.is_kmalloc {
             start(self.shared);

@@ -21,7 +21,7 @@ impl<P: Platform> SlubCache<P> {
     /// Shows `f` each CPU that holds a slab, as that CPU.
     fn each_cpu(&self, cx: Context<P>, all: AllCpus, mut f: impl FnMut(usize, &CpuSlab) + Send) {
         for id in self.cpu_slab.holders(cx.machine()) {
-            cx.machine().as_cpu(id, all, |cpu| f(id, self.cpu_slab.of(cpu)));
+            cx.as_cpu(id, all, |cpu| f(id, self.cpu_slab.of(cpu)));
         }
     }
 
@@ -55,9 +55,9 @@ impl<P: Platform> Inspect<P> for SlubCache<P> {
         write!(f, " cpu_partial={} cpu_partial_slabs={}", self.cpu_partial.get(), self.cpu_partial_slabs.get())?;
         write!(f, " remote_node_defrag_ratio={}", self.remote_node_defrag_ratio.get())?;
         if let Ok(all) = cx.machine().all_cpus() {
-            let avail = cx.machine().ask_each_cpu(all, |cpu| self.own_slots(cx, self.cpu_slab.of(cpu)).count());
+            let avail = cx.ask_each_cpu(all, |cpu| self.own_slots(cx, self.cpu_slab.of(cpu)).count());
             write_list(f, "\navail=", avail)?;
-            let partial = cx.machine().ask_each_cpu(all, |cpu| self.cpu_slab.of(cpu).partial_slabs());
+            let partial = cx.ask_each_cpu(all, |cpu| self.cpu_slab.of(cpu).partial_slabs());
             write_list(f, " frozen_partial=", partial)?;
         }
         write!(f, "\n{}", self.slabs.counts(cx, self.slabs.nodes.ids()))?;

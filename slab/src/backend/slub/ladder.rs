@@ -60,8 +60,7 @@ impl<P: Platform> Allocate<P> for SlubCache<P> {
         found.or_else(|| self.take_from_new_slab(cx, attempt))
     }
 
-    /// To the CPU's own list if the object is of its slab, and else to the slab's list if another CPU has the
-    /// slab, or this one has it as a partial one.
+    /// To the CPU's own list if the object is of its slab, and else to its slab's list if that slab is frozen.
     #[doc(alias = "do_slab_free")]
     #[inline(always)]
     fn try_free(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
@@ -71,7 +70,7 @@ impl<P: Platform> Allocate<P> for SlubCache<P> {
         );
         let Err(slot) = freed else { return Ok(()) };
         let batch = Batch::of(cx, slot);
-        // A miss is told of by `free`, which tries the same compare-and-swap.
+        // If anybody is listening, this is left to `free`, which tells of the miss.
         if cx.has(Hooks::LISTENERS) || cx.has(Hooks::HARDEN) && self.is_freed_twice(cx, &batch) {
             return Err(batch.into_slot());
         }
@@ -161,8 +160,8 @@ impl<P: Platform> SlubCache<P> {
     fn pop_for(&self, cx: Context<P>, cpu: Cpu<P>, attempt: Attempt) -> Option<Slot> {
         let slot = self.pop(cx, self.cpu_slab.of(cpu))?;
         if attempt.names_node
-            && let node = cx.machine().node_of(&slot)
-            && !cx.machine().is_home(cpu, node)
+            && let node = cx.node_of(&slot)
+            && !cx.is_home(cpu, node)
         {
             cx.note(Event::RemoteAlloc { node: node.number() });
         }

@@ -154,7 +154,7 @@ impl<P: Platform> Upkeep<P> for SlubCache<P> {
 impl<P: Platform> Tend<P> for SlubCache<P> {
     fn empty_cpu(&self, cx: Context<P>, all: AllCpus, id: usize) {
         let mut empty = EmptySlabs::new();
-        cx.machine().as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));
+        cx.as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));
         self.slabs.release_slabs(cx, empty);
     }
 
@@ -182,7 +182,7 @@ impl<P: Platform> SlubCache<P> {
         let mut empty = EmptySlabs::new();
         for id in self.cpu_slab.holders(cx.machine()) {
             cx.note(Event::Unloaded { cpu: id });
-            cx.machine().as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));
+            cx.as_cpu(id, all, |cpu| self.flush_cpu(cx, cpu, &mut empty));
         }
         empty
     }

@@ -19,7 +19,7 @@ impl<P: Platform> Cache<P> {
     /// Each node has a ticket, so that a CPU looks at no other node's memory.
     #[inline]
     pub(super) fn join_queue(&self, cx: Context<P>, cpu: Cpu<P>) {
-        self.rules.ceiling.queue.join(cpu, &self.slabs.nodes.of(cx.machine().home(cpu)).extra, cx.owner());
+        self.rules.ceiling.queue.join(cpu, &self.slabs.nodes.of(cx.home(cpu)).extra, cx.owner());
     }
 
     pub(super) fn leave_queue(&self, cx: Context<P>) {
@@ -43,7 +43,7 @@ impl<P: Platform> Cache<P> {
     #[inline(never)]
     pub(super) fn return_oldest_of(&self, cx: Context<P>, cpu: Cpu<P>, empty: &mut EmptySlabs<SlubPage>) {
         self.cpu_sheaves.of(cpu).main.offer_oldest(|slots| {
-            let count = (0..PIECE).map(|_| self.slabs.give_back_run(cx, cpu, slots, empty)).sum();
+            let count = (0..PIECE).map(|_| self.slabs.free_run(cx, cpu, slots, empty)).sum();
             cx.note(Event::ToSlabs { count, free_slabs: 0 });
         });
     }

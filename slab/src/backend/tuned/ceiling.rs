@@ -4,7 +4,7 @@
 //! nothing to spare. A request that would take it past that first has one cache give up a piece of what
 //! it can spare. So a burst of another size takes the memory over slab by slab, and no request does more.
 //!
-//! Where pages go back to a source, somebody else could use them. There the hoards also stop growing once
+//! In an arena that borrows its pages, somebody else could use them. There the hoards also stop growing once
 //! they have their part of the [idle bytes](crate::Config::idle_bytes).
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -22,7 +22,7 @@ const HEADROOM: usize = 32;
 pub(crate) struct Ceiling {
     /// How many pages the heap may hold before hoards are called in.
     pages: AtomicUsize,
-    /// The bytes in all hoards. They are counted only where pages go back to a source.
+    /// The bytes in all hoards. They are counted only in an arena that borrows its pages.
     hoarded: AtomicUsize,
     pub(super) queue: Queue,
 }

@@ -82,7 +82,7 @@ impl<P: Platform> Cache<P> {
     /// A CPU on that node whose hoard seems to have slabs, and that hoard.
     #[inline(always)]
     pub(super) fn hoard_on(&self, cx: Context<P>, node: NodeId) -> Option<(usize, &CpuHoard)> {
-        self.hoards(cx).enumerate().find(|&(id, hoard)| hoard.may_have_slabs.get() && cx.machine().home_of(id) == node)
+        self.hoards(cx).enumerate().find(|&(id, hoard)| hoard.may_have_slabs.get() && cx.home_of(id) == node)
     }
 
     /// Makes room in the CPU's main sheaf. Its oldest objects go back to their slabs, and a slab that so
@@ -123,7 +123,7 @@ impl<P: Platform> Cache<P> {
                 hoarded += slab.objects();
                 hoard.push(slab);
             } else if slots.len() > kept {
-                returned += self.slabs.give_back_run(cx, cpu, slots, empty);
+                returned += self.slabs.free_run(cx, cpu, slots, empty);
             } else {
                 break;
             }

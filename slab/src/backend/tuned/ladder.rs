@@ -1,4 +1,4 @@
-//! What is done when a main sheaf is empty, and when it is full.
+//! What is done when a main sheaf is empty, and when it is full. Either is a *trade*: a refill, or an unloading.
 
 use super::{Cache, Hoards};
 use crate::api::platform::Platform;
@@ -47,8 +47,8 @@ impl<P: Platform> Cache<P> {
         found.or_else(|| self.take_from_new_slab(cx, home))
     }
 
-    /// Unloads a full main sheaf. Slabs whose objects have a destructor are never hoarded, since a hoard
-    /// may be called in by any allocation, whatever locks its caller holds.
+    /// Unloads a full main sheaf, unless the trade has enlarged it. Nothing is hoarded if the hoards are full. Nor
+    /// is it if objects have a destructor, since any allocation may call a hoard in, whatever locks its caller holds.
     #[inline(always)]
     pub(super) fn make_room_and_put(&self, cx: Context<P>, slot: Slot) -> Result<(), Slot> {
         let mut empty = EmptySlabs::new();
@@ -120,7 +120,7 @@ impl<P: Platform> Cache<P> {
     fn refill(&self, cx: Context<P>, cpu: Cpu<P>) {
         let own = self.cpu_sheaves.of(cpu);
         // The request may have started on a CPU of another node.
-        let home = cx.machine().home(cpu);
+        let home = cx.home(cpu);
         if self.slabs.nodes.of(home).nr_partial() > 0 {
             let node = self.slabs.lock(cx, cpu, home);
             self.slabs.take_from_few_partial(cx, node, &own.main, self.batch(cpu), SLABS_TO_REFILL_FROM);
@@ -151,7 +151,7 @@ impl<P: Platform> Cache<P> {
         cx.masked(|cpu| {
             let main = &self.cpu_sheaves.of(cpu).main;
             // Interrupts were on meanwhile, so this may be a CPU of another node, or have no room.
-            if main.room() == 0 || !cx.machine().is_home(cpu, home) {
+            if main.room() == 0 || !cx.is_home(cpu, home) {
                 return self.slabs.take_one_of_new_slab(cx, cpu, new).inspect(|_| cx.note(Event::LeftSlab));
             }
             self.refill_from_slab(cx, cpu, new);

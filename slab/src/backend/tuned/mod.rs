@@ -178,7 +178,7 @@ impl<P: Platform> Rules<P> for Hoards {
     }
 
     fn show_cpus(cache: &Cache<P>, cx: Context<P>, all: AllCpus, f: &mut fmt::Formatter) -> fmt::Result {
-        write_list(f, " main_capacity=", cx.machine().ask_each_cpu(all, |cpu| cache.cpu_sheaves.of(cpu).main.limit()))?;
+        write_list(f, " main_capacity=", cx.ask_each_cpu(all, |cpu| cache.cpu_sheaves.of(cpu).main.limit()))?;
         write_list(f, " hoard=", cache.hoards(cx).map(|hoard| cx.masked(|cpu| hoard.lock(cpu).len())))
     }
 }

@@ -179,7 +179,7 @@ impl<P: Platform> SlobCache<P> {
     pub(super) fn block_of(&self, cx: Context<P>, slot: SlotRef) -> (&'static SlobPage, usize, usize) {
         // Only a checked slot can start after the first of its pages.
         if cx.has(Hooks::CHECKED) {
-            let (page, base) = cx.machine().slab_of::<SlobPage>(slot);
+            let (page, base) = cx.slab_of::<SlobPage>(slot);
             // SAFETY: a `SlotRef` stays, and with it its page and that page's ledger.
             let in_ledger =
                 || unsafe { Ledger::<P>::at(page.ledger_address(), base) }.blocks_from(slot.address()).next();
@@ -190,7 +190,7 @@ impl<P: Platform> SlobCache<P> {
         let start = slot.address() - self.geometry.header;
         // SAFETY: a `SlotRef` stays, and with it the header that `make_slot` gave it.
         let size = if self.geometry.header == 0 { self.geometry.size } else { unsafe { *at::<Header>(start) }.size() };
-        (cx.machine().page_of(slot).view(), start, size)
+        (cx.page_of(slot).view(), start, size)
     }
 
     /// Gives a slot up for its block.
