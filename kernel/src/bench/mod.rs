@@ -64,7 +64,7 @@ impl Workload {
             Self::KmallocPair => Some(workloads::kmalloc_pair(heap, 100)),
             Self::LayoutPair => Some(ours::layout_pair(heap)),
             Self::KzallocPair => Some(ours::kzalloc_pair(heap)),
-            Self::Bulk => heap.with_cache(64, |cache| ours::bulk(cache)),
+            Self::Bulk => heap.with_cache(64, ours::bulk),
             Self::Remote => workloads::batch(heap, 64, 1000, 50, 1),
             Self::PagePair => Some(ours::page_pair()),
             Self::Hold(live) => workloads::batch(heap, 64, live, 1, 0),

@@ -198,7 +198,7 @@ pub fn burst(heap: &'static Heap) -> Result<Burst, Error> {
 }
 
 #[inline(never)]
-pub fn bulk(cache: &dyn OurCache) -> Measured {
+pub fn bulk(cache: &(dyn OurCache + 'static)) -> Measured {
     let mut objects = [NonNull::dangling(); 16];
     let objects = black_box(&mut objects[..]);
     // SAFETY: they have just been allocated.
