@@ -103,6 +103,18 @@ fn bursts_cost_no_more_beside_many_caches_whether_those_are_idle_or_have_hoards(
     }
 }
 
+/// In so small a heap the larger classes have smaller sheaves, whose own classes are not made yet.
+#[test]
+fn no_call_makes_two_classes() {
+    let heap = Plan::small(2 * MIB).boot::<Tuned>();
+    for size in [16384, 8192, 4096, 3000, 1000, 100, 8].repeat(2) {
+        let before = heap.caches().count();
+        let block = heap.kmalloc(size, AllocFlags::ATOMIC).unwrap();
+        assert!(heap.caches().count() <= before + 1, "{size} bytes");
+        heap.kfree(block);
+    }
+}
+
 /// The steps within the page allocator are counted by its own tests.
 #[test]
 fn runs_go_back_into_gaps_that_lie_among_smaller_ones() {

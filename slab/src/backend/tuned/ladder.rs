@@ -43,7 +43,11 @@ impl<P: Platform> Cache<P> {
                 self.refill(cx, cpu);
                 self.cpu_sheaves.of(cpu).main.pop()
             },
-        )?;
+        );
+        let Some(found) = found else {
+            cx.masked(|cpu| cx.note(Event::AllocMiss { cpu: cpu.id(), stock: MAIN }));
+            return None;
+        };
         found.or_else(|| self.take_from_new_slab(cx, home))
     }
 
@@ -73,8 +77,8 @@ impl<P: Platform> Cache<P> {
         waiting.map_or(Ok(()), Err)
     }
 
-    /// Runs `work` with interrupts masked, on a CPU that has a main sheaf, unless there is no memory for
-    /// one. The CPU first gets a larger one if it has often been in trades where that `would_help`.
+    /// Runs `work` with interrupts masked, on a CPU that has a main sheaf, unless it cannot have
+    /// one yet. The CPU first gets a larger one if it has often been in trades where that `would_help`.
     #[inline(always)]
     fn trade<T>(
         &self,
@@ -98,6 +102,8 @@ impl<P: Platform> Cache<P> {
                 },
             );
             match done {
+                // A cache's first object comes without a sheaf, so that no call makes both a class and its sheaf's.
+                Err(_) if self.slabs.pages() == 0 => return None,
                 Err(capacity) if may_grow => {
                     self.grow_main(cx, (2 * capacity + 4).max(FIRST_CAPACITY).min(self.sheaf_capacity.get()));
                     may_grow = false;
