@@ -40,7 +40,9 @@ fn memory_can_be_added_after_it_has_run_out<B: Backend>() {
     // SAFETY: the memory is leaked.
     unsafe { arena.add(slice_from_raw_parts_mut(start, MIB)) }.unwrap();
     objects.extend(cache.exhaust(KERNEL));
-    assert!(first > 200 && objects.len() == first + 251, "{first} {}", objects.len());
+    // With 32-bit pointers, Tuned can now afford the room for its classes' descriptors.
+    let room = if B::NAME == "tuned" && usize::BITS == 32 { 6 } else { 0 };
+    assert!(first > 200 && objects.len() == first + 251 - room, "{first} {}", objects.len());
     objects.iter().for_each(|&object| crate::machine::poke(object, 0, 0, 4096));
     for untouched in [MIB..2 * MIB + 4096, 3 * MIB - 4096..3 * MIB] {
         // SAFETY: the bytes are in the allocation.
@@ -122,6 +124,7 @@ fn a_tuned_heap_that_has_grown_is_like_one_that_began_so() {
         let rounded =
             || [520, 72, 5000].map(|size| unsafe { heap.ksize(heap.kmalloc(size, KERNEL).unwrap().as_ptr()) });
         let before = rounded();
+        heap.kmalloc(128, KERNEL).unwrap();
         // SAFETY: the memory is leaked.
         unsafe { arena.add(slice_from_raw_parts_mut(aligned_memory(then), then)) }.unwrap();
         let policies = [cache.info().policy, heap.find("kmalloc-128").unwrap().info().policy];

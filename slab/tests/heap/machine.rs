@@ -133,6 +133,7 @@ impl Plan {
         let layout = Layout::from_size_align(self.nodes.iter().sum(), 1024 * PAGE).unwrap();
         // SAFETY: the size is not 0.
         let memory = unsafe { std::alloc::alloc(layout) };
+        assert!(!memory.is_null(), "the host has no room for another machine");
         let (buddy, mut frame) = (Buddy::new(), 0);
         for (node, &bytes) in self.nodes.iter().enumerate() {
             let dma = if node == 0 { self.dma } else { 0 };
